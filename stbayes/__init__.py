@@ -1,0 +1,61 @@
+"""Finite-population totals from space-time surveys.
+
+Names are imported on first use, so that `import stbayes` and the command line start quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stbayes.errors import InputError, StbayesWarning
+
+if TYPE_CHECKING:
+    from stbayes import datasets
+    from stbayes.spacetime.fit import SpaceTimeFit
+    from stbayes.spacetime.model import SpaceTimeModel
+    from stbayes.survey.assembly import build_frame
+    from stbayes.survey.reading import read_table
+    from stbayes.totals.compare import compare_totals
+    from stbayes.totals.contrasts import difference, ratio
+    from stbayes.totals.design import design_total
+    from stbayes.totals.results import as_table
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "SpaceTimeFit": "spacetime.fit",
+    "SpaceTimeModel": "spacetime.model",
+    "as_table": "totals.results",
+    "build_frame": "survey.assembly",
+    "compare_totals": "totals.compare",
+    "design_total": "totals.design",
+    "difference": "totals.contrasts",
+    "ratio": "totals.contrasts",
+    "read_table": "survey.reading",
+}
+
+__all__ = [
+    "InputError",
+    "SpaceTimeFit",
+    "SpaceTimeModel",
+    "StbayesWarning",
+    "as_table",
+    "build_frame",
+    "compare_totals",
+    "datasets",
+    "design_total",
+    "difference",
+    "ratio",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"stbayes.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"stbayes.{name}")
+    raise AttributeError(f"module 'stbayes' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

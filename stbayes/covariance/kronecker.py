@@ -1,0 +1,61 @@
+"""The one form that every covariance structure takes: a sum of space ⊗ time terms."""
+
+from dataclasses import dataclass
+
+import jax
+
+from stbayes.covariance.correlations import Correlation
+from stbayes.runtime import Array, namespace
+
+# How a term behaves along one axis, and so which matrix it has there.
+SHARED = "shared"  # 11′: the same value everywhere
+CORRELATED = "correlated"  # R
+INDEPENDENT = "independent"  # I
+KINDS = (SHARED, CORRELATED, INDEPENDENT)
+
+
+def distances(a: Array, b: Array) -> Array:
+    """Euclidean distances (m, n) between sites (m, 2) and (n, 2), or times (m,) and (n,)."""
+    if a.ndim == 1:
+        return abs(a[:, None] - b)
+    return namespace(a, b).sqrt((a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Covariance:
+    """Σ = Σᵢⱼ wᵢⱼ Mᵢ ⊗ Nⱼ, with M one of 11′, R_s and I, and N one of 11′, R_t and I.
+
+    `weights` maps (kind in space, kind in time) to w, and holds only the terms that are present.
+    This covers equations 11 and 14 of Dumelle et al. (2021).
+    """
+
+    weights: dict[tuple[str, str], Array]
+    space: Correlation
+    time: Correlation
+
+    def weight(self, in_space: str, in_time: str) -> Array:
+        return self.weights.get((in_space, in_time), 0.0)
+
+    @property
+    def variance(self) -> Array:
+        """The variance of a single cell."""
+        return sum(self.weights.values())
+
+    def across_time(self, in_space: str, lag: Array) -> Array:
+        """Σⱼ wᵢⱼ Nⱼ at the given lags: what multiplies the space matrix of kind i."""
+        return _mix([self.weight(in_space, kind) for kind in KINDS], self.time, lag)
+
+    def across_space(self, in_time: str, distance: Array) -> Array:
+        """Σᵢ wᵢⱼ Mᵢ at the given distances: what multiplies the time matrix of kind j."""
+        return _mix([self.weight(kind, in_time) for kind in KINDS], self.space, distance)
+
+    def at(self, distance: Array, lag: Array) -> Array:
+        """The covariance of two cells that lie this far apart in space and in time."""
+        shared, correlated, independent = (self.across_time(kind, lag) for kind in KINDS)
+        return shared + correlated * self.space(distance) + independent * (distance == 0)
+
+
+def _mix(weights: list[Array], correlation: Correlation, distance: Array) -> Array:
+    shared, correlated, independent = weights
+    return shared + correlated * correlation(distance) + independent * (distance == 0)

@@ -1,0 +1,60 @@
+"""The error and the warning that stbayes raises, and the wording they share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """Something about the data or the settings that the user can mend."""
+
+
+class StbayesWarning(UserWarning):
+    """Something to know before trusting a result."""
+
+
+def warn(message: str) -> None:
+    """Raise a `StbayesWarning` that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StbayesWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Write 'a, b and c', cutting a long list short."""
+    every = list(items)
+    words = [str(item) for item in every[:most]]
+    if len(every) > most:
+        words.append(f"{len(every) - most:,} more")
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def quoted(items: Iterable[object], most: int = 8) -> str:
+    return listing((f"'{item}'" for item in items), most)
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """' Did you mean ...?' for the nearest known name, or nothing."""
+    by_folded = {str(option).casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+
+
+def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise InputError(
+            f"{argument}={value!r} is not known.{suggestion(value, options)} "
+            f"The choices are {quoted(options, 20)}."
+        )
+
+
+def check_count(argument: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise InputError(f"{argument} must be a whole number, {least} or more, not {value!r}.")

@@ -1,0 +1,105 @@
+"""A progress bar that appears only when work lasts, and only where someone is watching."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+DELAY_SECONDS = 2.0
+
+_showing = threading.Lock()
+
+
+class _Bar:
+    def __init__(self, description: str, total: float) -> None:
+        self._description, self._total, self._done = description, total, 0.0
+        self._lock = threading.Lock()
+        self._display: Any = None
+        self._drawn_at = 0.0
+
+    def show(self) -> None:
+        with self._lock:
+            if _in_notebook():
+                self._display = _NotebookDisplay(self._description, self._total)
+            else:
+                self._display = _TerminalDisplay(self._description, self._total)
+            self._display.update(self._done)
+
+    def advance(self, amount: float) -> None:
+        with self._lock:
+            self._done = min(self._done + amount, self._total)
+            if self._display and time.monotonic() - self._drawn_at > 0.1:
+                self._drawn_at = time.monotonic()
+                self._display.update(self._done)
+
+    def close(self) -> None:
+        if self._display:
+            self._display.close()
+
+
+class _TerminalDisplay:
+    def __init__(self, description: str, total: float) -> None:
+        from rich import console, progress
+
+        self._bar = progress.Progress(
+            "{task.description}",
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            console=console.Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+        )
+        self._task = self._bar.add_task(description, total=total)
+        self._bar.start()
+
+    def update(self, done: float) -> None:
+        self._bar.update(self._task, completed=done)
+
+    def close(self) -> None:
+        self._bar.stop()
+
+
+class _NotebookDisplay:
+    """Plain HTML, because Rich's notebook bar needs ipywidgets."""
+
+    def __init__(self, description: str, total: float) -> None:
+        self._description, self._total = description, total
+        self._handle = sys.modules["IPython"].display.display(
+            {"text/html": ""}, raw=True, display_id=True
+        )
+
+    def update(self, done: float) -> None:
+        share = done / self._total
+        html = f'{self._description} <progress value="{share:.3f}"></progress> {share:.0%}'
+        self._handle.update({"text/html": html}, raw=True)
+
+    def close(self) -> None:
+        self._handle.update({"text/html": ""}, raw=True)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+@contextlib.contextmanager
+def progress(description: str, total: float = 1) -> Iterator[Callable[[float], None]]:
+    """Yield a function that reports work done, out of `total`. Any thread may call it."""
+    watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    if not watched or not _showing.acquire(blocking=False):
+        yield lambda _: None
+        return
+    bar = _Bar(description, total)
+    timer = threading.Timer(DELAY_SECONDS, bar.show)
+    timer.start()
+    try:
+        yield bar.advance
+    finally:
+        timer.cancel()
+        timer.join()
+        bar.close()
+        _showing.release()

@@ -1,0 +1,115 @@
+"""Precision, threads and array sizes, set without touching the host program's settings."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import threadpoolctl
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Numerical code takes NumPy arrays, JAX arrays and tracers alike.
+Array = Any
+
+
+def float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function in double precision, whatever JAX's global setting."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def namespace(*arrays: Array) -> Any:
+    """JAX's NumPy if any argument belongs to JAX, and otherwise NumPy, which needs no compiling."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def bucket(size: int) -> int:
+    """The padded length for `size`, so that similar sizes share compiled code.
+
+    Lengths grow by about a third at a time. They are odd multiples of 8, because rows that lie a
+    power of two apart fight for the same cache lines and slow LAPACK by half.
+    """
+    length = 8
+    while length < size:
+        length = 16 * math.ceil(length / 12) + 8
+    return length
+
+
+def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
+    """Lengthen the first axis to `length`."""
+    padded = np.full((length, *array.shape[1:]), fill, dtype=array.dtype)
+    padded[: len(array)] = array
+    return padded
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller, in any thread, asks for that."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+    @contextlib.contextmanager
+    def __call__(self, wanted: bool = True) -> Iterator[None]:
+        if not wanted:
+            yield
+            return
+        with self._lock:
+            if not self._holders:
+                self._limit = self._libraries.limit(limits=1)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.restore_original_limits()
+
+
+# Idle BLAS threads spin, and take the cores from XLA's threads.
+serial_blas = _SerialBlas()
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Make glibc reuse work arrays of a few MB, where it would hand them back to the system.
+
+    It raises its threshold to the largest block that it has freed, up to 32 MB. Without this,
+    page faults take as long as the factorisation of a small matrix.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
+
+
+def available_memory() -> int:
+    """Bytes that this process could still allocate, allowing for a container's limit."""
+    import psutil
+
+    available = psutil.virtual_memory().available
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError), open(limit) as file:
+            available = min(available, int(file.read()) - psutil.Process().memory_info().rss)
+    return available

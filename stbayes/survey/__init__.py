@@ -1,0 +1,1 @@
+"""Reading files, checking input, and the frame of sites and times."""

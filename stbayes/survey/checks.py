@@ -1,0 +1,112 @@
+"""Checked access to a table's columns. Each error names the column, the rows and the cure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stbayes.errors import InputError, listing, quoted, suggestion
+
+
+def as_table(table: Any, argument: str) -> pd.DataFrame:
+    """A private copy, so that neither we nor the caller can change what the other holds."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"{argument} must be a pandas DataFrame, not {type(table).__name__}. "
+            "stb.read_table(path) reads one from a file."
+        )
+    if table.empty:
+        raise InputError(f"{argument} has no rows.")
+    return pd.DataFrame(table).copy()
+
+
+def name_rows(table: pd.DataFrame, where: np.ndarray) -> str:
+    """'rows 3 and 8', by the table's own index, for a mask or for positions."""
+    labels, noun = table.index[where], "line" if table.index.name == "line" else "row"
+    if not table.index.is_unique:
+        labels, noun = np.arange(len(table))[where], "row position"
+    return f"{noun}{'s' * (len(labels) > 1)} {listing(labels)}"
+
+
+def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    if not pd.api.types.is_hashable(name):
+        raise InputError(f"Give the name of a column for {role}, not a {type(name).__name__}.")
+    if name not in table.columns:
+        raise InputError(
+            f"There is no column '{name}' for {role}.{suggestion(name, table.columns)} "
+            f"The columns are {quoted(table.columns, 20)}."
+        )
+    values = table[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"Several columns are named '{name}'. Rename or drop all but one.")
+    return values
+
+
+def complete(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """A column that has a value on every row."""
+    values = column(table, name, role)
+    if (missing := values.isna().to_numpy()).any():
+        raise InputError(
+            f"Column '{name}' ({role}) is missing on {name_rows(table, missing)}. "
+            "Fill in those values, or remove those rows."
+        )
+    return values
+
+
+def numbers(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = False) -> np.ndarray:
+    """A column of finite numbers, with NaN for missing ones where those are allowed."""
+    values = (column if may_be_missing else complete)(table, name, role)
+    if values.dtype.kind not in "biuf":
+        values = values.astype(object)
+        is_number = values.map(lambda v: isinstance(v, int | float | np.integer | np.floating))
+        if (other := (~is_number & values.notna()).to_numpy()).any():
+            raise InputError(_not_numbers(table, name, role, other))
+    result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if (infinite := np.isinf(result)).any():
+        raise InputError(
+            f"Column '{name}' ({role}) is infinite on {name_rows(table, infinite)}. "
+            "Correct those values."
+        )
+    return result
+
+
+def unreadable(values: pd.Series) -> np.ndarray:
+    """Which entries are present but do not spell a number."""
+    return (pd.to_numeric(values.astype(str), errors="coerce").isna() & values.notna()).to_numpy()
+
+
+def _not_numbers(table: pd.DataFrame, name: Any, role: str, other: np.ndarray) -> str:
+    start = f"Column '{name}' ({role}) must hold numbers, but"
+    if (text := unreadable(table[name])).any():
+        return (
+            f"{start} has {quoted(table[name][text].unique(), 3)} on {name_rows(table, text)}. "
+            "Write plain numbers, and leave a cell empty where there is no value."
+        )
+    return (
+        f"{start} holds them as text or categories on {name_rows(table, other)}. "
+        "Convert it with pandas.to_numeric."
+    )
+
+
+def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
+    """Times as numbers, and whether they were dates. Dates count in days."""
+    values = complete(table, name, "time")
+    if values.dtype.kind not in "biufM" and unreadable(values).all():
+        # Only year-month-day is read: any other order would be a guess.
+        text = values.astype(str)
+        values = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        if (bad := (values.isna() | ~text.str.match(r"\d{4}-\d\d-\d\d")).to_numpy()).any():
+            raise InputError(
+                f"Column '{name}' (time) has {quoted(text[bad].unique(), 3)} on "
+                f"{name_rows(table, bad)}. Write times as numbers, or as dates like 2020-11-30."
+            )
+    if values.dtype.kind != "M":
+        return numbers(table, name, "time"), False
+    since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
+
+
+def column_list(names: Any) -> list[Any]:
+    """One column name or several, as a list."""
+    return list(names) if isinstance(names, Sequence) and not isinstance(names, str) else [names]

@@ -1,0 +1,243 @@
+"""From an R-style formula to the response and the design matrix."""
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from formulaic.transforms import TRANSFORMS
+
+from stbayes.errors import InputError, quoted
+from stbayes.survey import checks
+
+# What R users write, beside formulaic's own transforms.
+_R_NAMES = {
+    "factor": TRANSFORMS["C"],
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "pi": np.pi,
+}
+_QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
+
+
+class Formula:
+    """A parsed `response ~ terms`, checked against a table's columns."""
+
+    def __init__(self, text: str, table: pd.DataFrame) -> None:
+        if not isinstance(text, str) or text.count("~") != 1 or not text.split("~")[0].strip():
+            raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
+        self.text = text
+        with _explained(f"The formula '{text}' cannot be read"):
+            parsed: Any = formulaic.Formula(_from_r(text, table))
+        self._left, self.terms = parsed.lhs, parsed.rhs
+        if isinstance(self.terms, tuple) or isinstance(self._left, tuple) or len(self._left) != 1:
+            raise InputError(
+                f"The formula '{text}' must have one response and one list of terms. Random "
+                "effects are set by covariance=, not with '|'."
+            )
+        self._response_columns = _columns_used(self._left, table)
+        self.covariates = _columns_used(self.terms, table)
+        self.response = str(self._left[0])
+        if self.response.strip("`") in self._response_columns:
+            self.response = self.response.strip("`")
+        self.is_transformed = self._response_columns != [self.response]
+        if not self._response_columns:
+            raise InputError(f"The response in '{text}' must be a column of the data.")
+
+    def response_values(self, table: pd.DataFrame) -> np.ndarray:
+        """The response on every row, with NaN where the row was not surveyed."""
+        raw = pd.DataFrame(
+            {
+                name: checks.numbers(table, name, "the response", may_be_missing=True)
+                for name in self._response_columns
+            }
+        )
+        if not self.is_transformed:
+            return raw[self.response].to_numpy()
+        values, surveyed = np.full(len(table), np.nan), raw.notna().all(axis=1).to_numpy()
+        if surveyed.any():
+            matrix = _evaluate(self._left, raw[surveyed])
+            if matrix.shape[1] != 1:
+                raise InputError(f"The response '{self.response}' must be one column of numbers.")
+            _check_finite(matrix, [self.response], table[surveyed])
+            values[surveyed] = matrix[:, 0]
+        return values
+
+
+class Design:
+    """The design matrix of the surveyed rows, and the recipe that extends it to any others.
+
+    Factor levels, and transforms such as `scale`, `poly` and `bs`, learn from the surveyed rows.
+    """
+
+    def __init__(self, formula: Formula, surveyed: pd.DataFrame) -> None:
+        self._covariates = formula.covariates
+        values = self._values(surveyed, "which were surveyed")
+        self._is_numeric = {name: values[name].dtype.kind in "biuf" for name in self._covariates}
+        for name in self._covariates:
+            _check_not_mistyped(surveyed, name)
+        matrix = _evaluate(formula.terms, values)
+        self._recipe = matrix.model_spec
+        self.terms = list(self._recipe.column_names)
+        self.matrix = np.asarray(matrix, dtype=float)
+        _check_finite(self.matrix, self.terms, surveyed)
+
+    def extend(self, table: pd.DataFrame) -> np.ndarray:
+        """The design (n, p) of rows that a total or a prediction needs."""
+        values = self._values(table, "which must be predicted")
+        for name, is_numeric in self._is_numeric.items():
+            if is_numeric and values[name].dtype.kind not in "biuf":
+                checks.numbers(table, name, "a covariate")
+        self._check_levels(values, table)
+        matrix = np.asarray(_evaluate(self._recipe, values), dtype=float)
+        _check_finite(matrix, self.terms, table)
+        return matrix
+
+    def check_rank(self) -> None:
+        """Refuse columns that the surveyed rows cannot tell apart."""
+        lengths = np.linalg.norm(self.matrix, axis=0)
+        triangle = np.linalg.qr(self.matrix / np.where(lengths > 0, lengths, 1))[1]
+        for index in np.flatnonzero(abs(np.diagonal(triangle)) < 1e-10)[:1]:
+            mix = scipy.linalg.solve_triangular(triangle[:index, :index], triangle[:index, index])
+            partners = [self.terms[i] for i in np.flatnonzero(abs(mix) > 1e-7)]
+            cause = f"is a combination of {quoted(partners)}" if partners else "is always zero"
+            raise InputError(
+                f"The formula's columns are collinear: on the surveyed rows "
+                f"'{self.terms[index]}' {cause}. Remove that term, or merge factor levels "
+                "so that each combination is surveyed."
+            )
+
+    def _values(self, table: pd.DataFrame, which: str) -> pd.DataFrame:
+        values = pd.DataFrame(index=pd.RangeIndex(len(table)))
+        for name in self._covariates:
+            column = checks.column(table, name, "a covariate")
+            if (missing := column.isna().to_numpy()).any():
+                raise InputError(
+                    f"Covariate '{name}' is missing on {checks.name_rows(table, missing)}, "
+                    f"{which}. Fill it in there, or take it out of the formula."
+                )
+            values[name] = _plain(column)
+        return values
+
+    def _check_levels(self, values: pd.DataFrame, table: pd.DataFrame) -> None:
+        """formulaic would quietly treat an unknown level as the baseline."""
+        for factor, (_, state) in self._recipe.encoder_state.items():
+            if "categories" not in state:
+                continue
+            expression = f"`{factor}`" if factor in values.columns else factor
+            inner = re.sub(r"^(C|factor)\(", "level_of(", expression)
+            codes = _evaluate(
+                formulaic.Formula(f"0 + position({inner})"),
+                values,
+                level_of=lambda data, *_, **__: data,
+                position=lambda data, known=state["categories"]: pd.Index(known).get_indexer(data),
+            )
+            if (unknown := codes[:, 0] < 0).any():
+                used = [name for name in self._covariates if name in factor]
+                levels = table.loc[unknown, max(used, key=len)].unique()
+                raise InputError(
+                    f"Factor '{factor}' has the level {quoted(levels)} on "
+                    f"{checks.name_rows(table, unknown)}, but that level was never surveyed, so "
+                    "its mean is unknown. Merge it with a surveyed level, or leave those rows "
+                    "out with frame= or zero weights."
+                )
+
+
+def _from_r(text: str, table: pd.DataFrame) -> str:
+    """Read `^` as a power and `a.b` as a name, as R does. In Python `x^2` is a bitwise XOR."""
+
+    def quote_name(word: re.Match[str]) -> str:
+        return f"`{word[0]}`" if word[0] in table.columns else word[0]
+
+    pieces = re.split(_QUOTED, text)
+    for index in range(0, len(pieces), 2):
+        code = pieces[index].replace("^", "**").replace("as.factor(", "factor(")
+        pieces[index] = re.sub(r"[^\W\d]\w*(\.\w+)+", quote_name, code)
+    return "".join(pieces)
+
+
+def _columns_used(terms: Any, table: pd.DataFrame) -> list[str]:
+    names: list[str] = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            names.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            code = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", factor.expr)
+            names.extend(_names_in(ast.parse(code.strip(), mode="eval"), table))
+    for name in names:
+        checks.column(table, name, "the formula")
+    return list(dict.fromkeys(names))
+
+
+def _names_in(node: ast.AST, table: pd.DataFrame) -> Iterator[str]:
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            yield str(name)
+        case ast.Call(func=ast.Name(id="lag" | "offset" as function)):
+            cure = "area=" if function == "offset" else "a column of lagged values"
+            raise InputError(f"A formula cannot use {function}(). Use {cure} instead.")
+        case ast.Name(id=name):
+            if name in table.columns or name not in {**TRANSFORMS, **_R_NAMES}:
+                yield name
+        case _:
+            for child in ast.iter_child_nodes(node):
+                if not (isinstance(child, ast.Name) and child is getattr(node, "func", None)):
+                    yield from _names_in(child, table)
+
+
+def _plain(column: pd.Series) -> Any:
+    """A column in one of the few types that formulaic handles alike in every pandas."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    if column.dtype.kind == "M":
+        raise InputError(
+            f"Covariate '{column.name}' holds dates. Give the formula a column of numbers, such "
+            "as days since the start, or of text for a factor."
+        )
+    values = np.asarray(column.astype(object).infer_objects())
+    return values if values.dtype.kind in "biuf" else pd.Series(values, dtype=object)
+
+
+def _check_not_mistyped(table: pd.DataFrame, name: str) -> None:
+    """One slip such as '12?' would otherwise turn a measurement into a factor."""
+    values = table[name]
+    if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
+        distinct = pd.Series(values.unique())
+        if len(distinct) > 8 and 0 < checks.unreadable(distinct).mean() < 0.2:
+            checks.numbers(table, name, "a covariate; give it the category type if it is a factor")
+
+
+def _evaluate(terms: Any, values: pd.DataFrame, **functions: Any) -> Any:
+    with _explained("The formula cannot be evaluated"), warnings.catch_warnings():
+        # Values such as log(0) are reported afterwards, with their rows.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        settings = {} if isinstance(terms, formulaic.ModelSpec) else {"na_action": "ignore"}
+        context = {**_R_NAMES, **functions}
+        return terms.get_model_matrix(values, context=context, output="numpy", **settings)
+
+
+def _check_finite(matrix: np.ndarray, names: list[str], table: pd.DataFrame) -> None:
+    bad = ~np.isfinite(np.asarray(matrix, dtype=float))
+    for index in np.flatnonzero(bad.any(axis=0)):
+        raise InputError(
+            f"'{names[index]}' is infinite or undefined on "
+            f"{checks.name_rows(table, bad[:, index])}. Correct the data there, or use a "
+            "transform that is defined for those values."
+        )
+
+
+@contextmanager
+def _explained(start: str) -> Iterator[None]:
+    try:
+        yield
+    except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"{start}: {str(error).splitlines()[0]}") from error

@@ -1,0 +1,118 @@
+"""The frame: every site and time of the population, placed and matched with its count."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from stbayes.errors import InputError, warn
+from stbayes.survey import checks
+from stbayes.survey.cells import Cells
+
+# Positions this close, relative to their size, differ only by a trip through a text file.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A table with each row's cell, and its count or NaN."""
+
+    table: pd.DataFrame
+    cells: Cells
+    counts: np.ndarray
+
+    @property
+    def surveyed(self) -> np.ndarray:
+        return ~np.isnan(self.counts)
+
+
+class Survey:
+    """The user's table, checked. It places other tables on the same sites and times."""
+
+    def __init__(self, table: pd.DataFrame, counts: np.ndarray, x: Any, y: Any, time: Any) -> None:
+        self.x, self.y, self.time = x, y, time
+        if pd.api.types.is_hashable(x) and pd.api.types.is_hashable(y) and x == y:
+            raise InputError(f"x and y are both '{x}'. Name the two coordinate columns.")
+        axes, self.has_dates = self._read(table)
+        self._known = [np.unique(_merge_rounding(axis)) for axis in axes]
+        # The origin is a value of the data, so whole numbers and their differences stay exact.
+        self._origin = [known[len(known) // 2] for known in self._known]
+        self.frame = Frame(table, self._cells(axes), counts)
+        self.check_unique(self.frame)
+
+    def locate(self, table: pd.DataFrame) -> Frame:
+        """Place another table. Its rows that were surveyed take the survey's counts."""
+        axes, has_dates = self._read(table)
+        if has_dates != self.has_dates:
+            kind = "dates" if self.has_dates else "numbers"
+            raise InputError(f"Column '{self.time}' must hold {kind}, as it does in the survey.")
+        cells = self._cells(axes)
+        match = _keys(self.frame.cells).get_indexer(_keys(cells))
+        return Frame(table, cells, np.where(match >= 0, self.frame.counts[match], np.nan))
+
+    def check_unique(self, frame: Frame) -> None:
+        codes = frame.cells.codes
+        repeated = pd.Series(codes).duplicated(keep=False).to_numpy()
+        if not repeated.any():
+            return
+        first = checks.name_rows(frame.table, codes == codes[repeated][0])
+        what = f"site ('{self.x}', '{self.y}')"
+        cure = "Keep one row for each: add up or remove the repeats"
+        if self.time is None:
+            cure += ", or name the time column with time="
+        else:
+            what += f" and time ('{self.time}')"
+        raise InputError(
+            f"The same {what} is repeated on {first}; {repeated.sum():,} rows are affected in "
+            f"all. {cure}."
+        )
+
+    def warn_of_near_misses(self, frame: Frame) -> None:
+        """Rounded coordinates would otherwise lose their counts without a word."""
+        sites = self.frame.cells.take(self.frame.surveyed).sites
+        if len(sites) < 2:
+            return
+        tree = KDTree(sites)
+        gap, nearest = tree.query(frame.cells.sites)
+        spacing = tree.query(sites[nearest], k=2)[0][:, 1]
+        is_known = np.isin(frame.cells.sites @ [1, 1j], self.frame.cells.sites @ [1, 1j])
+        taken = np.isin(nearest, nearest[gap == 0])
+        near = (~is_known & ~taken & (gap < 0.02 * spacing))[frame.cells.site_index]
+        if near.any():
+            warn(
+                f"The frame's {checks.name_rows(frame.table, near)} lie very near a surveyed site "
+                "but not on it, so they count as unsurveyed. If they are the same sites, copy "
+                f"'{self.x}' and '{self.y}' from the survey without rounding."
+            )
+
+    def _read(self, table: pd.DataFrame) -> tuple[list[np.ndarray], bool]:
+        axes = [checks.numbers(table, self.x, "x"), checks.numbers(table, self.y, "y")]
+        if self.time is None:
+            return [*axes, np.zeros(len(table))], False
+        times, has_dates = checks.times(table, self.time)
+        return [*axes, times], has_dates
+
+    def _cells(self, axes: list[np.ndarray]) -> Cells:
+        x, y, time = (
+            _snap(axis, known) - origin
+            for axis, known, origin in zip(axes, self._known, self._origin, strict=True)
+        )
+        return Cells.from_points(x, y, time)
+
+
+def _merge_rounding(values: np.ndarray) -> np.ndarray:
+    """The distinct values, less those that only rounding sets apart from the one before."""
+    distinct = np.unique(values)
+    return distinct[np.append(True, np.diff(distinct) > _ROUNDING * abs(distinct).max())]
+
+
+def _snap(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
+    return np.where(abs(values - nearest) <= _ROUNDING * abs(known).max(), nearest, values)
+
+
+def _keys(cells: Cells) -> pd.MultiIndex:
+    x, y = cells.sites[cells.site_index].T
+    return pd.MultiIndex.from_arrays([x, y, cells.times[cells.time_index]])
