@@ -1,0 +1,1 @@
+"""Exact linear algebra on the covariance of the surveyed cells."""

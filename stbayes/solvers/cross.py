@@ -1,0 +1,83 @@
+"""Covariances between two sets of cells, applied to weights a block at a time.
+
+This is what totals need of the unsurveyed cells. It runs in NumPy, so that no new frame costs a
+compilation, and its memory does not grow with the square of anything.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from stbayes.covariance.kronecker import KINDS, Covariance, distances
+from stbayes.survey.cells import Cells
+
+# Work arrays of this many entries stay in the processor's cache.
+_BLOCK_ENTRIES = 2**18
+
+
+class CrossProduct:
+    """Σ(rows, columns) B for sparse weights B (n_columns, k), ready for any covariance.
+
+    Each of the k totals is split by time into slices, whose weights lie over sites alone. R_s is
+    then visited once, however many times there are.
+    """
+
+    def __init__(self, rows: Cells, columns: Cells, weights: sparse.sparray) -> None:
+        self._rows, self._sites = rows, columns.sites
+        entries, (sites, times) = sparse.coo_array(weights), columns.shape
+        codes = entries.col.astype(np.int64) * times + columns.time_index[entries.row]
+        slices, slice_index = np.unique(codes, return_inverse=True)
+        total_index, time_index = np.divmod(slices, times)
+        self._times, self._time_index = columns.times, time_index
+        by_site = sparse.csr_array(
+            (entries.data, (columns.site_index[entries.row], slice_index)),
+            shape=(sites, len(slices)),
+        )
+        self._slice_sums = by_site.sum(axis=0)
+        self._at_same_site = _same_sites(rows.sites, columns.sites) @ by_site
+        is_full = by_site.nnz > 0.05 * sites * len(slices)
+        self._by_site = by_site.toarray() if is_full else by_site
+        self._join_slices = sparse.csr_array(
+            (np.ones(len(slices)), (np.arange(len(slices)), total_index)),
+            shape=(len(slices), weights.shape[1]),
+        )
+        self._row_order = np.argsort(rows.site_index, kind="stable")
+        self._site_starts = np.append(0, np.cumsum(np.bincount(rows.site_index)))
+
+    def __call__(self, covariance: Covariance, advance: Callable[[float], None]) -> np.ndarray:
+        """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
+        rows, (slices, totals) = self._rows, self._join_slices.shape
+        product = np.empty((len(rows), totals))
+        site_step = max(_BLOCK_ENTRIES // max(len(self._sites), slices), 8)
+        row_step = max(_BLOCK_ENTRIES // slices, 1)
+        for first in range(0, len(rows.sites), site_step):
+            last = min(first + site_step, len(rows.sites))
+            nearby = covariance.space(cdist(rows.sites[first:last], self._sites)) @ self._by_site
+            own = self._at_same_site[first:last].toarray()
+            members = self._row_order[self._site_starts[first] : self._site_starts[last]]
+            for start in range(0, len(members), row_step):
+                chunk = members[start : start + row_step]
+                site = rows.site_index[chunk] - first
+                shared, correlated, independent = self._in_time(covariance, rows.time_index[chunk])
+                by_slice = shared * self._slice_sums
+                by_slice += correlated * nearby[site]
+                by_slice += independent * own[site]
+                product[chunk] = by_slice @ self._join_slices
+            advance((last - first) / len(rows.sites))
+        return product
+
+    def _in_time(self, covariance: Covariance, time_index: np.ndarray) -> list[np.ndarray]:
+        """For each kind of space matrix, its factor (rows, slices) in time."""
+        times, index = np.unique(time_index, return_inverse=True)
+        lag = distances(self._rows.times[times], self._times)
+        return [covariance.across_time(kind, lag)[:, self._time_index][index] for kind in KINDS]
+
+
+def _same_sites(a: np.ndarray, b: np.ndarray) -> sparse.csr_array:
+    """A matrix with ones where site i of `a` is site j of `b`."""
+    _, in_a, in_b = np.intersect1d(
+        a @ [1, 1j], b @ [1, 1j], assume_unique=True, return_indices=True
+    )
+    return sparse.csr_array((np.ones(len(in_a)), (in_a, in_b)), shape=(len(a), len(b)))

@@ -1,0 +1,114 @@
+"""The dense solver: one Cholesky factor of Σ, O(n³). It suits every structure."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from jax.scipy.linalg import cho_solve
+
+from stbayes.covariance.kronecker import KINDS, Covariance, distances
+from stbayes.runtime import Array, bucket, keep_freed_memory
+from stbayes.solvers import dense_host
+from stbayes.solvers.dense_host import Tables
+from stbayes.solvers.interface import Cost, Factor, Size, Solver
+from stbayes.survey.cells import Cells
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseSolver(Solver):
+    """Each step runs in `dense_host` where it can, and in plain JAX elsewhere."""
+
+    name = "dense"
+
+    @classmethod
+    def build(cls, cells: Cells, padded: bool) -> "DenseSolver":
+        keep_freed_memory()
+        lengths = map(bucket, (len(cells), *cells.shape))
+        return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
+
+    @staticmethod
+    def cost(size: Size) -> Cost:
+        n, (_, sites, times, _) = float(size.observations), size
+        tables = bucket(sites) ** 2 + 3 * bucket(times) ** 2
+        return Cost(
+            seconds=5e-4 + 1.1e-8 * n**2 + 1.3e-11 * n**3 + 1e-8 * tables,
+            memory=8 * (3 * n**2 + 2 * n * max(sites, times) + 5 * tables),
+            threaded=n >= dense_host.THREADED_ORDER,
+        )
+
+    def factor(self, covariance: Covariance) -> Factor:
+        tables = self._tables(covariance)
+        if _on_host(tables.space):
+            n = len(self.cells)
+            shapes = (_like(()), _like((n, n)))
+            return Factor(*_call_host(dense_host.factor, shapes, tables, *self._rows))
+        upper = jnp.linalg.cholesky(self._matrix(tables), upper=True)
+        return Factor(2 * jnp.log(jnp.diagonal(upper)).sum(), upper)
+
+    def solve(self, factor: Factor, columns: Array) -> Array:
+        if _on_host(factor.parts):
+            rows = columns.T.astype(factor.parts.dtype)
+            return _call_host(dense_host.solve, _like(rows.shape), factor.parts, self.size, rows).T
+        return cho_solve((factor.parts, False), columns)
+
+    def inverse_diagonal(self, factor: Factor) -> Array:
+        n = len(self.cells)
+        if _on_host(factor.parts):
+            return _call_host(dense_host.inverse_diagonal, _like((n,)), factor.parts, self.size)
+        return jnp.diagonal(self.solve(factor, jnp.eye(n))) * self.is_real
+
+    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
+        tables, pull_back = jax.vjp(self._tables, covariance)
+        if _on_host(factor.parts):
+            shapes = Tables(*(_like(table.shape) for table in tables))
+            arguments = (factor.parts, tables, *self._rows, columns.T)
+            return pull_back(_call_host(dense_host.gradient, shapes, *arguments))[0]
+        weight = self.solve(factor, jnp.eye(len(self.cells))) - columns @ columns.T
+        return pull_back(jax.vjp(self._matrix, tables)[1](weight)[0])[0]
+
+    def matrix(self, covariance: Covariance) -> Array:
+        """Σ (n, n) in plain JAX, with an identity matrix in the padding."""
+        return self._matrix(self._tables(covariance))
+
+    @property
+    def _rows(self) -> tuple[Array, Array, Array]:
+        return self.cells.site_index, self.cells.time_index, self.size
+
+    def _tables(self, covariance: Covariance) -> Tables:
+        sites, times = jnp.asarray(self.cells.sites), jnp.asarray(self.cells.times)
+        lag = distances(times, times)
+        in_time = (covariance.across_time(kind, lag) for kind in KINDS)
+        return Tables(covariance.space(distances(sites, sites)), *in_time)
+
+    def _matrix(self, tables: Tables) -> Array:
+        site, time = self.cells.site_index, self.cells.time_index
+        shared, correlated, independent = (table[time][:, time] for table in tables[1:])
+        matrix = shared + correlated * tables.space[site][:, site]
+        matrix += independent * (site[:, None] == site)
+        return jnp.where(self.is_real[:, None] & self.is_real, matrix, jnp.eye(len(site)))
+
+
+def _on_host(array: Array) -> bool:
+    return array.dtype == jnp.float64 and jax.default_backend() == "cpu"
+
+
+def _like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.float64)
+
+
+def _call_host(step: Callable[..., None], shapes: Any, *arguments: Any) -> Any:
+    return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
+
+
+@functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
+def _on_buffers(step: Callable[..., None]) -> Callable[..., None]:
+    def callback(_context: Any, *buffers: Any) -> None:
+        step(*jax.tree.map(np.asarray, buffers))
+
+    return callback

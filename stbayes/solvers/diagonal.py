@@ -1,0 +1,48 @@
+"""The solver for independent errors, Σ = σ²ν I, which needs no factorisation."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stbayes.covariance.kronecker import Covariance
+from stbayes.covariance.structures import Structure
+from stbayes.runtime import Array, bucket
+from stbayes.solvers.interface import Cost, Factor, Size, Solver
+from stbayes.survey.cells import Cells
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DiagonalSolver(Solver):
+    name = "diagonal"
+
+    @classmethod
+    def build(cls, cells: Cells, padded: bool) -> "DiagonalSolver":
+        lengths = map(bucket, (len(cells), *cells.shape))
+        return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
+
+    @staticmethod
+    def cost(size: Size) -> Cost:
+        return Cost(seconds=1e-4 + 3e-8 * size.observations, memory=100.0 * size.observations)
+
+    @staticmethod
+    def objection(structure: Structure) -> str | None:
+        return None if structure.name == "independent" else 'it needs covariance="independent"'
+
+    def factor(self, covariance: Covariance) -> Factor:
+        return Factor(self.size * jnp.log(covariance.variance), covariance.variance)
+
+    def solve(self, factor: Factor, columns: Array) -> Array:
+        return columns / factor.parts
+
+    def inverse_diagonal(self, factor: Factor) -> Array:
+        return self.is_real / factor.parts
+
+    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
+        slope = self.size / factor.parts - jnp.sum(columns**2)
+        return jax.grad(lambda covariance: slope * covariance.variance)(covariance)
+
+    def multiply(self, covariance: Covariance, columns: Array) -> Array:
+        return covariance.variance * columns

@@ -1,0 +1,113 @@
+"""Generalised least squares and the Gaussian likelihood, written once for every solver."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from stbayes.covariance.kronecker import Covariance
+from stbayes.runtime import Array
+from stbayes.solvers.dense import DenseSolver
+from stbayes.solvers.interface import Factor, Solver
+
+
+class Problem(NamedTuple):
+    """y ~ Normal(Xβ, Σ): everything that the likelihood can be differentiated in."""
+
+    covariance: Covariance
+    design: Array  # X (n, p), where p may be 0
+    response: Array  # y (n,)
+
+
+class Solution(NamedTuple):
+    """Generalised least squares. The REML projection is P = Σ⁻¹ − CC′."""
+
+    factor: Factor
+    coefficients: Array  # β̂ (p,)
+    root: Array  # L (p, p), with LL′ = (X′Σ⁻¹X)⁻¹
+    correction: Array  # C = Σ⁻¹XL (n, p)
+    weights: Array  # a = Py = Σ⁻¹(y − Xβ̂) (n,)
+    quadratic: Array  # y′Py
+
+
+def least_squares(solver: Solver, problem: Problem) -> Solution:
+    """Factorise Σ and solve for β̂. Autodiff sees the result as a constant."""
+    covariance, design, response = jax.lax.stop_gradient(problem)
+    factor = solver.factor(covariance)
+    solved = solver.solve(factor, jnp.column_stack([design, response]))
+    return _finish(factor, design, response, solved)
+
+
+def _finish(factor: Factor, design: Array, response: Array, solved: Array) -> Solution:
+    information = jax.lax.linalg.cholesky(design.T @ solved[:, :-1], symmetrize_input=False)
+    root = solve_triangular(information, jnp.eye(len(information)), lower=True).T
+    correction = solved[:, :-1] @ root
+    score = response @ correction
+    weights = solved[:, -1] - correction @ score
+    return Solution(factor, root @ score, root, correction, weights, response @ weights)
+
+
+def _value(restricted: bool, solver: Solver, solution: Solution) -> Array:
+    """−2ℓ = log|Σ| + y′Py + n log 2π, and for REML also log|X′Σ⁻¹X| − p log 2π.
+
+    Dumelle et al. (2021), equations 19 and 20.
+    """
+    deviance = solution.factor.log_det + solution.quadratic + solver.size * math.log(2 * math.pi)
+    if restricted:
+        deviance -= 2 * jnp.log(jnp.diagonal(solution.root) * math.sqrt(2 * math.pi)).sum()
+    # A failed factorisation must repel optimisers and samplers, whatever numbers it left behind.
+    return jnp.where(jnp.isfinite(deviance) & (solution.quadratic >= 0), -deviance / 2, -jnp.inf)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_likelihood(restricted: bool, problem: Problem, solver: Solver, solution: Solution) -> Array:
+    """ℓ with β integrated out under a flat prior (`restricted`), or else at β̂."""
+    return _value(restricted, solver, solution)
+
+
+@log_likelihood.defjvp
+def _tangent(restricted: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    gradient = _gradient(restricted, *primals)
+    products = jax.tree.map(lambda slope, step: jnp.sum(slope * step), gradient, tangents[0])
+    value = log_likelihood(restricted, *primals)
+    return value, jnp.asarray(sum(jax.tree.leaves(products)), value.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gradient(restricted: bool, problem: Problem, solver: Solver, solution: Solution) -> Problem:
+    """∂ℓ/∂Σ = (aa′ − P) / 2, with Σ⁻¹ in place of P for ML."""
+    columns = solution.weights[:, None]
+    in_design = columns * solution.coefficients
+    if restricted:
+        columns = jnp.column_stack([columns, solution.correction])
+        in_design -= solution.correction @ solution.root.T
+    in_covariance = solver.gradient(problem.covariance, solution.factor, columns)
+    return Problem(jax.tree.map(lambda g: -g / 2, in_covariance), in_design, -solution.weights)
+
+
+@_gradient.defjvp
+def _second_derivative(restricted: bool, primals: Any, tangents: Any) -> tuple[Problem, Problem]:
+    """Hessians are rare, so they take plain autodiff through an n × n matrix on every solver."""
+    problem, solver, _ = primals
+
+    def plain(problem: Problem) -> Array:
+        covariance, design, response = problem
+        lower = jnp.linalg.cholesky(DenseSolver(solver.cells, solver.size).matrix(covariance))
+        solved = jax.scipy.linalg.cho_solve((lower, True), jnp.column_stack([design, response]))
+        factor = Factor(2 * jnp.log(jnp.diagonal(lower)).sum(), None)
+        return _value(restricted, solver, _finish(factor, design, response, solved))
+
+    return jax.jvp(jax.grad(plain), (problem,), (tangents[0],))
+
+
+def average_information(solver: Solver, solution: Solution, changes: Array) -> Array:
+    """½ a′ Σᵢ P Σⱼ a (k, k), given the columns Σᵢa (n, k) with Σᵢ = ∂Σ/∂θᵢ.
+
+    It is the mean of the observed and expected information, less terms that average to zero, and
+    needs no trace.
+    """
+    projected = solution.correction.T @ changes
+    return (changes.T @ solver.solve(solution.factor, changes) - projected.T @ projected) / 2
