@@ -1,0 +1,3 @@
+from stbayes.cli import main
+
+main()

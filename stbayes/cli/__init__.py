@@ -1,0 +1,52 @@
+"""The command line, a thin layer on the public API."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import stbayes as stb
+from stbayes.cli import demo, total
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(demo.demo)
+app.command()(total.total)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"stbayes {stb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Estimate how many there are in a whole region, from surveys of part of it."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if hasattr(sys.stdout, "reconfigure"):
+        # A console that cannot show "±" or a site's name should not cost the user the result.
+        sys.stdout.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", stb.StbayesWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="stbayes")
+        except stb.InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

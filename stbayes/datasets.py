@@ -1,0 +1,55 @@
+"""Surveys to try stbayes on."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+__all__ = ["simulated_survey"]
+
+
+def simulated_survey(seed: int = 0) -> pd.DataFrame:
+    """An invented aerial moose survey: about 300 sites from 2018 to 2025, with no flight in 2021.
+
+    Counts are overdispersed and skewed, so the Gaussian model is as inexact here as it is in
+    the field. The herd grows until a hard winter before the 2024 survey.
+
+    Returns:
+        One row for each `site` and `year`, with `x` and `y` in km, `elevation` in m, `stratum`,
+        `count` (missing where the site was not flown) and `true_count`, which no survey has.
+    """
+    rng = np.random.default_rng(seed)
+    x, y = (axis.ravel() for axis in np.meshgrid(4.2 * np.arange(28), 3.7 * np.arange(20)))
+    from_river = abs(y - 35 - 13 * np.sin(x / 19))
+    x, y, from_river = (values[from_river < 20] for values in (x, y, from_river))
+    years = np.arange(2018, 2026)
+    distance = cdist(*[np.column_stack([x, y])] * 2)
+    in_time = np.linalg.cholesky(0.6 ** abs(years[:, None] - years))
+
+    def patches(size: float, count: int) -> np.ndarray:
+        return np.linalg.cholesky(np.exp(-distance / size)) @ rng.normal(size=(len(x), count))
+
+    elevation = 450 + 22 * from_river + 70 * patches(15, 1)[:, 0]
+    habitat = 0.6 * patches(10, 1)[:, 0] - (elevation - 670) / 450
+    is_high = habitat + 0.7 * rng.normal(size=len(x)) > np.quantile(habitat, 0.55)
+    herd = np.array([0.9, 0.95, 1.0, 1.07, 1.13, 1.2, 0.85, 0.9])
+    density = np.exp(habitat[:, None] + 0.35 * patches(7, len(years)) @ in_time.T)
+    true_count = rng.poisson(rng.gamma(6, 7.5 * herd * density / density.mean(axis=0) / 6))
+
+    flown = np.zeros(true_count.shape, dtype=bool)
+    for index in np.flatnonzero(years != 2021):
+        for members, effort in ((is_high, 42), (~is_high, 26)):
+            flown[rng.choice(np.flatnonzero(members), effort, replace=False), index] = True
+
+    sites = pd.DataFrame(
+        {
+            "site": [f"S{number:03}" for number in range(1, len(x) + 1)],
+            "x": x.round(1),
+            "y": y.round(1),
+            "elevation": elevation.round(),
+            "stratum": np.where(is_high, "high", "low"),
+        }
+    )
+    survey = sites.merge(pd.DataFrame({"year": years}), how="cross")
+    return survey.assign(
+        count=np.where(flown, true_count, np.nan).ravel(), true_count=true_count.ravel()
+    )

@@ -1,0 +1,1 @@
+"""The site × time model: its declaration, distribution, fits and kriging."""

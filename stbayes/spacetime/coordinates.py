@@ -1,0 +1,121 @@
+"""The optimiser's view of the free parameters, chosen to make the likelihood nearly quadratic.
+
+- Each parameter has a unit set by the data, so that the user's units change nothing.
+- Variances are not logged, because optima often lie where one is exactly zero.
+- A range has the coordinate −log(1 − r), with r the correlation at the least spacing. That is the
+  log range for long ranges. For short ones it is r itself, in which the likelihood is linear where
+  in the log range it would be a plateau.
+- `space_var` and `time_var` are measured by their semivariance across the whole extent. At long
+  ranges the data fix only that, and variance and range would otherwise form a curved ridge.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from stbayes.covariance.correlations import IN_TIME
+from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
+from stbayes.inference.newton import Box
+from stbayes.runtime import Array, namespace
+from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.parameters import Scales, limits
+from stbayes.spacetime.priors import support_limits
+
+# The search stops where the nearest neighbours' correlation, or one minus the correlation across
+# the whole extent, is this small. Further out, a range makes no difference.
+_LEAST_CORRELATION, _LEAST_DECAY = 1e-8, 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coordinates:
+    structure: Structure = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata={"static": True})
+    # Each variance that is measured by its semivariance, with the range that it goes with.
+    coupled: tuple[tuple[str, str], ...] = field(metadata={"static": True})
+    units: Array
+    extents: Array  # in space and in time
+
+    @classmethod
+    def of(cls, declaration: Declaration) -> "Coordinates":
+        structure, names, scales = declaration.structure, declaration.free, declaration.scales
+        pairs = [("space_var", "space_range"), ("time_var", structure.time_parameter)]
+        return cls(
+            structure,
+            names,
+            tuple(pair for pair in pairs if pair[0] in declaration.pooled and pair[1] in names),
+            np.array([_unit(name, scales, declaration.columns) for name in names]),
+            np.array([scales.space_range.extent, scales.time_range.extent]),
+        )
+
+    def values(self, position: Array) -> dict[str, Array]:
+        values = {
+            name: self.units[i]
+            * (self._range(name, position[i]) if name in RANGES else position[i])
+            for i, name in enumerate(self.names)
+        }
+        for variance, partner in self.coupled:
+            values[variance] = values[variance] / self._decay(partner, values[partner])
+        return values
+
+    def position(self, values: Mapping[str, float]) -> np.ndarray:
+        position = self._uncoupled(values)
+        for variance, partner in self.coupled:
+            position[self.names.index(variance)] *= self._decay(partner, values[partner])
+        return position
+
+    def box(self, declaration: Declaration) -> Box:
+        """The parameters' own limits, narrowed to any prior's support."""
+        lower, upper = {}, {}
+        for name, unit in zip(self.names, self.units, strict=True):
+            low, high = (-math.inf, math.inf) if name in declaration.columns else limits(name)
+            if name in RANGES:
+                low = unit * self._range(name, np.float64(_LEAST_CORRELATION))
+                high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
+            elif name == "time_ar1":
+                low, high = 0.9999 * declaration.scales.least_ar1, 0.9999
+            if name in declaration.priors:
+                least, most = support_limits(declaration.priors[name])
+                low, high = np.clip([low, high], least, most)
+            lower[name], upper[name] = low, high
+        strides = {**dict.fromkeys(RANGES, 1.5), **dict.fromkeys((*SHARES, "time_ar1"), 0.5)}
+        stride = np.array([strides.get(name, math.inf) for name in self.names])
+        return Box(self._uncoupled(lower), self._uncoupled(upper), stride)
+
+    def _uncoupled(self, values: Mapping[str, float]) -> np.ndarray:
+        position = np.array([values[name] for name in self.names], dtype=float) / self.units
+        for index, name in enumerate(self.names):
+            if name in RANGES:
+                nearest = IN_TIME[self._shape(name)](np.float64(1), position[index])
+                position[index] = -np.log1p(-nearest)
+        return position
+
+    def _range(self, name: str, coordinate: Array) -> Array:
+        """The range in its unit, by inverting the correlation function."""
+        xp = namespace(coordinate)
+        if self._shape(name) == "spherical":
+            return 0.5 / xp.sin(xp.arcsin(xp.exp(-coordinate)) / 3)
+        return (-xp.log(-xp.expm1(-coordinate))) ** -self._power(name)
+
+    def _decay(self, name: str, value: Array) -> Array:
+        extent = self.extents[int(name != "space_range")]
+        return 1 - IN_TIME[self.structure.correlation_of(name)](extent, value)
+
+    def _shape(self, name: str) -> str:
+        """Matérn correlations have no closed inverse, so they borrow the Gaussian's."""
+        correlation = self.structure.correlation_of(name)
+        return correlation if correlation in ("exponential", "spherical") else "gaussian"
+
+    def _power(self, name: str) -> float:
+        return 0.5 if self._shape(name) == "gaussian" else 1.0
+
+
+def _unit(name: str, scales: Scales, columns: Mapping[str, np.ndarray]) -> float:
+    if name in columns:
+        return math.sqrt(scales.variance) / float(np.linalg.norm(columns[name]))
+    if name in RANGES:
+        return getattr(scales, name).closest
+    return scales.variance if name in VARIANCES else 1.0

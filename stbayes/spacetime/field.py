@@ -1,0 +1,72 @@
+"""A Gaussian space-time field, built from independent standard normal variates."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+
+from stbayes.covariance.correlations import MARKOV, Correlation
+from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance, distances
+from stbayes.runtime import Array
+from stbayes.survey.cells import Cells
+
+Term = tuple[str, str]
+
+
+def noise_shapes(covariance: Covariance, cells: Cells) -> dict[Term, tuple[int, ...]]:
+    """How many variates each term of the covariance needs."""
+    sites, times = cells.shape
+    return {
+        (i, j): (len(cells),)
+        if i == j == INDEPENDENT
+        else (1 if i == SHARED else sites, 1 if j == SHARED else times)
+        for i, j in sorted(covariance.weights)
+    }
+
+
+def colour(covariance: Covariance, cells: Cells, noise: Mapping[Term, Array]) -> Array:
+    """The field (n,) = Σ √w L_s Z L_t′ over the terms, at a cost of O(S³ + T³) at most."""
+    field = jnp.zeros(len(cells))
+    if any(in_space == CORRELATED for in_space, _ in noise):
+        space_root = _root(covariance.space, cells.sites)
+    for (in_space, in_time), values in noise.items():
+        if in_space == CORRELATED:
+            values = space_root @ values
+        if in_time == CORRELATED:
+            values = _correlate_in_time(covariance.time, cells.times, values)
+        if values.ndim == 2:
+            values = jnp.broadcast_to(values, cells.shape)
+            values = values.at[cells.site_index, cells.time_index].get(mode="fill", fill_value=0)
+        field += _square_root(covariance.weights[in_space, in_time]) * values
+    return field
+
+
+def draw(key: Array, covariance: Covariance, cells: Cells) -> Array:
+    shapes = noise_shapes(covariance, cells)
+    keys = jax.random.split(key, len(shapes))
+    noise = {term: jax.random.normal(k, shapes[term]) for k, term in zip(keys, shapes, strict=True)}
+    return colour(covariance, cells, noise)
+
+
+def _root(correlation: Correlation, points: Array) -> Array:
+    matrix = correlation(distances(jnp.asarray(points), jnp.asarray(points)))
+    # Smooth correlations are singular to rounding. The jitter is 1e-8 in float64.
+    jitter = jnp.finfo(matrix.dtype).eps ** 0.5
+    return jnp.linalg.cholesky((1 - jitter) * matrix + jitter * jnp.eye(len(matrix)))
+
+
+def _correlate_in_time(correlation: Correlation, times: Array, values: Array) -> Array:
+    if correlation.name not in MARKOV:
+        return values @ _root(correlation, times).T
+
+    def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, fresh = inputs
+        return (decay * previous + _square_root(1 - decay**2) * fresh,) * 2
+
+    decay = jnp.append(0, correlation(jnp.abs(jnp.diff(times))))
+    return jax.lax.scan(step, jnp.zeros_like(values[:, 0]), (decay, values.T))[1].T
+
+
+def _square_root(variance: Array) -> Array:
+    """With a slope of zero at zero, so that an absent term cannot put NaN in a gradient."""
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

@@ -1,0 +1,52 @@
+"""The mean Xβ, arranged so that the units of the covariates cannot harm the arithmetic."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from stbayes.runtime import Array
+
+
+def site_name(term: str) -> str:
+    """The NumPyro site of a coefficient that has a prior of its own."""
+    return f"coefficient_{term}"
+
+
+@dataclass(frozen=True)
+class Mean:
+    """Xβ = loc + basis γ + Σ xₖβₖ, with γ integrated out and each βₖ that has a prior sampled.
+
+    `basis` has orthogonal columns, scaled so that the map from γ to β has determinant ±1. A flat
+    prior on γ is then the flat prior on β, constant included.
+    """
+
+    terms: list[str]
+    loc: np.ndarray  # (n,)
+    basis: np.ndarray  # (n, q)
+    to_terms: np.ndarray  # ∂β/∂γ (p, q)
+    columns: dict[str, np.ndarray]  # xₖ, by site name
+    least_squares: np.ndarray  # (p,)
+
+    @classmethod
+    def of(
+        cls, design: np.ndarray, terms: list[str], response: np.ndarray, sampled: Collection[str]
+    ) -> "Mean":
+        orthogonal, triangle = np.linalg.qr(design)
+        estimate = scipy.linalg.solve_triangular(triangle, orthogonal.T @ response)
+        is_flat = np.array([term not in sampled for term in terms], dtype=bool)
+        if not is_flat.all():
+            orthogonal, triangle = np.linalg.qr(design[:, is_flat])
+        count = len(triangle)
+        scale = np.exp(np.log(abs(np.diagonal(triangle))).sum() / max(count, 1))
+        to_terms = np.zeros((len(terms), count))
+        to_terms[is_flat] = scipy.linalg.solve_triangular(triangle, scale * np.eye(count))
+        columns = {site_name(terms[k]): design[:, k] for k in np.flatnonzero(~is_flat)}
+        loc = design[:, is_flat] @ estimate[is_flat]
+        return cls(terms, loc, orthogonal * scale, to_terms, columns, estimate)
+
+    def coefficients(self, gamma: np.ndarray, values: Mapping[str, Array]) -> np.ndarray:
+        """β (p,), from γ and the values of the sampled coefficients."""
+        centre = zip(self.terms, self.least_squares, strict=True)
+        return np.array([values.get(site_name(t), b) for t, b in centre]) + self.to_terms @ gamma

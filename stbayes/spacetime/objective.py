@@ -1,0 +1,92 @@
+"""What REML, ML and MAP minimise: minus the log density of the declared model."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from stbayes.inference.newton import Point
+from stbayes.runtime import Array
+from stbayes.solvers.likelihood import Solution, average_information
+from stbayes.spacetime.coordinates import Coordinates
+from stbayes.spacetime.declaration import RESPONSE, Declaration
+
+
+def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
+    model = handlers.substitute(declaration.sample_parameters, declaration.site_values(values))
+    sites = handlers.trace(model).get_trace().values()
+    terms = (site["fn"].log_prob(site["value"]) for site in sites if site["type"] == "sample")
+    return sum(terms, jnp.zeros(()))
+
+
+def log_likelihood(
+    declaration: Declaration, values: Mapping[str, Array], method: str
+) -> tuple[Array, Solution]:
+    """The log density of the response site, with the other sites held at these values."""
+    # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
+    with handlers.block():
+        model = handlers.substitute(declaration, declaration.site_values(values))
+        response = handlers.trace(model).get_trace()[RESPONSE]
+    return response["fn"].evaluate(response["value"], restricted=method != "ml")
+
+
+class Objective:
+    """The objective of one method, as a NumPy function of the optimiser's coordinates."""
+
+    def __init__(self, declaration: Declaration, method: str) -> None:
+        self.declaration, self.method = declaration, method
+        self.coordinates = Coordinates.of(declaration)
+        self.box = self.coordinates.box(declaration)
+        self.evaluations = 0
+        self._on_device = jax.device_put((declaration, self.coordinates))
+
+    def __call__(self, position: np.ndarray) -> Point:
+        self.evaluations += 1
+        count = len(position)
+        packed = np.asarray(_evaluate(*self._on_device, position, self.method))
+        curvature = packed[count + 1 :].reshape(count, count)
+        return Point(position, packed[0], packed[1 : count + 1], (curvature + curvature.T) / 2)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _evaluate(
+    declaration: Declaration, coordinates: Coordinates, position: Array, method: str
+) -> Array:
+    """The value, gradient and curvature, in one array because each transfer has its cost."""
+
+    def penalty(at: Array) -> Array:
+        return -log_prior(declaration, coordinates.values(at)) if method == "map" else jnp.zeros(())
+
+    def objective(at: Array) -> tuple[Array, Solution]:
+        density, solution = log_likelihood(declaration, coordinates.values(at), method)
+        return penalty(at) - density, solution
+
+    (value, solution), gradient = jax.value_and_grad(objective, has_aux=True)(position)
+    slopes = jax.jacfwd(coordinates.values)(position)
+    changes = _changes(declaration, coordinates.values(position), solution.weights)
+    jacobian = jnp.stack([slopes[name] for name in declaration.free])
+    curvature = average_information(declaration.solver, solution, changes @ jacobian)
+    if method == "map":
+        bend = jnp.diagonal(jax.hessian(penalty)(position))
+        curvature += jnp.diag(jnp.maximum(jnp.nan_to_num(bend, posinf=0), 0))
+    return jnp.concatenate([value[None], gradient, curvature.ravel()])
+
+
+def _changes(declaration: Declaration, values: dict[str, Array], weights: Array) -> Array:
+    """The columns Σᵢa (n, k) that the average information is made of."""
+
+    def product(name: str, value: Array) -> Array:
+        covariance = declaration.structure.covariance({**declaration.fixed, **values, name: value})
+        return declaration.solver.multiply(covariance, weights[:, None])
+
+    def change(name: str) -> Array:
+        if name in declaration.columns:
+            return math.sqrt(2) * declaration.columns[name]  # which gives x′Px
+        # One parameter at a time, so that JAX drops the many derivatives that are zero.
+        return jax.jvp(functools.partial(product, name), (values[name],), (1.0,))[1]
+
+    return jnp.column_stack([change(name) for name in declaration.free])

@@ -1,0 +1,134 @@
+"""One stratum's fitted parameters, and how well the data determine them."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from stbayes.errors import InputError
+from stbayes.inference.newton import Search
+from stbayes.runtime import float64, serial_blas
+from stbayes.spacetime.coordinates import Coordinates
+from stbayes.spacetime.kriging import Conditional
+from stbayes.spacetime.mean import site_name
+from stbayes.spacetime.objective import Objective
+from stbayes.spacetime.search import default_starts, find_optimum
+from stbayes.spacetime.stratum import Stratum
+
+
+class Optimum:
+    def __init__(
+        self, stratum: Stratum, method: str, starts: int | None, advance: Callable[[float], None]
+    ) -> None:
+        self.stratum = stratum
+        declaration = stratum.declare(with_priors=method == "map")
+        self.objective = Objective(declaration, method)
+        self.search: Search | None = None
+        self.values: dict[str, float] = {}
+        with serial_blas(not stratum.cost.threaded):
+            if declaration.free:
+                self.search = find_optimum(
+                    stratum, self.objective, starts or default_starts(stratum), advance
+                )
+                values = self.objective.coordinates.values(self.search.point.position)
+                self.values = {name: float(value) for name, value in values.items()}
+            self.conditional = self._condition()
+        if not math.isfinite(self.conditional.log_likelihood):
+            raise InputError(
+                "The covariance matrix is singular at the values in fixed=. Give 'nugget' a value "
+                "above zero, or let it be estimated."
+            )
+
+    @property
+    def converged(self) -> bool:
+        return self.search is None or self.search.converged
+
+    @property
+    def params(self) -> dict[str, float]:
+        values = {**self.stratum.fixed, **self.values}
+        return {name: values[name] for name in self.stratum.structure.parameters}
+
+    def at_bound(self, name: str) -> int:
+        """−1 or 1 if a free parameter lies on its lower or upper bound, and otherwise 0."""
+        assert self.search is not None
+        index, box = self.objective.coordinates.names.index(name), self.objective.box
+        coordinate = self.search.point.position[index]
+        return int(coordinate >= box.upper[index]) - int(coordinate <= box.lower[index])
+
+    @functools.cached_property
+    @float64
+    def standard_errors(self) -> dict[str, float]:
+        """From the observed information, for the free parameters that lie inside their bounds.
+
+        The others, and any that the data cannot tell from a mix of the rest, are NaN.
+        """
+        errors = dict.fromkeys(self.stratum.structure.parameters, math.nan)
+        if self.search is None:
+            return errors
+        coordinates, point = self.objective.coordinates, self.search.point
+        guide = np.diagonal(point.curvature)
+        inside = [
+            i for i, n in enumerate(coordinates.names) if not self.at_bound(n) and guide[i] > 1e-8
+        ]
+        if not inside:
+            return errors
+        with serial_blas(not self.stratum.cost.threaded):
+            hessian = np.array([self._gradient_change(i)[inside] for i in inside])
+        scale = guide[inside] ** -0.5
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
+        is_flat = values < 1e-6
+        slopes = self._slopes(point.position)[:, inside] * scale @ vectors
+        for index in inside:
+            name, slope = coordinates.names[index], slopes[index]
+            if name in errors and np.linalg.norm(slope[is_flat]) < 1e-2 * np.linalg.norm(slope):
+                errors[name] = math.sqrt(np.sum(slope[~is_flat] ** 2 / values[~is_flat]))
+        return errors
+
+    def _gradient_change(self, index: int) -> np.ndarray:
+        """One row of the Hessian, by central differences of the exact gradient."""
+        assert self.search is not None
+        point, box = self.search.point, self.objective.box
+        step = np.zeros_like(point.position)
+        step[index] = min(1e-4 * point.curvature[index, index] ** -0.5, 1e-3)
+        high, low = (
+            np.minimum(point.position + step, box.upper),
+            np.maximum(point.position - step, box.lower),
+        )
+        return (self.objective(high).gradient - self.objective(low).gradient) / (high - low)[index]
+
+    def _slopes(self, position: np.ndarray) -> np.ndarray:
+        """The derivative (k, k) of each parameter in each coordinate."""
+        slopes = _jacobian(self.objective.coordinates, position)
+        return np.array([slopes[name] for name in self.objective.coordinates.names])
+
+    def _condition(self) -> Conditional:
+        stratum, declaration = self.stratum, self.objective.declaration
+        method = "ml" if self.objective.method == "ml" else "reml"
+        if not declaration.columns:
+            return Conditional.of(declaration, stratum.mean, self.values, method)
+        # Coefficients with priors are uncertain too. Each prior's curvature at the mode is added
+        # to the data's information, which is exact for normal priors.
+        mode = Conditional.of(declaration, stratum.mean_with_priors, self.values)
+        flat = Conditional.of(stratum.flat_declaration, stratum.mean, self.values)
+        precision = np.zeros(len(mode.coefficients))
+        for index, term in enumerate(stratum.mean.terms):
+            if prior := stratum.priors.get(site_name(term)):
+                precision[index] = max(-jax.hessian(prior.log_prob)(mode.coefficients[index]), 0)
+        information = np.eye(len(precision)) + flat.root.T * precision @ flat.root
+        shrink = np.linalg.cholesky(np.linalg.inv(information))
+        root, correction = flat.root @ shrink, flat.correction @ shrink
+        return replace(
+            flat,
+            weights=mode.weights,
+            coefficients=mode.coefficients,
+            root=root,
+            correction=correction,
+        )
+
+
+@jax.jit
+def _jacobian(coordinates: Coordinates, position: np.ndarray) -> dict[str, np.ndarray]:
+    return jax.jacfwd(coordinates.values)(position)

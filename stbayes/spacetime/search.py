@@ -1,0 +1,101 @@
+"""The search for the optimum. The surface has several modes, so it takes several starts."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from stbayes.covariance.structures import RANGES, VARIANCES
+from stbayes.errors import InputError
+from stbayes.inference.newton import Search, race
+from stbayes.spacetime.mean import site_name
+from stbayes.spacetime.objective import Objective
+from stbayes.spacetime.stratum import Stratum
+
+# Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly
+# in whether what persists at a site is correlated in space.
+_WEIGHTS = ((3, 1, 1, 1, 3, 3), (0, 2, 0.2, 0, 4, 3))
+# The first value and the increment of a sequence that fills [0, 1) evenly, however long it is.
+_SEQUENCES = {"space": (0.35, (5**0.5 - 1) / 2), "time": (0.4, 2**0.5 - 1)}
+# Ranges at which these correlations fall off about as the exponential does at range 1.
+_REACH = {"spherical": 2.5, "gaussian": 1.3}
+
+
+def default_starts(stratum: Stratum) -> int:
+    """Large problems get fewer: each start costs more, and much data leaves few modes."""
+    seconds, structure = stratum.cost.seconds, stratum.structure
+    if seconds > 0.25:
+        return 2
+    is_smooth = {structure.space_corr, structure.time_corr} <= {"exponential", "ar1"}
+    return 4 if is_smooth else 8
+
+
+def find_optimum(
+    stratum: Stratum, objective: Objective, starts: int, advance: Callable[[float], None]
+) -> Search:
+    def begin(candidates: Iterator[dict[str, float]]) -> list[Search]:
+        box = objective.box
+        positions = (objective.coordinates.position(values) for values in candidates)
+        points = (objective(np.clip(position, box.lower, box.upper)) for position in positions)
+        return [Search(objective, point, box) for point in points if point.is_finite]
+
+    searches = begin(_start(stratum, objective, index) for index in range(starts))
+    if not searches:
+        raise InputError(
+            "The covariance matrix is singular, or a prior has no density, at every starting "
+            "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
+        )
+    best = race(searches, lambda done: advance(0.8 * done))
+    return race([best, *begin(_probes(stratum, objective, best))], lambda done: advance(0.2 * done))
+
+
+def _start(stratum: Stratum, objective: Objective, index: int) -> dict[str, float]:
+    declaration = objective.declaration
+    weights = dict(zip(VARIANCES, _WEIGHTS[index % len(_WEIGHTS)], strict=True))
+    total = sum(weights.get(name, 0) for name in stratum.structure.parameters)
+    values = dict(zip(map(site_name, stratum.mean.terms), stratum.mean.least_squares, strict=True))
+    for name in stratum.free:
+        first, increment = _SEQUENCES["space" if name.startswith("space") else "time"]
+        fraction = (first + index * increment) % 1
+        if name in VARIANCES:
+            # A prior may have no density at zero.
+            weight = max(weights[name], 0.2 if name in declaration.priors else 0)
+            values[name] = stratum.scales.variance * weight / total
+        else:
+            values[name] = _spread_value(stratum, name, fraction)
+    return values
+
+
+def _spread_value(stratum: Stratum, name: str, fraction: float) -> float:
+    """A plausible value of a correlation parameter, from short reach at 0 to long at 1."""
+    if name in RANGES:
+        spread = getattr(stratum.scales, name)
+        short, long = 0.6 * spread.spacing, 0.8 * spread.extent
+        return (
+            _REACH.get(stratum.structure.correlation_of(name), 1)
+            * short
+            * (long / short) ** fraction
+        )
+    if name == "time_ar1":
+        return float(np.interp(fraction, [0, 1], [0.1 + 0.6 * stratum.scales.least_ar1, 0.9]))
+    return 0.1 + 0.5 * fraction
+
+
+def _probes(stratum: Stratum, objective: Objective, best: Search) -> Iterator[dict[str, float]]:
+    """Restarts from the optimum with other values of each range that it hardly determines.
+
+    Once the variances that go with a range are zero, no gradient can lead to a better range.
+    """
+    coordinates, point = objective.coordinates, best.point
+    values = coordinates.values(point.position)
+    for axis, name in (("space", "space_range"), ("time", stratum.structure.time_parameter)):
+        if name not in values:
+            continue
+        index = coordinates.names.index(name)
+        if point.curvature[index, index] > 2 and abs(point.position[index]) > 0.05:
+            continue
+        pair = [n for n in (f"{axis}_var", f"{axis}_nugget") if n in values]
+        semivariance = math.fsum(point.position[coordinates.names.index(n)] for n in pair)
+        shared = dict.fromkeys(pair, stratum.scales.variance * semivariance / max(len(pair), 1))
+        for fraction in (0, 0.5, 1):
+            yield {**values, **shared, name: _spread_value(stratum, name, fraction)}

@@ -1,0 +1,128 @@
+"""One separately fitted part of a model. A model without strata is a single such part."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stbayes.covariance.structures import VARIANCES, Structure
+from stbayes.errors import InputError, quoted
+from stbayes.runtime import pad
+from stbayes.solvers.choice import choose_solver, size_of
+from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.mean import Mean, site_name
+from stbayes.spacetime.parameters import Scales, check_values
+from stbayes.spacetime.priors import check_priors
+from stbayes.survey.formula import Design, Formula
+from stbayes.survey.frame import Frame
+
+
+@dataclass(frozen=True)
+class Settings:
+    formula: Formula
+    structure: Structure
+    solver: str
+    fixed: Mapping[str, Any]
+    priors: Mapping[str, Any]
+
+
+class Stratum:
+    """The surveyed rows of one stratum, checked and ready to declare."""
+
+    def __init__(
+        self, frame: Frame, rows: np.ndarray, response: np.ndarray, settings: Settings
+    ) -> None:
+        self.rows, self.response = rows, response
+        self.cells = frame.cells.take(rows)
+        self.structure = _structure_for(settings, self.cells.shape[1])
+        # Such a stratum says nothing of other times, although the user's frame has times.
+        self.is_snapshot = self.structure != settings.structure
+        argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
+        self.fixed = check_values(argument, settings.fixed, self.structure)
+        self.solver = choose_solver(settings.solver, self.structure, self.cells)
+        self.cost = self.solver.cost(size_of(self.cells))
+        self.design = Design(settings.formula, frame.table.iloc[rows])
+        self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
+        self._check_size()
+        self.design.check_rank()
+        self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
+        self.scales = Scales.of(self.cells, self._residual_variance(settings.formula.response))
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name in self.structure.parameters if name not in self.fixed]
+
+    @functools.cached_property
+    def mean_with_priors(self) -> Mean:
+        sampled = [term for term in self.design.terms if site_name(term) in self.priors]
+        if not sampled:
+            return self.mean
+        return Mean.of(self.design.matrix, self.design.terms, self.response, sampled)
+
+    @functools.cached_property
+    def flat_declaration(self) -> Declaration:
+        return self.declare(with_priors=False)
+
+    def declare(self, *, with_priors: bool, padded: bool = True) -> Declaration:
+        """REML and ML take it without the user's priors, so every coefficient is integrated out."""
+        solver = self.solver.build(self.cells, padded)
+        mean, length = self.mean_with_priors if with_priors else self.mean, len(solver.cells)
+        return Declaration(
+            self.structure,
+            self.fixed,
+            self.priors if with_priors else {},
+            self.scales,
+            solver,
+            pad(self.response, length),
+            pad(mean.loc, length),
+            pad(mean.basis, length),
+            {name: pad(column, length) for name, column in mean.columns.items()},
+        )
+
+    def _check_size(self) -> None:
+        count, terms = self.design.matrix.shape
+        if count < (needed := terms + len(self.free) + bool(self.free)):
+            raise InputError(
+                f"There are too few observations: {count} surveyed rows, where {terms} "
+                f"coefficients and {len(self.free)} covariance parameters need at least {needed}. "
+                "Simplify the formula or the covariance, or give some parameters in fixed=."
+            )
+        spatial = [name for name in self.free if name.startswith("space")]
+        if len(self.cells.sites) == 1 and spatial:
+            raise InputError(
+                f"There are too few sites: only one was surveyed, which says nothing of "
+                f"{quoted(spatial)}. Check x and y, or give those parameters in fixed=."
+            )
+        variances = [name for name in self.structure.parameters if name in VARIANCES]
+        if all(self.fixed.get(name) == 0 for name in variances):
+            raise InputError("fixed sets every variance to zero. At least one must be above zero.")
+
+    def _residual_variance(self, name: str) -> float:
+        residuals = self.response - self.mean.loc
+        variance = residuals @ residuals / max(len(residuals) - len(self.design.terms), 1)
+        is_constant = np.ptp(self.response) == 0
+        if not is_constant and variance > 1e-26 * np.mean(self.response**2):
+            return float(variance)
+        if not self.free:
+            return 1.0
+        cause = (
+            f"is constant: it is {self.response[0]:g} on every surveyed row"
+            if is_constant
+            else "is fitted exactly by the formula"
+        )
+        raise InputError(
+            f"The response '{name}' {cause}, so no variance can be estimated. Check that it is "
+            "the right column, and that it is not among the covariates."
+        )
+
+
+def _structure_for(settings: Settings, times: int) -> Structure:
+    """A single time fits the spatial model, unless the user has fixed all there is to know."""
+    structure = settings.structure
+    if times > 1 or structure.name == "independent":
+        return structure
+    if set(settings.fixed) >= set(structure.parameters):
+        return structure
+    return Structure("spatial", structure.space_corr)

@@ -1,0 +1,1 @@
+"""Finite-population totals, whatever model or design they come from."""

@@ -1,0 +1,58 @@
+"""Totals from several methods, side by side."""
+
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import InputError, listing, quoted
+from stbayes.totals.results import SUMMARIES
+
+
+def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
+    """Join results along a new `method` dimension, labelled by the arguments' names.
+
+    A total that one method lacks is NaN for that method. Posterior draws stay with the results
+    that they came from.
+    """
+    if not totals:
+        raise InputError("Name the totals to compare, as in compare_totals(reml=fit.total()).")
+    for name, result in totals.items():
+        if (
+            not isinstance(result, xr.Dataset)
+            or "estimate" not in result
+            or "level" not in result.attrs
+        ):
+            raise InputError(
+                f"'{name}' must be a result of total(), mean() or design_total(), not a "
+                f"{type(result).__name__}. For a fit, pass fit.total()."
+            )
+    groupings = {name: list(result["estimate"].dims) for name, result in totals.items()}
+    if len({frozenset(dims) for dims in groupings.values()}) > 1:
+        found = listing(
+            f"{name} by {quoted(dims) or 'nothing'}" for name, dims in groupings.items()
+        )
+        raise InputError(f"The totals are grouped differently: {found}. Give each the same by=.")
+    if len({result.attrs["level"] for result in totals.values()}) > 1:
+        found = listing(f"{name} {result.attrs['level']}" for name, result in totals.items())
+        raise InputError(
+            f"The intervals have different levels: {found}. Give each the same level=."
+        )
+    shared = [
+        name for name in (*SUMMARIES, "covariance") if all(name in t for t in totals.values())
+    ]
+    joined = xr.concat(
+        [result[shared] for result in totals.values()],
+        pd.Index(list(totals), name="method", dtype=object),
+        join="outer",
+        coords="different",
+        compat="equals",
+        combine_attrs="drop_conflicts",
+    )
+    joined.attrs.pop("method", None)
+    # xarray leaves the union of two indexes unsorted when one contains the other.
+    return joined.sortby(
+        [name for name in joined.dims if name != "method" and _is_ordered(joined[name])]
+    )
+
+
+def _is_ordered(labels: xr.DataArray) -> bool:
+    return labels.dtype.kind in "iufM"

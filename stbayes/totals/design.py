@@ -1,0 +1,65 @@
+"""Design-based totals, which assume only that sites were sampled at random."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import InputError, warn
+from stbayes.survey import checks
+from stbayes.totals.groups import Groups
+from stbayes.totals.results import from_moments
+
+
+def design_total(
+    data: pd.DataFrame, response: str, *, strata: Any = None, time: Any = None, level: float = 0.90
+) -> xr.Dataset:
+    """The simple or stratified random sampling estimator of each time's total.
+
+    The estimate is Σ N ȳ over the strata and its variance Σ N² (1 − n/N) s²/n, where n of a
+    stratum's N sites were surveyed. Each time is taken to be sampled afresh, so the covariance
+    between times is zero. Where the formulas have no answer the result is NaN, with a warning.
+
+    Args:
+        data: One row for each site of the region and each time.
+        response: The column of counts, missing where a site was not surveyed.
+        strata: The column of strata. Without it, the sample is taken as simple random.
+        time: The time column. Without it, the result is a single total.
+        level: The coverage of the interval.
+    """
+    table = checks.as_table(data, "data")
+    counts = checks.numbers(table, response, "the response", may_be_missing=True)
+    if np.isnan(counts).all():
+        raise InputError(f"The response '{response}' is missing on every row. Check the column.")
+    groups = Groups.of(table, [] if time is None else [time])
+    stratum = np.zeros(len(table)) if strata is None else checks.complete(table, strata, "strata")
+    parts = pd.Series(counts).groupby([groups.weights.indices, pd.factorize(stratum)[0]])
+    size, sampled = parts.size(), parts.count()
+    rest = size - sampled
+
+    def add_strata(terms: pd.Series) -> np.ndarray:
+        by_stratum = terms.where(rest > 0, 0).to_numpy()
+        return np.bincount(size.index.get_level_values(0), by_stratum, groups.count)
+
+    mean, variance = (
+        add_strata(rest * parts.mean()),
+        add_strata(size * rest * parts.var() / sampled),
+    )
+    where = "" if strata is None else f" in a stratum of '{strata}'"
+    if (unsurveyed := np.isnan(mean)).any():
+        warn(
+            f"The design-based total is NaN for {groups.name(unsurveyed)}, because no site was "
+            f"surveyed{where}. A model can predict it."
+        )
+    if (lone := np.isnan(variance) & ~unsurveyed).any():
+        warn(
+            f"The design-based standard error is NaN for {groups.name(lone)}, because only one "
+            f"site was surveyed{where}. It takes two or more."
+        )
+    observed = groups.label(groups.weights.T @ np.nan_to_num(counts))
+    totals = from_moments(
+        observed, groups.label(mean), groups.label_pairs(np.diag(variance)), level
+    )
+    method = "simple random" if strata is None else "stratified"
+    return totals.assign_attrs(response=str(response), method=method)

@@ -1,0 +1,113 @@
+"""Which rows go into which total, and with what weight."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from stbayes.errors import InputError, quoted, warn
+from stbayes.survey import checks
+from stbayes.totals.results import RESERVED, twin
+
+MOST_TOTALS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Groups:
+    """k totals over n rows. Each `by` column is a dimension, and their sizes multiply to k."""
+
+    coords: dict[Any, pd.Index]
+    weights: sparse.csr_array  # (n, k)
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, by: Any, weights: Any = None) -> "Groups":
+        codes, coords = np.zeros(len(table), dtype=np.int64), {}
+        for name in checks.column_list(by):
+            values = checks.complete(table, name, "by")
+            if name in coords or name in RESERVED:
+                cause = "is listed twice" if name in coords else "has a name that results use"
+                raise InputError(f"The by column '{name}' {cause}. Rename or remove it.")
+            index, labels = pd.factorize(values, sort=True)
+            coords[name] = pd.Index(np.asarray(labels), name=name)
+            if (count := math.prod(map(len, coords.values()))) > MOST_TOTALS:
+                raise InputError(
+                    f"Grouping by {quoted(coords)} asks for {count:,} totals, one for each "
+                    "combination. Group by a single column of names, or use predict()."
+                )
+            codes = codes * len(labels) + index
+        shape = (len(table), math.prod(map(len, coords.values())))
+        matrix = sparse.csr_array((_weights(table, weights), (np.arange(len(table)), codes)), shape)
+        matrix.eliminate_zeros()
+        return cls(coords, matrix)
+
+    @classmethod
+    def each_row(cls, table: pd.DataFrame) -> "Groups":
+        labels = table.index if table.index.nlevels == 1 else np.arange(len(table))
+        return cls(
+            {"row": pd.Index(labels, name="row")}, sparse.eye_array(len(table), format="csr")
+        )
+
+    @property
+    def count(self) -> int:
+        return self.weights.shape[1]
+
+    def averaged(self, sizes: np.ndarray) -> tuple["Groups", np.ndarray]:
+        """Weights divided by each group's weighted sum of `sizes`, and which groups are empty."""
+        sums, magnitudes = self.weights.T @ sizes, abs(self.weights).T @ sizes
+        empty = magnitudes == 0
+        if (cancelled := ~empty & (abs(sums) <= 1e-12 * magnitudes)).any() or empty.all():
+            raise InputError(
+                f"The weights add up to zero for {self.name(cancelled | empty)}, so there is no "
+                "weighted mean. For a contrast, use total() with the same weights."
+            )
+        if empty.any():
+            warn(f"No row has any weight for {self.name(empty)}, so the mean there is NaN.")
+        scale = sparse.diags_array(1 / np.where(empty, 1, sums))
+        return replace(self, weights=sparse.csr_array(self.weights @ scale)), empty
+
+    def label(self, values: np.ndarray, *leading: str) -> xr.DataArray:
+        """Values (..., k) with the groups' dimensions in place of the last axis."""
+        shape = (*values.shape[:-1], *map(len, self.coords.values()))
+        return xr.DataArray(values.reshape(shape), self.coords, (*leading, *self.coords))
+
+    def label_pairs(self, values: np.ndarray) -> xr.DataArray:
+        """A (k, k) matrix, over the groups' dimensions and then their twins."""
+        twins = {twin(name): labels.rename(twin(name)) for name, labels in self.coords.items()}
+        coords = {**self.coords, **twins}
+        return xr.DataArray(values.reshape(list(map(len, coords.values()))), coords, list(coords))
+
+    def name(self, where: np.ndarray) -> str:
+        """Some of the totals in words, such as "year '2016'"."""
+        if not self.coords:
+            return "the total"
+        chosen = pd.MultiIndex.from_product(list(self.coords.values()))[where]
+        names = " and ".join(map(str, self.coords))
+        return f"{names} {quoted(', '.join(map(str, labels)) for labels in chosen)}"
+
+
+def _weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(table))
+    if isinstance(weights, str):
+        return checks.numbers(table, weights, "weights")
+    if np.shape(weights) != (len(table),):
+        raise InputError(
+            f"weights must name a column or hold one number for each of the {len(table):,} rows, "
+            f"but it has the shape {np.shape(weights)}."
+        )
+    is_labelled = isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex)
+    if (
+        is_labelled
+        and not weights.index.equals(table.index)
+        and weights.index.isin(table.index).all()
+    ):
+        raise InputError(
+            "weights is a Series with the table's rows in another order. Reindex it like the "
+            "table, or pass weights.to_numpy() if its order is the one meant."
+        )
+    values = pd.DataFrame({"weights": np.asarray(weights)}, index=table.index)
+    return checks.numbers(values, "weights", "weights")

@@ -1,0 +1,72 @@
+"""A total is what was counted plus a prediction of the rest. Every model and method ends here."""
+
+import numbers
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import InputError
+
+SUMMARIES = ("estimate", "se", "lower", "upper", "observed")
+RESERVED = (*SUMMARIES, "covariance", "draws", "draw", "chain", "method")
+
+
+def twin(dimension: Any) -> str:
+    """The name that a dimension has on the second side of a covariance."""
+    return f"{dimension}_other"
+
+
+def critical_value(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.90, not {level!r}.")
+    return NormalDist().inv_cdf((1 + float(level)) / 2)
+
+
+def from_moments(
+    observed: xr.DataArray, mean: xr.DataArray, spread: xr.DataArray, level: float
+) -> xr.Dataset:
+    """Totals with normal intervals, from the moments of the unobserved part.
+
+    `spread` is its variance, or its covariance over the dimensions and their twins.
+    """
+    is_joint = spread.ndim == 2 * mean.ndim
+    variance = np.diagonal(spread.values.reshape(mean.size, -1)) if is_joint else spread.values
+    # Rounding can take a variance that is truly zero just below it.
+    se = np.sqrt(np.maximum(variance, 0)).reshape(mean.shape)
+    estimate, margin = observed.values + mean.values, critical_value(level) * se
+    totals = _assemble(observed, level, estimate, se, estimate - margin, estimate + margin)
+    return totals.assign(covariance=spread) if is_joint else totals
+
+
+def from_draws(
+    observed: xr.DataArray, unobserved: xr.DataArray, level: float, joint: bool = True
+) -> xr.Dataset:
+    """Totals with equal-tailed intervals, from draws ("draw", ...) of the unobserved part."""
+    critical_value(level)
+    rest, counted = unobserved.transpose("draw", *observed.dims).values, observed.values
+    lower, upper = counted + np.quantile(rest, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    totals = _assemble(observed, level, counted + rest.mean(0), rest.std(0, ddof=1), lower, upper)
+    totals["draws"] = (("draw", *observed.dims), counted + rest)
+    if not joint:
+        return totals
+    twins = {twin(name): observed[name].values for name in observed.dims}
+    covariance = np.cov(rest.reshape(len(rest), -1), rowvar=False).reshape(2 * observed.shape)
+    return totals.assign_coords(twins).assign(covariance=((*observed.dims, *twins), covariance))
+
+
+def as_table(totals: xr.Dataset) -> pd.DataFrame:
+    """Totals, means or predictions as a tidy table, with one row for each."""
+    summaries = totals[[name for name in SUMMARIES if name in totals]]
+    if not summaries.sizes:
+        labels = {name: coord.item() for name, coord in summaries.coords.items()}
+        return pd.DataFrame([{**labels, **{name: float(v) for name, v in summaries.items()}}])
+    return summaries.to_dataframe(dim_order=totals["estimate"].dims).reset_index()
+
+
+def _assemble(observed: xr.DataArray, level: float, *summaries: np.ndarray) -> xr.Dataset:
+    arrays = zip(SUMMARIES, (*summaries, observed.values), strict=True)
+    variables = {name: (observed.dims, values) for name, values in arrays}
+    return xr.Dataset(variables, coords=observed.coords, attrs={"level": float(level)})

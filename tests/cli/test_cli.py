@@ -1,0 +1,103 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import stbayes as stb
+from stbayes.cli import main
+from tests.surveys import MOOSE_FORMULA, model
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(map(str, arguments)))
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def total(run, tmp_path):
+    def total(table, *options):
+        table.to_csv(path := tmp_path / "survey.csv", index=False)
+        return run(
+            "total",
+            path,
+            "--formula",
+            "count ~ cover",
+            "--x",
+            "x",
+            "--y",
+            "y",
+            "--time",
+            "t",
+            *options,
+        )
+
+    return total
+
+
+def test_the_moose_total(run, data_folder):
+    columns = ["--x", "xcoords", "--y", "ycoords", "--time", "Surveyyear"]
+    status, out, err = run("total", data_folder / "moose.csv", "--formula", MOOSE_FORMULA, *columns)
+    assert status == 0 and out.splitlines()[-1].split()[:4] == ["2020", "2935", "±", "225"]
+    assert "boundary" in err
+
+
+def test_json_matches_the_library(total, table):
+    options = "--json --summary --method ml --by zone --by t --level 0.8 --fixed nugget=0.5"
+    status, out, err = total(table, *options.split())
+    totals = model(table, fixed={"nugget": 0.5}).fit("ml").total(by=["zone", "t"], level=0.8)
+    assert status == 0 and "Fitted by ML" in err
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(json.loads(out)), stb.as_table(totals), check_dtype=False
+    )
+
+
+def test_bad_input_is_a_plain_message_that_names_the_line(total, table):
+    table.loc[2, "x"] = None
+    status, out, err = total(table)
+    assert (status, out) == (2, "")
+    assert err.startswith("Error: Column 'x' (x) is missing on line 4.")
+
+
+def test_warnings_go_to_standard_error_and_nan_is_null(total, table):
+    table["count"] = table["truth"].where(table["t"] == 8)
+    status, out, err = total(table, "--json")
+    assert status == 0 and "Warning: Only a single time point" in err
+    assert [row["se"] for row in json.loads(out)] == [None] * 5 + [0]
+
+
+def test_demo(run, tmp_path):
+    status, out, _ = run("demo", "--write-data", tmp_path / "demo.csv")
+    survey = pd.read_csv(tmp_path / "demo.csv")
+    assert status == 0 and "converged" in out
+    for year, truth in survey.groupby("year")["true_count"].sum().items():
+        row = next(line.split() for line in out.splitlines() if line.startswith(str(year)))
+        assert abs(float(row[1]) - truth) < 3 * float(row[3]) and row[-1] == str(truth)
+    assert run("demo", "--write-data", tmp_path / "demo.csv")[0] == 2
+
+
+def loaded_by(code):
+    script = f"import sys, atexit; atexit.register(lambda: print(*sys.modules)); {code}"
+    output = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    return set(output.stdout.splitlines()[-1].split())
+
+
+def test_heavy_libraries_load_only_when_needed():
+    at_start = loaded_by("from stbayes.cli import main; main(['--help'])")
+    assert "stbayes" in at_start and not at_start & {
+        "jax",
+        "numpy",
+        "pandas",
+        "arviz",
+        "matplotlib",
+    }
+    to_fit = loaded_by("import stbayes; stbayes.SpaceTimeModel")
+    assert "jax" in to_fit and not to_fit & {"arviz", "matplotlib"}

@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pandas as pd
+import pytest
+
+from tests import surveys
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("STBAYES_DATA")
+    if not folder:
+        pytest.skip("set STBAYES_DATA to the folder that holds the real surveys")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def moose(data_folder):
+    return pd.read_csv(data_folder / "moose.csv")
+
+
+@pytest.fixture(scope="session")
+def oregon(data_folder):
+    return pd.read_csv(data_folder / "oregon.csv")
+
+
+@pytest.fixture
+def table():
+    return surveys.simulate()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
