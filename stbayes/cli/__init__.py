@@ -1,5 +1,7 @@
 """The command line, a thin layer on the public API."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -39,6 +41,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # This process is ours, and the collector would take a sixth of it to scan the imports.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         # A console that cannot show "±" or a site's name should not cost the user the result.
         sys.stdout.reconfigure(errors="replace")

@@ -139,7 +139,14 @@ class GridSolver(Solver):
             )
             return jnp.vdot(in_space, self._correlations(covariance)[0]) + sum(terms)
 
-        return jax.grad(linearised)(covariance)
+        # The branch also keeps XLA from fusing these sums with the matrix products above, which
+        # it then computes many times over.
+        return jax.lax.cond(
+            jnp.isfinite(factor.log_det),
+            jax.grad(linearised),
+            lambda covariance: jax.tree.map(jnp.zeros_like, covariance),
+            covariance,
+        )
 
     def _correlations(self, covariance: Covariance) -> tuple[Array, Array]:
         sites, times = self.cells.sites, self.cells.times

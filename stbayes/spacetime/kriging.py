@@ -44,11 +44,21 @@ class Conditional:
     correction: np.ndarray  # Σ⁻¹XL (n, q)
 
     @classmethod
-    def of(
+    def at(
         cls, declaration: Declaration, mean: Mean, values: Mapping[str, float], method: str = "reml"
     ) -> "Conditional":
         values = {name: np.float64(values[name]) for name in declaration.free}
-        density, solution = _solve_model(declaration, values, method)
+        return cls.of(declaration, mean, values, *_solve_model(declaration, values, method))
+
+    @classmethod
+    def of(
+        cls,
+        declaration: Declaration,
+        mean: Mean,
+        values: Mapping[str, float],
+        density: Array,
+        solution: Solution,
+    ) -> "Conditional":
         size = len(mean.loc)
         params = {name: float(value) for name, value in {**declaration.fixed, **values}.items()}
         return cls(

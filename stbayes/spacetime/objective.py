@@ -47,25 +47,29 @@ class Objective:
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
         count = len(position)
-        packed = np.asarray(_evaluate(*self._on_device, position, self.method))
+        packed = np.asarray(_evaluate(*self._on_device, position, self.method)[0])
         curvature = packed[count + 1 :].reshape(count, count)
         return Point(position, packed[0], packed[1 : count + 1], (curvature + curvature.T) / 2)
+
+    def solve(self, position: np.ndarray) -> tuple[Array, Solution]:
+        """What `log_likelihood` gives at a position, from code that is compiled already."""
+        return _evaluate(*self._on_device, position, self.method)[1]
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _evaluate(
     declaration: Declaration, coordinates: Coordinates, position: Array, method: str
-) -> Array:
+) -> tuple[Array, tuple[Array, Solution]]:
     """The value, gradient and curvature, in one array because each transfer has its cost."""
 
     def penalty(at: Array) -> Array:
         return -log_prior(declaration, coordinates.values(at)) if method == "map" else jnp.zeros(())
 
-    def objective(at: Array) -> tuple[Array, Solution]:
+    def objective(at: Array) -> tuple[Array, tuple[Array, Solution]]:
         density, solution = log_likelihood(declaration, coordinates.values(at), method)
-        return penalty(at) - density, solution
+        return penalty(at) - density, (density, solution)
 
-    (value, solution), gradient = jax.value_and_grad(objective, has_aux=True)(position)
+    (value, (density, solution)), gradient = jax.value_and_grad(objective, has_aux=True)(position)
     slopes = jax.jacfwd(coordinates.values)(position)
     changes = _changes(declaration, coordinates.values(position), solution.weights)
     jacobian = jnp.stack([slopes[name] for name in declaration.free])
@@ -73,7 +77,7 @@ def _evaluate(
     if method == "map":
         bend = jnp.diagonal(jax.hessian(penalty)(position))
         curvature += jnp.diag(jnp.maximum(jnp.nan_to_num(bend, posinf=0), 0))
-    return jnp.concatenate([value[None], gradient, curvature.ravel()])
+    return jnp.concatenate([value[None], gradient, curvature.ravel()]), (density, solution)
 
 
 def _changes(declaration: Declaration, values: dict[str, Array], weights: Array) -> Array:

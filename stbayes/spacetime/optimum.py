@@ -106,13 +106,17 @@ class Optimum:
 
     def _condition(self) -> Conditional:
         stratum, declaration = self.stratum, self.objective.declaration
-        method = "ml" if self.objective.method == "ml" else "reml"
+        if self.search is None:
+            return Conditional.at(declaration, stratum.mean, {}, self.objective.method)
+        mean = stratum.mean_with_priors if declaration.columns else stratum.mean
+        mode = Conditional.of(
+            declaration, mean, self.values, *self.objective.solve(self.search.point.position)
+        )
         if not declaration.columns:
-            return Conditional.of(declaration, stratum.mean, self.values, method)
+            return mode
         # Coefficients with priors are uncertain too. Each prior's curvature at the mode is added
         # to the data's information, which is exact for normal priors.
-        mode = Conditional.of(declaration, stratum.mean_with_priors, self.values)
-        flat = Conditional.of(stratum.flat_declaration, stratum.mean, self.values)
+        flat = Conditional.at(stratum.flat_declaration, stratum.mean, self.values)
         precision = np.zeros(len(mode.coefficients))
         for index, term in enumerate(stratum.mean.terms):
             if prior := stratum.priors.get(site_name(term)):

@@ -48,11 +48,4 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
         combine_attrs="drop_conflicts",
     )
     joined.attrs.pop("method", None)
-    # xarray leaves the union of two indexes unsorted when one contains the other.
-    return joined.sortby(
-        [name for name in joined.dims if name != "method" and _is_ordered(joined[name])]
-    )
-
-
-def _is_ordered(labels: xr.DataArray) -> bool:
-    return labels.dtype.kind in "iufM"
+    return joined

@@ -46,8 +46,10 @@ def test_methods_side_by_side(table):
     )
     both = stb.compare_totals(reml=reml, design=design)
     assert both["estimate"].dims == ("method", "t")
-    assert both["se"].sel(method="reml", drop=True).equals(reml["se"])
-    assert both["se"].sel(method="design", drop=True).dropna("t").equals(design["se"])
+    assert both["se"].sel({"method": "reml"}).to_series().equals(reml["se"].to_series())
+    assert (
+        both["se"].sel({"method": "design"}).to_series().dropna().equals(design["se"].to_series())
+    )
     assert stb.as_table(both).shape == (12, 7)
 
 

@@ -1,0 +1,117 @@
+"""What the benchmarks share: surveys, clocks and the table of results."""
+
+import os
+import platform
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+import stbayes as stb
+
+PARAMS = {
+    "space_var": 16.0,
+    "space_nugget": 4.0,
+    "space_range": 0.75,
+    "time_var": 16.0,
+    "time_nugget": 4.0,
+    "time_range": 3.0,
+    "interaction_var": 16.0,
+    "nugget": 4.0,
+}
+MOOSE = {"x": "xcoords", "y": "ycoords", "time": "Surveyyear"}
+MOOSE_FORMULA = "totalmoosena ~ strat_origin"
+
+
+def data_file(name: str) -> Path:
+    if "STBAYES_DATA" not in os.environ:
+        sys.exit("Set STBAYES_DATA to the folder that holds the real surveys.")
+    return Path(os.environ["STBAYES_DATA"]) / name
+
+
+def moose_model(**settings: Any) -> stb.SpaceTimeModel:
+    return stb.SpaceTimeModel(
+        MOOSE_FORMULA, stb.read_table(data_file("moose.csv")), **MOOSE, **settings
+    )
+
+
+def oregon_model(**settings: Any) -> stb.SpaceTimeModel:
+    train = stb.read_table(data_file("oregon.csv")).query("TYPE == 'TRAIN'")
+    formula = "TMAX ~ ELEVATION + TIMES + PRCP"
+    return stb.SpaceTimeModel(formula, train, x="LONGITUDE", y="LATITUDE", time="TIMES", **settings)
+
+
+def simulate(sites: int, times: int, observed: int, seed: int = 0) -> pd.DataFrame:
+    """A full frame with a product-sum response at `PARAMS` (Dumelle et al.'s VC2)."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 5, (sites, 2))
+    seen = np.zeros(sites * times, dtype=bool)
+    seen[rng.choice(seen.size, observed, replace=False)] = True
+    visited = seen.reshape(sites, times).any(axis=1)
+    root = np.linalg.cholesky(np.exp(-cdist(xy[visited], xy[visited]) / PARAMS["space_range"]))
+
+    def noise(name: str, rows: int, columns: int) -> np.ndarray:
+        return rng.normal(0, PARAMS[name] ** 0.5, (rows, columns))
+
+    count, decay = len(root), np.exp(-1 / PARAMS["time_range"])
+    series = root @ noise("interaction_var", count, times) + noise("time_var", 1, times)
+    for step in range(1, times):
+        series[:, step] = decay * series[:, step - 1] + (1 - decay**2) ** 0.5 * series[:, step]
+    field = np.zeros((sites, times))
+    field[visited] = series + root @ noise("space_var", count, 1) + noise("space_nugget", count, 1)
+    field += noise("time_nugget", 1, times) + noise("nugget", sites, times)
+    site, time_index = np.divmod(np.arange(seen.size), times)
+    cover = rng.normal(size=seen.size)
+    counts = np.where(seen, 50 + cover + field.ravel(), np.nan)
+    return pd.DataFrame(
+        {"x": xy[site, 0], "y": xy[site, 1], "t": time_index, "cover": cover, "count": counts}
+    )
+
+
+def simulated_model(sites: int, times: int, observed: int, **settings: Any) -> stb.SpaceTimeModel:
+    table = simulate(sites, times, observed)
+    return stb.SpaceTimeModel("count ~ cover", table, x="x", y="y", time="t", **settings)
+
+
+def gradient_of(
+    likelihood: Callable[..., Any], params: dict[str, float] = PARAMS
+) -> Callable[[], Any]:
+    compiled = jax.jit(jax.value_and_grad(likelihood))
+    return lambda: compiled(params)
+
+
+def clock(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
+    """The median time, after one run that compiles."""
+    clock(work)
+    return statistics.median(clock(work) for _ in range(repeats))
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def heading(*columns: str) -> None:
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}\n"
+    )
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,94 @@
+"""The dense solver and the moose survey: python benchmarks/dense.py
+
+U is one in-place LAPACK dpotrf + dpotri of the observed size, on whichever of one thread or all is
+faster. It is timed next to each measurement, because a shared machine's speed drifts.
+"""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import common
+import jax
+import numpy as np
+import plain_numpyro
+from scipy.linalg import lapack
+from threadpoolctl import threadpool_limits
+
+import stbayes as stb
+
+
+def unit(size: int) -> float:
+    matrix = np.asfortranarray(np.eye(size) + 0.5)
+    work = np.empty_like(matrix)
+
+    def once() -> float:
+        work[...] = matrix
+        start = time.perf_counter()
+        lapack.dpotri(
+            lapack.dpotrf(work, lower=1, overwrite_a=1, clean=0)[0], lower=1, overwrite_c=1
+        )
+        return time.perf_counter() - start
+
+    threaded = statistics.median(once() for _ in range(5))
+    time.sleep(0.2)  # until the idle BLAS threads stop spinning
+    with threadpool_limits(1):
+        return min(threaded, statistics.median(once() for _ in range(5)))
+
+
+def report(name: str, work: Callable[[], Any], size: int, target: str, repeats: int = 5) -> None:
+    rounds = [(unit(size), common.median_seconds(work, repeats)) for _ in range(5)]
+    ratio = statistics.median(seconds / u for u, seconds in rounds)
+    u, seconds = np.median(rounds, axis=0) * 1e3
+    common.row(name, f"{seconds:.1f} ms", f"{ratio:.1f} U (U = {u:.1f} ms)", target)
+
+
+def gradients(table: Any, model: stb.SpaceTimeModel) -> None:
+    seen = table.dropna()
+    size, y = len(seen), seen["count"].to_numpy()
+    design = np.column_stack([np.ones(size), seen["cover"]])
+    plain = plain_numpyro.distribution(seen[["x", "y", "t"]].to_numpy(), design)
+    report(f"value and gradient, n = {size}", common.gradient_of(model.log_likelihood), size, "3 U")
+    rival = common.gradient_of(lambda params: plain(params, np.zeros(2)).log_prob(y))
+    report("the same, plain NumPyro", rival, size, "", repeats=1 if size > 1000 else 5)
+
+
+def processes() -> None:
+    flags = [word for name, column in common.MOOSE.items() for word in (f"--{name}", column)]
+    total = ["total", str(common.data_file("moose.csv")), "--formula", common.MOOSE_FORMULA, *flags]
+    commands = {
+        "import numpyro, xarray, pandas": ["-c", "import numpyro, xarray, pandas"],
+        "stbayes total, moose": ["-m", "stbayes", *total],
+        "import stbayes": ["-c", "import stbayes"],
+        "stbayes --help": ["-m", "stbayes", "--help"],
+    }
+
+    def run(words: list[str]) -> float:
+        return common.clock(
+            lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
+        )
+
+    rounds = np.array([[run(words) for words in commands.values()] for _ in range(7)])
+    for name, seconds in zip(commands, rounds.T, strict=True):
+        ratio = f"{np.median(seconds / rounds[:, 0]):.2f} × the imports"
+        common.row(
+            f"`{name}`", f"{np.median(seconds):.2f} s", ratio, "2.5 ×" if "total" in name else ""
+        )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    common.heading("case", "time", "ratio", "target")
+    moose = stb.read_table(common.data_file("moose.csv"))
+    renamed = moose.set_axis(["count", "x", "y", "t", *moose.columns[4:]], axis=1)
+    gradients(renamed.assign(cover=moose["strat_origin"] == "LOW"), common.moose_model())
+    gradients(common.simulate(1500, 7, 2000), common.simulated_model(1500, 7, 2000))
+
+    def analyse() -> Any:
+        return stb.SpaceTimeModel(common.MOOSE_FORMULA, moose, **common.MOOSE).fit().total()
+
+    report("moose model, fit and totals", analyse, 487, "200 U", repeats=1)
+    processes()
