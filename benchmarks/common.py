@@ -107,7 +107,8 @@ def peak_gigabytes() -> float:
 
 def heading(*columns: str) -> None:
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}\n"
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
     row(*columns)
     row(*["---"] * len(columns))

@@ -71,7 +71,8 @@ def length() -> None:
         for times in (200, 2000, 20_000)
     }
     for times in (2000, 20_000):
-        measured = f"{seconds[times]:.2f} s, {seconds[times] / seconds[times // 10]:.1f} × a tenth of the length"
+        ratio = seconds[times] / seconds[times // 10]
+        measured = f"{seconds[times]:.2f} s, {ratio:.1f} × a tenth of the length"
         report(f"50 × {times:,}, 40% missing: value and gradient", measured, "12 ×")
 
 

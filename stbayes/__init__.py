@@ -9,34 +9,48 @@ from typing import TYPE_CHECKING, Any
 from stbayes.errors import InputError, StbayesWarning
 
 if TYPE_CHECKING:
-    from stbayes import datasets
+    from stbayes import datasets, priors
+    from stbayes.output.plots import plot_totals
+    from stbayes.spacetime.distribution import SpaceTimeNormal, latent_field
     from stbayes.spacetime.fit import SpaceTimeFit
+    from stbayes.spacetime.layout import SpaceTimeLayout
     from stbayes.spacetime.model import SpaceTimeModel
+    from stbayes.spacetime.posterior import SpaceTimePosterior
     from stbayes.survey.assembly import build_frame
     from stbayes.survey.reading import read_table
     from stbayes.totals.compare import compare_totals
     from stbayes.totals.contrasts import difference, ratio
     from stbayes.totals.design import design_total
+    from stbayes.totals.draws import total_from_draws
     from stbayes.totals.results import as_table
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "SpaceTimeFit": "spacetime.fit",
+    "SpaceTimeLayout": "spacetime.layout",
     "SpaceTimeModel": "spacetime.model",
+    "SpaceTimeNormal": "spacetime.distribution",
+    "SpaceTimePosterior": "spacetime.posterior",
     "as_table": "totals.results",
     "build_frame": "survey.assembly",
     "compare_totals": "totals.compare",
     "design_total": "totals.design",
     "difference": "totals.contrasts",
+    "latent_field": "spacetime.distribution",
+    "plot_totals": "output.plots",
     "ratio": "totals.contrasts",
     "read_table": "survey.reading",
+    "total_from_draws": "totals.draws",
 }
 
 __all__ = [
     "InputError",
     "SpaceTimeFit",
+    "SpaceTimeLayout",
     "SpaceTimeModel",
+    "SpaceTimeNormal",
+    "SpaceTimePosterior",
     "StbayesWarning",
     "as_table",
     "build_frame",
@@ -44,8 +58,12 @@ __all__ = [
     "datasets",
     "design_total",
     "difference",
+    "latent_field",
+    "plot_totals",
+    "priors",
     "ratio",
     "read_table",
+    "total_from_draws",
 ]
 
 

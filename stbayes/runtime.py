@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 import math
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -56,6 +59,31 @@ def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     padded = np.full((length, *array.shape[1:]), fill, dtype=array.dtype)
     padded[: len(array)] = array
     return padded
+
+
+def in_parallel(
+    job: Callable[[Any], Iterator[R]], items: Iterable[Any], parallel: bool = True
+) -> list[list[R]]:
+    """All that a generator yields for each item, in float64, with a thread for each core.
+
+    An error or an interrupt stops every job at its next yield.
+    """
+    stop = threading.Event()
+
+    @float64
+    def run(item: Any) -> list[R]:
+        return (
+            []
+            if stop.is_set()
+            else list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
+        )
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(min(cores or 1, 4) if parallel else 1) as pool:
+        try:
+            return list(pool.map(run, items))
+        finally:
+            stop.set()
 
 
 class _SerialBlas:

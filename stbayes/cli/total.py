@@ -16,7 +16,7 @@ def total(
     x: Annotated[str, Option("--x", help="The column of eastings.")],
     y: Annotated[str, Option("--y", help="The column of northings.")],
     time: Annotated[str | None, Option(help="The time column. Omit it for one survey.")] = None,
-    method: Annotated[str, Option(help="reml, ml or map.")] = "reml",
+    method: Annotated[str, Option(help="reml, ml, map, nuts or laplace.")] = "reml",
     covariance: Annotated[
         str, Option(help="product_sum, sum, separable or independent.")
     ] = "product_sum",
@@ -31,6 +31,8 @@ def total(
     by: Annotated[list[str] | None, Option(help="Group by this, not by time. Repeatable.")] = None,
     weights: Annotated[str | None, Option(help="A column that weights each row.")] = None,
     level: Annotated[float, Option(help="The coverage of the intervals.")] = 0.90,
+    draws: Annotated[int, Option(help="For each of two chains, with nuts or laplace.")] = 1000,
+    seed: Annotated[int, Option(help="For nuts or laplace.")] = 0,
     encoding: Annotated[str | None, Option(help="Of a file that is not Unicode.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, if in doubt.")] = None,
     summary: Annotated[bool, Option("--summary", help="Also describe the fit.")] = False,
@@ -41,7 +43,7 @@ def total(
     from stbayes.survey.reading import read_by_line
     from stbayes.totals.results import critical_value
 
-    check_choice("--method", method, ["reml", "ml", "map"])
+    check_choice("--method", method, ["reml", "ml", "map", "nuts", "laplace"])
     critical_value(level)
     model = stb.SpaceTimeModel(
         formula,
@@ -57,7 +59,8 @@ def total(
         fixed=dict(map(_name_and_value, fixed or [])),
         solver=solver,
     )
-    result = model.fit(method)
+    is_sampled = method in ("nuts", "laplace")
+    result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
     totals = result.total(by=by or None, weights=weights, level=level)
     if summary:
         print(result.summary(), end="\n\n", file=sys.stderr if json else sys.stdout)

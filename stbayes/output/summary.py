@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from stbayes.errors import listing
+from stbayes.inference.diagnostics import ess, r_hat
+from stbayes.inference.sampling import Sampler
 from stbayes.output.text import Text, align, bullets, significant
 from stbayes.spacetime.fit import SpaceTimeFit
+from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.specification import Specification
 from stbayes.spacetime.stratum import Stratum
 
@@ -29,9 +34,41 @@ def summarise_fit(fit: SpaceTimeFit, spec: Specification) -> Text:
             error = "fixed" if name in stratum.fixed else significant(float(errors[name]))
             estimates.append([name, significant(float(params[name])), error])
         sections += [_describe(spec, label, stratum), align(tests), align(estimates)]
-    if fit.notes:
-        sections.append(f"Notes\n{bullets(fit.notes)}")
-    return Text("\n\n".join(sections))
+    return _with_notes(sections, fit.notes)
+
+
+def summarise_posterior(
+    posterior: SpaceTimePosterior, spec: Specification, sampler: Sampler
+) -> Text:
+    is_nuts, (chains, draws) = sampler.method == "nuts", sampler.shape
+    how = f"Laplace approximation (APPROXIMATE), {chains * draws:,} draws"
+    if is_nuts:
+        how = f"NUTS, {chains} × {draws:,} draws after {sampler.warmup:,} of warm-up"
+    state = "" if posterior.converged else " THERE ARE WARNINGS: see the notes."
+    sections = [f"{_title(spec)}\nPosterior by {how}, seed {sampler.seed}.{state}"]
+    for label, stratum in spec.strata.items():
+        part = _part(spec, label, posterior.draws)
+        chains_of = {
+            term: part["coefficients"].sel(term=term).values for term in stratum.design.terms
+        }
+        rows = [["", "mean", "sd", "5%", "50%", "95%", *["R-hat", "ESS"] * is_nuts]]
+        for name, values in [*chains_of.items(), *((n, part[n].values) for n in stratum.free)]:
+            numbers = (values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95]))
+            checks = [f"{r_hat(values):.3f}", f"{ess(values):.0f}"] if is_nuts else []
+            rows.append([name, *(f"{number:.4g}" for number in numbers), *checks])
+        description = _describe(spec, label, stratum)
+        if stratum.fixed:
+            description += (
+                f"\nFixed: {listing(f'{n} = {v:.5g}' for n, v in stratum.fixed.items())}."
+            )
+        if statistics := posterior._ensembles[label].draws.statistics:
+            description += f"\nDivergences: {statistics['diverging'].sum()}."
+        sections += [description, align(rows)]
+    return _with_notes(sections, posterior.notes)
+
+
+def _with_notes(sections: list[str], notes: list[str]) -> Text:
+    return Text("\n\n".join([*sections, f"Notes\n{bullets(notes)}"] if notes else sections))
 
 
 def _title(spec: Specification) -> str:

@@ -20,6 +20,7 @@ from stbayes.covariance.kronecker import KINDS, Covariance, distances
 from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array, bucket
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
+from stbayes.solvers.products import decays
 from stbayes.survey.cells import Cells
 
 
@@ -84,7 +85,9 @@ class FilterSolver(Solver):
             return state, (log_det, _Step(sites, decay, whiten, gain))
 
         sites = jnp.asarray(self.cells.site_index).at[self.rows].get(mode="fill", fill_value=count)
-        _, (log_dets, steps) = jax.lax.scan(step, stationary, (sites, self._decay(covariance.time)))
+        _, (log_dets, steps) = jax.lax.scan(
+            step, stationary, (sites, decays(covariance.time, self.cells.times))
+        )
         return Factor(log_dets.sum(), steps)
 
     def solve(self, factor: Factor, columns: Array) -> Array:
@@ -113,7 +116,7 @@ class FilterSolver(Solver):
 
     def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
         def decay(parameter: Array) -> Array:
-            return self._decay(Correlation(covariance.time.name, parameter))
+            return decays(Correlation(covariance.time.name, parameter), self.cells.times)
 
         parameter = jnp.asarray(covariance.time.parameter)
         decay_slopes = jax.jvp(decay, (parameter,), (jnp.ones_like(parameter),))[1]
@@ -125,19 +128,6 @@ class FilterSolver(Solver):
             return log_det - jnp.vdot(columns, self.multiply(covariance, columns))
 
         return jax.grad(linearised)(covariance)
-
-    def correlate_in_time(self, covariance: Covariance, grid: Array) -> Array:
-        """R_t is never formed: a running sum in each direction gives its two triangles."""
-
-        def accumulate(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            decay, values = inputs
-            return (decay * total + values,) * 2
-
-        series, decay = jnp.moveaxis(grid, 2, 0), self._decay(covariance.time)
-        start = jnp.zeros_like(series[0])
-        earlier = jax.lax.scan(accumulate, start, (jnp.roll(decay, 1), series))[1]
-        later = jax.lax.scan(accumulate, start, (decay, series), reverse=True)[1]
-        return jnp.moveaxis(earlier + later - series, 0, 2)
 
     def _smooth(self, steps: _Step, decay_slopes: Array) -> tuple[list[Array], Array, Array]:
         """The derivatives of log|Σ| in (K, A, B) and in the time parameter, and diag(Σ⁻¹).
@@ -177,9 +167,6 @@ class FilterSolver(Solver):
         """K, A and B."""
         distance = distances(*[jnp.asarray(self.cells.sites)] * 2)
         return [covariance.across_space(kind, distance) for kind in KINDS]
-
-    def _decay(self, correlation: Correlation) -> Array:
-        return jnp.append(correlation(jnp.diff(self.cells.times)), 0)
 
     def _by_row(self, by_time: Array) -> Array:
         by_row = jnp.zeros((len(self.cells), *by_time.shape[2:]))

@@ -21,6 +21,7 @@ from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array, keep_freed_memory, pad
 from stbayes.solvers.eigenbasis import Axis, Precision, Traces
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
+from stbayes.solvers.products import from_grid, to_grid
 from stbayes.survey.cells import Cells
 
 # Missing cells are handled in batches of grids with about this many entries in all.
@@ -91,11 +92,11 @@ class GridSolver(Solver):
 
     def solve(self, factor: Factor, columns: Array) -> Array:
         precision, lower = factor.parts
-        solved = precision.apply(precision.rotate(self.to_grid(columns)))
+        solved = precision.apply(precision.rotate(to_grid(self.cells, columns)))
         if lower is not None:
             fill = cho_solve((lower, True), self._at_gaps(precision, solved))
             solved -= precision.apply(self._from_gaps(precision, fill))
-        return self.from_grid(precision.rotate_back(solved))
+        return from_grid(self.cells, precision.rotate_back(solved))
 
     def solve_precisely(self, covariance: Covariance, factor: Factor, columns: Array) -> Array:
         """One round of refinement wins back the digits that the updates lose to a small nugget."""
@@ -117,7 +118,7 @@ class GridSolver(Solver):
             in_space**2 @ blocks - jax.lax.map(woodbury_term, in_space),
             lambda total, grids: total - jnp.sum(precision.rotate_back(grids) ** 2, axis=1),
         )
-        return self.from_grid(diagonal[:, None])[:, 0]
+        return from_grid(self.cells, diagonal[:, None])[:, 0]
 
     def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
         """In closed form, since the derivative of `eigh` fails at repeated eigenvalues."""
@@ -126,7 +127,9 @@ class GridSolver(Solver):
         def subtract(traces: Traces, grids: Array) -> Traces:
             return traces.minus(precision.traces_of(covariance, grids))
 
-        traces = subtract(precision.traces(covariance), precision.rotate(self.to_grid(columns)))
+        traces = subtract(
+            precision.traces(covariance), precision.rotate(to_grid(self.cells, columns))
+        )
         traces = self._subtract_gap_terms(factor.parts, traces, subtract)
         in_space = precision.space.rotate_back(traces.space)
         in_time = [precision.time.rotate_back(matrix) for matrix in traces.time]

@@ -1,15 +1,15 @@
 """What every solver offers. Nothing above this package knows which one runs."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance, distances
+from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array
+from stbayes.solvers import products
 from stbayes.survey.cells import Cells
 
 
@@ -88,35 +88,7 @@ class Solver(abc.ABC):
 
     def multiply(self, covariance: Covariance, columns: Array) -> Array:
         """ΣB for B (n, k). Autodiff may pass through this."""
-        sites = self.cells.sites
-        in_space = covariance.space(distances(sites, sites))
-        space: dict[str, Callable[[Array], Array]] = {
-            SHARED: lambda grid: grid.sum(axis=0, keepdims=True),
-            CORRELATED: lambda grid: jnp.tensordot(in_space, grid, axes=1),
-            INDEPENDENT: lambda grid: grid,
-        }
-        grid = self.to_grid(columns)
-        time = {
-            SHARED: grid.sum(axis=2, keepdims=True),
-            CORRELATED: self.correlate_in_time(covariance, grid),
-            INDEPENDENT: grid,
-        }
-        product = sum(w * space[i](time[j]) for (i, j), w in covariance.weights.items())
-        return self.from_grid(jnp.broadcast_to(product, grid.shape))
-
-    def correlate_in_time(self, covariance: Covariance, grid: Array) -> Array:
-        """Multiply grids (S, k, T) by R_t."""
-        return grid @ covariance.time(distances(self.cells.times, self.cells.times))
-
-    def to_grid(self, columns: Array) -> Array:
-        """Columns (n, k) as grids (S, k, T), with zeros in the cells that have no row."""
-        sites, times = self.cells.shape
-        grid = jnp.zeros((sites, columns.shape[1], times), jnp.result_type(columns))
-        return grid.at[self.cells.site_index, :, self.cells.time_index].set(columns, mode="drop")
-
-    def from_grid(self, grid: Array) -> Array:
-        cells = grid.at[self.cells.site_index, :, self.cells.time_index]
-        return cells.get(mode="fill", fill_value=0)
+        return products.multiply(covariance, self.cells, columns)
 
     @property
     def is_real(self) -> Array:

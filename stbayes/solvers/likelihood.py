@@ -38,10 +38,23 @@ def least_squares(solver: Solver, problem: Problem) -> Solution:
     covariance, design, response = jax.lax.stop_gradient(problem)
     factor = solver.factor(covariance)
     solved = solver.solve(factor, jnp.column_stack([design, response]))
-    return _finish(factor, design, response, solved)
+    return from_solves(factor, design, response, solved)
 
 
-def _finish(factor: Factor, design: Array, response: Array, solved: Array) -> Solution:
+def solve_differentiably(
+    solver: Solver, covariance: Covariance, factor: Factor, columns: Array
+) -> Array:
+    """Σ⁻¹B, with derivatives in Σ and B by implicit differentiation."""
+    return jax.lax.custom_linear_solve(
+        functools.partial(solver.multiply, covariance),
+        columns,
+        lambda _, columns: solver.solve(factor, columns),
+        symmetric=True,
+    )
+
+
+def from_solves(factor: Factor, design: Array, response: Array, solved: Array) -> Solution:
+    """The solution, given Σ⁻¹[X, y]."""
     information = jax.lax.linalg.cholesky(design.T @ solved[:, :-1], symmetrize_input=False)
     root = solve_triangular(information, jnp.eye(len(information)), lower=True).T
     correction = solved[:, :-1] @ root
@@ -98,7 +111,7 @@ def _second_derivative(restricted: bool, primals: Any, tangents: Any) -> tuple[P
         lower = jnp.linalg.cholesky(DenseSolver(solver.cells, solver.size).matrix(covariance))
         solved = jax.scipy.linalg.cho_solve((lower, True), jnp.column_stack([design, response]))
         factor = Factor(2 * jnp.log(jnp.diagonal(lower)).sum(), None)
-        return _value(restricted, solver, _finish(factor, design, response, solved))
+        return _value(restricted, solver, from_solves(factor, design, response, solved))
 
     return jax.jvp(jax.grad(plain), (problem,), (tangents[0],))
 

@@ -21,7 +21,7 @@ from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
 from stbayes.inference.newton import Box
 from stbayes.runtime import Array, namespace
 from stbayes.spacetime.declaration import Declaration
-from stbayes.spacetime.parameters import Scales, limits
+from stbayes.spacetime.parameters import limits
 from stbayes.spacetime.priors import support_limits
 
 # The search stops where the nearest neighbours' correlation, or one minus the correlation across
@@ -47,7 +47,7 @@ class Coordinates:
             structure,
             names,
             tuple(pair for pair in pairs if pair[0] in declaration.pooled and pair[1] in names),
-            np.array([_unit(name, scales, declaration.columns) for name in names]),
+            np.array([unit_of(name, declaration) for name in names]),
             np.array([scales.space_range.extent, scales.time_range.extent]),
         )
 
@@ -113,7 +113,8 @@ class Coordinates:
         return 0.5 if self._shape(name) == "gaussian" else 1.0
 
 
-def _unit(name: str, scales: Scales, columns: Mapping[str, np.ndarray]) -> float:
+def unit_of(name: str, declaration: Declaration) -> float:
+    scales, columns = declaration.scales, declaration.columns
     if name in columns:
         return math.sqrt(scales.variance) / float(np.linalg.norm(columns[name]))
     if name in RANGES:

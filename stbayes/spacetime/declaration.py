@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from stbayes.covariance.structures import VARIANCES, Structure
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Solver
-from stbayes.spacetime.distribution import SpaceTimeNormal
+from stbayes.spacetime.distribution import SpaceTimeNormal, on_solver
 from stbayes.spacetime.parameters import Scales
 from stbayes.spacetime.priors import default_prior
 
@@ -50,7 +50,7 @@ class Declaration:
         """The distribution of the response, with the flat-prior coefficients integrated out."""
         covariance = self.structure.covariance({**self.fixed, **values})
         loc = self.loc + sum(values[name] * column for name, column in self.columns.items())
-        return SpaceTimeNormal.from_solver(self.solver, covariance, loc, self.basis)
+        return on_solver(self.solver, covariance, loc, self.basis)
 
     def site_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """The values of the sample sites at which `sample_parameters` returns these values."""

@@ -1,6 +1,6 @@
 """A Gaussian space-time field, built from independent standard normal variates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from stbayes.covariance.correlations import MARKOV, Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance, distances
 from stbayes.runtime import Array
+from stbayes.solvers import products
+from stbayes.solvers.interface import Solver
+from stbayes.solvers.likelihood import Problem, from_solves, solve_differentiably
 from stbayes.survey.cells import Cells
 
 Term = tuple[str, str]
@@ -48,6 +51,34 @@ def draw(key: Array, covariance: Covariance, cells: Cells) -> Array:
     return colour(covariance, cells, noise)
 
 
+def conditional_sampler(
+    solver: Solver, problem: Problem, cells: Cells, rows: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    """A function from a key to a draw of β (p,) and of the errors at `cells`, given the response.
+
+    `rows` says which of the cells the solver's rows are. This is Matheron's rule: draw the errors
+    from their prior, then krige what that draw misses at the surveyed cells.
+    """
+    covariance, design, response = problem
+    factor = solver.factor(jax.lax.stop_gradient(covariance))
+    solved = solve_differentiably(solver, covariance, factor, jnp.column_stack([design, response]))
+    solution = from_solves(factor, design, response, solved)
+
+    def sample(key: Array) -> tuple[Array, Array]:
+        first, second = jax.random.split(key)
+        shift = jax.random.normal(first, solution.coefficients.shape)
+        coefficients, errors = (
+            solution.coefficients + solution.root @ shift,
+            draw(second, covariance, cells),
+        )
+        missed = response - design @ coefficients - errors.at[rows].get(mode="fill", fill_value=0)
+        weights = solve_differentiably(solver, covariance, factor, missed[:, None])
+        spread = jnp.zeros((len(cells), 1)).at[rows].set(weights, mode="drop")
+        return coefficients, errors + products.multiply(covariance, cells, spread)[:, 0]
+
+    return sample
+
+
 def _root(correlation: Correlation, points: Array) -> Array:
     matrix = correlation(distances(jnp.asarray(points), jnp.asarray(points)))
     # Smooth correlations are singular to rounding. The jitter is 1e-8 in float64.
@@ -63,7 +94,7 @@ def _correlate_in_time(correlation: Correlation, times: Array, values: Array) ->
         decay, fresh = inputs
         return (decay * previous + _square_root(1 - decay**2) * fresh,) * 2
 
-    decay = jnp.append(0, correlation(jnp.abs(jnp.diff(times))))
+    decay = jnp.roll(products.decays(correlation, times), 1)
     return jax.lax.scan(step, jnp.zeros_like(values[:, 0]), (decay, values.T))[1].T
 
 

@@ -105,11 +105,12 @@ class SpaceTimeFit(Predictor):
         mean = np.zeros(groups.count)
         spread = np.zeros((groups.count, groups.count) if joint else groups.count)
         with progress("Kriging", len(tasks)) as advance:
-            for label, totals, kriging in tasks:
-                with serial_blas(not self._spec.strata[label].cost.threaded):
-                    moments = kriging(self._optima[label].conditional, advance)
-                mean[totals] += moments.mean
-                spread[np.ix_(*[totals] * spread.ndim)] += moments.spread
+            for task in tasks:
+                stratum, optimum = self._spec.strata[task.stratum], self._optima[task.stratum]
+                with serial_blas(not stratum.cost.threaded):
+                    moments = task.kriging(stratum.cells, joint)(optimum.conditional, advance)
+                mean[task.totals] += moments.mean
+                spread[np.ix_(*[task.totals] * spread.ndim)] += moments.spread
         labelled = groups.label_pairs(spread) if joint else groups.label(spread)
         return from_moments(groups.label(observed), groups.label(mean), labelled, level)
 

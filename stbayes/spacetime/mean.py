@@ -47,6 +47,9 @@ class Mean:
         return cls(terms, loc, orthogonal * scale, to_terms, columns, estimate)
 
     def coefficients(self, gamma: np.ndarray, values: Mapping[str, Array]) -> np.ndarray:
-        """β (p,), from γ and the values of the sampled coefficients."""
-        centre = zip(self.terms, self.least_squares, strict=True)
-        return np.array([values.get(site_name(t), b) for t, b in centre]) + self.to_terms @ gamma
+        """β (..., p), from γ (..., q) and the values (...) of the sampled coefficients."""
+        coefficients = self.least_squares + gamma @ self.to_terms.T
+        for index, term in enumerate(self.terms):
+            if site_name(term) in self.columns:
+                coefficients[..., index] = values[site_name(term)]
+        return coefficients

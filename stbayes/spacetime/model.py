@@ -8,11 +8,14 @@ from numpyro import handlers
 
 from stbayes.covariance.structures import Structure
 from stbayes.errors import check_choice, check_count, warn
+from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.runtime import Array, float64
 from stbayes.spacetime import health
+from stbayes.spacetime.ensemble import Ensemble
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.optimum import Optimum
+from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.profile import log_likelihood_at
 from stbayes.spacetime.specification import Specification
 from stbayes.spacetime.stratum import Settings
@@ -88,6 +91,38 @@ class SpaceTimeModel:
             if not optimum.converged:
                 warn(self._spec.in_stratum(label, health.NOT_CONVERGED))
         return SpaceTimeFit(self._spec, method, optima)
+
+    @float64
+    def sample(
+        self,
+        method: str = "nuts",
+        *,
+        draws: int = 1000,
+        warmup: int = 100,
+        chains: int = 2,
+        seed: int = 0,
+        target_accept: float = 0.95,
+    ) -> SpaceTimePosterior:
+        """Draw from the posterior. The same seed gives the same draws.
+
+        Args:
+            method: "nuts", or "laplace" for a quick approximation.
+            draws: For each chain.
+            warmup: Steps for each chain that tune NUTS and are then discarded. From 400 up they
+                tune the mass matrix as well as the step size.
+            chains: They run side by side.
+            seed: Any whole number, zero or more.
+            target_accept: NUTS's acceptance rate. Higher means smaller steps.
+        """
+        sampler, ensembles = Sampler(method, draws, warmup, chains, seed, target_accept), {}
+        with progress("Sampling", len(self._spec.strata)) as advance:
+            for number, (label, stratum) in enumerate(self._spec.strata.items()):
+                with self._spec.naming(label):
+                    ensembles[label] = Ensemble(stratum, sampler, number, advance)
+        posterior = SpaceTimePosterior(self._spec, sampler, ensembles)
+        for problem in posterior._problems:
+            warn(problem)
+        return posterior
 
     def log_likelihood(self, params: Mapping[str, Any], method: str = "reml") -> Array:
         """The restricted ("reml") or profile ("ml") log-likelihood, with all its constants.

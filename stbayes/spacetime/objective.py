@@ -14,6 +14,7 @@ from stbayes.runtime import Array
 from stbayes.solvers.likelihood import Solution, average_information
 from stbayes.spacetime.coordinates import Coordinates
 from stbayes.spacetime.declaration import RESPONSE, Declaration
+from stbayes.spacetime.distribution import evaluate
 
 
 def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
@@ -31,7 +32,7 @@ def log_likelihood(
     with handlers.block():
         model = handlers.substitute(declaration, declaration.site_values(values))
         response = handlers.trace(model).get_trace()[RESPONSE]
-    return response["fn"].evaluate(response["value"], restricted=method != "ml")
+    return evaluate(response["fn"], response["value"], restricted=method != "ml")
 
 
 class Objective:

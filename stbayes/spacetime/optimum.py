@@ -15,6 +15,7 @@ from stbayes.spacetime.coordinates import Coordinates
 from stbayes.spacetime.kriging import Conditional
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
+from stbayes.spacetime.priors import check_has_mode
 from stbayes.spacetime.search import default_starts, find_optimum
 from stbayes.spacetime.stratum import Stratum
 
@@ -25,6 +26,7 @@ class Optimum:
     ) -> None:
         self.stratum = stratum
         declaration = stratum.declare(with_priors=method == "map")
+        check_has_mode(declaration.priors)
         self.objective = Objective(declaration, method)
         self.search: Search | None = None
         self.values: dict[str, float] = {}

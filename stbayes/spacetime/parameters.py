@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from stbayes.covariance.structures import RANGES, SHARES, Structure
 from stbayes.errors import InputError, quoted, suggestion
 from stbayes.survey.cells import Cells
+from stbayes.survey.checks import name_rows
+from stbayes.survey.frame import Frame
 
 
 class Spread(NamedTuple):
@@ -78,3 +80,13 @@ def check_values(
             raise InputError(f"{argument} has '{name}' = {value}, but it must be {rule}.")
         checked[name] = number
     return checked
+
+
+def check_steps(structure: Structure, frame: Frame, rows: np.ndarray, column: Any) -> None:
+    times = frame.cells.times[frame.cells.time_index[rows]]
+    if structure.time_corr == "ar1" and (bad := abs(times - times.round()) > 1e-9).any():
+        raise InputError(
+            f"time_corr='ar1' needs times that lie whole steps apart, unlike '{column}' on "
+            f"{name_rows(frame.table, rows[bad])}. Use time_corr='exponential', which takes any "
+            "times."
+        )

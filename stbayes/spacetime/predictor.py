@@ -11,22 +11,26 @@ from scipy import sparse
 from stbayes.errors import InputError, warn
 from stbayes.runtime import float64
 from stbayes.spacetime.kriging import Kriging
+from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.specification import Specification
 from stbayes.survey import checks
+from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
-from stbayes.totals.groups import Groups
+from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import critical_value
-
-# The covariance between more totals than this would be larger than it is useful.
-MOST_JOINT = 4000
 
 
 class Task(NamedTuple):
     """One stratum's share of the unsurveyed part of some of the totals."""
 
     stratum: Any
-    totals: np.ndarray
-    kriging: Kriging
+    totals: np.ndarray  # which k of the totals
+    cells: Cells  # n_u
+    design: np.ndarray  # (n_u, p)
+    weights: sparse.csr_array  # (n_u, k)
+
+    def kriging(self, observed: Cells, joint: bool) -> Kriging:
+        return Kriging(observed, self.cells, self.design, self.weights, joint)
 
 
 class Predictor(abc.ABC):
@@ -139,7 +143,7 @@ class Predictor(abc.ABC):
         empty: np.ndarray | None = None,
     ) -> xr.Dataset:
         critical_value(level)
-        tasks, unknown = self._plan(frame, groups, joint)
+        tasks, unknown = self._plan(frame, groups)
         result = self._combine(
             tasks, groups, groups.weights.T @ np.nan_to_num(frame.counts), level, joint
         )
@@ -157,7 +161,7 @@ class Predictor(abc.ABC):
             result.attrs["warning"] = self._caveat
         return result
 
-    def _plan(self, frame: Frame, groups: Groups, joint: bool) -> tuple[list[Task], np.ndarray]:
+    def _plan(self, frame: Frame, groups: Groups) -> tuple[list[Task], np.ndarray]:
         """The kriging that each stratum must do, and which totals nothing can predict."""
         needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
         tasks, unknown = [], np.zeros(groups.count, dtype=bool)
@@ -172,14 +176,11 @@ class Predictor(abc.ABC):
             if not len(rows):
                 continue
             table = frame.table.iloc[rows]
-            self._spec.check_steps(frame, rows)
+            check_steps(stratum.structure, frame, rows, self._spec.survey.time)
             # The model is of count / area, so each row's weight takes its area back.
             weights = sparse.diags_array(self._spec.areas(table)) @ groups.weights[rows]
             totals, design = np.unique(weights.indices), stratum.design.extend(table)
-            kriging = Kriging(
-                stratum.cells, frame.cells.take(rows), design, weights[:, totals], joint
-            )
-            tasks.append(Task(label, totals, kriging))
+            tasks.append(Task(label, totals, frame.cells.take(rows), design, weights[:, totals]))
         return tasks, unknown
 
 

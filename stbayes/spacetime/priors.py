@@ -1,5 +1,6 @@
 """The default priors, and the checks on those that a user gives instead."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from numpyro.distributions import constraints
 
 from stbayes.covariance.structures import RANGES, VARIANCES, Structure
 from stbayes.errors import InputError, quoted
+from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Array
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.parameters import Scales, check_name, limits
@@ -71,8 +73,27 @@ def check_priors(
             _check_shares(prior, pooled)
         else:
             _check_support(name, prior, limits(name) if name in own else (-math.inf, math.inf))
+        if isinstance(prior, StandardDeviationPrior) and name in VARIANCES:
+            prior = prior.on_variance()
         checked[name if name in own else site_name(name)] = prior
     return checked
+
+
+def check_has_mode(priors: Mapping[str, dist.Distribution]) -> None:
+    """MAP has no answer if a prior's density is unbounded at the edge of its support."""
+    for name, prior in priors.items():
+        if name == "shares":
+            is_unbounded = bool((np.asarray(getattr(prior, "concentration", 1)) < 1).any())
+        else:
+            edges = [edge for edge in support_limits(prior) if math.isfinite(edge)]
+            unchecked = copy.copy(prior)
+            unchecked._validate_args = False  # NumPyro would mask an open edge.
+            is_unbounded = any(unchecked.log_prob(edge) == np.inf for edge in edges)
+        if is_unbounded:
+            raise InputError(
+                f"The prior for '{name}' has infinite density at the edge of its range, so the "
+                "posterior has no mode. Use sample(), or a prior that is bounded."
+            )
 
 
 def _check_shares(prior: dist.Distribution, pooled: list[str]) -> None:

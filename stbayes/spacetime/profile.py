@@ -38,8 +38,6 @@ def log_likelihood_at(stratum: Stratum, params: Mapping[str, Any], method: str) 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _value(declaration: Declaration, values: dict[str, Array], method: str) -> Array:
-    # In a user's `jit` the data are constants, which XLA would spend seconds folding.
-    declaration = jax.lax.optimization_barrier(declaration)
     return log_likelihood(declaration, _cast(values, jnp.float64), method)[0]
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import InputError
 from stbayes.inference.newton import Search, race
+from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
+from stbayes.spacetime.priors import support_limits
 from stbayes.spacetime.stratum import Stratum
 
 # Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly
@@ -39,7 +41,9 @@ def find_optimum(
         points = (objective(np.clip(position, box.lower, box.upper)) for position in positions)
         return [Search(objective, point, box) for point in points if point.is_finite]
 
-    searches = begin(_start(stratum, objective, index) for index in range(starts))
+    # A prior may have no density where a variance is zero.
+    start = interior_start if objective.declaration.priors else _start
+    searches = begin(start(stratum, objective.declaration, index) for index in range(starts))
     if not searches:
         raise InputError(
             "The covariance matrix is singular, or a prior has no density, at every starting "
@@ -49,8 +53,28 @@ def find_optimum(
     return race([best, *begin(_probes(stratum, objective, best))], lambda done: advance(0.2 * done))
 
 
-def _start(stratum: Stratum, objective: Objective, index: int) -> dict[str, float]:
-    declaration = objective.declaration
+def interior_start(stratum: Stratum, declaration: Declaration, index: int) -> dict[str, float]:
+    """A start with no variance at zero, and every value well inside its prior's support."""
+    values = _start(stratum, declaration, index, least_weight=0.2)
+    for name in declaration.priors.keys() & values.keys():
+        values[name] = _inside(values[name], *support_limits(declaration.priors[name]))
+    if "total_sd" in declaration.priors:
+        total = math.fsum(values[name] for name in declaration.pooled)
+        allowed = _inside(total**0.5, *support_limits(declaration.priors["total_sd"])) ** 2
+        values.update({name: values[name] * allowed / total for name in declaration.pooled})
+    return {name: values[name] for name in declaration.free}
+
+
+def _inside(value: float, low: float, high: float) -> float:
+    if low < value < high:
+        return value
+    edge, inward = (low, 1) if value <= low else (high, -1)
+    return edge + inward * 0.2 * min(high - low, max(abs(edge), abs(value)) or 1)
+
+
+def _start(
+    stratum: Stratum, declaration: Declaration, index: int, least_weight: float = 0
+) -> dict[str, float]:
     weights = dict(zip(VARIANCES, _WEIGHTS[index % len(_WEIGHTS)], strict=True))
     total = sum(weights.get(name, 0) for name in stratum.structure.parameters)
     values = dict(zip(map(site_name, stratum.mean.terms), stratum.mean.least_squares, strict=True))
@@ -58,9 +82,7 @@ def _start(stratum: Stratum, objective: Objective, index: int) -> dict[str, floa
         first, increment = _SEQUENCES["space" if name.startswith("space") else "time"]
         fraction = (first + index * increment) % 1
         if name in VARIANCES:
-            # A prior may have no density at zero.
-            weight = max(weights[name], 0.2 if name in declaration.priors else 0)
-            values[name] = stratum.scales.variance * weight / total
+            values[name] = stratum.scales.variance * max(weights[name], least_weight) / total
         else:
             values[name] = _spread_value(stratum, name, fraction)
     return values

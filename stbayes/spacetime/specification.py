@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, quoted
+from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.stratum import Settings, Stratum
 from stbayes.survey import checks
 from stbayes.survey.frame import Frame, Survey
@@ -24,7 +25,7 @@ class Specification:
         frame = survey.frame
         surveyed = np.flatnonzero(frame.surveyed)
         self._check_response(frame)
-        self.check_steps(frame, surveyed)
+        check_steps(self.structure, frame, surveyed, survey.time)
         parts = dict(self._group(frame.table, surveyed))
         self._labels = list(parts)
         self.strata: dict[Any, Stratum] = {}
@@ -48,14 +49,12 @@ class Specification:
             )
         return areas
 
-    def check_steps(self, frame: Frame, rows: np.ndarray) -> None:
-        times = frame.cells.times[frame.cells.time_index[rows]]
-        if self.structure.time_corr == "ar1" and (bad := abs(times - times.round()) > 1e-9).any():
-            raise InputError(
-                f"time_corr='ar1' needs times that lie whole steps apart, unlike "
-                f"'{self.survey.time}' on {checks.name_rows(frame.table, rows[bad])}. Use "
-                "time_corr='exponential', which takes any times."
-            )
+    def belongs(self, label: Any) -> np.ndarray:
+        """Which rows of the model's own frame are in a stratum."""
+        table = self.survey.frame.table
+        if label is None:
+            return np.ones(len(table), dtype=bool)
+        return table[self.strata_column].isin([label]).to_numpy()
 
     def split(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """Rows that must be predicted, stratum by stratum."""

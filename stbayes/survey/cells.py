@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+import pandas as pd
 
 from stbayes.runtime import Array, pad
 
@@ -40,6 +41,24 @@ class Cells:
         """Each row's place (n,) in the grid, read site by site."""
         return self.site_index * len(self.times) + self.time_index
 
+    @property
+    def points(self) -> np.ndarray:
+        """Each row's x, y and time (n, 3)."""
+        return np.column_stack([self.sites[self.site_index], self.times[self.time_index]])
+
+    def locate(self, other: "Cells") -> np.ndarray:
+        """The row here of each of the other's rows, or −1. Rows here must be distinct."""
+        ours, theirs = (pd.MultiIndex.from_arrays(list(cells.points.T)) for cells in (self, other))
+        return ours.get_indexer(theirs)
+
+    def join(self, other: "Cells") -> "Cells":
+        return Cells.from_points(*np.vstack([self.points, other.points]).T)
+
+    def distinct(self) -> tuple["Cells", np.ndarray]:
+        """The cells without repeats, and each row's place among them."""
+        _, first, places = np.unique(self.codes, return_index=True, return_inverse=True)
+        return self.take(first), places
+
     def take(self, rows: np.ndarray) -> "Cells":
         """These rows, with only the sites and times that they use."""
         sites, site_index = np.unique(self.site_index[rows], return_inverse=True)
@@ -50,7 +69,7 @@ class Cells:
         """The same cells in longer arrays. The added rows point outside the grid."""
         return Cells(
             pad(self.sites, sites),
-            pad(self.times, times),
+            pad(self.times, times, self.times[-1]),
             pad(self.site_index, rows, sites),
             pad(self.time_index, rows, times),
         )

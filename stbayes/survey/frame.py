@@ -49,7 +49,7 @@ class Survey:
             kind = "dates" if self.has_dates else "numbers"
             raise InputError(f"Column '{self.time}' must hold {kind}, as it does in the survey.")
         cells = self._cells(axes)
-        match = _keys(self.frame.cells).get_indexer(_keys(cells))
+        match = self.frame.cells.locate(cells)
         return Frame(table, cells, np.where(match >= 0, self.frame.counts[match], np.nan))
 
     def check_unique(self, frame: Frame) -> None:
@@ -111,8 +111,3 @@ def _merge_rounding(values: np.ndarray) -> np.ndarray:
 def _snap(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
     return np.where(abs(values - nearest) <= _ROUNDING * abs(known).max(), nearest, values)
-
-
-def _keys(cells: Cells) -> pd.MultiIndex:
-    x, y = cells.sites[cells.site_index].T
-    return pd.MultiIndex.from_arrays([x, y, cells.times[cells.time_index]])

@@ -4,27 +4,20 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted
-from stbayes.totals.results import SUMMARIES
+from stbayes.totals.results import SUMMARIES, check_totals
 
 
 def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     """Join results along a new `method` dimension, labelled by the arguments' names.
 
     A total that one method lacks is NaN for that method. Posterior draws stay with the results
-    that they came from.
+    that they came from. Pick a method with `.sel({"method": "reml"})`, because xarray reads
+    `.sel(method=...)` as an option of its own.
     """
     if not totals:
         raise InputError("Name the totals to compare, as in compare_totals(reml=fit.total()).")
     for name, result in totals.items():
-        if (
-            not isinstance(result, xr.Dataset)
-            or "estimate" not in result
-            or "level" not in result.attrs
-        ):
-            raise InputError(
-                f"'{name}' must be a result of total(), mean() or design_total(), not a "
-                f"{type(result).__name__}. For a fit, pass fit.total()."
-            )
+        check_totals(name, result)
     groupings = {name: list(result["estimate"].dims) for name, result in totals.items()}
     if len({frozenset(dims) for dims in groupings.values()}) > 1:
         found = listing(

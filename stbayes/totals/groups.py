@@ -14,6 +14,8 @@ from stbayes.survey import checks
 from stbayes.totals.results import RESERVED, twin
 
 MOST_TOTALS = 5_000_000
+# The covariance between more totals than this would be larger than it is useful.
+MOST_JOINT = 4000
 
 
 @dataclass(frozen=True)

@@ -44,12 +44,13 @@ def from_moments(
 def from_draws(
     observed: xr.DataArray, unobserved: xr.DataArray, level: float, joint: bool = True
 ) -> xr.Dataset:
-    """Totals with equal-tailed intervals, from draws ("draw", ...) of the unobserved part."""
+    """Totals with equal-tailed intervals, from draws (chain, draw, ...) of the unobserved part."""
     critical_value(level)
-    rest, counted = unobserved.transpose("draw", *observed.dims).values, observed.values
+    unobserved, counted = unobserved.transpose("chain", "draw", *observed.dims), observed.values
+    rest = np.concatenate(unobserved.values)
     lower, upper = counted + np.quantile(rest, [(1 - level) / 2, (1 + level) / 2], axis=0)
     totals = _assemble(observed, level, counted + rest.mean(0), rest.std(0, ddof=1), lower, upper)
-    totals["draws"] = (("draw", *observed.dims), counted + rest)
+    totals["draws"] = unobserved + counted
     if not joint:
         return totals
     twins = {twin(name): observed[name].values for name in observed.dims}
@@ -57,8 +58,21 @@ def from_draws(
     return totals.assign_coords(twins).assign(covariance=((*observed.dims, *twins), covariance))
 
 
+def check_totals(argument: str, totals: Any) -> None:
+    if (
+        not isinstance(totals, xr.Dataset)
+        or "estimate" not in totals
+        or "level" not in totals.attrs
+    ):
+        raise InputError(
+            f"'{argument}' must be a result of total(), mean() or design_total(), not a "
+            f"{type(totals).__name__}. For a fit, pass fit.total()."
+        )
+
+
 def as_table(totals: xr.Dataset) -> pd.DataFrame:
     """Totals, means or predictions as a tidy table, with one row for each."""
+    check_totals("totals", totals)
     summaries = totals[[name for name in SUMMARIES if name in totals]]
     if not summaries.sizes:
         labels = {name: coord.item() for name, coord in summaries.coords.items()}

@@ -101,3 +101,10 @@ def test_heavy_libraries_load_only_when_needed():
     }
     to_fit = loaded_by("import stbayes; stbayes.SpaceTimeModel")
     assert "jax" in to_fit and not to_fit & {"arviz", "matplotlib"}
+
+
+def test_a_posterior_total(total, table):
+    status, out, err = total(table, "--method", "laplace", "--seed", "3", "--json")
+    expected = model(table, solver="auto").sample("laplace", seed=3).total()
+    assert status == 0 and "approximate" in err
+    assert [row["se"] for row in json.loads(out)] == pytest.approx(expected["se"].values, rel=1e-3)

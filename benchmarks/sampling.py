@@ -1,0 +1,108 @@
+"""Posterior sampling: python benchmarks/sampling.py [moose] [oregon] [plain]
+
+"plain" adds a dense NumPyro model with the same priors and NumPyro's default NUTS, its two chains
+in a process each. It takes many minutes.
+"""
+
+import multiprocessing
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import common
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import plain_numpyro
+from numpyro.infer import MCMC, NUTS
+from threadpoolctl import threadpool_limits
+
+from stbayes.inference.diagnostics import ess, r_hat
+
+PLAIN_WARMUP, PLAIN_DRAWS = 200, 200
+
+
+def timed_posterior(model: Any, method: str) -> tuple[Any, Any, float]:
+    start = time.perf_counter()
+    posterior = model.sample(method)
+    return posterior, posterior.total(), time.perf_counter() - start
+
+
+def describe(name: str, posterior: Any, seconds: float, target: str) -> float:
+    """Report a NUTS run, and return the least effective sample size of a covariance parameter."""
+    draws = [values.values for values in posterior.draws.drop_vars("coefficients").values()]
+    diverging = posterior._ensembles[None].draws.statistics["diverging"]
+    common.row(f"{name}: NUTS and totals, compiling included", f"{seconds:.0f} s", target)
+    common.row(f"{name}: worst R-hat", f"{max(map(r_hat, draws)):.4f}", "1.01")
+    common.row(f"{name}: divergences", f"{diverging.mean():.2%}", "0.5%")
+    return min(map(ess, draws))
+
+
+def moose(with_plain: bool) -> None:
+    model = common.moose_model()
+    posterior, nuts, seconds = timed_posterior(model, "nuts")
+    least = describe("moose", posterior, seconds, "240 s")
+    total = nuts.sel(Surveyyear=2020)
+    common.row(
+        "moose: effective draws of the 2020 total", f"{ess(total['draws'].values):.0f}", "400"
+    )
+    common.row(
+        "moose: 2020 total", f"{total['estimate']:.0f} ± {total['se']:.0f}", "near 2939 ± 267"
+    )
+    model.sample("laplace", seed=1)
+    _, laplace, quick = timed_posterior(model, "laplace")
+    common.row("moose: Laplace and totals, once compiled", f"{quick:.1f} s", "10 s")
+    for year, target in ((2020, "0.15 sd, 10%"), (2016, "")):
+        ours, exact = laplace.sel(Surveyyear=year), nuts.sel(Surveyyear=year)
+        shift, spread = (
+            (ours["estimate"] - exact["estimate"]) / exact["se"],
+            ours["se"] / exact["se"] - 1,
+        )
+        common.row(
+            f"moose: Laplace against NUTS, {year}",
+            f"mean {shift:+.2f} sd, spread {spread:+.1%}",
+            target,
+        )
+    if with_plain:
+        start = time.perf_counter()
+        with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+            chains = list(pool.map(plain_chain, range(2)))
+        theirs = time.perf_counter() - start
+        their_least = min(
+            ess(np.array([chain[name] for chain in chains])) for name in common.PARAMS
+        )
+        common.row("moose: effective draws a second, worst parameter", f"{least / seconds:.2f}", "")
+        common.row(
+            "the same, plain NumPyro",
+            f"{their_least / theirs:.2f} ({their_least:.0f} in {theirs:.0f} s)",
+            "",
+        )
+        common.row("their ratio", f"{least / seconds * theirs / their_least:.1f}", "4")
+
+
+def plain_chain(seed: int) -> dict[str, np.ndarray]:
+    numpyro.enable_x64()
+    stratum = common.moose_model()._spec.strata[None]
+    response = plain_numpyro.distribution(stratum.cells.points, stratum.design.matrix)
+
+    def model() -> None:
+        params = stratum.flat_declaration.sample_parameters()
+        flat = dist.ImproperUniform(dist.constraints.real, (), (2,))
+        numpyro.sample("y", response(params, numpyro.sample("beta", flat)), obs=stratum.response)
+
+    mcmc = MCMC(NUTS(model), num_warmup=PLAIN_WARMUP, num_samples=PLAIN_DRAWS, progress_bar=False)
+    with threadpool_limits(1):
+        mcmc.run(jax.random.key(seed))
+        return jax.device_get(mcmc.get_samples())
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or ["moose", "oregon", "plain"]
+    common.heading("case", "measured", "target")
+    if "oregon" in wanted:
+        posterior, _, seconds = timed_posterior(common.oregon_model(), "nuts")
+        describe("Oregon", posterior, seconds, "60 s")
+    if {"moose", "plain"} & set(wanted):
+        moose("plain" in wanted)

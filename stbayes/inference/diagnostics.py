@@ -1,0 +1,60 @@
+"""Whether the chains can be trusted, in numbers and in plain words."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+
+from stbayes.errors import listing
+
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+
+
+def r_hat(draws: np.ndarray) -> float:
+    """The rank-normalised split R-hat of draws (chains, draws): the worse of bulk and tails."""
+    folded = abs(draws - np.median(draws))
+    return max(float(gelman_rubin(_normal_scores(each))) for each in (draws, folded))
+
+
+def ess(draws: np.ndarray) -> float:
+    """The bulk effective sample size, capped as in ArviZ."""
+    size, most = (
+        float(effective_sample_size(_normal_scores(draws))),
+        draws.size * np.log10(draws.size),
+    )
+    return most if size < 0 else min(size, most)
+
+
+def problems(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Iterator[str]:
+    """What is wrong with these draws (chains, draws) of each parameter, and what to try."""
+    if count := int(diverging.sum()):
+        yield (
+            f"{count} of {diverging.size:,} draws diverged, so the sampler may have missed part of "
+            "the posterior. Try a higher target_accept, such as 0.99, or a tighter prior on a "
+            "parameter that the data hardly determine."
+        )
+    r_hats = {name: r_hat(values) for name, values in draws.items()}
+    if high := [
+        f"{name} ({value:.3f})" for name, value in r_hats.items() if not value <= MOST_R_HAT
+    ]:
+        yield (
+            f"The chains disagree: R-hat is above {MOST_R_HAT} for {listing(high)}. Do not rely on "
+            "the totals yet. Try more draws and warmup=500, or a simpler covariance."
+        )
+    sizes = {name: ess(values) for name, values in draws.items()}
+    if low := [f"{name} ({value:.0f})" for name, value in sizes.items() if not value >= LEAST_ESS]:
+        yield (
+            f"The effective sample size is below {LEAST_ESS} for {listing(low)}, so the ends of "
+            "intervals are imprecise. Try more draws."
+        )
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Each chain's two halves, with every draw replaced by the normal score of its rank."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    ranks = pd.Series(halves.ravel()).rank().to_numpy().reshape(halves.shape)
+    return ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))

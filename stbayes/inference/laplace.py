@@ -1,0 +1,100 @@
+"""A skewed Gaussian approximation to a posterior, around its mode."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.optimize
+from scipy.special import ndtr, ndtri
+
+from stbayes.errors import InputError
+from stbayes.inference.target import Target
+from stbayes.runtime import Array
+
+# Each half-axis is stretched to match the posterior this many standard deviations out.
+_REACH = 2.0
+
+_potential_and_gradient = jax.jit(jax.value_and_grad(Target.potential, argnums=1))
+_position = jax.jit(Target.position)
+
+
+def evaluate(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
+    value, gradient = map(np.asarray, _potential_and_gradient(target, position))
+    is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+    return (float(value), gradient) if is_finite else (np.inf, np.zeros_like(position))
+
+
+class Approximation(NamedTuple):
+    """Independent split normals along the Hessian's principal axes, as INLA has them."""
+
+    mode: np.ndarray  # (d,)
+    axes: np.ndarray  # (d, d): each column is one standard deviation along an axis
+    stretch: np.ndarray  # (2, d): on the negative and on the positive side
+    converged: bool
+
+    @property
+    def root(self) -> np.ndarray:
+        """A square root of roughly the posterior's covariance."""
+        return self.axes * self.stretch.mean(axis=0)
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """Positions (m, d), from a point (m, d) of the unit cube for each."""
+        below, above = self.stretch
+        at_mode = below / (below + above)
+        left = below * ndtri(np.minimum(probabilities / at_mode, 1) / 2)
+        right = -above * ndtri(np.minimum((1 - probabilities) / (1 - at_mode), 1) / 2)
+        return self.mode + (left + right) @ self.axes.T
+
+
+def approximate(target: Target, starts: Sequence[Mapping[str, Array]]) -> Approximation:
+    """Find the best mode from these values of the model's sites, and measure its shape."""
+    positions = [np.asarray(_position(target, start)) for start in starts]
+    searches = [
+        scipy.optimize.minimize(
+            lambda at: evaluate(target, at),
+            position,
+            jac=True,
+            method="BFGS",
+            options={"gtol": 1e-4},
+        )
+        for position in positions
+        if np.isfinite(evaluate(target, position)[0])
+    ]
+    if not searches:
+        raise InputError(
+            "The covariance matrix is singular, or a prior has no density, at every starting "
+            "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
+        )
+    best = min(searches, key=lambda search: search.fun)
+    steps = 1e-4 * np.eye(len(best.x))
+    hessian = (
+        np.array([evaluate(target, best.x + h)[1] - evaluate(target, best.x - h)[1] for h in steps])
+        / 2e-4
+    )
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    # Fixing the eigenvectors' signs keeps the draws the same when only the units differ.
+    vectors *= np.sign(vectors[abs(vectors).argmax(axis=0), np.arange(len(values))])
+    axes = vectors / np.sqrt(np.maximum(values, 0.01))
+    stretch = [
+        [_stretch(target, best.x, best.fun, side * axis) for axis in axes.T] for side in (-1, 1)
+    ]
+    converged = values.min() > 0 and np.linalg.norm(best.jac @ axes) < 0.05
+    return Approximation(best.x, axes, np.array(stretch), bool(converged))
+
+
+def _stretch(target: Target, mode: np.ndarray, least: float, axis: np.ndarray) -> float:
+    """The scale of the half normal that falls as far as the posterior does at `_REACH` of it."""
+    stretch = 1.0
+    for _ in range(3):
+        fall = evaluate(target, mode + _REACH * stretch * axis)[0] - least
+        stretch *= np.clip(_REACH / np.sqrt(2 * max(fall, 1e-9)), 0.5, 2) ** 0.7
+    return stretch
+
+
+def nodes(approximation: Approximation, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Equally weighted integration points (count, d), from a scrambled Sobol sequence."""
+    from scipy.stats import qmc
+
+    cube = qmc.Sobol(len(approximation.mode), seed=rng).random(count)
+    return approximation.quantiles(np.clip(cube, ndtr(-5), ndtr(5)))

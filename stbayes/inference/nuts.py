@@ -1,0 +1,122 @@
+"""NUTS, in the coordinates that the Laplace approximation makes round."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import build_adaptation_schedule
+from numpyro.infer.util import ParamInfo
+
+from stbayes.inference.laplace import Approximation, evaluate
+from stbayes.inference.target import Target
+from stbayes.runtime import Array, in_parallel
+
+# Steps between returns to Python, where progress is shown and an interrupt is heard.
+_CHUNK = 10
+# A shorter warm-up learns a worse mass matrix than the Laplace approximation supplies.
+_WARMUP_TO_ADAPT_MASS = 400
+
+
+class Tuning(NamedTuple):
+    warmup: int
+    target_accept: float
+
+
+def run_chains(
+    target: Target,
+    approximation: Approximation,
+    tuning: Tuning,
+    shape: tuple[int, int],
+    seed: np.random.SeedSequence,
+    parallel: bool,
+    advance: Callable[[float], None],
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Positions (chains, draws, d), and the sampler's statistics under ArviZ's names."""
+    chains, draws = shape
+    frame, length = (approximation.mode, approximation.root), tuning.warmup + draws
+
+    def chain(seed: np.random.SeedSequence) -> Iterator[dict[str, np.ndarray]]:
+        rng = np.random.default_rng(seed)
+        key = jax.random.PRNGKey(rng.integers(2**31))
+        state = _begin(_scatter(target, approximation, rng), key, tuning)
+        for _ in range(chunks := math.ceil(length / _CHUNK)):
+            state, record = _continue(target, frame, state, tuning)
+            yield jax.device_get(record)
+            advance(1 / (chains * chunks))
+
+    runs = in_parallel(chain, seed.spawn(chains), parallel)
+    record = {
+        name: np.array(
+            [np.concatenate([c[name] for c in run])[tuning.warmup : length] for run in runs]
+        )
+        for name in runs[0][0]
+    }
+    record["tree_depth"] = np.floor(np.log2(record["n_steps"])).astype(int) + 1
+    return approximation.mode + record.pop("position") @ approximation.root.T, record
+
+
+def _scatter(target: Target, approximation: Approximation, rng: np.random.Generator) -> ParamInfo:
+    """A start about a standard deviation from the mode, so that R-hat can tell chains apart."""
+    offset = rng.normal(size=len(approximation.mode))
+    for start in (offset, offset / 4, 0 * offset):
+        value, gradient = evaluate(target, approximation.mode + approximation.root @ start)
+        if np.isfinite(value):
+            break
+    return ParamInfo(start, np.float64(value), gradient @ approximation.root)
+
+
+def _kernel(potential: Any, start: ParamInfo, key: Array, tuning: Tuning) -> tuple[Any, Any]:
+    initialise, step = hmc(potential, algo="NUTS")
+    state = initialise(
+        start,
+        tuning.warmup,
+        step_size=0.3,
+        adapt_mass_matrix=tuning.warmup >= _WARMUP_TO_ADAPT_MASS,
+        dense_mass=True,
+        target_accept_prob=tuning.target_accept,
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, step
+
+
+@functools.partial(jax.jit, static_argnames="tuning")
+def _begin(start: ParamInfo, key: Array, tuning: Tuning) -> Any:
+    state = _kernel(jnp.sum, start, key, tuning)[0]  # The start brings its own potential.
+    if tuning.warmup >= _WARMUP_TO_ADAPT_MASS:
+        return state
+    # NumPyro restarts the step size's tuning in each window, which leaves only the last few steps
+    # to settle it. With no mass matrix to learn, the whole warm-up can be that last window.
+    last = len(build_adaptation_schedule(tuning.warmup)) - 1
+    return state._replace(
+        adapt_state=state.adapt_state._replace(window_idx=state.adapt_state.window_idx + last)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="tuning")
+def _continue(target: Target, frame: tuple[Array, Array], state: Any, tuning: Tuning) -> Any:
+    def potential(whitened: Array) -> Array:
+        return target.potential(frame[0] + frame[1] @ whitened)
+
+    # NumPyro's step function takes its settings from a call to its initialiser.
+    here = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = _kernel(potential, here, state.rng_key, tuning)[1]
+
+    def advance(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        state = step(state)
+        return state, {
+            "position": state.z,
+            "lp": -state.potential_energy,
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+
+    return jax.lax.scan(advance, state, length=_CHUNK)

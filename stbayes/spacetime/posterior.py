@@ -1,0 +1,202 @@
+"""The posterior of a space-time model."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stbayes.errors import InputError
+from stbayes.inference import diagnostics
+from stbayes.inference.sampling import Sampler
+from stbayes.runtime import available_memory
+from stbayes.spacetime import health
+from stbayes.spacetime.ensemble import Ensemble
+from stbayes.spacetime.predictor import Predictor, Task
+from stbayes.spacetime.specification import Specification
+from stbayes.survey.cells import Cells
+from stbayes.totals.groups import Groups
+from stbayes.totals.results import from_draws
+
+APPROXIMATE = (
+    "This posterior is approximate: it takes the covariance parameters, suitably transformed, to "
+    "be nearly Gaussian, which can make intervals too narrow, most of all for unsurveyed times. "
+    "Confirm a result that matters with method='nuts'."
+)
+NO_MODE = (
+    "The search for the posterior's mode did not converge, so do not trust this approximation. "
+    "Use method='nuts', or tighter priors."
+)
+
+
+class SpaceTimePosterior(Predictor):
+    """The result of `SpaceTimeModel.sample`. Its totals allow for every parameter's uncertainty.
+
+    The unsurveyed cells of the model's frame are drawn once, so that the `draws` of different
+    totals belong together.
+    """
+
+    def __init__(
+        self, spec: Specification, sampler: Sampler, ensembles: dict[Any, Ensemble]
+    ) -> None:
+        self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
+        self.method = sampler.method
+        self._fields: dict[Any, tuple[Cells, np.ndarray, np.ndarray]] = {}
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The free covariance parameters and the `coefficients`, over `chain` and `draw`."""
+        parts = []
+        for label, ensemble in self._ensembles.items():
+            terms = np.array(ensemble.stratum.design.terms, dtype=object)
+            coefficients = self._label(self._own_field(label)[1], term=terms)
+            parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
+        return self._spec.join(parts)
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The posterior medians of the covariance parameters, fixed ones included."""
+        parts = []
+        for ensemble in self._ensembles.values():
+            medians = self._parameter_draws(ensemble).median(["chain", "draw"])
+            parts.append(
+                medians.assign(ensemble.stratum.fixed)[list(ensemble.stratum.structure.parameters)]
+            )
+        return self._spec.join(parts)
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """The posterior mean (`estimate`) and standard deviation (`se`), over `term`."""
+        draws, over = self.draws["coefficients"], ["chain", "draw"]
+        return xr.Dataset(
+            {
+                "estimate": draws.mean(over, skipna=False),
+                "se": draws.std(over, ddof=1, skipna=False),
+            }
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether there was no divergence, high R-hat or low effective sample size."""
+        return not self._problems
+
+    @property
+    def notes(self) -> list[str]:
+        """In plain words: anything wrong with the draws, and what to try."""
+        snapshots = (label for label, stratum in self._spec.strata.items() if stratum.is_snapshot)
+        notes = self._problems + [
+            self._spec.in_stratum(label, health.SINGLE_TIME) for label in snapshots
+        ]
+        return notes + [APPROXIMATE] * (self.method == "laplace") + self._prior_sensitivity()
+
+    def to_arviz(self) -> Any:
+        """The posterior, prior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
+        from stbayes.inference.export import to_arviz
+        from stbayes.spacetime.arviz_groups import groups_of
+
+        self._check_memory(3 * int(self._spec.survey.frame.surveyed.sum()))
+        return to_arviz(groups_of(self))
+
+    def summary(self) -> str:
+        """The model, the parameters' posteriors, the diagnostics and the notes, as text."""
+        from stbayes.output.summary import summarise_posterior
+
+        return summarise_posterior(self, self._spec, self._sampler)
+
+    def __repr__(self) -> str:
+        how = "NUTS" if self.method == "nuts" else "Laplace (approximate)"
+        state = "" if self.converged else ", WITH WARNINGS"
+        return f"<SpaceTimePosterior '{self._spec.formula.text}' by {how}{state}>"
+
+    @functools.cached_property
+    def _problems(self) -> list[str]:
+        found = []
+        for label, ensemble in self._ensembles.items():
+            draws = ensemble.draws
+            messages = [] if draws.found_mode else [NO_MODE]
+            if draws.statistics:
+                chains = {
+                    name: draws.by_chain(name, self._sampler.shape)
+                    for name in ensemble.declaration.free
+                }
+                messages += diagnostics.problems(chains, draws.statistics["diverging"])
+            found += [self._spec.in_stratum(label, message) for message in messages]
+        return found
+
+    @property
+    def _caveat(self) -> str | None:
+        return " ".join(self._problems + [APPROXIMATE] * (self.method == "laplace")) or None
+
+    def _prior_sensitivity(self) -> list[str]:
+        frame = self._spec.survey.frame
+        if len(np.unique(frame.cells.time_index[frame.surveyed])) == len(frame.cells.times):
+            return []
+        return [
+            "Totals for times that were not surveyed are sensitive to the priors on time_var and "
+            "time_nugget, which a few surveys hardly determine."
+        ]
+
+    def _parameter_draws(self, ensemble: Ensemble) -> xr.Dataset:
+        shape = self._sampler.shape
+        draws = {
+            name: (("chain", "draw"), ensemble.draws.by_chain(name, shape))
+            for name in ensemble.stratum.free
+        }
+        return xr.Dataset(draws, coords=self._sample_coords)
+
+    @property
+    def _sample_coords(self) -> dict[str, np.ndarray]:
+        return {"chain": np.arange(self._sampler.chains), "draw": np.arange(self._sampler.draws)}
+
+    def _label(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
+        coords = {**self._sample_coords, **coords}
+        return xr.DataArray(
+            draws.reshape(*self._sampler.shape, *draws.shape[1:]), coords, list(coords)
+        )
+
+    def _own_field(self, label: Any) -> tuple[Cells, np.ndarray, np.ndarray]:
+        """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
+        if label not in self._fields:
+            ensemble, frame = self._ensembles[label], self._spec.survey.frame
+            rows = np.flatnonzero(~frame.surveyed & self._spec.belongs(label))
+            cells = frame.cells.take(rows)
+            if not ensemble.can_draw(cells):
+                cells = frame.cells.take(rows[:0])
+            self._fields[label] = (cells, *ensemble.draw_field(cells))
+        return self._fields[label]
+
+    def _combine(
+        self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
+    ) -> xr.Dataset:
+        self._check_memory(groups.count)
+        draws = np.zeros((math.prod(self._sampler.shape), groups.count))
+        for task in tasks:
+            draws[:, task.totals] += self._draw(task, joint)
+        unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
+        totals = from_draws(
+            groups.label(observed), unobserved.assign_coords(self._sample_coords), level, joint
+        )
+        return totals if joint else totals.drop_dims(["chain", "draw"])
+
+    def _draw(self, task: Task, joint: bool) -> np.ndarray:
+        ensemble = self._ensembles[task.stratum]
+        if not ensemble.can_draw(task.cells):
+            request = np.hstack(
+                [task.cells.points.ravel(), task.weights.data, task.weights.indices]
+            )
+            return ensemble.draw_totals(task.kriging(ensemble.stratum.cells, joint), request)
+        own, coefficients, errors = self._own_field(task.stratum)
+        position = own.locate(task.cells)
+        if (position < 0).any():
+            distinct, position = task.cells.distinct()
+            coefficients, errors = ensemble.draw_field(distinct)
+        return (task.weights.T @ (task.design @ coefficients.T + errors.T[position])).T
+
+    def _check_memory(self, columns: int) -> None:
+        needed, available = 32 * math.prod(self._sampler.shape) * columns, available_memory()
+        if needed > available:
+            raise InputError(
+                f"These draws would need {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is "
+                "available. Sample with fewer draws."
+            )

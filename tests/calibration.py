@@ -1,0 +1,35 @@
+"""Simulation-based calibration: where the true total ranks among a posterior's draws."""
+
+import warnings
+
+import numpy as np
+import numpyro.distributions as dist
+
+import stbayes as stb
+from tests import plain
+from tests.surveys import model, simulate
+
+VARIANCES = ("space_var", "space_nugget", "time_var", "time_nugget", "interaction_var", "nugget")
+
+
+def rank_of_truth(seed, method="nuts", draws=200):
+    """The share of draws below the truth, for a surveyed time and for an unsurveyed one.
+
+    The truth comes from the priors by plain NumPy. A flat prior on the coefficients is calibrated
+    for any true value of them, because the model is unchanged by a shift.
+    """
+    rng = np.random.default_rng(seed)
+    variances = np.exp(rng.normal(0.5, 0.5)) ** 2 * rng.dirichlet(np.ones(6))
+    params = dict(zip(VARIANCES, variances, strict=True))
+    params |= {name: np.exp(rng.normal(1, 0.7)) for name in ("space_range", "time_range")}
+    table = simulate(0, sites=12, times=range(5), missing=22)
+    table["count"] = table["count"].where(table["t"] != 2)
+    noise = np.linalg.cholesky(plain.covariance(table, params)) @ rng.normal(size=len(table))
+    table["truth"] = 10 + table["cover"] + noise
+    table["count"] = table["truth"].where(table["count"].notna())
+    priors = {name: dist.LogNormal(1.0, 0.7) for name in ("space_range", "time_range")}
+    priors["total_sd"] = dist.LogNormal(0.5, 0.5)
+    with warnings.catch_warnings(action="ignore", category=stb.StbayesWarning):
+        posterior = model(table, priors=priors).sample(method, draws=draws, chains=1, seed=seed)
+    below = posterior.total()["draws"] < table.groupby("t")["truth"].sum().to_xarray()
+    return below.mean(["chain", "draw"]).sel(t=[4, 2]).values

@@ -1,0 +1,22 @@
+"""Each program in models/ recovers the truth behind its own simulated data."""
+
+import numpy as np
+import pytest
+
+from models import imperfect_detection, pooled_regions, zero_inflated
+
+
+@pytest.mark.parametrize(
+    ("program", "by"),
+    [(pooled_regions, ["region", "year"]), (imperfect_detection, "year"), (zero_inflated, "year")],
+)
+def test_recovery(x64, program, by):
+    data = program.simulate()
+    data = data if isinstance(data, tuple) else (data,)
+    samples, totals = program.analyse(*data, draws=200)
+    for name, truth in program.TRUTH.items():
+        low, high = np.quantile(samples[name], [0.0025, 0.9975], axis=0)
+        assert np.all((low < truth) & (truth < high)), name
+    truth = data[0].groupby(by)["truth"].sum().to_xarray()
+    assert (abs(totals["estimate"] - truth) < 3.3 * totals["se"]).all()
+    assert (totals["se"] < 0.2 * truth).all()

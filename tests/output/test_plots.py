@@ -1,0 +1,33 @@
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import stbayes as stb
+from tests.surveys import fixed_fit
+
+plt.switch_backend("agg")
+
+
+@pytest.mark.parametrize("dates", [False, True])
+def test_methods_stand_side_by_side(table, dates):
+    if dates:
+        table["t"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["t"], unit="D")
+    both = stb.compare_totals(
+        reml=fixed_fit(table).total(), design=stb.design_total(table, "count", time="t")
+    )
+    ax = stb.plot_totals(both)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["reml", "design"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("t", "total of count (90% interval)")
+    assert_allclose([line.get_ydata() for line in ax.lines], both["estimate"])
+    assert_allclose([bar[1, 1] for bar in ax.collections[1].get_segments()], both["upper"][1])
+    assert (ax.lines[0].get_xdata() < ax.lines[1].get_xdata()).all()
+
+
+def test_other_groupings(table):
+    fit = fixed_fit(table)
+    whole = stb.compare_totals(a=fit.total(by=[]), b=fit.total(by=[]))
+    for totals, labels in [(fit.total(by="zone"), ["east", "west"]), (whole, ["a", "b"])]:
+        assert [label.get_text() for label in stb.plot_totals(totals).get_xticklabels()] == labels
+    with pytest.raises(stb.InputError, match="Select all but one"):
+        stb.plot_totals(fit.total(by=["t", "zone"]))

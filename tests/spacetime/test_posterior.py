@@ -1,0 +1,185 @@
+"""Posterior totals, against kriging, quadrature and simulation."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from pytest import approx
+from scipy import stats
+
+import stbayes as stb
+from stbayes.spacetime import ensemble
+from tests import calibration, plain
+from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, model, simulate
+
+short_run = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample|diverged)")
+
+
+def all_but(*names):
+    return {name: value for name, value in PRODUCT_SUM.items() if name not in names}
+
+
+def assert_draws_match(totals, estimate, spread):
+    """Within four Monte Carlo standard errors, for independent draws."""
+    count, se = totals.sizes["chain"] * totals.sizes["draw"], np.diagonal(spread).clip(0) ** 0.5
+    assert (abs(totals["estimate"].values.ravel() - estimate) <= 4 * se / count**0.5 + 1e-9).all()
+    tolerance = 4 * np.outer(se, se) * (2 / count) ** 0.5 + 1e-9
+    assert (abs(totals["covariance"].values.reshape(spread.shape) - spread) <= tolerance).all()
+
+
+@pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
+def test_with_fixed_parameters_the_posterior_is_the_kriging_distribution(table, solver):
+    posterior = model(table, fixed=PRODUCT_SUM, solver=solver).sample(draws=4000)
+    totals = posterior.total()
+    assert_draws_match(totals, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
+    census = totals.sel(t=4)
+    assert census["se"] == 0 and (census["draws"] == census["observed"]).all()
+    assert census["lower"] == census["upper"] == approx(table.query("t == 4")["count"].sum())
+
+
+@pytest.mark.parametrize("most_points", [1500, 0])
+def test_new_frames_areas_and_predictions_by_either_route(monkeypatch, most_points):
+    monkeypatch.setattr(ensemble, "MOST_POINTS", most_points)
+    whole = simulate(sites=20, times=(0, 1, 2, 4, 5, 8, 9))
+    used = (whole["t"] < 9) & (whole["site"] < 16)
+    whole["count"] = whole["count"].where(used)
+    declared = model(whole[used], fixed=PRODUCT_SUM, area="size")
+    posterior, fit = declared.sample(draws=4000), declared.fit()
+    exact = fit.mean(frame=whole, weights="cover", by="zone")
+    found = posterior.mean(frame=whole, weights="cover", by="zone")
+    assert_draws_match(found, exact["estimate"].values, exact["covariance"].values)
+    rows = whole.iloc[[*range(30), 3]]
+    exact, found = fit.predict(rows), posterior.predict(rows)
+    for name in ("estimate", "se", "lower", "upper"):
+        assert (abs(found[name] - exact[name]).values <= 0.1 * exact["se"].values + 1e-9).all()
+
+
+def test_draws_of_different_totals_belong_together(table):
+    posterior = model(table).sample("laplace")
+    totals = posterior.total()
+    assert_allclose(posterior.total(by="zone")["draws"].sum("zone"), totals["draws"].sum("t"))
+    later, earlier = totals["draws"].sel(t=8), totals["draws"].sel(t=5)
+    assert_allclose(stb.difference(totals, 8, 5)["draws"], later - earlier)
+    ratio = stb.ratio(totals, 8, 5)
+    assert [ratio["lower"], ratio["upper"]] == approx(np.quantile(later / earlier, [0.05, 0.95]))
+
+
+@pytest.mark.parametrize(
+    ("method", "solver"),
+    [("nuts", "dense"), ("nuts", "grid"), ("nuts", "filter"), ("laplace", "dense")],
+)
+def test_one_free_variance_against_quadrature(table, method, solver):
+    declared = model(
+        table, fixed=all_but("nugget"), priors={"nugget": stb.priors.pc_sd(2, 0.1)}, solver=solver
+    )
+    posterior = declared.sample(method, draws=1500)
+    sds = np.linspace(0.01, 2.5, 100)
+    likelihoods = [plain.log_likelihood(table, {**PRODUCT_SUM, "nugget": sd**2}) for sd in sds]
+    weights = np.exp(likelihoods + np.log(0.1) / 2 * sds)
+    weights /= weights.sum()
+    found, mean = posterior.draws["nugget"] ** 0.5, weights @ sds
+    spread = (weights @ (sds - mean) ** 2) ** 0.5
+    assert float(found.mean()) == approx(mean, abs=0.15 * spread)
+    assert float(found.std()) == approx(spread, rel=0.1)
+    assert posterior.converged and ("APPROXIMATE" in posterior.summary()) == (method == "laplace")
+
+
+def test_a_normal_prior_on_a_coefficient_has_its_conjugate_posterior(table):
+    declared = model(table, fixed=PRODUCT_SUM, priors={"cover": dist.Normal(2.0, 0.1)})
+    posterior, exact = declared.sample(draws=2500), declared.fit("map")
+    error = (posterior.coefficients - exact.coefficients) / exact.coefficients["se"]
+    assert abs(error.to_dataarray()).max() < 0.1
+    assert_allclose(posterior.total()["se"], exact.total()["se"], rtol=0.05)
+    assert (
+        abs(posterior.total()["estimate"] - exact.total()["estimate"]) <= 0.1 * exact.total()["se"]
+    ).all()
+
+
+@short_run
+@pytest.mark.parametrize(
+    "settings",
+    [{"covariance": name} for name in ("sum", "separable", "independent")]
+    + [{"time": None}, {"time_corr": "ar1"}, {"strata": "zone"}],
+    ids=str,
+)
+def test_every_structure_agrees_roughly_with_reml(settings):
+    table = simulate(sites=80, times=[0]) if "time" in settings else simulate()
+    declared = model(table, **settings)
+    posterior, reml = declared.sample(draws=100, chains=2), declared.fit()
+    found, expected = posterior.total(by=[]), reml.total(by=[])
+    assert abs(found["estimate"] - expected["estimate"]) < 0.6 * expected["se"]
+    assert 0.8 < found["se"] / expected["se"] < 1.4
+    assert posterior.params.sizes == reml.params.sizes and list(posterior.params) == list(
+        reml.params
+    )
+
+
+@short_run
+def test_the_seed_fixes_the_draws(table):
+    first, again, other = (
+        model(table).sample(draws=20, seed=seed).total()["draws"] for seed in (1, 1, 2)
+    )
+    assert first.equals(again) and not first.equals(other)
+    assert not np.array_equal(first[0], first[1])
+
+
+def test_default_priors_are_free_of_units(table):
+    changed = table.assign(
+        x=table["x"] * 1e3, y=table["y"] * 1e3, t=table["t"] * 365, count=table["count"] / 1e4
+    )
+    before, after = (model(each).sample("laplace").params for each in (table, changed))
+    for name, factor in {
+        "nugget": 1e-8,
+        "time_var": 1e-8,
+        "space_range": 1e3,
+        "time_range": 365,
+    }.items():
+        assert float(after[name]) == approx(factor * float(before[name]), rel=1e-3)
+
+
+def test_a_poor_run_warns_and_the_summary_shows_it(table):
+    with pytest.warns(stb.StbayesWarning) as caught:
+        posterior = model(table).sample(draws=30, warmup=20, target_accept=0.05)
+    summary = " ".join(posterior.summary().split())
+    for words in ("diverged", "R-hat is above", "effective sample size is below"):
+        assert any(words in str(warning.message) for warning in caught) and words in summary
+    assert not posterior.converged and "diverged" in posterior.total().attrs["warning"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "gibbs"},
+        {"draws": 0},
+        {"draws": 100.5},
+        {"warmup": -1},
+        {"chains": 0},
+        {"seed": "a"},
+        {"target_accept": 1},
+    ],
+    ids=str,
+)
+def test_bad_sampler_settings(table, settings):
+    with pytest.raises(stb.InputError, match=next(iter(settings))):
+        model(table).sample(**settings)
+
+
+def test_ranks_of_the_true_total_are_uniform():
+    ranks = np.array([calibration.rank_of_truth(seed, draws=100) for seed in range(60)])
+    for column in ranks.T:
+        assert stats.kstest(column, "uniform").pvalue > 0.01
+        assert column.std() == approx(12**-0.5, rel=0.18)
+
+
+@short_run
+def test_moose(moose):
+    declared = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS)
+    nuts = (
+        declared.sample(draws=200, warmup=40, chains=2, target_accept=0.85)
+        .total()
+        .sel(Surveyyear=2020)
+    )
+    laplace = declared.sample("laplace").total().sel(Surveyyear=2020)
+    for totals in (nuts, laplace):
+        assert float(totals["estimate"]) == approx(2939, abs=0.15 * 267)
+        assert float(totals["se"]) == approx(267, rel=0.1)
