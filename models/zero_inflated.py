@@ -11,13 +11,13 @@ from numpyro.infer import MCMC, NUTS, Predictive
 
 import stbayes as stb
 
-TRUTH = {"log_mean": 1.5, "sd": 0.7, "space_range": 2.0, "time_ar1": 0.7, "empty": 0.25}
+TRUTH = {"log_mean": 1.5, "sd": 0.7, "space_range": 1.5, "time_ar1": 0.7, "empty": 0.25}
 
 
 def model(layout: stb.SpaceTimeLayout, counts=None, predict=False) -> None:
     params = {
         "interaction_var": numpyro.sample("sd", stb.priors.pc_sd(1.5, 0.05)) ** 2,
-        "space_range": numpyro.sample("space_range", stb.priors.pc_range(0.7, 0.05)),
+        "space_range": numpyro.sample("space_range", stb.priors.pc_range(0.5, 0.05)),
         "time_ar1": numpyro.sample("time_ar1", dist.Uniform(-1, 1)),
         **dict.fromkeys(["space_var", "space_nugget", "time_var", "time_nugget", "nugget"], 0),
     }
@@ -37,7 +37,7 @@ def lay_out(frame: pd.DataFrame, surveyed=None) -> stb.SpaceTimeLayout:
 
 
 def simulate(seed: int = 0) -> pd.DataFrame:
-    grid = pd.MultiIndex.from_product([range(7), range(7), range(2020, 2025)])
+    grid = pd.MultiIndex.from_product([range(8), range(8), range(2020, 2025)])
     frame = grid.to_frame(index=False, name=["x", "y", "year"])
     truth = Predictive(numpyro.handlers.condition(model, TRUTH), num_samples=1)
     frame["truth"] = np.asarray(truth(jax.random.key(seed), lay_out(frame))["count"][0])

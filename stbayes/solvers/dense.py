@@ -40,6 +40,7 @@ class DenseSolver(Solver):
             seconds=5e-4 + 1.1e-8 * n**2 + 1.3e-11 * n**3 + 1e-8 * tables,
             memory=8 * (3 * n**2 + 2 * n * max(sites, times) + 5 * tables),
             threaded=n >= dense_host.THREADED_ORDER,
+            holds_gil=n < 200,
         )
 
     def factor(self, covariance: Covariance) -> Factor:

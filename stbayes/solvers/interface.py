@@ -33,6 +33,11 @@ class Cost(NamedTuple):
     seconds: float
     memory: float
     threaded: bool = False  # whether its matrices are large enough for threaded BLAS
+    holds_gil: bool = False  # whether most of its time is spent in Python
+
+    @property
+    def suits_parallel_chains(self) -> bool:
+        return not (self.threaded or self.holds_gil)
 
 
 @dataclass(frozen=True)

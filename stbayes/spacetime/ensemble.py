@@ -52,7 +52,7 @@ class Ensemble:
                     starts,
                     sampler,
                     self._seed("chains"),
-                    not stratum.cost.threaded,
+                    stratum.cost.suits_parallel_chains,
                     advance,
                 )
 
@@ -111,8 +111,8 @@ class Ensemble:
         """Run task(declaration, values, keys, *arguments) at each node, with one key a draw."""
         count, repeats = self.draws.count, math.ceil(self.size / self.draws.count)
         keys = seed.generate_state(2 * count * repeats).reshape(count, repeats, 2)
-        arguments, parallel = jax.device_put(arguments), not self.stratum.cost.threaded
-        with progress(description, count) as advance, serial_blas(parallel):
+        arguments, cost = jax.device_put(arguments), self.stratum.cost
+        with progress(description, count) as advance, serial_blas(not cost.threaded):
 
             def batch(first: int) -> Iterator[Any]:
                 for node in range(first, min(first + _BATCH, count)):
@@ -120,7 +120,7 @@ class Ensemble:
                     yield jax.device_get(task(self._on_device, values, keys[node], *arguments))
                     advance(1)
 
-            batches = in_parallel(batch, range(0, count, _BATCH), parallel)
+            batches = in_parallel(batch, range(0, count, _BATCH), cost.suits_parallel_chains)
         outputs = zip(*(result for batch in batches for result in batch), strict=True)
         return [self._in_draw_order(np.array(output)) for output in outputs]
 

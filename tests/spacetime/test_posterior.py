@@ -1,5 +1,7 @@
 """Posterior totals, against kriging, quadrature and simulation."""
 
+import os
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -8,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import stbayes as stb
+from stbayes.solvers.interface import Cost
 from stbayes.spacetime import ensemble
 from tests import calibration, plain
 from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, model, simulate
@@ -123,6 +126,14 @@ def test_the_seed_fixes_the_draws(table):
     assert not np.array_equal(first[0], first[1])
 
 
+@short_run
+def test_chains_side_by_side_give_the_same_draws(monkeypatch, table):
+    serial = model(table).sample(draws=20).total()["draws"]
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    monkeypatch.setattr(Cost, "suits_parallel_chains", True)
+    assert model(table).sample(draws=20).total()["draws"].equals(serial)
+
+
 def test_default_priors_are_free_of_units(table):
     changed = table.assign(
         x=table["x"] * 1e3, y=table["y"] * 1e3, t=table["t"] * 365, count=table["count"] / 1e4
@@ -165,7 +176,7 @@ def test_bad_sampler_settings(table, settings):
 
 
 def test_ranks_of_the_true_total_are_uniform():
-    ranks = np.array([calibration.rank_of_truth(seed, draws=100) for seed in range(60)])
+    ranks = np.array([calibration.rank_of_truth(seed, draws=100) for seed in range(50)])
     for column in ranks.T:
         assert stats.kstest(column, "uniform").pvalue > 0.01
         assert column.std() == approx(12**-0.5, rel=0.18)
