@@ -28,6 +28,7 @@ def choose_solver(name: str, structure: Structure, cells: Cells) -> type[Solver]
         raise InputError(
             f"The {name} solver does not suit this model: {objection}. Use solver='auto'."
         )
+    runtime.keep_freed_memory()
     size, available = size_of(cells), runtime.available_memory()
     costs = {
         solver.name: solver.cost(size)

@@ -12,11 +12,10 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.scipy.linalg import cho_solve
 
 from stbayes.covariance.kronecker import KINDS, Covariance, distances
-from stbayes.runtime import Array, bucket, keep_freed_memory
+from stbayes.runtime import Array, bucket
 from stbayes.solvers import dense_host
 from stbayes.solvers.dense_host import Tables
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
-from stbayes.survey.cells import Cells
 
 
 @jax.tree_util.register_dataclass
@@ -25,12 +24,6 @@ class DenseSolver(Solver):
     """Each step runs in `dense_host` where it can, and in plain JAX elsewhere."""
 
     name = "dense"
-
-    @classmethod
-    def build(cls, cells: Cells, padded: bool) -> "DenseSolver":
-        keep_freed_memory()
-        lengths = map(bucket, (len(cells), *cells.shape))
-        return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
 
     @staticmethod
     def cost(size: Size) -> Cost:

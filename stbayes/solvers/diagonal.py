@@ -4,24 +4,17 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import Structure
-from stbayes.runtime import Array, bucket
+from stbayes.runtime import Array
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
-from stbayes.survey.cells import Cells
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DiagonalSolver(Solver):
     name = "diagonal"
-
-    @classmethod
-    def build(cls, cells: Cells, padded: bool) -> "DiagonalSolver":
-        lengths = map(bucket, (len(cells), *cells.shape))
-        return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
 
     @staticmethod
     def cost(size: Size) -> Cost:

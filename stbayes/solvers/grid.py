@@ -18,7 +18,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from stbayes.covariance.kronecker import KINDS, Covariance, distances
 from stbayes.covariance.structures import Structure
-from stbayes.runtime import Array, keep_freed_memory, pad
+from stbayes.runtime import Array, pad
 from stbayes.solvers.eigenbasis import Axis, Precision, Traces
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
 from stbayes.solvers.products import from_grid, to_grid
@@ -44,7 +44,6 @@ class GridSolver(Solver):
 
     @classmethod
     def build(cls, cells: Cells, padded: bool) -> "GridSolver":
-        keep_freed_memory()
         sites, times = cells.shape
         missing = np.ones(sites * times, dtype=bool)
         missing[cells.codes] = False

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import Structure
-from stbayes.runtime import Array
+from stbayes.runtime import Array, bucket
 from stbayes.solvers import products
 from stbayes.survey.cells import Cells
 
@@ -54,14 +55,15 @@ class Solver(abc.ABC):
     size: Array
 
     @classmethod
-    @abc.abstractmethod
     def build(cls, cells: Cells, padded: bool) -> "Solver":
         """Prepare for these cells, which are NumPy arrays."""
+        lengths = map(bucket, (len(cells), *cells.shape))
+        return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
 
     @staticmethod
     @abc.abstractmethod
     def cost(size: Size) -> Cost:
-        """A forecast, fitted on two cores by benchmarks/crossovers.py."""
+        """A forecast for two cores, which benchmarks/crossovers.py checks."""
 
     @staticmethod
     def objection(structure: Structure) -> str | None:

@@ -1,12 +1,13 @@
 """Checked access to a table's columns. Each error names the column, the rows and the cure."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stbayes.errors import InputError, listing, quoted, suggestion
+from stbayes.errors import InputError, listing, quoted, suggestion, warn
 
 
 def as_table(table: Any, argument: str) -> pd.DataFrame:
@@ -105,6 +106,23 @@ def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
         return numbers(table, name, "time"), False
     since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
     return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
+
+
+def warn_of_spellings(table: pd.DataFrame, name: Any) -> None:
+    """'High' and 'HIGH ' would otherwise become two levels without a word."""
+    values = column(table, name, "a factor")
+    spellings: dict[str, list[str]] = {}
+    for level in values.dropna().unique() if values.dtype.kind == "O" else ():
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
+        spellings.setdefault(plain, []).append(level)
+    for levels in (each for each in spellings.values() if len(each) > 1):
+        rarest = min(
+            ((values == level).fillna(False).to_numpy(bool) for level in levels), key=np.sum
+        )
+        warn(
+            f"Column '{name}' has {quoted(levels)}, which count as different levels; see "
+            f"{name_rows(table, rarest)}. If they mean the same, spell them alike."
+        )
 
 
 def column_list(names: Any) -> list[Any]:

@@ -34,6 +34,8 @@ def design_total(
         raise InputError(f"The response '{response}' is missing on every row. Check the column.")
     groups = Groups.of(table, [] if time is None else [time])
     stratum = np.zeros(len(table)) if strata is None else checks.complete(table, strata, "strata")
+    if strata is not None:
+        checks.warn_of_spellings(table, strata)
     parts = pd.Series(counts).groupby([groups.weights.indices, pd.factorize(stratum)[0]])
     size, sampled = parts.size(), parts.count()
     rest = size - sampled

@@ -172,3 +172,9 @@ def test_other_calls(table):
         model(table.assign(t=table["t"] / 2), time_corr="ar1")
     with pytest.raises(stb.InputError, match="dates like 2020-11-30"):
         model(table.assign(t=[f"0{t + 1}/02/2020" for t in table["t"]]))
+
+
+def test_one_level_spelt_two_ways_draws_a_warning(table):
+    row = table.dropna().index[0]
+    with pytest.warns(stb.StbayesWarning, match=f"'EAST '.*different levels; see row {row}"):
+        model(spoil(table, "zone", "EAST ", [row]), "count ~ zone")
