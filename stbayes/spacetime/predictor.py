@@ -122,6 +122,8 @@ class Predictor(abc.ABC):
             survey.check_unique(frame)
             survey.warn_of_near_misses(frame)
             _warn_of_unused_counts(frame, formula.response)
+        elif frame.surveyed.all() and not _is_panel(frame.cells):
+            checks.warn_of_census(formula.response)
         if by is None:
             by = [] if survey.time is None else [survey.time]
         return frame, Groups.of(frame.table, by, weights)
@@ -182,6 +184,12 @@ class Predictor(abc.ABC):
             totals, design = np.unique(weights.indices), stratum.design.extend(table)
             tasks.append(Task(label, totals, frame.cells.take(rows), design, weights[:, totals]))
         return tasks, unknown
+
+
+def _is_panel(cells: Cells) -> bool:
+    """Every site at each of several times, which a table of only the surveyed rows seldom is."""
+    sites, times = cells.shape
+    return times > 1 and len(cells) == sites * times
 
 
 def _blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset:

@@ -14,6 +14,7 @@ from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.stratum import Settings, Stratum
 from stbayes.survey import checks
 from stbayes.survey.frame import Frame, Survey
+from stbayes.totals.results import RESERVED
 
 
 class Specification:
@@ -136,6 +137,11 @@ class Specification:
             raise InputError(
                 f"The response '{response}' is missing on every row, so nothing was surveyed. "
                 "Check that it is the right column."
+            )
+        checks.warn_of_codes(frame.table, response, frame.counts)
+        if self.strata_column in ("term", "coefficients", *RESERVED, *self.structure.parameters):
+            raise InputError(
+                f"The strata column '{self.strata_column}' has a name that results use. Rename it."
             )
         self.areas(frame.table, may_be_missing=True)
         if self.area is not None and self.formula.is_transformed:

@@ -77,13 +77,18 @@ def _check_key(table: pd.DataFrame, key: list[str], which: str) -> None:
 
 
 def _wanted_times(surveyed: pd.Series, times: Iterable[Any] | None) -> pd.Index:
-    known = pd.Index(surveyed.unique())
+    known = pd.Index(surveyed.unique().tolist())
     if times is None:
         return known.sort_values()
     further = pd.Index(list(times) if pd.api.types.is_list_like(times) else [times])
-    if known.dtype.kind == "M" and further.dtype.kind not in "iuf":
-        further = pd.to_datetime(further, format="ISO8601", errors="coerce")
-    kinds = {index.dtype.kind in "iuf" for index in (known, further) if len(index)}
+    if known.inferred_type in ("datetime64", "date") and further.dtype.kind not in "iuf":
+        further = pd.to_datetime(further, format="ISO8601", errors="coerce").tz_localize(None)
+        further = (
+            further.tz_localize(known.tz) if known.dtype.kind == "M" else pd.Index(further.date)
+        )
+    kinds = {
+        index.dtype.kind in "iuf" or index.inferred_type for index in (known, further) if len(index)
+    }
     if further.hasnans or len(kinds) > 1:
         raise InputError(
             f"times must be values like those in column '{surveyed.name}', such as "

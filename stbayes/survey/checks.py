@@ -108,6 +108,22 @@ def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
     return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
 
 
+def warn_of_codes(table: pd.DataFrame, name: Any, counts: np.ndarray) -> None:
+    if (coded := np.isin(counts, (-99, -999, -9999, -99999))).any():
+        warn(
+            f"'{name}' is {counts[coded][0]:g} on {name_rows(table, coded)}, and is used as it "
+            "stands. If that is a code for 'not surveyed', leave those cells empty."
+        )
+
+
+def warn_of_census(name: Any) -> None:
+    warn(
+        f"Every row has a value of '{name}', so the table is taken as a census and totals have no "
+        "error. If the region has sites that were not surveyed, they need rows too: see "
+        "stb.build_frame."
+    )
+
+
 def warn_of_spellings(table: pd.DataFrame, name: Any) -> None:
     """'High' and 'HIGH ' would otherwise become two levels without a word."""
     values = column(table, name, "a factor")

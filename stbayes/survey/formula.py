@@ -25,6 +25,8 @@ _R_NAMES = {
     "sin": np.sin,
     "cos": np.cos,
     "pi": np.pi,
+    "TRUE": True,
+    "FALSE": False,
 }
 _QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
@@ -35,6 +37,8 @@ class Formula:
     def __init__(self, text: str, table: pd.DataFrame) -> None:
         if not isinstance(text, str) or text.count("~") != 1 or not text.split("~")[0].strip():
             raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
+        if re.search(r"[~+]\s*\.\s*($|[-+])", text):
+            raise InputError(f"The formula '{text}' cannot use '.'. List the covariates by name.")
         self.text = text
         with _explained(f"The formula '{text}' cannot be read"):
             parsed: Any = formulaic.Formula(_from_r(text, table))
@@ -46,6 +50,12 @@ class Formula:
             )
         self._response_columns = _columns_used(self._left, table)
         self.covariates = _columns_used(self.terms, table)
+        calls = [
+            f.expr for term in self.terms for f in term.factors if f.eval_method.value == "python"
+        ]
+        self.has_calls = bool(calls)
+        declared = (re.match(r"(?:C|factor)\(`?([^`,()]+)`?[,)]", call) for call in calls)
+        self.declared_factors = {match[1] for match in declared if match}
         self.response = str(self._left[0])
         if self.response.strip("`") in self._response_columns:
             self.response = self.response.strip("`")
@@ -80,11 +90,11 @@ class Design:
     """
 
     def __init__(self, formula: Formula, surveyed: pd.DataFrame) -> None:
-        self._covariates = formula.covariates
-        values = self._values(surveyed, "which were surveyed")
-        self._is_numeric = {name: values[name].dtype.kind in "biuf" for name in self._covariates}
+        self._formula, self._covariates = formula, formula.covariates
+        self._surveyed = values = self._values(surveyed, "which were surveyed")
         for name in self._covariates:
-            _check_not_mistyped(surveyed, name)
+            if name not in formula.declared_factors:
+                _check_not_mistyped(surveyed, name)
         matrix = _evaluate(formula.terms, values)
         self._recipe = matrix.model_spec
         self.terms = list(self._recipe.column_names)
@@ -94,12 +104,17 @@ class Design:
     def extend(self, table: pd.DataFrame) -> np.ndarray:
         """The design (n, p) of rows that a total or a prediction needs."""
         values = self._values(table, "which must be predicted")
-        for name, is_numeric in self._is_numeric.items():
-            if is_numeric and values[name].dtype.kind not in "biuf":
-                checks.numbers(table, name, "a covariate")
+        for name in self._covariates:
+            # formulaic goes by a column's type, which must therefore be that of the survey.
+            if self._surveyed[name].dtype.kind not in "biuf":
+                values[name] = values[name].astype(object)
+            elif values[name].dtype.kind not in "biuf":
+                values[name] = checks.numbers(table, name, "a covariate")
         self._check_levels(values, table)
         matrix = np.asarray(_evaluate(self._recipe, values), dtype=float)
         _check_finite(matrix, self.terms, table)
+        if self._formula.has_calls:
+            self._check_row_by_row(values, matrix)
         return matrix
 
     def check_rank(self) -> None:
@@ -126,7 +141,21 @@ class Design:
                     f"{which}. Fill it in there, or take it out of the formula."
                 )
             values[name] = _plain(column)
+            if values[name].dtype.kind in "iu" and name not in self._formula.declared_factors:
+                values[name] = values[name].astype(float)  # Powers of integers overflow silently.
         return values
+
+    def _check_row_by_row(self, values: pd.DataFrame, matrix: np.ndarray) -> None:
+        """A term such as x / max(x) would mean something else on each set of rows."""
+        together = _evaluate(self._recipe, pd.concat([self._surveyed, values], ignore_index=True))
+        apart = np.vstack([self.matrix, matrix])
+        differs = abs(np.asarray(together, dtype=float) - apart) > 1e-9 * abs(apart).max(axis=0)
+        for index in np.flatnonzero(differs.any(axis=0)):
+            raise InputError(
+                f"The value of '{self.terms[index]}' on a row depends on the other rows, so it "
+                "cannot be carried over to unsurveyed ones. Use center() or scale(), or compute "
+                "it as a column of the table."
+            )
 
     def _check_levels(self, values: pd.DataFrame, table: pd.DataFrame) -> None:
         """formulaic would quietly treat an unknown level as the baseline."""
@@ -208,12 +237,12 @@ def _plain(column: pd.Series) -> Any:
 
 
 def _check_not_mistyped(table: pd.DataFrame, name: str) -> None:
-    """One slip such as '12?' would otherwise turn a measurement into a factor."""
+    """Numbers held as text, or one slip such as '12?', would turn a measurement into a factor."""
     values = table[name]
     if values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
         distinct = pd.Series(values.unique())
-        if len(distinct) > 8 and 0 < checks.unreadable(distinct).mean() < 0.2:
-            checks.numbers(table, name, "a covariate; give it the category type if it is a factor")
+        if len(distinct) > 8 and checks.unreadable(distinct).mean() < 0.2:
+            checks.numbers(table, name, f"a covariate; write factor({name}) if it is a factor")
 
 
 def _evaluate(terms: Any, values: pd.DataFrame, **functions: Any) -> Any:

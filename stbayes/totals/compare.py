@@ -1,9 +1,11 @@
 """Totals from several methods, side by side."""
 
+from collections.abc import Callable
+
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, listing, quoted
+from stbayes.errors import InputError, listing
 from stbayes.totals.results import SUMMARIES, check_totals
 
 
@@ -18,17 +20,16 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
         raise InputError("Name the totals to compare, as in compare_totals(reml=fit.total()).")
     for name, result in totals.items():
         check_totals(name, result)
-    groupings = {name: list(result["estimate"].dims) for name, result in totals.items()}
-    if len({frozenset(dims) for dims in groupings.values()}) > 1:
-        found = listing(
-            f"{name} by {quoted(dims) or 'nothing'}" for name, dims in groupings.items()
-        )
-        raise InputError(f"The totals are grouped differently: {found}. Give each the same by=.")
-    if len({result.attrs["level"] for result in totals.values()}) > 1:
-        found = listing(f"{name} {result.attrs['level']}" for name, result in totals.items())
-        raise InputError(
-            f"The intervals have different levels: {found}. Give each the same level=."
-        )
+    _check_alike(totals, "are grouped differently", "Give each the same by=", _grouping)
+    _check_alike(
+        totals, "have different levels", "Give each the same level=", lambda t: t.attrs["level"]
+    )
+    _check_alike(
+        totals,
+        "are different quantities",
+        "Compare like with like",
+        lambda t: t.attrs.get("quantity", "total"),
+    )
     shared = [
         name for name in (*SUMMARIES, "covariance") if all(name in t for t in totals.values())
     ]
@@ -42,3 +43,20 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     )
     joined.attrs.pop("method", None)
     return joined
+
+
+def _check_alike(
+    totals: dict[str, xr.Dataset], cause: str, cure: str, trait: Callable[[xr.Dataset], object]
+) -> None:
+    traits = {name: trait(result) for name, result in totals.items()}
+    if len(set(traits.values())) > 1:
+        found = listing(f"{name} has {value}" for name, value in traits.items())
+        raise InputError(f"The totals {cause}: {found}. {cure}.")
+
+
+def _grouping(totals: xr.Dataset) -> str:
+    kinds = {"i": "numbers", "u": "numbers", "f": "numbers", "M": "dates"}
+    names = (
+        f"'{n}' ({kinds.get(totals[n].dtype.kind, 'labels')})" for n in totals["estimate"].dims
+    )
+    return listing(sorted(names)) or "no grouping"

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted, warn
@@ -93,13 +94,20 @@ def _labels(totals: xr.Dataset, labels: Any) -> dict[Any, Any]:
                 "one column, or name each total by a dictionary such as {'year': 2020}."
             )
         labels = {dimensions[0]: labels}
-    for name, label in labels.items():
-        if name not in dimensions:
-            raise InputError(f"These totals are grouped by {quoted(dimensions)}, not by '{name}'.")
-        if (not np.isscalar(label) and np.ndim(label)) or label not in totals.indexes[name]:
-            known = listing(totals.indexes[name], 12)
-            raise InputError(f"There is no total for {name} {label!r}. There are {known}.")
-    return dict(labels)
+    if unknown := [name for name in labels if name not in dimensions]:
+        raise InputError(
+            f"These totals are grouped by {quoted(dimensions)}, not by {quoted(unknown)}."
+        )
+    return {name: _find(totals.indexes[name], name, label) for name, label in labels.items()}
+
+
+def _find(index: pd.Index, name: Any, label: Any) -> Any:
+    """The index's own label for one that may be written as text, as dates often are."""
+    if np.ndim(label) == 0:
+        matches = index[(index == label) | (index.astype(str) == str(label))]
+        if len(matches) == 1:
+            return matches[0]
+    raise InputError(f"There is no total for {name} {label!r}. There are {listing(index, 12)}.")
 
 
 def _finish(result: xr.Dataset, totals: xr.Dataset) -> xr.Dataset:

@@ -32,6 +32,9 @@ def design_total(
     counts = checks.numbers(table, response, "the response", may_be_missing=True)
     if np.isnan(counts).all():
         raise InputError(f"The response '{response}' is missing on every row. Check the column.")
+    checks.warn_of_codes(table, response, counts)
+    if not np.isnan(counts).any():
+        checks.warn_of_census(response)
     groups = Groups.of(table, [] if time is None else [time])
     stratum = np.zeros(len(table)) if strata is None else checks.complete(table, strata, "strata")
     if strata is not None:
@@ -64,4 +67,4 @@ def design_total(
         observed, groups.label(mean), groups.label_pairs(np.diag(variance)), level
     )
     method = "simple random" if strata is None else "stratified"
-    return totals.assign_attrs(response=str(response), method=method)
+    return totals.assign_attrs(response=str(response), method=method, quantity="total")

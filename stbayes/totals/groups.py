@@ -101,12 +101,8 @@ def _weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
             f"weights must name a column or hold one number for each of the {len(table):,} rows, "
             f"but it has the shape {np.shape(weights)}."
         )
-    is_labelled = isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex)
-    if (
-        is_labelled
-        and not weights.index.equals(table.index)
-        and weights.index.isin(table.index).all()
-    ):
+    labels = weights.index if isinstance(weights, pd.Series) else table.index
+    if not labels.equals(table.index) and labels.isin(table.index).all():
         raise InputError(
             "weights is a Series with the table's rows in another order. Reindex it like the "
             "table, or pass weights.to_numpy() if its order is the one meant."

@@ -178,3 +178,26 @@ def test_one_level_spelt_two_ways_draws_a_warning(table):
     row = table.dropna().index[0]
     with pytest.warns(stb.StbayesWarning, match=f"'EAST '.*different levels; see row {row}"):
         model(spoil(table, "zone", "EAST ", [row]), "count ~ zone")
+
+
+def test_a_term_that_depends_on_the_other_rows(table):
+    for term in ("I(cover / max(cover))", "I(cover > cover.mean())"):
+        with pytest.raises(stb.InputError, match="depends on the other rows"):
+            fixed_fit(table, f"count ~ {term}").total()
+
+
+def test_numbers_held_as_text_do_not_become_a_factor(table):
+    with pytest.raises(stb.InputError, match=r"write factor\(cover\)"):
+        model(table.astype({"cover": str}))
+
+
+def test_weights_from_before_the_table_was_sorted(table):
+    with pytest.raises(stb.InputError, match="another order"):
+        fixed_fit(table.sort_values("cover")).total(weights=table["cover"] > 0)
+
+
+def test_likely_slips_draw_a_warning(table):
+    with pytest.warns(stb.StbayesWarning, match="taken as a census"):
+        fixed_fit(table.dropna()).total()
+    with pytest.warns(stb.StbayesWarning, match="-9999 on row 3"):
+        model(spoil(table, "count", -9999, [3]))

@@ -152,6 +152,8 @@ def test_dates_count_in_days(table, text):
     dates = pd.Timestamp("2020-02-27") + pd.to_timedelta(table["t"], unit="D")
     totals = fixed_fit(table.assign(t=dates.dt.strftime("%Y-%m-%d") if text else dates)).total()
     assert_matches(totals, table, plain.indicators(table["t"]))
+    with pytest.raises(stb.InputError, match="no total"):
+        stb.difference(totals, "2020", "2020-02-27")
     assert stb.difference(totals, "2020-02-28", "2020-02-27")["estimate"] == approx(
         totals["estimate"].diff("t")[0]
     )

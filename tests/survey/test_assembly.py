@@ -47,3 +47,18 @@ def test_a_column_in_both_tables_must_agree():
 def test_no_count_is_lost_silently(arguments, message):
     with pytest.raises(stb.InputError, match=message):
         build(**arguments)
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda d: d, lambda d: d.dt.date, lambda d: d.dt.tz_localize("UTC")]
+)
+def test_dates(convert):
+    dates = convert(pd.to_datetime(COUNTS["year"].astype(str) + "-11-30"))
+    frame = build(counts=COUNTS.assign(year=dates), times=["2020-11-30"])
+    assert_array_equal(frame["n"], [0, 7, np.nan, np.nan, np.nan, 4])
+
+
+def test_years_as_categories():
+    assert build(counts=COUNTS.astype({"year": "category"}), times=[2020]).equals(
+        build(times=[2020])
+    )

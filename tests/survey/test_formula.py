@@ -48,3 +48,14 @@ def test_the_order_of_categories_sets_the_baseline():
     design = Design(Formula("n ~ zone", table), table)
     assert design.terms == ["Intercept", "zone[T.a]"]
     assert_allclose(design.extend(TABLE.astype({"zone": "category"})), design.matrix)
+
+
+def test_a_factor_stays_one_when_new_rows_hold_it_as_numbers():
+    table = TABLE.assign(k=[1, 2, 3, 1, 2, 3])
+    design = Design(Formula("n ~ k", table), table.astype({"k": "category"}))
+    assert_allclose(design.extend(table), design.matrix)
+
+
+def test_powers_of_large_integers_do_not_overflow():
+    table = TABLE.assign(k=K * 10**7)
+    assert_allclose(Design(Formula("n ~ I(k^3)", table), table).matrix[:, 1], K**3 * 1e21)

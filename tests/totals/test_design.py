@@ -27,7 +27,8 @@ def test_unbiased_with_an_unbiased_variance_over_every_possible_sample(strata):
 
 
 def test_a_census_even_of_strata_with_one_site():
-    totals = stb.design_total(POPULATION.assign(zone=range(7)), "n", strata="zone")
+    with pytest.warns(stb.StbayesWarning, match="taken as a census"):
+        totals = stb.design_total(POPULATION.assign(zone=range(7)), "n", strata="zone")
     assert (totals["estimate"], totals["se"]) == (77, 0)
 
 
@@ -58,6 +59,8 @@ def test_unlike_totals_are_not_compared(table):
     for other, message in [
         (fit, "pass fit.total"),
         (fit.total(by="zone"), "grouped differently"),
+        (fit.mean(), "different quantities"),
+        (fit.total().assign_coords(t=list("abcdef")), "grouped differently"),
         (fit.total(level=0.5), "different levels"),
     ]:
         with pytest.raises(stb.InputError, match=message):
