@@ -14,6 +14,7 @@ from stbayes.runtime import Array
 
 # Each half-axis is stretched to match the posterior this many standard deviations out.
 _REACH = 2.0
+_ROUNDS = 8
 
 _potential_and_gradient = jax.jit(jax.value_and_grad(Target.potential, argnums=1))
 _position = jax.jit(Target.position)
@@ -50,37 +51,47 @@ class Approximation(NamedTuple):
 def approximate(target: Target, starts: Sequence[Mapping[str, Array]]) -> Approximation:
     """Find the best mode from these values of the model's sites, and measure its shape."""
     positions = [np.asarray(_position(target, start)) for start in starts]
-    searches = [
-        scipy.optimize.minimize(
-            lambda at: evaluate(target, at),
-            position,
-            jac=True,
-            method="BFGS",
-            options={"gtol": 1e-4},
-        )
-        for position in positions
-        if np.isfinite(evaluate(target, position)[0])
-    ]
-    if not searches:
+    root = np.eye(len(positions[0]))
+    modes = [_descend(target, at, root) for at in positions if np.isfinite(evaluate(target, at)[0])]
+    if not modes:
         raise InputError(
             "The covariance matrix is singular, or a prior has no density, at every starting "
             "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
         )
-    best = min(searches, key=lambda search: search.fun)
-    steps = 1e-4 * np.eye(len(best.x))
-    hessian = (
-        np.array([evaluate(target, best.x + h)[1] - evaluate(target, best.x - h)[1] for h in steps])
-        / 2e-4
+    mode = min(modes, key=lambda at: evaluate(target, at)[0])
+    # Scales can differ by many orders of magnitude, as with an uncentred covariate. So the mode and
+    # the Hessian are found again in each round's whitened coordinates, until those are round.
+    for _ in range(_ROUNDS):
+        values, vectors = np.linalg.eigh(_hessian(target, mode, root))
+        root = root @ vectors / np.sqrt(np.maximum(abs(values), 1e-4))
+        least, gradient = evaluate(target, mode)
+        converged = abs(values - 1).max() < 0.5 and np.linalg.norm(gradient @ root) < 0.05
+        if converged:
+            break
+        mode = _descend(target, mode, root)
+    vectors, lengths, _ = np.linalg.svd(root)
+    # Fixing the axes' signs keeps the draws the same when only the units differ.
+    axes = vectors * lengths * np.sign(vectors[abs(vectors).argmax(axis=0), np.arange(len(root))])
+    stretch = [[_stretch(target, mode, least, side * axis) for axis in axes.T] for side in (-1, 1)]
+    return Approximation(mode, axes, np.array(stretch), bool(converged))
+
+
+def _descend(target: Target, start: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def whitened(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = evaluate(target, start + root @ offset)
+        return value, gradient @ root
+
+    search = scipy.optimize.minimize(
+        whitened, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": 1e-4}
     )
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    # Fixing the eigenvectors' signs keeps the draws the same when only the units differ.
-    vectors *= np.sign(vectors[abs(vectors).argmax(axis=0), np.arange(len(values))])
-    axes = vectors / np.sqrt(np.maximum(values, 0.01))
-    stretch = [
-        [_stretch(target, best.x, best.fun, side * axis) for axis in axes.T] for side in (-1, 1)
-    ]
-    converged = values.min() > 0 and np.linalg.norm(best.jac @ axes) < 0.05
-    return Approximation(best.x, axes, np.array(stretch), bool(converged))
+    return start + root @ search.x
+
+
+def _hessian(target: Target, mode: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """In whitened coordinates, by central differences of the exact gradient."""
+    changes = [evaluate(target, mode + h)[1] - evaluate(target, mode - h)[1] for h in 1e-3 * root.T]
+    hessian = np.array(changes) @ root / 2e-3
+    return (hessian + hessian.T) / 2
 
 
 def _stretch(target: Target, mode: np.ndarray, least: float, axis: np.ndarray) -> float:

@@ -116,7 +116,10 @@ class Coordinates:
 def unit_of(name: str, declaration: Declaration) -> float:
     scales, columns = declaration.scales, declaration.columns
     if name in columns:
-        return math.sqrt(scales.variance) / float(np.linalg.norm(columns[name]))
+        # Its least-squares standard error, once the flat-prior coefficients have had their share.
+        basis, column = declaration.basis, columns[name]
+        rest = column - basis @ (column @ basis / np.sum(basis**2, axis=0))
+        return math.sqrt(scales.variance) / float(np.linalg.norm(rest))
     if name in RANGES:
         return getattr(scales, name).closest
     return scales.variance if name in VARIANCES else 1.0

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from numpyro.distributions import Distribution, Normal, constraints
 
@@ -18,6 +19,7 @@ from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution
 from stbayes.spacetime import field
 from stbayes.spacetime.layout import SpaceTimeLayout, check_layout
+from stbayes.survey.formula import check_rank
 
 
 class SpaceTimeNormal(Distribution):
@@ -30,7 +32,8 @@ class SpaceTimeNormal(Distribution):
         layout: A `SpaceTimeLayout`.
         params: One number for each of `layout.parameters`.
         loc: One number, or one for each row of the layout, surveyed or not.
-        design: A matrix with a row for each row of the layout, and independent columns.
+        design: A matrix with a row for each row of the layout. Its columns must be
+            independent on the surveyed rows.
     """
 
     support = constraints.real_vector
@@ -42,7 +45,7 @@ class SpaceTimeNormal(Distribution):
         self, layout: SpaceTimeLayout, params: Mapping[str, Any], loc: Any = 0.0, design: Any = None
     ) -> None:
         check_layout(layout)
-        rows = len(layout)
+        rows, given = len(layout), design
         loc = jnp.asarray(loc, float)
         design = jnp.zeros((rows, 0)) if design is None else jnp.asarray(design, float)
         if loc.shape not in ((), (rows,)) or design.ndim != 2 or len(design) != rows:
@@ -50,6 +53,11 @@ class SpaceTimeNormal(Distribution):
                 f"loc and design need a row for each of the layout's {rows:,} rows, surveyed or "
                 f"not, but their shapes are {loc.shape} and {design.shape}."
             )
+        if given is not None and not any(
+            isinstance(a, jax.core.Tracer) for a in (given, layout.surveyed)
+        ):
+            names = [f"column {index}" for index in range(design.shape[1])]
+            check_rank(np.asarray(given, dtype=float)[np.asarray(layout.surveyed)], names)
         self._set(
             layout._solver, layout._covariance(params), jnp.broadcast_to(loc, (rows,)), design
         )

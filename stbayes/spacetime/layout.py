@@ -68,6 +68,8 @@ class SpaceTimeLayout:
         return len(self._cells)
 
     def _covariance(self, params: Mapping[str, Any]) -> Covariance:
+        if not isinstance(params, Mapping):
+            raise InputError(f"params must be a dictionary with {quoted(self.parameters)}.")
         for name, value in params.items():
             check_name("params", name, self.parameters, self._structure)
             if np.shape(value) != ():

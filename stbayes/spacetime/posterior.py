@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, listing
 from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Sampler
 from stbayes.runtime import available_memory
@@ -129,13 +129,16 @@ class SpaceTimePosterior(Predictor):
         return " ".join(self._problems + [APPROXIMATE] * (self.method == "laplace")) or None
 
     def _prior_sensitivity(self) -> list[str]:
-        frame = self._spec.survey.frame
-        if len(np.unique(frame.cells.time_index[frame.surveyed])) == len(frame.cells.times):
-            return []
-        return [
-            "Totals for times that were not surveyed are sensitive to the priors on time_var and "
-            "time_nugget, which a few surveys hardly determine."
-        ]
+        notes, times = [], len(self._spec.survey.frame.cells.times)
+        for label, stratum in self._spec.strata.items():
+            temporal = [name for name in stratum.free if name.startswith("time")]
+            if temporal and len(stratum.cells.times) < times:
+                note = (
+                    "Totals for times that were not surveyed are sensitive to the priors on "
+                    f"{listing(temporal)}, which a few surveys hardly determine."
+                )
+                notes.append(self._spec.in_stratum(label, note))
+        return notes
 
     def _parameter_draws(self, ensemble: Ensemble) -> xr.Dataset:
         shape = self._sampler.shape

@@ -112,6 +112,11 @@ def _check_support(name: str, prior: dist.Distribution, allowed: tuple[float, fl
             f"{kind} is {'discrete' if prior.is_discrete else f'of shape {prior.shape()}'}."
         )
     low, high = support_limits(prior)
+    if isinstance(prior.support, constraints.interval) and math.isinf(high - low):
+        raise InputError(
+            f"The prior for '{name}' is truncated at infinity, which NumPyro cannot sample. Leave "
+            "that bound out."
+        )
     if low < allowed[0] or high > allowed[1]:
         example = "LogNormal or Gamma" if allowed[1] == math.inf else "Beta or Uniform"
         raise InputError(

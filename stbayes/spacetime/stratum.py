@@ -15,7 +15,7 @@ from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import Mean, site_name
 from stbayes.spacetime.parameters import Scales, check_values
 from stbayes.spacetime.priors import check_priors
-from stbayes.survey.formula import Design, Formula
+from stbayes.survey.formula import Design, Formula, check_rank
 from stbayes.survey.frame import Frame
 
 
@@ -46,7 +46,7 @@ class Stratum:
         self.design = Design(settings.formula, frame.table.iloc[rows])
         self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
         self._check_size()
-        self.design.check_rank()
+        check_rank(self.design.matrix, self.design.terms)
         self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
         self.scales = Scales.of(self.cells, self._residual_variance(settings.formula.response))
 

@@ -117,20 +117,6 @@ class Design:
             self._check_row_by_row(values, matrix)
         return matrix
 
-    def check_rank(self) -> None:
-        """Refuse columns that the surveyed rows cannot tell apart."""
-        lengths = np.linalg.norm(self.matrix, axis=0)
-        triangle = np.linalg.qr(self.matrix / np.where(lengths > 0, lengths, 1))[1]
-        for index in np.flatnonzero(abs(np.diagonal(triangle)) < 1e-10)[:1]:
-            mix = scipy.linalg.solve_triangular(triangle[:index, :index], triangle[:index, index])
-            partners = [self.terms[i] for i in np.flatnonzero(abs(mix) > 1e-7)]
-            cause = f"is a combination of {quoted(partners)}" if partners else "is always zero"
-            raise InputError(
-                f"The formula's columns are collinear: on the surveyed rows "
-                f"'{self.terms[index]}' {cause}. Remove that term, or merge factor levels "
-                "so that each combination is surveyed."
-            )
-
     def _values(self, table: pd.DataFrame, which: str) -> pd.DataFrame:
         values = pd.DataFrame(index=pd.RangeIndex(len(table)))
         for name in self._covariates:
@@ -179,6 +165,21 @@ class Design:
                     "its mean is unknown. Merge it with a surveyed level, or leave those rows "
                     "out with frame= or zero weights."
                 )
+
+
+def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
+    """Refuse columns that the surveyed rows cannot tell apart."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1))[1]
+    for index in np.flatnonzero(abs(np.diagonal(triangle)) < 1e-10)[:1]:
+        mix = scipy.linalg.solve_triangular(triangle[:index, :index], triangle[:index, index])
+        partners = [terms[i] for i in np.flatnonzero(abs(mix) > 1e-7)]
+        cause = f"is a combination of {quoted(partners)}" if partners else "is always zero"
+        raise InputError(
+            f"The design's columns are collinear: on the surveyed rows "
+            f"'{terms[index]}' {cause}. Remove that term, or merge factor levels "
+            "so that each combination is surveyed."
+        )
 
 
 def _from_r(text: str, table: pd.DataFrame) -> str:

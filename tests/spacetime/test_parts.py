@@ -170,6 +170,9 @@ def test_mistakes(table):
             layout, PRODUCT_SUM, np.ones(76)
         ),
         "76 surveyed rows": lambda: stb.SpaceTimeNormal(layout, PRODUCT_SUM).log_prob(np.ones(96)),
+        "'column 1' is always zero": lambda: stb.SpaceTimeNormal(
+            layout, PRODUCT_SUM, design=np.c_[np.ones(96), table["count"].isna()]
+        ),
         "True or False": lambda: lay_out(table, surveyed=table["count"]),
     }
     for message, mistake in mistakes.items():

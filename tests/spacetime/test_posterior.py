@@ -134,6 +134,27 @@ def test_chains_side_by_side_give_the_same_draws(monkeypatch, table):
     assert model(table).sample(draws=20).total()["draws"].equals(serial)
 
 
+@pytest.mark.parametrize("terms", [["north"], ["Intercept", "north"]])
+def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
+    table["north"] = 7e6 + 100 * table["y"]
+    priors = dict.fromkeys(terms, dist.Normal(0.0, 1e9))
+    declared = model(table, "count ~ north", fixed=PRODUCT_SUM, priors=priors)
+    flat = declared.fit().coefficients
+    for found in (declared.sample("laplace").coefficients, declared.fit("map").coefficients):
+        assert (
+            abs((found - flat).to_dataarray() / flat["se"]).sel(variable=["estimate", "se"]).max()
+            < 0.05
+        )
+
+
+def test_an_unsurveyed_time_brings_a_note_on_the_priors(table):
+    table["count"] = table["count"].mask((table["zone"] == "west") & (table["t"] == 4))
+    notes = model(table, strata="zone").sample("laplace").notes
+    assert [note[:17] for note in notes if "sensitive to the priors on time_var" in note] == [
+        "In stratum 'west'"
+    ]
+
+
 def test_default_priors_are_free_of_units(table):
     changed = table.assign(
         x=table["x"] * 1e3, y=table["y"] * 1e3, t=table["t"] * 365, count=table["count"] / 1e4
