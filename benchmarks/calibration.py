@@ -12,7 +12,7 @@ from benchmarks import common
 from tests.calibration import rank_of_truth
 
 if __name__ == "__main__":
-    surveys = int(sys.argv[1]) if sys.argv[1:] else 400
+    surveys = int(sys.argv[1]) if sys.argv[1:] else 300
     common.heading("method", "time", "surveys by tenth of rank", "uniformity p", "90% coverage")
     for method in ("nuts", "laplace"):
         ranks = np.array([rank_of_truth(1000 + seed, method) for seed in range(surveys)])

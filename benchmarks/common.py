@@ -100,6 +100,13 @@ def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return statistics.median(clock(work) for _ in range(repeats))
 
 
+def in_turn(work: Callable[[], Any], yardstick: Callable[[], Any]) -> tuple[float, float]:
+    """The work's median time and its median ratio to a yardstick, timed in turn to cancel drift."""
+    clock(work)
+    rounds = [(median_seconds(yardstick, 1), clock(work)) for _ in range(7)]
+    return statistics.median(t for _, t in rounds), statistics.median(t / u for u, t in rounds)
+
+
 def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

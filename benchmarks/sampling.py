@@ -34,10 +34,16 @@ def describe(name: str, posterior: Any, seconds: float, target: str) -> float:
     """Report a NUTS run, and return the least effective sample size of a covariance parameter."""
     draws = [values.values for values in posterior.draws.drop_vars("coefficients").values()]
     diverging = posterior._ensembles[None].draws.statistics["diverging"]
-    common.row(f"{name}: NUTS and totals, compiling included", f"{seconds:.0f} s", target)
+    common.row(f"{name}: NUTS, compiling included", f"{seconds:.0f} s", target)
     common.row(f"{name}: worst R-hat", f"{max(map(r_hat, draws)):.4f}", "1.01")
     common.row(f"{name}: divergences", f"{diverging.mean():.2%}", "0.5%")
     return min(map(ess, draws))
+
+
+def oregon() -> None:
+    start = time.perf_counter()
+    posterior = common.oregon_model().sample()
+    describe("Oregon", posterior, time.perf_counter() - start, "60 s")
 
 
 def moose(with_plain: bool) -> None:
@@ -102,7 +108,6 @@ if __name__ == "__main__":
     wanted = sys.argv[1:] or ["moose", "oregon", "plain"]
     common.heading("case", "measured", "target")
     if "oregon" in wanted:
-        posterior, _, seconds = timed_posterior(common.oregon_model(), "nuts")
-        describe("Oregon", posterior, seconds, "60 s")
+        oregon()
     if {"moose", "plain"} & set(wanted):
         moose("plain" in wanted)

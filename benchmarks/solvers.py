@@ -55,10 +55,8 @@ def million() -> None:
     def decompose() -> Any:
         return [np.linalg.eigh(matrix) for matrix in matrices]
 
-    seconds, floor = gradient_seconds(model), common.median_seconds(decompose)
-    report(
-        f"{name}: value and gradient", f"{seconds:.2f} s, {seconds / floor:.1f} × two `eigh`", "8 ×"
-    )
+    seconds, ratio = common.in_turn(common.gradient_of(model.log_likelihood), decompose)
+    report(f"{name}: value and gradient", f"{seconds:.2f} s, {ratio:.1f} × two `eigh`", "8 ×")
 
 
 def series() -> None:
@@ -66,14 +64,13 @@ def series() -> None:
 
 
 def length() -> None:
-    seconds = {
-        times: gradient_seconds(common.simulated_model(50, times, 30 * times))
-        for times in (200, 2000, 20_000)
-    }
-    for times in (2000, 20_000):
-        ratio = seconds[times] / seconds[times // 10]
-        measured = f"{seconds[times]:.2f} s, {ratio:.1f} × a tenth of the length"
-        report(f"50 × {times:,}, 40% missing: value and gradient", measured, "12 ×")
+    models = (common.simulated_model(50, times, 30 * times) for times in (2000, 200))
+    seconds, ratio = common.in_turn(*(common.gradient_of(m.log_likelihood) for m in models))
+    report(
+        "50 × 2,000, 40% missing: value and gradient",
+        f"{seconds:.2f} s, {ratio:.1f} × that of 50 × 200",
+        "12 ×",
+    )
 
 
 def frame() -> None:

@@ -16,6 +16,7 @@ k grids are held as (S, k, T) so that both rotations are single matrix products.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
@@ -85,11 +86,11 @@ class Precision(NamedTuple):
         # Entries of V at the level of the eigenvalues' rounding error carry no information.
         noise = 8 * jnp.finfo(g.dtype).eps * jnp.maximum(diagonal.max(), covariance.variance)
         log_det = jnp.where(diagonal.min() > noise, log_det, jnp.nan)
-        return cls(space, time, g, w, kappa, 1 / (1 + growth), h, half.T @ half, log_det)
+        return cls(space, time, g, w, kappa, 1 / (1 + growth), h, _transposed(half) @ half, log_det)
 
     def rotate(self, grids: Array) -> Array:
         """Grids (S, k, T) from sites and times into the eigenbasis."""
-        return jnp.tensordot(self.space.vectors.T, grids @ self.time.vectors, axes=1)
+        return jnp.tensordot(_transposed(self.space.vectors), grids @ self.time.vectors, axes=1)
 
     def rotate_back(self, grids: Array) -> Array:
         return jnp.tensordot(self.space.vectors, grids, axes=1) @ self.time.vectors.T
@@ -129,8 +130,8 @@ class Precision(NamedTuple):
             """Σᵢ mᵢ Qᵢᵢ = Σᵢ mᵢ Dᵢ⁻¹ − Σᵢ mᵢuᵢ² Dᵢ⁻¹ C Dᵢ⁻¹."""
             z = (m * u**2)[:, None]
             left = z * kappa[:, None] * (g * wc - (kappa * jnp.diagonal(wcw))[:, None] * w / 2)
-            cross = left.T @ w
-            return self.sum_blocks(m) - self.c * ((z * g).T @ g) + cross + cross.T
+            cross = _transposed(left) @ w
+            return self.sum_blocks(m) - self.c * (_transposed(z * g) @ g) + cross + cross.T
 
         shared = self.h - self.h @ self.c @ self.h
         others = (diagonal_in_space(m) for m in (self.space.values, jnp.ones_like(u)))
@@ -143,8 +144,14 @@ class Precision(NamedTuple):
         space = scaled @ grids.reshape(len(grids), -1).T
         space += covariance.weight(CORRELATED, SHARED) * along_v @ along_v.T
         rows = grids.reshape(-1, grids.shape[2])
-        weighted = (self.space.values[:, None, None] * grids).reshape(rows.shape)
-        return Traces(space, jnp.stack([along_u.T @ along_u, weighted.T @ rows, rows.T @ rows]))
+        columns = _transposed(rows)
+        weighted = columns * jnp.repeat(self.space.values, grids.shape[1])
+        return Traces(space, jnp.stack([along_u.T @ along_u, weighted @ rows, columns @ rows]))
+
+
+def _transposed(matrix: Array) -> Array:
+    """A real copy: XLA's product of a transposed left factor takes over twice as long."""
+    return jax.lax.optimization_barrier(matrix.T)
 
 
 def _spectrum(covariance: Covariance, in_space: str, time: Axis) -> Array:
@@ -154,4 +161,4 @@ def _spectrum(covariance: Covariance, in_space: str, time: Axis) -> Array:
 
 
 def _sum_blocks(g: Array, w: Array, kappa: Array, weights: Array) -> Array:
-    return jnp.diag(weights @ g) - (w.T * (weights * kappa)) @ w
+    return jnp.diag(weights @ g) - (_transposed(w) * (weights * kappa)) @ w
