@@ -10,6 +10,10 @@ from stbayes.errors import InputError, StbayesWarning
 
 if TYPE_CHECKING:
     from stbayes import datasets, priors
+    from stbayes.intensity.basis import basis_field, gaussian_basis
+    from stbayes.intensity.fit import IntensityFit
+    from stbayes.intensity.model import IntensityModel
+    from stbayes.intensity.posterior import IntensityPosterior
     from stbayes.output.plots import plot_totals
     from stbayes.spacetime.distribution import SpaceTimeNormal, latent_field
     from stbayes.spacetime.fit import SpaceTimeFit
@@ -27,16 +31,21 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "IntensityFit": "intensity.fit",
+    "IntensityModel": "intensity.model",
+    "IntensityPosterior": "intensity.posterior",
     "SpaceTimeFit": "spacetime.fit",
     "SpaceTimeLayout": "spacetime.layout",
     "SpaceTimeModel": "spacetime.model",
     "SpaceTimeNormal": "spacetime.distribution",
     "SpaceTimePosterior": "spacetime.posterior",
     "as_table": "totals.results",
+    "basis_field": "intensity.basis",
     "build_frame": "survey.assembly",
     "compare_totals": "totals.compare",
     "design_total": "totals.design",
     "difference": "totals.contrasts",
+    "gaussian_basis": "intensity.basis",
     "latent_field": "spacetime.distribution",
     "plot_totals": "output.plots",
     "ratio": "totals.contrasts",
@@ -46,6 +55,9 @@ _HOMES = {
 
 __all__ = [
     "InputError",
+    "IntensityFit",
+    "IntensityModel",
+    "IntensityPosterior",
     "SpaceTimeFit",
     "SpaceTimeLayout",
     "SpaceTimeModel",
@@ -53,11 +65,13 @@ __all__ = [
     "SpaceTimePosterior",
     "StbayesWarning",
     "as_table",
+    "basis_field",
     "build_frame",
     "compare_totals",
     "datasets",
     "design_total",
     "difference",
+    "gaussian_basis",
     "latent_field",
     "plot_totals",
     "priors",

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-__all__ = ["simulated_survey"]
+__all__ = ["simulated_photo_survey", "simulated_survey"]
 
 
 def simulated_survey(seed: int = 0) -> pd.DataFrame:
@@ -52,4 +52,40 @@ def simulated_survey(seed: int = 0) -> pd.DataFrame:
     survey = sites.merge(pd.DataFrame({"year": years}), how="cross")
     return survey.assign(
         count=np.where(flown, true_count, np.nan).ravel(), true_count=true_count.ravel()
+    )
+
+
+def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An invented aerial survey of seals, in small groups on the ice of a fjord with an island.
+
+    Transects lie closer together toward the glacier, where the seals are, so the photographs are
+    no random sample.
+
+    Returns:
+        Two GeoDataFrames in metres: the photographs with their `count`, and the boundary with
+        its `true_count`, which no survey has.
+    """
+    import geopandas
+    import shapely
+
+    rng = np.random.default_rng(seed)
+    along = np.linspace(1500, 10_500, 40)
+    fjord = shapely.linestrings(along, 3000 + 900 * np.sin(along / 1900)).buffer(1500)
+    region = fjord.difference(shapely.Point(4300, 3700).buffer(450))
+
+    centres, spreads = np.array([[9800, 2300], [7600, 2000], [2200, 3900]]), np.array([8, 6, 7])
+    patch = rng.choice(3, 1100, p=[0.55, 0.33, 0.12])
+    groups = centres[patch] + 100 * spreads[patch, None] * rng.normal(size=(len(patch), 2))
+    seals = np.repeat(groups, rng.geometric(0.4, len(groups)), axis=0)
+    seals += rng.normal(0, 8, seals.shape)
+    seals = shapely.points(seals[shapely.contains_xy(region, *seals.T)])
+
+    transects = 12_000 * np.linspace(0.002, 0.99, 44) ** 0.8
+    x, y = (axis.ravel() for axis in np.meshgrid(transects, np.arange(500, 5600, 110.0)))
+    x, y = x + rng.normal(0, 10, len(x)), y + rng.normal(0, 5, len(y))
+    photos = shapely.box(x - 50, y - 40, x + 50, y + 40)[shapely.contains_xy(region, x, y)]
+    counts = np.bincount(shapely.STRtree(seals).query(photos, "contains")[0], minlength=len(photos))
+    return (
+        geopandas.GeoDataFrame({"count": counts}, geometry=photos),
+        geopandas.GeoDataFrame({"true_count": [len(seals)]}, geometry=[region]),
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import stbayes as stb
 from tests import plain
@@ -65,3 +66,11 @@ def fixed_fit(table, formula="count ~ cover", **settings):
 
 def floats(dataset):
     return {name: float(value) for name, value in dataset.items()}
+
+
+def near(expected, **tolerance):
+    """pytest.approx, for xarray too."""
+    return pytest.approx(
+        np.asarray(expected).tolist() if np.ndim(expected) == 0 else np.asarray(expected),
+        **tolerance,
+    )

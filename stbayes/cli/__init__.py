@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import stbayes as stb
-from stbayes.cli import demo, total
+from stbayes.cli import area_total, demo, total
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -19,6 +19,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(total.total)
+app.command()(area_total.area_total)
 
 
 def _show_version(wanted: bool) -> None:

@@ -10,10 +10,10 @@ import stbayes as stb
 
 def demo(
     write_data: Annotated[
-        Path | None, Option(metavar="FILE", help="Also save the survey as CSV, to copy its layout.")
+        Path | None, Option(metavar="FILE", help="Also save the moose survey as CSV.")
     ] = None,
 ) -> None:
-    """Analyse a simulated moose survey, and compare the totals with the truth."""
+    """Analyse two simulated surveys, and compare the totals with the truth."""
     from stbayes.output.text import totals_table
 
     survey = stb.datasets.simulated_survey()
@@ -34,7 +34,14 @@ def demo(
     print(fit.summary(), end="\n\n")
     print(totals_table(totals, truth=survey.groupby("year")["true_count"].sum().tolist()))
     print(f"\nChange from 2023 to 2024: {change['estimate']:.0f} ± {change['se']:.0f}")
+
+    photos, boundary = stb.datasets.simulated_photo_survey()
+    print(f"\n\nA simulated survey of seals on ice, in {len(photos):,} aerial photographs.\n")
+    surface = stb.IntensityModel("count ~ 1", photos, boundary).fit()
+    print(surface.summary(), end="\n\n")
+    print(totals_table(surface.total(), truth=boundary["true_count"].tolist()))
     print(
         "\nFor your own survey:\n"
-        '  stbayes total FILE --formula "count ~ stratum" --x x --y y --time year'
+        '  stbayes total FILE --formula "count ~ stratum" --x x --y y --time year\n'
+        '  stbayes area-total PLOTS --boundary FILE --formula "count ~ 1"'
     )

@@ -8,6 +8,7 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from stbayes.errors import listing
+from stbayes.inference.sampling import Draws
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
@@ -28,6 +29,22 @@ def ess(draws: np.ndarray) -> float:
     return most if size < 0 else min(size, most)
 
 
+def review(run: Draws, chains: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """What is wrong with a run of either method, given each parameter's draws (chains, draws)."""
+    if not run.found_mode:
+        yield (
+            "The search for the posterior's mode did not converge, so do not trust this "
+            "approximation. Use method='nuts', or tighter priors."
+        )
+    if run.effective < LEAST_ESS / 4:
+        yield (
+            f"The Laplace approximation fits this posterior badly: its draws are worth only "
+            f"{run.effective:.0f} independent ones. Use method='nuts'."
+        )
+    if run.statistics:
+        yield from problems(chains, run.statistics["diverging"])
+
+
 def problems(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Iterator[str]:
     """What is wrong with these draws (chains, draws) of each parameter, and what to try."""
     if count := int(diverging.sum()):
@@ -42,7 +59,7 @@ def problems(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Iterator
     ]:
         yield (
             f"The chains disagree: R-hat is above {MOST_R_HAT} for {listing(high)}. Do not rely on "
-            "the totals yet. Try more draws and warmup=500, or a simpler covariance."
+            "the totals yet. Try more draws and warmup=500, or a simpler model."
         )
     sizes = {name: ess(values) for name, values in draws.items()}
     if low := [f"{name} ({value:.0f})" for name, value in sizes.items() if not value >= LEAST_ESS]:

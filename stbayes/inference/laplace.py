@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import scipy.optimize
+import scipy.special
 from scipy.special import ndtr, ndtri
 
 from stbayes.errors import InputError
@@ -109,3 +110,34 @@ def nodes(approximation: Approximation, count: int, rng: np.random.Generator) ->
 
     cube = qmc.Sobol(len(approximation.mode), seed=rng).random(count)
     return approximation.quantiles(np.clip(cube, ndtr(-5), ndtr(5)))
+
+
+def resample(
+    target: Target, approximation: Approximation, size: int, times: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Positions (size, d) picked by importance from `times` as many, and their effective number.
+
+    The proposal is a Student t, which is fitted again to each round's weighted points.
+    """
+    count, freedom, dimensions = max(size * times // 2, 2000), 10, len(approximation.mode)
+    centre, root = approximation.mode, approximation.root
+    for _ in range(3):
+        scores = rng.normal(size=(count, dimensions))
+        scores /= np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
+        positions = centre + scores @ root.T
+        log_weights = (freedom + dimensions) / 2 * np.log1p(np.sum(scores**2, axis=1) / freedom)
+        log_weights -= np.asarray(_potentials(target, positions))
+        weights = scipy.special.softmax(log_weights)
+        effective = float(1 / np.sum(weights**2))
+        trust = effective / (effective + 2 * dimensions)
+        shift = weights @ scores
+        spread = (scores - shift).T * weights @ (scores - shift)
+        centre = centre + root @ (trust * shift)
+        root = root @ np.linalg.cholesky(trust * spread + (1 - trust) * np.eye(dimensions))
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(size) + rng.uniform()) / size)
+    return positions[rng.permutation(np.minimum(chosen, count - 1))], effective
+
+
+@jax.jit
+def _potentials(target: Target, positions: Array) -> Array:
+    return jax.lax.map(target.potential, positions)

@@ -1,5 +1,6 @@
 """Draws from a NumPyro model's posterior, by NUTS or by the Laplace approximation."""
 
+import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,15 +8,17 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
 from stbayes.errors import InputError, check_choice, check_count
 from stbayes.inference import laplace, nuts
 from stbayes.inference.target import Target
-from stbayes.runtime import Array
+from stbayes.runtime import Array, available_memory
 
 LAPLACE_NODES = 256
 
-_values = jax.jit(jax.vmap(Target.values, in_axes=(None, 0)))
+# Points of the approximation that are weighed for each draw, where it is resampled.
+_CANDIDATES = 8
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,27 @@ class Sampler:
     def shape(self) -> tuple[int, int]:
         return int(self.chains), int(self.draws)
 
+    @property
+    def name(self) -> str:
+        return "NUTS" if self.method == "nuts" else "Laplace (approximate)"
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        return {"chain": np.arange(self.chains), "draw": np.arange(self.draws)}
+
+    def label(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
+        """Draws (chains × draws, ...) over `chain`, `draw` and the named dimensions."""
+        coords = {**self.coords, **coords}
+        return xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), coords, list(coords))
+
+    def check_memory(self, columns: int) -> None:
+        needed, available = 32 * math.prod(self.shape) * columns, available_memory()
+        if needed > available:
+            raise InputError(
+                f"These draws would need {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is "
+                "available. Sample with fewer draws."
+            )
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -52,6 +76,7 @@ class Draws:
     count: int  # m
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS (chains, draws)
     found_mode: bool = True
+    effective: float = math.inf  # the effective size of the sample that they were resampled from
 
     def by_chain(self, name: str, shape: tuple[int, int]) -> np.ndarray:
         return self.nodes[name][np.arange(shape[0] * shape[1]).reshape(shape) % self.count]
@@ -64,9 +89,17 @@ def draw_posterior(
     seed: np.random.SeedSequence,
     parallel: bool,
     advance: Callable[[float], None],
+    resample: bool = False,
 ) -> Draws:
+    """With `resample`, for targets that are cheap, Laplace draws are importance-resampled."""
     target = jax.device_put(target)
     approximation = laplace.approximate(target, starts)
+    if sampler.method == "laplace" and resample:
+        size, rng = math.prod(sampler.shape), np.random.default_rng(seed)
+        positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
+        advance(1)
+        nodes = jax.device_get(_values(target, positions))
+        return Draws(nodes, size, {}, approximation.converged, effective)
     if sampler.method == "laplace":
         positions = laplace.nodes(approximation, LAPLACE_NODES, np.random.default_rng(seed))
         positions = positions[: sampler.chains * sampler.draws]
@@ -79,3 +112,8 @@ def draw_posterior(
     )
     positions = positions.reshape(-1, positions.shape[-1])
     return Draws(jax.device_get(_values(target, positions)), len(positions), statistics)
+
+
+@jax.jit
+def _values(target: Target, positions: Array) -> dict[str, Array]:
+    return jax.lax.map(target.values, positions)

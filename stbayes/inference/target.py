@@ -83,7 +83,7 @@ def _constrain(support: Any, score: Array, unit: Array) -> tuple[Array, Array]:
         return left * jnp.append(-jnp.expm1(log_kept), 1), norm.logpdf(score)
     if isinstance(support, constraints.interval):
         width = support.upper_bound - support.lower_bound
-        return support.lower_bound + width * ndtr(score), norm.logpdf(score)
+        return support.lower_bound + width * ndtr(score), norm.logpdf(score) + jnp.log(width)
     if isinstance(support, type(constraints.real)):
         return unit * score, jnp.zeros(())
     value = biject_to(support)(score)

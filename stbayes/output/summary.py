@@ -1,14 +1,13 @@
-"""The readable summary of a result."""
+"""The readable summary of a space-time fit or posterior."""
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from stbayes.errors import listing
-from stbayes.inference.diagnostics import ess, r_hat
 from stbayes.inference.sampling import Sampler
-from stbayes.output.text import Text, align, bullets, significant
+from stbayes.output.tables import coefficient_table, draws_table, how_fitted, how_sampled
+from stbayes.output.text import Text, align, significant, with_notes
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.specification import Specification
@@ -16,46 +15,30 @@ from stbayes.spacetime.stratum import Stratum
 
 
 def summarise_fit(fit: SpaceTimeFit, spec: Specification) -> Text:
-    state = "converged" if fit.converged else "DID NOT CONVERGE"
-    sections = [
-        f"{_title(spec)}\nFitted by {fit.method.upper()}, {state}. "
-        f"-2 log-likelihood {-2 * fit.loglik:.2f}, AIC {fit.aic:.2f}."
-    ]
+    sections = [f"{_title(spec)}\n{how_fitted(fit)}"]
     for label, stratum in spec.strata.items():
         coefficients, params, errors = (
             _part(spec, label, each) for each in (fit.coefficients, fit.params, fit.params_se)
         )
-        tests = [["coefficient", "estimate", "se", "z", "p"]]
-        for term in stratum.design.terms:
-            estimate, se, z, p = map(float, coefficients.sel(term=term).values())
-            tests.append([term, *map(significant, (estimate, se)), f"{z:.2f}", f"{p:.2g}"])
+        tests = coefficient_table(coefficients.sel(term=stratum.design.terms))
         estimates = [["parameter", "estimate", "se"]]
         for name in stratum.structure.parameters:
             error = "fixed" if name in stratum.fixed else significant(float(errors[name]))
             estimates.append([name, significant(float(params[name])), error])
-        sections += [_describe(spec, label, stratum), align(tests), align(estimates)]
-    return _with_notes(sections, fit.notes)
+        sections += [_describe(spec, label, stratum), tests, align(estimates)]
+    return with_notes(sections, fit.notes)
 
 
 def summarise_posterior(
     posterior: SpaceTimePosterior, spec: Specification, sampler: Sampler
 ) -> Text:
-    is_nuts, (chains, draws) = sampler.method == "nuts", sampler.shape
-    how = f"Laplace approximation (APPROXIMATE), {chains * draws:,} draws"
-    if is_nuts:
-        how = f"NUTS, {chains} × {draws:,} draws after {sampler.warmup:,} of warm-up"
-    state = "" if posterior.converged else " THERE ARE WARNINGS: see the notes."
-    sections = [f"{_title(spec)}\nPosterior by {how}, seed {sampler.seed}.{state}"]
+    sections = [f"{_title(spec)}\n{how_sampled(posterior, sampler)}"]
     for label, stratum in spec.strata.items():
         part = _part(spec, label, posterior.draws)
         chains_of = {
             term: part["coefficients"].sel(term=term).values for term in stratum.design.terms
         }
-        rows = [["", "mean", "sd", "5%", "50%", "95%", *["R-hat", "ESS"] * is_nuts]]
-        for name, values in [*chains_of.items(), *((n, part[n].values) for n in stratum.free)]:
-            numbers = (values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95]))
-            checks = [f"{r_hat(values):.3f}", f"{ess(values):.0f}"] if is_nuts else []
-            rows.append([name, *(f"{number:.4g}" for number in numbers), *checks])
+        chains_of |= {name: part[name].values for name in stratum.free}
         description = _describe(spec, label, stratum)
         if stratum.fixed:
             description += (
@@ -63,12 +46,8 @@ def summarise_posterior(
             )
         if statistics := posterior._ensembles[label].draws.statistics:
             description += f"\nDivergences: {statistics['diverging'].sum()}."
-        sections += [description, align(rows)]
-    return _with_notes(sections, posterior.notes)
-
-
-def _with_notes(sections: list[str], notes: list[str]) -> Text:
-    return Text("\n\n".join([*sections, f"Notes\n{bullets(notes)}"] if notes else sections))
+        sections += [description, draws_table(chains_of, sampler.method == "nuts")]
+    return with_notes(sections, posterior.notes)
 
 
 def _title(spec: Specification) -> str:

@@ -36,6 +36,10 @@ def bullets(notes: Iterable[str]) -> str:
     )
 
 
+def with_notes(sections: list[str], notes: list[str]) -> Text:
+    return Text("\n\n".join([*sections, f"Notes\n{bullets(notes)}"] if notes else sections))
+
+
 def significant(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.5g}"
 
@@ -52,6 +56,8 @@ def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> str:
     def show(value: float) -> str:
         return f"{value:.{decimals}f}"
 
+    if "median" in table:
+        extra = {"median": table["median"].tolist(), **extra}
     interval = f"{100 * totals.attrs['level']:g}% interval"
     header = [
         *map(str, labels),

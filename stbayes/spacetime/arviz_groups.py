@@ -34,7 +34,7 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
     density, replicate = np.empty(shape), np.empty(shape)
 
     def over_rows(values: np.ndarray) -> xr.Dataset:
-        return xr.Dataset({response: posterior._label(values, row=rows)})
+        return xr.Dataset({response: posterior._sampler.label(values, row=rows)})
 
     for label, ensemble in ensembles.items():
         own = np.searchsorted(surveyed, ensemble.stratum.rows)
@@ -61,7 +61,7 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
             for name in runs[0]
         }
         groups["sample_stats"] = xr.Dataset(
-            {name: posterior._label(v.ravel()) for name, v in joined.items()}
+            {name: posterior._sampler.label(v.ravel()) for name, v in joined.items()}
         )
 
     try:
@@ -72,9 +72,13 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
     parts, predictive = [], np.empty(shape)
     for ensemble, (values, draws) in zip(ensembles.values(), priors, strict=True):
         predictive[:, np.searchsorted(surveyed, ensemble.stratum.rows)] = draws
-        part = xr.Dataset({name: posterior._label(values[name]) for name in ensemble.stratum.free})
+        part = xr.Dataset(
+            {name: posterior._sampler.label(values[name]) for name in ensemble.stratum.free}
+        )
         if terms := [term for term in ensemble.stratum.design.terms if site_name(term) in values]:
             stacked = np.column_stack([values[site_name(term)] for term in terms])
-            part["coefficients"] = posterior._label(stacked, term=np.array(terms, dtype=object))
+            part["coefficients"] = posterior._sampler.label(
+                stacked, term=np.array(terms, dtype=object)
+            )
         parts.append(part)
     return {**groups, "prior": spec.join(parts), "prior_predictive": over_rows(predictive * areas)}

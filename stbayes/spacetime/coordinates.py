@@ -19,10 +19,10 @@ import numpy as np
 from stbayes.covariance.correlations import IN_TIME
 from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
 from stbayes.inference.newton import Box
+from stbayes.inference.prior_checks import support_limits
 from stbayes.runtime import Array, namespace
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.parameters import limits
-from stbayes.spacetime.priors import support_limits
 
 # The search stops where the nearest neighbours' correlation, or one minus the correlation across
 # the whole extent, is this small. Further out, a range makes no difference.

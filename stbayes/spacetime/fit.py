@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
 
 from stbayes.errors import check_choice
+from stbayes.inference.wald import wald_tests
 from stbayes.progress import progress
 from stbayes.runtime import serial_blas
 from stbayes.spacetime import health
@@ -116,17 +116,5 @@ class SpaceTimeFit(Predictor):
 
 
 def _wald_tests(optimum: Optimum) -> xr.Dataset:
-    estimate, se = (
-        optimum.conditional.coefficients,
-        np.linalg.norm(optimum.conditional.root, axis=1),
-    )
-    columns = {
-        "estimate": estimate,
-        "se": se,
-        "z": estimate / se,
-        "p_value": 2 * ndtr(-abs(estimate / se)),
-    }
-    variables = {name: ("term", values.copy()) for name, values in columns.items()}
-    return xr.Dataset(
-        variables, coords={"term": np.array(optimum.stratum.design.terms, dtype=object)}
-    )
+    given = optimum.conditional
+    return wald_tests(optimum.stratum.design.terms, given.coefficients, given.root)

@@ -10,12 +10,12 @@ import numpy as np
 
 from stbayes.errors import InputError
 from stbayes.inference.newton import Search
+from stbayes.inference.prior_checks import check_has_mode
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.coordinates import Coordinates
 from stbayes.spacetime.kriging import Conditional
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
-from stbayes.spacetime.priors import check_has_mode
 from stbayes.spacetime.search import default_starts, find_optimum
 from stbayes.spacetime.stratum import Stratum
 

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import InputError, listing
+from stbayes.errors import listing
 from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Sampler
-from stbayes.runtime import available_memory
 from stbayes.spacetime import health
 from stbayes.spacetime.ensemble import Ensemble
 from stbayes.spacetime.predictor import Predictor, Task
@@ -23,10 +22,6 @@ APPROXIMATE = (
     "This posterior is approximate: it takes the covariance parameters, suitably transformed, to "
     "be nearly Gaussian, which can make intervals too narrow, most of all for unsurveyed times. "
     "Confirm a result that matters with method='nuts'."
-)
-NO_MODE = (
-    "The search for the posterior's mode did not converge, so do not trust this approximation. "
-    "Use method='nuts', or tighter priors."
 )
 
 
@@ -50,7 +45,7 @@ class SpaceTimePosterior(Predictor):
         parts = []
         for label, ensemble in self._ensembles.items():
             terms = np.array(ensemble.stratum.design.terms, dtype=object)
-            coefficients = self._label(self._own_field(label)[1], term=terms)
+            coefficients = self._sampler.label(self._own_field(label)[1], term=terms)
             parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
         return self._spec.join(parts)
 
@@ -95,7 +90,7 @@ class SpaceTimePosterior(Predictor):
         from stbayes.inference.export import to_arviz
         from stbayes.spacetime.arviz_groups import groups_of
 
-        self._check_memory(3 * int(self._spec.survey.frame.surveyed.sum()))
+        self._sampler.check_memory(3 * int(self._spec.survey.frame.surveyed.sum()))
         return to_arviz(groups_of(self))
 
     def summary(self) -> str:
@@ -105,22 +100,16 @@ class SpaceTimePosterior(Predictor):
         return summarise_posterior(self, self._spec, self._sampler)
 
     def __repr__(self) -> str:
-        how = "NUTS" if self.method == "nuts" else "Laplace (approximate)"
         state = "" if self.converged else ", WITH WARNINGS"
-        return f"<SpaceTimePosterior '{self._spec.formula.text}' by {how}{state}>"
+        return f"<SpaceTimePosterior '{self._spec.formula.text}' by {self._sampler.name}{state}>"
 
     @functools.cached_property
     def _problems(self) -> list[str]:
         found = []
         for label, ensemble in self._ensembles.items():
             draws = ensemble.draws
-            messages = [] if draws.found_mode else [NO_MODE]
-            if draws.statistics:
-                chains = {
-                    name: draws.by_chain(name, self._sampler.shape)
-                    for name in ensemble.declaration.free
-                }
-                messages += diagnostics.problems(chains, draws.statistics["diverging"])
+            free, shape = ensemble.declaration.free, self._sampler.shape
+            messages = diagnostics.review(draws, {n: draws.by_chain(n, shape) for n in free})
             found += [self._spec.in_stratum(label, message) for message in messages]
         return found
 
@@ -146,17 +135,7 @@ class SpaceTimePosterior(Predictor):
             name: (("chain", "draw"), ensemble.draws.by_chain(name, shape))
             for name in ensemble.stratum.free
         }
-        return xr.Dataset(draws, coords=self._sample_coords)
-
-    @property
-    def _sample_coords(self) -> dict[str, np.ndarray]:
-        return {"chain": np.arange(self._sampler.chains), "draw": np.arange(self._sampler.draws)}
-
-    def _label(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
-        coords = {**self._sample_coords, **coords}
-        return xr.DataArray(
-            draws.reshape(*self._sampler.shape, *draws.shape[1:]), coords, list(coords)
-        )
+        return xr.Dataset(draws, coords=self._sampler.coords)
 
     def _own_field(self, label: Any) -> tuple[Cells, np.ndarray, np.ndarray]:
         """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
@@ -172,13 +151,13 @@ class SpaceTimePosterior(Predictor):
     def _combine(
         self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
     ) -> xr.Dataset:
-        self._check_memory(groups.count)
+        self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         for task in tasks:
             draws[:, task.totals] += self._draw(task, joint)
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         totals = from_draws(
-            groups.label(observed), unobserved.assign_coords(self._sample_coords), level, joint
+            groups.label(observed), unobserved.assign_coords(self._sampler.coords), level, joint
         )
         return totals if joint else totals.drop_dims(["chain", "draw"])
 
@@ -195,11 +174,3 @@ class SpaceTimePosterior(Predictor):
             distinct, position = task.cells.distinct()
             coefficients, errors = ensemble.draw_field(distinct)
         return (task.weights.T @ (task.design @ coefficients.T + errors.T[position])).T
-
-    def _check_memory(self, columns: int) -> None:
-        needed, available = 32 * math.prod(self._sampler.shape) * columns, available_memory()
-        if needed > available:
-            raise InputError(
-                f"These draws would need {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is "
-                "available. Sample with fewer draws."
-            )

@@ -1,6 +1,5 @@
 """The default priors, and the checks on those that a user gives instead."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,6 +11,7 @@ from numpyro.distributions import constraints
 
 from stbayes.covariance.structures import RANGES, VARIANCES, Structure
 from stbayes.errors import InputError, quoted
+from stbayes.inference.prior_checks import check_is_distribution, check_support
 from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Array
 from stbayes.spacetime.mean import site_name
@@ -38,11 +38,6 @@ def default_prior(name: str, scales: Scales, pooled: int) -> dist.Distribution:
     return dist.Uniform(scales.least_ar1 if name == "time_ar1" else 0.0, 1.0, validate_args=False)
 
 
-def support_limits(prior: dist.Distribution) -> tuple[float, float]:
-    lower = getattr(prior.support, "lower_bound", -math.inf)
-    return float(lower), float(getattr(prior.support, "upper_bound", math.inf))
-
-
 def check_priors(
     priors: Mapping[str, Any],
     structure: Structure,
@@ -55,11 +50,7 @@ def check_priors(
     checked = {}
     for name, prior in priors.items():
         check_name("priors", name, (*own, *terms), structure)
-        if not isinstance(prior, dist.Distribution):
-            raise InputError(
-                f"The prior for '{name}' must be a NumPyro distribution, such as "
-                f"numpyro.distributions.LogNormal(0, 1), not {type(prior).__name__}."
-            )
+        check_is_distribution(name, prior)
         if name in own and name in terms:
             raise InputError(f"'{name}' is both a parameter and a covariate. Rename the column.")
         if name in fixed:
@@ -72,28 +63,11 @@ def check_priors(
         if name == "shares":
             _check_shares(prior, pooled)
         else:
-            _check_support(name, prior, limits(name) if name in own else (-math.inf, math.inf))
+            check_support(name, prior, limits(name) if name in own else (-math.inf, math.inf))
         if isinstance(prior, StandardDeviationPrior) and name in VARIANCES:
             prior = prior.on_variance()
         checked[name if name in own else site_name(name)] = prior
     return checked
-
-
-def check_has_mode(priors: Mapping[str, dist.Distribution]) -> None:
-    """MAP has no answer if a prior's density is unbounded at the edge of its support."""
-    for name, prior in priors.items():
-        if name == "shares":
-            is_unbounded = bool((np.asarray(getattr(prior, "concentration", 1)) < 1).any())
-        else:
-            edges = [edge for edge in support_limits(prior) if math.isfinite(edge)]
-            unchecked = copy.copy(prior)
-            unchecked._validate_args = False  # NumPyro would mask an open edge.
-            is_unbounded = any(unchecked.log_prob(edge) == np.inf for edge in edges)
-        if is_unbounded:
-            raise InputError(
-                f"The prior for '{name}' has infinite density at the edge of its range, so the "
-                "posterior has no mode. Use sample(), or a prior that is bounded."
-            )
 
 
 def _check_shares(prior: dist.Distribution, pooled: list[str]) -> None:
@@ -101,26 +75,4 @@ def _check_shares(prior: dist.Distribution, pooled: list[str]) -> None:
         raise InputError(
             f"The prior for 'shares' must be a distribution, such as a Dirichlet, over "
             f"{len(pooled)} shares that add up to 1: those of {quoted(pooled)}, in that order."
-        )
-
-
-def _check_support(name: str, prior: dist.Distribution, allowed: tuple[float, float]) -> None:
-    kind = type(prior).__name__
-    if prior.shape() != () or prior.is_discrete:
-        raise InputError(
-            f"The prior for '{name}' must be a continuous distribution of one number; this "
-            f"{kind} is {'discrete' if prior.is_discrete else f'of shape {prior.shape()}'}."
-        )
-    low, high = support_limits(prior)
-    if isinstance(prior.support, constraints.interval) and math.isinf(high - low):
-        raise InputError(
-            f"The prior for '{name}' is truncated at infinity, which NumPyro cannot sample. Leave "
-            "that bound out."
-        )
-    if low < allowed[0] or high > allowed[1]:
-        example = "LogNormal or Gamma" if allowed[1] == math.inf else "Beta or Uniform"
-        raise InputError(
-            f"The prior for '{name}' has the wrong support: this {kind} runs from {low:g} to "
-            f"{high:g}, but '{name}' lies from {allowed[0]:g} to {allowed[1]:g}. Use one such as "
-            f"{example}, or truncate it."
         )

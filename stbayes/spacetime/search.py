@@ -8,10 +8,10 @@ import numpy as np
 from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import InputError
 from stbayes.inference.newton import Search, race
+from stbayes.inference.prior_checks import support_limits
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
-from stbayes.spacetime.priors import support_limits
 from stbayes.spacetime.stratum import Stratum
 
 # Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly

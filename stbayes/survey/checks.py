@@ -10,7 +10,7 @@ import pandas as pd
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
 
 
-def as_table(table: Any, argument: str) -> pd.DataFrame:
+def as_table(table: Any, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
     """A private copy, so that neither we nor the caller can change what the other holds."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(
@@ -19,7 +19,7 @@ def as_table(table: Any, argument: str) -> pd.DataFrame:
         )
     if table.empty:
         raise InputError(f"{argument} has no rows.")
-    return pd.DataFrame(table).copy()
+    return table.copy() if keep_geometry else pd.DataFrame(table).copy()
 
 
 def name_rows(table: pd.DataFrame, where: np.ndarray) -> str:
@@ -70,6 +70,16 @@ def numbers(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = Fa
             "Correct those values."
         )
     return result
+
+
+def check_counts(table: pd.DataFrame, name: Any, values: np.ndarray, otherwise: str = "") -> None:
+    """Refuse what a count cannot be. `otherwise` says what would suit such values."""
+    for cause, bad in (("negative", values < 0), ("fractional", values % 1 > 0)):
+        if bad.any():
+            raise InputError(
+                f"Column '{name}' (the response) must hold counts, but is {cause} on "
+                f"{name_rows(table, bad)}. Correct those values{otherwise}."
+            )
 
 
 def unreadable(values: pd.Series) -> np.ndarray:

@@ -24,9 +24,13 @@ _THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
 
 def read_table(
-    path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table whose fields are separated by commas, semicolons, tabs or bars.
+    """Read a table whose fields are separated by commas, semicolons, tabs or bars, or a GIS file.
 
     A blank, `NA`, `N/A` or `.` is a missing value, which in the response means "not surveyed".
 
@@ -34,17 +38,25 @@ def read_table(
         path: The file.
         encoding: Needed only for a file that is not Unicode, such as "cp1252".
         decimal: "." or ",". Needed only where the file leaves it in doubt.
+        layer: Needed only for a GeoPackage with several.
     """
-    return read_by_line(path, encoding, decimal).reset_index(drop=True)
+    return read_by_line(path, encoding, decimal, layer).reset_index(drop=True)
 
 
 def read_by_line(
-    path: str | os.PathLike[str], encoding: str | None, decimal: str | None
+    path: str | os.PathLike[str],
+    encoding: str | None,
+    decimal: str | None,
+    layer: str | None = None,
 ) -> pd.DataFrame:
     """The table, indexed by the file's lines so that error messages point there."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     path = Path(path)
+    if path.suffix.lower() in (".shp", ".gpkg", ".geojson", ".json"):
+        from stbayes.survey.gis import read_layer
+
+        return read_layer(path, layer, encoding)
     text = _decode(path, encoding)
     separator = _separator(text)
     table = _split(text, separator, path)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from stbayes.errors import InputError, warn
 from stbayes.survey import checks
@@ -68,3 +69,37 @@ def design_total(
     )
     method = "simple random" if strata is None else "stratified"
     return totals.assign_attrs(response=str(response), method=method, quantity="total")
+
+
+def area_total(
+    groups: Groups,
+    counts: np.ndarray,
+    areas: np.ndarray,
+    shares: sparse.sparray,
+    observed: np.ndarray,
+    sizes: tuple[np.ndarray, np.ndarray],
+    level: float,
+) -> xr.Dataset:
+    """The ratio estimator for n plots of any size, with `shares` (n, k) of them in each region.
+
+    `sizes` are the regions' whole and unsampled areas, A and U. With plots of one size the
+    estimate is A ȳ / a and its variance (A / a)² (U / A) s² / n.
+    """
+    whole, rest = sizes
+    sampled, number = areas @ shares, (shares > 0).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        density = counts @ shares / sampled
+        residuals = sparse.csr_array(counts[:, None] * shares - areas[:, None] * shares * density)
+        scale = np.sqrt(whole * rest * number / (number - 1)) / sampled
+    density, scale = (np.where(rest > 0, values, 0) for values in (density, scale))
+    if (is_lacking := ~np.isfinite(scale)).any():
+        warn(
+            f"The design-based result is NaN for {groups.name(is_lacking)}, because it takes two "
+            "or more plots. A model can predict it."
+        )
+    scale[is_lacking] = np.nan
+    spread = (residuals.T @ residuals).toarray() * np.outer(scale, scale)
+    totals = from_moments(
+        groups.label(observed), groups.label(density * rest), groups.label_pairs(spread), level
+    )
+    return totals.assign_attrs(method="simple random", quantity="total")

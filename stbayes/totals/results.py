@@ -10,7 +10,8 @@ import xarray as xr
 
 from stbayes.errors import InputError
 
-SUMMARIES = ("estimate", "se", "lower", "upper", "observed")
+_ALWAYS = ("estimate", "se", "lower", "upper", "observed")
+SUMMARIES = (*_ALWAYS, "median")
 RESERVED = (*SUMMARIES, "covariance", "draws", "draw", "chain", "method")
 
 
@@ -50,12 +51,34 @@ def from_draws(
     rest = np.concatenate(unobserved.values)
     lower, upper = counted + np.quantile(rest, [(1 - level) / 2, (1 + level) / 2], axis=0)
     totals = _assemble(observed, level, counted + rest.mean(0), rest.std(0, ddof=1), lower, upper)
+    totals["median"] = observed + np.median(rest, axis=0)
     totals["draws"] = unobserved + counted
     if not joint:
         return totals
     twins = {twin(name): observed[name].values for name in observed.dims}
     covariance = np.cov(rest.reshape(len(rest), -1), rowvar=False).reshape(2 * observed.shape)
     return totals.assign_coords(twins).assign(covariance=((*observed.dims, *twins), covariance))
+
+
+def on_log_scale(totals: xr.Dataset, floor: xr.DataArray) -> xr.Dataset:
+    """Positive totals with the interval exp(log T ± z se / T), which stops at `floor`.
+
+    Ver Hoef and Jansen (2015), equation 18. Where se exceeds T that would explode, so from there
+    the spread grows only as a lognormal's does.
+    """
+    estimate = totals["estimate"]
+    relative = totals["se"] / estimate.where(estimate > 0, 1)
+    spread = np.minimum(relative, np.sqrt(1 + 2 * np.log(np.maximum(relative, 1))))
+    ratio = np.exp(critical_value(totals.attrs["level"]) * spread)
+    return totals.assign(lower=np.maximum(estimate / ratio, floor), upper=estimate * ratio)
+
+
+def scaled(totals: xr.Dataset, factor: xr.DataArray) -> xr.Dataset:
+    """Each total multiplied by a positive number."""
+    other = factor.rename({name: twin(name) for name in factor.dims})
+    factors = {"covariance": factor * other}
+    factors |= dict.fromkeys(["process_variance", "parameter_variance"], factor**2)
+    return totals.assign({name: v * factors.get(str(name), factor) for name, v in totals.items()})
 
 
 def check_totals(argument: str, totals: Any) -> None:
@@ -81,6 +104,6 @@ def as_table(totals: xr.Dataset) -> pd.DataFrame:
 
 
 def _assemble(observed: xr.DataArray, level: float, *summaries: np.ndarray) -> xr.Dataset:
-    arrays = zip(SUMMARIES, (*summaries, observed.values), strict=True)
+    arrays = zip(_ALWAYS, (*summaries, observed.values), strict=True)
     variables = {name: (observed.dims, values) for name, values in arrays}
     return xr.Dataset(variables, coords=observed.coords, attrs={"level": float(level)})

@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 
+import geopandas
 import pandas as pd
 import pytest
 
 import stbayes as stb
 from stbayes.cli import main
+from tests import photos
 from tests.surveys import MOOSE_FORMULA, model
 
 
@@ -79,6 +81,8 @@ def test_demo(run, tmp_path):
     for year, truth in survey.groupby("year")["true_count"].sum().items():
         row = next(line.split() for line in out.splitlines() if line.startswith(str(year)))
         assert abs(float(row[1]) - truth) < 3 * float(row[3]) and row[-1] == str(truth)
+    seals = out.split("truth\n")[2].split()
+    assert abs(float(seals[0]) - float(seals[7])) < 3 * float(seals[2])
     assert run("demo", "--write-data", tmp_path / "demo.csv")[0] == 2
 
 
@@ -108,3 +112,28 @@ def test_a_posterior_total(total, table):
     expected = model(table, solver="auto").sample("laplace", seed=3).total()
     assert status == 0 and "approximate" in err
     assert [row["se"] for row in json.loads(out)] == pytest.approx(expected["se"].values, rel=1e-3)
+
+
+def test_area_total(run, tmp_path):
+    plots = photos.simulate().set_crs(3338)
+    plots.to_file(tmp_path / "plots.gpkg")
+    plots.drop(columns="geometry").to_csv(tmp_path / "plots.csv")
+    geopandas.GeoSeries([photos.REGION], crs=3338).to_file(tmp_path / "outline.shp")
+    expected = photos.model(plots, knots=(2, 4), fixed=None).fit().total(overdispersion="classic")
+    common = ["--boundary", tmp_path / "outline.shp", "--formula", "count ~ 1", "--knots", 2, 4]
+    for name, *options in (["plots.gpkg"], ["plots.csv", "--width", 0.4, "--crs", "EPSG:3338"]):
+        status, out, _ = run(
+            "area-total",
+            tmp_path / name,
+            *common,
+            *options,
+            "--overdispersion",
+            "classic",
+            "--json",
+        )
+        assert status == 0 and json.loads(out) == [
+            pytest.approx(stb.as_table(expected).iloc[0].to_dict())
+        ]
+    (tmp_path / "outline.shx").unlink()
+    status, _, err = run("area-total", tmp_path / "plots.gpkg", *common)
+    assert status == 2 and "lacks its '.shx'" in err

@@ -3,12 +3,17 @@
 import numpy as np
 import pytest
 
-from models import imperfect_detection, pooled_regions, zero_inflated
+from models import imperfect_detection, pooled_regions, shared_surface, zero_inflated
 
 
 @pytest.mark.parametrize(
     ("program", "by"),
-    [(pooled_regions, ["region", "year"]), (imperfect_detection, "year"), (zero_inflated, "year")],
+    [
+        (pooled_regions, ["region", "year"]),
+        (imperfect_detection, "year"),
+        (zero_inflated, "year"),
+        (shared_surface, "survey"),
+    ],
 )
 def test_recovery(x64, program, by):
     data = program.simulate()

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stbayes as stb
+from tests import photos
 from tests.surveys import fixed_fit
 
 plt.switch_backend("agg")
@@ -31,3 +32,13 @@ def test_other_groupings(table):
         assert [label.get_text() for label in stb.plot_totals(totals).get_xticklabels()] == labels
     with pytest.raises(stb.InputError, match="Select all but one"):
         stb.plot_totals(fit.total(by=["t", "zone"]))
+
+
+def test_the_intensity_map_and_residual_plots():
+    fit = photos.model(photos.simulate(herd=3)).fit()
+    ax = fit.plot_map()
+    assert ax.collections[0].get_array().max() == fit.surface(300)["estimate"].max()
+    assert ax.collections[-1].get_offsets().tolist() == photos.KNOTS[1].tolist()
+    left, right = fit.plot_residuals()
+    assert left.lines[1].get_ydata()[0] == fit.overdispersion()["trimmed"]
+    assert "count" in right.get_xlabel()

@@ -1,0 +1,84 @@
+"""`stbayes area-total`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import stbayes as stb
+from stbayes.cli import common
+from stbayes.errors import check_choice
+
+
+def area_total(
+    plots: Annotated[Path, Argument(help="The plots as polygons, or a table of their centres.")],
+    boundary: Annotated[Path, Option(metavar="FILE", help="The region's polygons.")],
+    formula: Annotated[str, Option(help='Such as "counts ~ 1".')],
+    method: Annotated[str, Option(help="map, ml, nuts or laplace.")] = "map",
+    family: Annotated[str, Option(help="poisson or negative_binomial.")] = "poisson",
+    knots: Annotated[tuple[int, int], Option(metavar="COARSE FINE", help="How many.")] = (4, 15),
+    covariates: Annotated[
+        Path | None, Option(metavar="FILE", help="The covariates over the region.")
+    ] = None,
+    x: Annotated[str, Option("--x", help="The column of eastings, without geometry.")] = "x",
+    y: Annotated[str, Option("--y", help="The column of northings.")] = "y",
+    width: Annotated[
+        str | None, Option(help="Of plots given by centres: a column or number.")
+    ] = None,
+    height: Annotated[str | None, Option(help="The same. The default is the width.")] = None,
+    radius: Annotated[str | None, Option(help="The same, for round plots.")] = None,
+    area: Annotated[str | None, Option(help="The same, for plots taken as square.")] = None,
+    crs: Annotated[str | None, Option(help="Of files that declare none, as EPSG:4326.")] = None,
+    overlap: Annotated[str, Option(help="keep, or share counts where plots overlap.")] = "keep",
+    fixed: common.Fixed = None,
+    regions: Annotated[Path | None, Option(metavar="FILE", help="Polygons to total over.")] = None,
+    by: Annotated[str | None, Option(help="The column that names the regions.")] = None,
+    overdispersion: Annotated[
+        str, Option(help="trimmed, trimmed_local, classic, regression or none.")
+    ] = "trimmed",
+    trim: Annotated[float, Option(help="The share of plots that trimming leaves out.")] = 0.75,
+    level: common.Level = 0.90,
+    draws: common.Draws = 1000,
+    seed: Annotated[int, Option(help="For the knots, and for nuts or laplace.")] = 0,
+    encoding: common.Encoding = None,
+    decimal: common.Decimal = None,
+    summary: common.Summary = False,
+    json: common.Json = False,
+) -> None:
+    """Estimate a region's total from counts in plots, such as aerial photographs."""
+    from stbayes.survey.reading import read_by_line
+    from stbayes.totals.results import critical_value
+
+    def read(path: Path | None) -> Any:
+        return None if path is None else read_by_line(path, encoding, decimal)
+
+    check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
+    critical_value(level)
+    parts = read(regions)
+    model = stb.IntensityModel(
+        formula,
+        read(plots),
+        read(boundary),
+        knots=knots,
+        family=family,
+        covariates=read(covariates),
+        x=x,
+        y=y,
+        width=_size(width),
+        height=_size(height),
+        radius=_size(radius),
+        area=_size(area),
+        crs=crs,
+        overlap=overlap,
+        fixed=common.fixed_values(fixed),
+        seed=seed,
+    )
+    result = common.estimate(model, method, draws, seed)
+    common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json)
+
+
+def _size(text: str | None) -> str | float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

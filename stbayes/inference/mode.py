@@ -1,0 +1,78 @@
+"""The minimum of a smooth, nearly convex function of a few hundred numbers, under `jit`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from stbayes.runtime import Array
+
+_MOST_STEPS = 100
+_TOLERANCE = 1e-17
+
+
+class Mode(NamedTuple):
+    position: Array  # (d,)
+    value: Array
+    hessian: Array  # (d, d)
+    step: Array  # the Newton step that is left, which stays long if the minimum is at infinity
+
+
+def newton_mode(function: Callable[[Array], Array], start: Array) -> Mode:
+    """Newton's method with step-halving. It is not differentiable: see `refine`."""
+
+    def examine(position: Array) -> tuple[Mode, Array]:
+        def slope(at: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(function)(at)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(position)
+        step = -_solve(hessian, gradient)
+        return Mode(position, value, hessian, step), -gradient @ step
+
+    def is_going(state: tuple[Mode, Array, Array, Array]) -> Array:
+        _, promise, before, count = state
+        # Close to the minimum each step squares the error, unless rounding has taken over.
+        has_stalled = (promise < 1e-10) & (promise > before / 4)
+        return (promise > _TOLERANCE) & ~has_stalled & (count < _MOST_STEPS)
+
+    def advance(state: tuple[Mode, Array, Array, Array]) -> tuple[Mode, Array, Array, Array]:
+        here, promise, _, count = state
+        ceiling = here.value + 1e-12 * abs(here.value)
+        length = jax.lax.while_loop(
+            lambda t: (
+                (count > 0) & (t > 1e-12) & ~(function(here.position + t * here.step) <= ceiling)
+            ),
+            lambda t: t / 2,
+            1.0,
+        )
+        return *examine(here.position + length * here.step), promise, count + 1
+
+    # The first pass only examines the start, so that `examine` is compiled once.
+    blank = Mode(start, jnp.zeros(()), jnp.zeros((len(start),) * 2), jnp.zeros_like(start))
+    return jax.lax.while_loop(is_going, advance, (blank, jnp.inf, jnp.inf, 0))[0]
+
+
+def refine(function: Callable[[Array], Array], mode: Mode) -> Array:
+    """The mode's position, with its derivative in whatever the function depends on.
+
+    At the mode a Newton step has length zero, and the slope that the implicit function theorem
+    gives.
+    """
+    mode = jax.lax.stop_gradient(mode)
+    step = _solve(mode.hessian, jax.grad(function)(mode.position))
+    return mode.position - (step - jax.lax.stop_gradient(step))
+
+
+def _solve(hessian: Array, gradient: Array) -> Array:
+    """With a ridge that is negligible unless the Hessian is singular or not positive."""
+    scale = jax.lax.rsqrt(jnp.maximum(abs(jnp.diagonal(hessian)), 1e-300))
+    scaled, identity = hessian * scale * scale[:, None], jnp.eye(len(scale))
+    lower, _ = jax.lax.while_loop(
+        lambda state: jnp.isnan(state[0]).any() & (state[1] < 1e4),
+        lambda state: (jnp.linalg.cholesky(scaled + state[1] * identity), 30 * state[1]),
+        (jnp.nan * identity, 1e-14),
+    )
+    return scale * cho_solve((lower, True), scale * gradient)

@@ -1,0 +1,68 @@
+"""Covariates anywhere in the region, from a table of points, polygons, a raster or a function."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from scipy.spatial import KDTree
+
+from stbayes.errors import InputError, quoted
+from stbayes.survey import checks
+from stbayes.survey.plots import PlotSurvey
+from stbayes.survey.shapes import located
+
+
+class Covariates:
+    """A place takes the values of the nearest point or cell, or of the polygon that holds it."""
+
+    def __init__(self, source: Any, names: list[str], survey: PlotSurvey) -> None:
+        self._names, self.source = names, source
+        if not names or callable(source):
+            return
+        if source is None:
+            raise InputError(
+                f"The formula uses {quoted(names)}, which the total needs over the whole region. "
+                "Pass covariates=: a table of grid points, polygons, or an xarray Dataset."
+            )
+        if isinstance(source, xr.Dataset | xr.DataArray):
+            source = source.to_dataframe().reset_index()
+        table = checks.as_table(source, "covariates", keep_geometry=True)
+        # A raster is missing outside the region. Gaps inside it are caught as places too far away.
+        is_known = np.all([checks.column(table, n, "covariates").notna() for n in names], axis=0)
+        if not is_known.any():
+            raise InputError(f"No row of covariates has a value for each of {quoted(names)}.")
+        self.source = table = table[is_known]
+        shapes = survey.plane.place(located("covariates", table, *survey.columns))
+        self._tree: Any = None
+        self._points: Any = None
+        if (shapely.get_dimensions(shapes) == 2).all():
+            # Nodes are centroids, which can fall just outside an edge that curves.
+            self._tree, self._reach = shapely.STRtree(shapes), survey.region.area**0.5 / 100
+        else:
+            self._points = KDTree(shapely.get_coordinates(shapely.centroid(shapes)))
+            if len(np.unique(self._points.data, axis=0)) < len(table):
+                raise InputError("covariates has several rows for one place. Keep one for each.")
+            gaps = self._points.query(self._points.data, k=[3])[0]
+            self._reach = 1.5 * float(np.quantile(gaps, 0.95)) if len(table) > 2 else 0.0
+
+    def at(self, points: np.ndarray) -> pd.DataFrame:
+        if not self._names:
+            return pd.DataFrame(index=pd.RangeIndex(len(points)))
+        if callable(self.source):
+            return pd.DataFrame(self.source(*points.T), index=pd.RangeIndex(len(points)))
+        if self._points is not None:
+            gap, row = self._points.query(points)
+        else:
+            (_, row), gap = self._tree.query_nearest(
+                shapely.points(points), return_distance=True, all_matches=False
+            )
+        if (lost := gap > self._reach).any():
+            x, y = points[gap.argmax()]
+            raise InputError(
+                f"covariates does not cover the region: it has no {quoted(self._names)} near "
+                f"({x:.7g}, {y:.7g}), nor at {lost.mean():.0%} of the places needed. Extend it, "
+                "or check its coordinates."
+            )
+        return pd.DataFrame(self.source[self._names]).iloc[row].reset_index(drop=True)

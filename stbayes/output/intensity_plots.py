@@ -1,0 +1,85 @@
+"""The map and the residual plots of the intensity model."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import PowerNorm
+
+from stbayes.intensity.overdispersion import Residuals
+from stbayes.intensity.specification import Specification
+from stbayes.output.style import COLOUR_MAP, COLOURS, DASHES, axes_for, literal
+from stbayes.survey.overlay import polygon_parts
+
+
+def plot_map(surface: xr.DataArray, spec: Specification, ax: Axes | None) -> Axes:
+    survey, response = spec.survey, literal(spec.formula.response)
+    shape = np.clip(surface.sizes["y"] / surface.sizes["x"], 0.3, 1.2)
+    ax = axes_for(ax, size=(8, 1.3 + 6 * shape))
+    # On a square-root scale, thinly held areas stay visible beside the peaks.
+    image = ax.pcolormesh(
+        surface["x"],
+        surface["y"],
+        surface,
+        cmap=COLOUR_MAP,
+        norm=PowerNorm(0.5, 0),
+        rasterized=True,
+    )
+    what = "" if surface.name == "estimate" else f"{surface.name} of "
+    unit = "km²" if survey.plane.projection else "unit of area"
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {unit}")
+    ax.add_collection(_outlines(survey.shapes, colors="0.7", linewidths=0.25, label="plot"))
+    ax.add_collection(_outlines(np.array([survey.region]), colors="black", linewidths=0.8))
+    if (held := survey.counts > 0).any():
+        sizes = 2 + 45 * survey.counts[held] / survey.counts.max()
+        label = f"{response}, 1 to {survey.counts.max():,.0f}"
+        ax.scatter(*survey.centres[held].T, sizes, COLOURS[1], linewidths=0, label=label, zorder=3)
+    for scale, knots in spec.knots.items():
+        marker, size = ("X", 110) if scale == "coarse" else ("^", 40)
+        style = {"edgecolors": "black", "linewidths": 0.7, "zorder": 4}
+        ax.scatter(*knots.T, size, "white", marker=marker, label=f"{scale} knot", **style)
+    names = ("km east", "km north") if survey.plane.projection else map(literal, survey.columns)
+    ax.set(aspect="equal", **dict(zip(("xlabel", "ylabel"), names, strict=True)))
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(nbins=5)
+    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    return ax
+
+
+def plot_residuals(residuals: Residuals, trim: float, response: str, axes: Any) -> Any:
+    """After figure 4 of Ver Hoef and Jansen (2015)."""
+    left, right = axes = axes_for(axes, 2, (10, 4.4))
+    factors, fitted = residuals.factors(trim), residuals.fitted
+    is_kept = residuals.kept(trim) > 0
+    points = {"s": 9, "linewidths": 0, "rasterized": True}
+    for chosen, colour in ((~is_kept, "0.65"), (is_kept, "0.15")):
+        left.scatter(fitted[chosen], residuals.pearson[chosen] ** 2, c=colour, **points)
+    cut = fitted[is_kept].min()
+    spans = {"classic": (fitted.min(), fitted.max()), "trimmed": (cut, fitted.max())}
+    for index, (name, span) in enumerate(spans.items()):
+        label = f"{name}: {factors[name]:.3g}"
+        left.plot(span, [factors[name]] * 2, c=COLOURS[index], ls=DASHES[index], lw=2, label=label)
+    left.axhline(1, color="black", linestyle=":", linewidth=1, label="none: 1")
+    left.set(xscale="log", yscale="symlog", ylabel="squared Pearson residual")
+    left.set_ylim(0, 2 * left.get_ylim()[1])
+    left.set_xlabel(f"fitted {literal(response)} (grey: trimmed)")
+
+    right.scatter(residuals.variance, (residuals.counts - fitted) ** 2, c="0.15", **points)
+    ends = np.linspace(0, residuals.variance.max(), 200)
+    label = f"regression: {factors['regression']:.3g}"
+    right.plot(ends, factors["regression"] * ends, c=COLOURS[2], ls=DASHES[2], lw=2, label=label)
+    right.plot(ends, ends, color="black", linestyle=":", linewidth=1, label="none: 1")
+    right.set(xlabel=f"fitted variance of {literal(response)}", ylabel="squared residual")
+    for ax in axes:
+        ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    return axes
+
+
+def _outlines(shapes: np.ndarray, **style: Any) -> LineCollection:
+    points, ring = shapely.get_coordinates(
+        shapely.get_rings(polygon_parts(shapes)), return_index=True
+    )
+    return LineCollection(np.split(points, np.flatnonzero(np.diff(ring)) + 1), **style)

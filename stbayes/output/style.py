@@ -1,0 +1,29 @@
+"""What all plots share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from stbayes.errors import InputError
+
+# Okabe and Ito's colours, with a marker and a dash each so that colour is never the only cue.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+COLOUR_MAP = "cividis"
+
+
+def axes_for(given: Any, count: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> Any:
+    """The user's axes, or new ones: one, or an array of `count` in rows of at most two."""
+    if given is None:
+        columns = min(count, 2)
+        given = plt.subplots(-(-count // columns), columns, figsize=size, layout="constrained")[1]
+    if np.size(given) != count:
+        raise InputError(f"This plot needs {count} axes, not {np.size(given)}.")
+    return np.ravel(given)[0] if count == 1 else np.ravel(given)
+
+
+def literal(name: Any) -> str:
+    """A user's name as a label. Matplotlib would read text between dollar signs as a formula."""
+    return str(name).replace("$", r"\$")

@@ -1,0 +1,150 @@
+"""A region and the plots that were counted in it, checked and measured."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from stbayes.errors import InputError, check_choice, quoted, warn
+from stbayes.survey import checks
+from stbayes.survey.overlay import SLIVER, Overlay, clip
+from stbayes.survey.projection import read_crs
+from stbayes.survey.shapes import Layer, Plane, around, has_geometry, located
+
+# Above this share of the count, animals that may have been counted twice are worth a warning.
+_MOST_DOUBLED = 0.02
+
+
+class PlotSurvey:
+    """n plots, cut into m pieces of the region that do not overlap."""
+
+    def __init__(
+        self,
+        plots: pd.DataFrame,
+        counts: np.ndarray,
+        boundary: Any,
+        columns: tuple[Any, Any],
+        sizes: Mapping[str, Any],
+        crs: Any,
+        overlap: str,
+    ) -> None:
+        check_choice("overlap", overlap, ["keep", "share"])
+        self.table, self.counts, self.columns = pd.DataFrame(plots), counts, columns
+        if not has_geometry(plots) and not sizes:
+            raise InputError(
+                "plots has no geometry. Give polygons, or name the columns of their centres with "
+                "x= and y= and their size with width= and height=, radius= or area=."
+            )
+        layer, outline = located("plots", plots, *columns), Layer.of("boundary", boundary)
+        self.plane = Plane([layer, outline], read_crs(crs))
+        self.region = shapely.union_all(self.plane.polygons(outline))
+        self.shapes = self._sized(layer, sizes) if sizes else self.plane.polygons(layer)
+        self.areas = shapely.area(self.shapes)
+        self.centres = shapely.get_coordinates(shapely.centroid(self.shapes))
+
+        overlay = Overlay.of(self.shapes)
+        self.pieces, self.members = clip(overlay.pieces, self.region), overlay.members
+        self.piece_areas, self.depth = shapely.area(self.pieces), self.members.sum(axis=1)
+        self.overlapping_pairs = overlay.overlapping_pairs
+        # What an animal that was counted in each piece adds to the total.
+        self.credit = 1 / self.depth if overlap == "share" else np.ones(len(self.depth))
+        self.inside = self.share_of(self.piece_areas)
+        self._check_placement()
+        self._warn_of_doubles()
+
+    def share_of(self, piece_areas: np.ndarray) -> np.ndarray:
+        """Areas of the pieces (m,), added up as shares of each plot (n,)."""
+        shares = piece_areas @ self.members / self.areas
+        return np.select([shares < SLIVER, shares > 1 - SLIVER], [0, 1], shares)
+
+    @property
+    def facts(self) -> dict[str, float]:
+        sampled = float(self.piece_areas.sum())
+        return {
+            "plots": len(self.counts),
+            "overlapping_pairs": self.overlapping_pairs,
+            "straddling": int(((self.inside > 0) & (self.inside < 1)).sum()),
+            "outside": int((self.inside == 0).sum()),
+            "region_area": self.region.area,
+            "unsampled_area": max(self.region.area - sampled, 0),
+            "counted": float(self.counts.sum()),
+            "counted_outside": float(self.counts @ (1 - self.inside)),
+            "counted_in_overlaps": float(self.counts @ self._doubled),
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        facts, notes = self.facts, []
+        if self.plane.projection:
+            notes.append(self.plane.projection.notice)
+        if facts["straddling"] or facts["outside"]:
+            notes.append(
+                f"Plots that straddle the boundary: {facts['straddling']:,}. Plots outside it: "
+                f"{facts['outside']:,}. They inform the surface, but only their share inside "
+                f"enters the total, which leaves out {facts['counted_outside']:.1f} of the count."
+            )
+        if self.overlapping_pairs:
+            rule = "kept" if self.credit.min() == 1 else "taken off"
+            notes.append(
+                f"Pairs of plots that overlap: {self.overlapping_pairs:,}. The shared area counts "
+                f"once. About {facts['counted_in_overlaps']:.1f} of the count may be repeats, "
+                f"which are {rule}."
+            )
+        return notes
+
+    @property
+    def _doubled(self) -> np.ndarray:
+        return self.share_of(self.piece_areas * (1 - 1 / self.depth))
+
+    def _sized(self, layer: Layer, sizes: Mapping[str, Any]) -> np.ndarray:
+        layer.refuse(
+            shapely.get_type_id(layer.geometries) != shapely.GeometryType.POINT,
+            "is not a point",
+            f"Polygons have their own size, so leave out {quoted(sizes)}",
+        )
+        source = self.plane.system_of(layer)
+        if source is not None and source.is_geographic:
+            # Degrees are no measure of a plot's size, so sizes are in metres.
+            centres = 1000 * shapely.get_coordinates(self.plane.place(layer))
+            return shapely.transform(around(centres, self.table, sizes), lambda xy: xy / 1000)
+        shapes = around(shapely.get_coordinates(layer.geometries), self.table, sizes)
+        return self.plane.polygons(layer._replace(geometries=shapes))
+
+    def _check_placement(self) -> None:
+        outside = self.inside == 0
+        if outside.all():
+            plots, region = (
+                "x {:.6g} to {:.6g}, y {:.6g} to {:.6g}".format(
+                    *shapely.total_bounds(each)[[0, 2, 1, 3]]
+                )
+                for each in (self.shapes, self.region)
+            )
+            raise InputError(
+                f"The plots miss the region altogether: they cover {plots}, and the boundary "
+                f"{region}. Give both the same coordinates, or declare each one's system."
+            )
+        far = outside.copy()
+        far[outside] = shapely.distance(self.shapes[outside], self.region) > self.region.length / 4
+        if far.any():
+            raise InputError(
+                f"The plots on {checks.name_rows(self.table, far)} miss the region altogether, "
+                "and lie far from it. Correct their coordinates, or remove them."
+            )
+        if outside.mean() > 0.2:
+            warn(
+                f"{outside.sum():,} of {len(outside):,} plots lie outside the boundary: "
+                f"{checks.name_rows(self.table, outside)}. They shape the fitted surface too. If "
+                "they are of other habitat, remove them; for part of a region, use regions=."
+            )
+
+    def _warn_of_doubles(self) -> None:
+        doubled = self.counts * self._doubled
+        if self.credit.min() == 1 and doubled.sum() > _MOST_DOUBLED * self.counts.sum():
+            warn(
+                f"Plots overlap so much that about {doubled.sum():,.0f} of the "
+                f"{self.counts.sum():,.0f} counted may be repeats, on "
+                f"{checks.name_rows(self.table, doubled > 0)}. If each plot was counted in full, "
+                "pass overlap='share'. If not, trim the plots to the parts that were counted."
+            )

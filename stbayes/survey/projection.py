@@ -1,0 +1,71 @@
+"""Bringing coordinate systems to one plane in which areas and distances can be measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from stbayes.errors import InputError
+
+
+def read_crs(crs: Any) -> pyproj.CRS | None:
+    try:
+        return None if crs is None else pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(
+            f"crs={crs!r} is not a known coordinate system. Give one such as 'EPSG:4326', which "
+            "is longitude and latitude."
+        ) from error
+
+
+def is_off_the_globe(points: np.ndarray) -> np.ndarray:
+    """Which points (n, 2) cannot be a longitude and a latitude."""
+    return (abs(points[:, 0]) > 360) | (abs(points[:, 1]) > 90)
+
+
+@dataclass(frozen=True)
+class EqualArea:
+    """Lambert's azimuthal equal-area projection about a centre, in km."""
+
+    longitude: float
+    latitude: float
+
+    @classmethod
+    def around(cls, points: np.ndarray, crs: pyproj.CRS) -> "EqualArea":
+        """The centre is a mean on the sphere, so the date line and the poles do no harm."""
+        longitude, latitude = np.radians(_transform(np.unique(points, axis=0), crs, "EPSG:4326").T)
+        across = np.mean(np.cos(latitude) * np.exp(1j * longitude))
+        centre = np.degrees([np.angle(across), np.arctan2(np.sin(latitude).mean(), abs(across))])
+        return cls(*centre.round(2).tolist())
+
+    @property
+    def crs(self) -> str:
+        return f"+proj=laea +lon_0={self.longitude} +lat_0={self.latitude} +datum=WGS84 +units=km"
+
+    @property
+    def notice(self) -> str:
+        return (
+            f"Coordinates were projected to an equal-area plane in km ('{self.crs}'). Ranges, "
+            "areas and maps are in those units."
+        )
+
+    def __call__(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+        return _transform(points, crs, self.crs)
+
+
+def _transform(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
+    try:
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+        moved = np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(
+            f"Coordinates in '{source.name}' cannot be placed on the globe. Give every layer the "
+            "same coordinate system."
+        ) from error
+    if not np.isfinite(moved).all():
+        raise InputError(
+            f"Some coordinates lie outside the coordinate system '{source.name}'. Check that it "
+            "is the right one, and that x is the easting or the longitude."
+        )
+    return moved

@@ -1,0 +1,204 @@
+"""Users' polygons, checked and brought to one plane."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from stbayes.errors import InputError, warn
+from stbayes.survey import checks
+from stbayes.survey.projection import EqualArea, is_off_the_globe
+
+_POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
+
+
+class Layer(NamedTuple):
+    """Geometries as the user gave them. `table` has a row for each, to name them by."""
+
+    name: str
+    table: pd.DataFrame
+    geometries: np.ndarray
+    crs: pyproj.CRS | None
+
+    @classmethod
+    def of(cls, name: str, given: Any) -> "Layer":
+        """From GeoPandas, a geometry, or a list or dictionary of geometries."""
+        if isinstance(given, pd.DataFrame | pd.Series) and has_geometry(given):
+            values = given.geometry
+            layer = cls(name, pd.DataFrame(given), np.asarray(values.array), values.crs)
+        elif isinstance(given, shapely.Geometry | Mapping | list | tuple | np.ndarray):
+            series = pd.Series([given] if isinstance(given, shapely.Geometry) else given)
+            layer = cls(name, series.to_frame(), series.to_numpy(dtype=object), None)
+        else:
+            raise InputError(
+                f"{name} must be polygons, as a GeoDataFrame or as shapely geometry, not a "
+                f"{type(given).__name__}. stb.read_table(path) reads a shapefile."
+            )
+        if not len(layer.geometries):
+            raise InputError(f"{name} has no rows.")
+        absent = ~shapely.is_geometry(layer.geometries)
+        absent[~absent] = shapely.is_empty(layer.geometries[~absent])
+        layer.refuse(absent, "is missing or empty", "Draw it, or remove those rows")
+        points, owner = shapely.get_coordinates(layer.geometries, return_index=True)
+        broken = np.isin(np.arange(len(absent)), owner[~np.isfinite(points).all(axis=1)])
+        layer.refuse(broken, "has coordinates that are not numbers", "Correct them")
+        return layer
+
+    def refuse(self, where: np.ndarray, cause: str, cure: str) -> None:
+        if where.any():
+            raise InputError(
+                f"The geometry of {self.name} {cause} on "
+                f"{checks.name_rows(self.table, where)}. {cure}."
+            )
+
+
+def has_geometry(table: pd.DataFrame | pd.Series) -> bool:
+    if isinstance(table, pd.Series):
+        return hasattr(table, "crs")
+    return getattr(type(table), "active_geometry_name", None) is not None and (
+        table.active_geometry_name in table.columns
+    )
+
+
+class Plane:
+    """The coordinates that a survey is measured in.
+
+    They are the user's own if the layers share one projected system, or declare none.
+    """
+
+    def __init__(self, layers: Sequence[Layer], crs: pyproj.CRS | None) -> None:
+        declared = [layer.crs for layer in layers if layer.crs is not None]
+        self._given = crs
+        self.crs = crs or (declared[0] if declared else None)
+        self.projection: EqualArea | None = None
+        for layer in layers:
+            if declared and crs is None and layer.crs is None and layer.table.shape[1] > 1:
+                warn(
+                    f"No coordinate system is declared for {layer.name}, so it is taken to be "
+                    f"'{declared[0].name}' too. Give crs= to settle it."
+                )
+        systems = [self.system_of(layer) for layer in layers]
+        first = systems[0]
+        if first and any(each.is_geographic or not _same(each, first) for each in systems):
+            points = shapely.get_coordinates(layers[-1].geometries)
+            self.projection = EqualArea.around(points, systems[-1])
+
+    def system_of(self, layer: Layer) -> Any:
+        crs = layer.crs or self.crs
+        if crs and crs.is_geographic:
+            points, owner = shapely.get_coordinates(layer.geometries, return_index=True)
+            impossible = np.isin(np.arange(len(layer.table)), owner[is_off_the_globe(points)])
+            # GeoJSON reads as longitude and latitude, whatever it holds.
+            if impossible.any() and self._given and not self._given.is_geographic:
+                return self._given
+            layer.refuse(
+                impossible,
+                "cannot be longitude and latitude",
+                "Check that x is the longitude, or give the true coordinate system with crs=",
+            )
+        return crs
+
+    def place(self, layer: Layer) -> np.ndarray:
+        """A layer's geometries in this plane."""
+        source, shapes = self.system_of(layer), layer.geometries
+        if self.projection is None and (self.crs is None or _same(source, self.crs)):
+            return shapes
+        if source.is_geographic:
+            shapes = _unwrap(shapes)
+        # A long edge that is straight in one system is curved in another.
+        sizes = np.ptp(shapely.bounds(shapes).reshape(-1, 2, 2), axis=1).max(axis=1)
+        least = 0.01 if source.is_geographic else 1000.0
+        shapes = shapely.segmentize(shapes, np.maximum(sizes / 200, least))
+        if self.projection is None:
+            change = pyproj.Transformer.from_crs(source, self.crs, always_xy=True).transform
+            return shapely.transform(shapes, lambda xy: np.column_stack(change(*xy.T)))
+        projection = self.projection
+        return shapely.transform(shapes, lambda points: projection(points, source))
+
+    def polygons(self, layer: Layer) -> np.ndarray:
+        """Valid polygons with an area. One that crosses itself is mended, with a warning."""
+        is_polygon = np.isin(shapely.get_type_id(layer.geometries), _POLYGONAL)
+        layer.refuse(
+            ~is_polygon,
+            "is not a polygon",
+            "Give polygons or, for plots, their centres with width= and height=",
+        )
+        shapes = shapely.force_2d(self.place(layer))
+        if (invalid := ~shapely.is_valid(shapes)).any():
+            shapes[invalid] = shapely.make_valid(
+                shapes[invalid], method="structure", keep_collapsed=False
+            )
+        layer.refuse(
+            ~(shapely.area(shapes) > 1e-12 * shapely.length(shapes) ** 2),
+            "has no area, and cannot be mended,",
+            "Redraw it, or remove those rows",
+        )
+        if invalid.any():
+            warn(
+                f"The geometry of {layer.name} crosses itself on "
+                f"{checks.name_rows(layer.table, invalid)}, and was mended to the area that it "
+                "encloses. Check it in a GIS."
+            )
+        return shapes
+
+    def points(self, name: str, table: pd.DataFrame, x: Any, y: Any) -> np.ndarray:
+        """Each row's centre (n, 2) in this plane, from its geometry or from two columns."""
+        return shapely.get_coordinates(shapely.centroid(self.place(located(name, table, x, y))))
+
+
+def located(name: str, table: pd.DataFrame, x: Any, y: Any) -> Layer:
+    """A table's own geometry if it has any, and otherwise the points in two of its columns."""
+    if has_geometry(table):
+        return Layer.of(name, table)
+    centres = [checks.numbers(table, column, f"the centres of {name}") for column in (x, y)]
+    return Layer(name, table, shapely.points(*centres), None)
+
+
+def around(centres: np.ndarray, table: pd.DataFrame, sizes: Mapping[str, Any]) -> np.ndarray:
+    """Rectangles from `width` and `height`, circles from `radius`, or squares from `area`."""
+    values = {name: _size(table, name, size) for name, size in sizes.items()}
+    if values.keys() == {"radius"}:
+        angles = np.arange(32) * np.pi / 16
+        # Slightly larger than the circle, so that the polygon has the circle's area.
+        outline = np.column_stack([np.cos(angles), np.sin(angles)]) / np.sinc(1 / 16) ** 0.5
+        return shapely.polygons(centres[:, None] + values["radius"][:, None, None] * outline)
+    if values.keys() == {"area"}:
+        half = np.sqrt(values["area"])[:, None] / 2
+    elif "width" in values and values.keys() <= {"width", "height"}:
+        half = np.column_stack([values["width"], values.get("height", values["width"])]) / 2
+    else:
+        raise InputError(
+            "Plots given by their centres need one size: width= and height=, or radius=, or "
+            "area=. Each is a column or a number."
+        )
+    return shapely.box(*(centres - half).T, *(centres + half).T)
+
+
+def _size(table: pd.DataFrame, name: str, size: Any) -> np.ndarray:
+    if isinstance(size, numbers.Real):
+        if not 0 < float(size) < np.inf:
+            raise InputError(f"{name} must be a finite number above zero, not {size!r}.")
+        return np.full(len(table), float(size))
+    values = checks.numbers(table, size, name)
+    if (bad := values <= 0).any():
+        raise InputError(
+            f"Column '{size}' ({name}) is zero or negative on {checks.name_rows(table, bad)}. "
+            "Give those plots their size, or remove them."
+        )
+    return values
+
+
+def _same(a: pyproj.CRS, b: pyproj.CRS) -> bool:
+    return a.equals(b, ignore_axis_order=True)
+
+
+def _unwrap(shapes: np.ndarray) -> np.ndarray:
+    """Keep each shape's longitudes within 180° of its first, so that it may cross the date line."""
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    first = points[np.searchsorted(owner, owner), 0]
+    points[:, 0] -= 360 * np.round((points[:, 0] - first) / 360)
+    return shapely.set_coordinates(shapely.force_2d(shapes), points)

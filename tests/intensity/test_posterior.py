@@ -1,0 +1,63 @@
+import arviz as az
+import numpy as np
+import pytest
+from scipy import stats
+
+import stbayes as stb
+from tests import photos
+from tests.photos import RANGES, model, simulate
+from tests.surveys import near
+
+PLOTS = simulate(herd=3)
+FREE = model(PLOTS, fixed={"coarse_range": 12.0}, resolution=0.5)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return FREE.sample(draws=1500)
+
+
+def test_the_range_has_the_posterior_that_its_marginal_likelihood_gives(posterior):
+    ranges, density = np.linspace(2, 12, 201), []
+    for fine in ranges:
+        effects, covariance, mean = photos.regression(PLOTS, 1 / 9, {"c": 12, "f": fine})
+        fitness = stats.poisson.logpmf(PLOTS["count"], mean).sum() - effects[1:] @ effects[1:] / 18
+        density.append(fitness + np.linalg.slogdet(covariance)[1] / 2)
+    weights = np.exp(density - np.max(density))
+    mean = np.average(ranges, weights=weights)
+    spread = np.average((ranges - mean) ** 2, weights=weights) ** 0.5
+    for draws in (posterior.draws, FREE.sample("laplace").draws):
+        assert draws["fine_range"].mean() == pytest.approx(mean, abs=0.15 * spread)
+        assert draws["fine_range"].std() == pytest.approx(spread, rel=0.12)
+
+
+def test_totals_allow_for_overdispersion_or_warn(posterior):
+    fit = FREE.fit()
+    with pytest.warns(stb.StbayesWarning, match="does not allow for that overdispersion"):
+        narrow = posterior.total(overdispersion="none")
+    for drawn, fitted in (
+        (narrow, fit.total(overdispersion="none")),
+        (posterior.total(), fit.total()),
+    ):
+        assert drawn["estimate"] == near(fitted["estimate"], abs=0.15 * fitted["se"].item())
+        assert drawn["se"] == near(fitted["se"], rel=0.1)
+        assert drawn["draws"].min() >= PLOTS["count"].sum()
+    assert posterior.predict()["se"].mean() == near(fit.predict()["se"].mean(), rel=0.2)
+    assert "R-hat" in posterior.summary()
+
+
+def test_arviz(posterior):
+    data = posterior.to_arviz()
+    draw = posterior.draws.isel(chain=1, draw=7)
+    effects = np.hstack([draw[n] for n in ("coefficients", "coarse_weights", "fine_weights")])
+    rows = photos.matrix(PLOTS[["x", "y"]], {"c": 12, "f": draw["fine_range"].item()})
+    expected = stats.poisson.logpmf(PLOTS["count"], 0.16 * np.exp(rows @ effects))
+    assert data["log_likelihood"]["count"].values[1, 7] == pytest.approx(expected)
+    assert az.ess(data, var_names=["fine_range"])["fine_range"] > 400
+
+
+def test_a_negative_binomial_posterior_agrees_with_its_fit():
+    clumped = model(PLOTS, family="negative_binomial", fixed=RANGES, resolution=0.5)
+    drawn, fitted = clumped.sample("laplace").total(), clumped.fit().total()
+    assert drawn["estimate"] == near(fitted["estimate"], rel=0.05)
+    assert drawn["se"] == near(fitted["se"], rel=0.2)
