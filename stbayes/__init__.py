@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from stbayes.intensity.fit import IntensityFit
     from stbayes.intensity.model import IntensityModel
     from stbayes.intensity.posterior import IntensityPosterior
+    from stbayes.output.dependence_plots import plot_variogram
     from stbayes.output.plots import plot_totals
+    from stbayes.spacetime.comparison import compare_models
     from stbayes.spacetime.distribution import SpaceTimeNormal, latent_field
     from stbayes.spacetime.fit import SpaceTimeFit
     from stbayes.spacetime.layout import SpaceTimeLayout
-    from stbayes.spacetime.model import SpaceTimeModel
+    from stbayes.spacetime.model import SpaceTimeModel, variogram
     from stbayes.spacetime.posterior import SpaceTimePosterior
     from stbayes.survey.assembly import build_frame
     from stbayes.survey.reading import read_table
@@ -42,15 +44,18 @@ _HOMES = {
     "as_table": "totals.results",
     "basis_field": "intensity.basis",
     "build_frame": "survey.assembly",
+    "compare_models": "spacetime.comparison",
     "compare_totals": "totals.compare",
     "design_total": "totals.design",
     "difference": "totals.contrasts",
     "gaussian_basis": "intensity.basis",
     "latent_field": "spacetime.distribution",
     "plot_totals": "output.plots",
+    "plot_variogram": "output.dependence_plots",
     "ratio": "totals.contrasts",
     "read_table": "survey.reading",
     "total_from_draws": "totals.draws",
+    "variogram": "spacetime.model",
 }
 
 __all__ = [
@@ -67,6 +72,7 @@ __all__ = [
     "as_table",
     "basis_field",
     "build_frame",
+    "compare_models",
     "compare_totals",
     "datasets",
     "design_total",
@@ -74,10 +80,12 @@ __all__ = [
     "gaussian_basis",
     "latent_field",
     "plot_totals",
+    "plot_variogram",
     "priors",
     "ratio",
     "read_table",
     "total_from_draws",
+    "variogram",
 ]
 
 

@@ -22,6 +22,10 @@ R = TypeVar("R")
 Array = Any
 
 
+# NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
+running_model = threading.RLock()
+
+
 def float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run a function in double precision, whatever JAX's global setting."""
 

@@ -16,14 +16,17 @@ def total(
     x: Annotated[str, Option("--x", help="The column of eastings.")],
     y: Annotated[str, Option("--y", help="The column of northings.")],
     time: Annotated[str | None, Option(help="The time column. Omit it for one survey.")] = None,
-    method: Annotated[str, Option(help="reml, ml, map, nuts or laplace.")] = "reml",
+    method: Annotated[str, Option(help="reml, ml, map, wls, nuts or laplace.")] = "reml",
     covariance: Annotated[
         str, Option(help="product_sum, sum, separable or independent.")
     ] = "product_sum",
     space_corr: Annotated[
-        str, Option(help="exponential, spherical, gaussian, matern32 or matern52.")
+        str, Option(help="exponential, spherical, gaussian, matern and others.")
     ] = "exponential",
-    time_corr: Annotated[str, Option(help="The same choices, or ar1.")] = "exponential",
+    time_corr: Annotated[str, Option(help="The same choices, or ar1 or tent.")] = "exponential",
+    anisotropy: Annotated[
+        bool, Option("--anisotropy", help="Let range vary by direction.")
+    ] = False,
     area: Annotated[str | None, Option(help="The column of site areas.")] = None,
     strata: Annotated[str | None, Option(help="Fit this column's levels separately.")] = None,
     fixed: common.Fixed = None,
@@ -42,7 +45,7 @@ def total(
     from stbayes.survey.reading import read_by_line
     from stbayes.totals.results import critical_value
 
-    check_choice("--method", method, ["reml", "ml", "map", "nuts", "laplace"])
+    check_choice("--method", method, ["reml", "ml", "map", "wls", "nuts", "laplace"])
     critical_value(level)
     model = stb.SpaceTimeModel(
         formula,
@@ -53,6 +56,7 @@ def total(
         covariance=covariance,
         space_corr=space_corr,
         time_corr=time_corr,
+        anisotropy=anisotropy,
         area=area,
         strata=strata,
         fixed=common.fixed_values(fixed),

@@ -1,10 +1,16 @@
-"""Correlation as a function of distance h and one parameter, for JAX or NumPy arrays."""
+"""Correlation as a function of distance h and a range, for JAX or NumPy arrays."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.spatial.distance import cdist
 
+from stbayes.covariance.matern import matern
 from stbayes.runtime import Array, namespace
 
 
@@ -44,23 +50,97 @@ def ar1(distance: Array, coefficient: Array) -> Array:
     return xp.where(lag == 0, 1, coefficient ** xp.maximum(lag, 1))
 
 
-IN_SPACE: dict[str, Callable[[Array, Array], Array]] = {
-    function.__name__: function
-    for function in (exponential, spherical, gaussian, matern32, matern52)
-}
-IN_TIME = {**IN_SPACE, "ar1": ar1}
+def powered_exponential(distance: Array, scale: Array, power: Array) -> Array:
+    """exp(−u^α), for α up to 2."""
+    return namespace(distance, scale, power).exp(-_power(distance / scale, power))
 
+
+def rational_quadratic(distance: Array, scale: Array) -> Array:
+    """1 / (1 + u²)."""
+    return 1 / (1 + distance**2 * (1 / scale**2))
+
+
+def wave(distance: Array, scale: Array) -> Array:
+    """sin(u) / u."""
+    return namespace(distance, scale).sinc(distance * (1 / (math.pi * scale)))
+
+
+def tent(distance: Array, scale: Array) -> Array:
+    """1 − u up to u = 1, and zero beyond. It is valid in one dimension only."""
+    return namespace(distance, scale).maximum(1 - distance * (1 / scale), 0)
+
+
+def power(distance: Array, scale: Array, exponent: Array) -> Array:
+    """1 − u^α, which stands in for the variogram h^α: see `Structure.covariance`."""
+    return 1 - _power(distance / scale, exponent)
+
+
+def linear(distance: Array, scale: Array) -> Array:
+    """The same with α = 1."""
+    return 1 - distance * (1 / scale)
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """With slopes of zero at a base of zero, where they would come out as NaN."""
+    xp = namespace(base, exponent)
+    return xp.where(base > 0, xp.where(base > 0, base, 1) ** exponent, 0)
+
+
+_ANYWHERE: list[Callable[..., Array]] = [
+    exponential,
+    spherical,
+    gaussian,
+    matern,
+    matern32,
+    matern52,
+    powered_exponential,
+    rational_quadratic,
+    wave,
+]
+IN_SPACE = {function.__name__: function for function in (*_ANYWHERE, linear, power)}
+IN_TIME = {function.__name__: function for function in (*_ANYWHERE, tent, ar1)}
+# Variograms that rise without end, and so have no covariance.
+INTRINSIC = ("linear", "power")
 # Those for which r(h₁ + h₂) = r(h₁) r(h₂), which makes a series Markov.
 MARKOV = ("exponential", "ar1")
+# The second parameter of those that have one.
+SHAPE_OF = {"matern": "smoothness", "powered_exponential": "power", "power": "power"}
+
+
+def distances(a: Array, b: Array) -> Array:
+    """Euclidean distances (m, n) between sites (m, 2) and (n, 2), or times (m,) and (n,)."""
+    if a.ndim == 1:
+        return abs(a[:, None] - b)
+    if namespace(a, b) is np:
+        return cdist(a, b)
+    return jnp.sqrt((a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Correlation:
-    """A correlation function with a value for its parameter."""
+    """A correlation function with values for its parameters."""
 
-    name: str = field(metadata={"static": True})
+    name: Any = field(metadata={"static": True})  # or a `Custom`
     parameter: Array
+    shape: Array = None
+    # The long axis's degrees anticlockwise from x, and the short range over the long one.
+    anisotropy: tuple[Array, Array] | None = None
 
     def __call__(self, distance: Array) -> Array:
-        return IN_TIME[self.name](distance, self.parameter)
+        function: Any = {**IN_SPACE, **IN_TIME}.get(self.name, self.name)
+        return function(distance, self.parameter, *[self.shape] * (self.shape is not None))
+
+    def distances(self, a: Array, b: Array) -> Array:
+        """Distances (m, n), with the short axis stretched to match the long one."""
+        if self.anisotropy is None:
+            return distances(a, b)
+        xp, (angle, ratio) = namespace(a, b, *self.anisotropy), self.anisotropy
+        cos, sin = xp.cos(xp.radians(angle)), xp.sin(xp.radians(angle))
+        x, y = a[:, :1] - b[:, 0], a[:, 1:] - b[:, 1]
+        squared = (cos * x + sin * y) ** 2 + ((cos * y - sin * x) / ratio) ** 2
+        return xp.where(squared > 0, xp.sqrt(xp.where(squared > 0, squared, 1)), 0)
+
+    def between(self, a: Array, b: Array) -> Array:
+        """The correlations (m, n) of two sets of sites, or of times."""
+        return self(self.distances(a, b))

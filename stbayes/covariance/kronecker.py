@@ -5,20 +5,13 @@ from dataclasses import dataclass
 import jax
 
 from stbayes.covariance.correlations import Correlation
-from stbayes.runtime import Array, namespace
+from stbayes.runtime import Array
 
 # How a term behaves along one axis, and so which matrix it has there.
 SHARED = "shared"  # 11′: the same value everywhere
 CORRELATED = "correlated"  # R
 INDEPENDENT = "independent"  # I
 KINDS = (SHARED, CORRELATED, INDEPENDENT)
-
-
-def distances(a: Array, b: Array) -> Array:
-    """Euclidean distances (m, n) between sites (m, 2) and (n, 2), or times (m,) and (n,)."""
-    if a.ndim == 1:
-        return abs(a[:, None] - b)
-    return namespace(a, b).sqrt((a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2)
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +26,8 @@ class Covariance:
     weights: dict[tuple[str, str], Array]
     space: Correlation
     time: Correlation
+    # A further variance (n,) for each surveyed row. Only the dense and diagonal solvers take it.
+    noise: Array = None
 
     def weight(self, in_space: str, in_time: str) -> Array:
         return self.weights.get((in_space, in_time), 0.0)

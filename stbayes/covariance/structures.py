@@ -1,12 +1,15 @@
 """The named covariance structures, and the parameters that each takes."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from stbayes.covariance.correlations import IN_SPACE, IN_TIME, Correlation
+from stbayes.covariance import custom
+from stbayes.covariance.correlations import IN_SPACE, IN_TIME, INTRINSIC, SHAPE_OF, Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
-from stbayes.errors import check_choice
-from stbayes.runtime import Array
+from stbayes.errors import InputError, check_choice
+from stbayes.runtime import Array, namespace
 
 # Higham et al. (2023), equation 8: each variance with its kinds in space and in time.
 VARIANCES = {
@@ -19,6 +22,7 @@ VARIANCES = {
 }
 SHARES = ("space_nugget_share", "time_nugget_share")
 RANGES = ("space_range", "time_range")
+ANISOTROPY = ("space_angle", "space_ratio")
 
 _SUM = ("space_var", "space_nugget", "space_range", "time_var", "time_nugget", "time_range")
 _PARAMETERS = {
@@ -35,18 +39,37 @@ class Structure:
     """A covariance structure with its two correlation functions, but no parameter values."""
 
     name: str
-    space_corr: str = "exponential"
-    time_corr: str = "exponential"
+    space_corr: Any = "exponential"
+    time_corr: Any = "exponential"
+    anisotropy: bool = False
+    radius: float = 1.0  # of a disc that holds the surveyed sites, for intrinsic variograms alone
 
     @classmethod
-    def choose(cls, covariance: str, space_corr: str, time_corr: str, timed: bool) -> "Structure":
+    def choose(
+        cls, covariance: str, space_corr: Any, time_corr: Any, timed: bool, anisotropy: Any = False
+    ) -> "Structure":
         """Check the user's choices. Without time, every dependent structure is the spatial one."""
         check_choice("covariance", covariance, [name for name in _PARAMETERS if name != "spatial"])
-        check_choice("space_corr", space_corr, IN_SPACE)
-        check_choice("time_corr", time_corr, IN_TIME)
+        if anisotropy not in (True, False):
+            raise InputError(
+                f"anisotropy must be True or False, not {anisotropy!r}. Give known values of "
+                "'space_angle' and 'space_ratio' in fixed=."
+            )
+        space_corr, time_corr = _choose("space", space_corr), _choose("time", time_corr)
         if covariance == "independent":
             return cls(covariance)
-        return cls(covariance, space_corr, time_corr) if timed else cls("spatial", space_corr)
+        if not timed:
+            return cls("spatial", space_corr, anisotropy=bool(anisotropy))
+        if space_corr in INTRINSIC:
+            raise InputError(
+                f"The {space_corr} variogram has no covariance, so it serves only a purely "
+                "spatial model. Leave out time=, or choose another space_corr."
+            )
+        return cls(covariance, space_corr, time_corr, bool(anisotropy))
+
+    @property
+    def is_intrinsic(self) -> bool:
+        return self.space_corr in INTRINSIC
 
     @property
     def time_parameter(self) -> str:
@@ -54,22 +77,68 @@ class Structure:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        names = _PARAMETERS[self.name]
-        return tuple(self.time_parameter if name == "time_range" else name for name in names)
+        names = ("space_slope", "nugget") if self.is_intrinsic else _PARAMETERS[self.name]
+        shapes = filter(None, map(self._shape_parameter, ("space", "time")))
+        return (
+            *(self.time_parameter if name == "time_range" else name for name in names),
+            *shapes,
+            *ANISOTROPY * self.anisotropy,
+        )
 
-    def correlation_of(self, parameter: str) -> str:
-        return self.space_corr if parameter == "space_range" else self.time_corr
+    def correlation_of(self, parameter: str) -> Any:
+        return self.space_corr if parameter.startswith("space") else self.time_corr
+
+    def correlation(self, axis: str, params: Mapping[str, Array]) -> Correlation:
+        """The correlation in "space" or in "time"."""
+        shape = params[name] if (name := self._shape_parameter(axis)) else None
+        if axis == "time":
+            return Correlation(self.time_corr, params.get(self.time_parameter, 1.0), shape)
+        stretch = (params["space_angle"], params["space_ratio"]) if self.anisotropy else None
+        return Correlation(self.space_corr, params.get("space_range", 1.0), shape, stretch)
 
     def covariance(self, params: Mapping[str, Array]) -> Covariance:
+        if self.is_intrinsic:
+            params = {**params, **self._stand_in(params)}
         if self.name == "separable":
             weights = _separable_weights(params)
         else:
-            weights = {VARIANCES[n]: params[n] for n in self.parameters if n in VARIANCES}
+            weights = {VARIANCES[n]: params[n] for n in _PARAMETERS[self.name] if n in VARIANCES}
         return Covariance(
-            weights,
-            Correlation(self.space_corr, params.get("space_range", 1.0)),
-            Correlation(self.time_corr, params.get(self.time_parameter, 1.0)),
+            weights, self.correlation("space", params), self.correlation("time", params)
         )
+
+    def _stand_in(self, params: Mapping[str, Array]) -> dict[str, Array]:
+        """C − slope × h^α, with C so large that it is a covariance over the surveyed sites.
+
+        With an intercept in the mean, REML and kriging are the same for every C.
+        """
+        power = params.get("space_power", 1.0)
+        reach = self.radius / params.get("space_ratio", 1.0)
+        scale = reach * (2 / namespace(power).sinc(power / 2)) ** (1 / power)
+        return {"space_range": scale, "space_var": params["space_slope"] * scale**power}
+
+    def _shape_parameter(self, axis: str) -> str | None:
+        shape = SHAPE_OF.get(self.correlation_of(axis))
+        return shape and f"{axis}_{shape}"
+
+    def over(self, extent: float) -> "Structure":
+        """For sites that span this far. The radius is rounded up, to share compiled code."""
+        if not self.is_intrinsic:
+            return self
+        return replace(self, radius=2.0 ** math.ceil(math.log2(extent / 2)))
+
+
+def _choose(axis: str, correlation: Any) -> Any:
+    if callable(correlation):
+        return custom.checked(f"{axis}_corr", correlation, 2 if axis == "space" else 1)
+    if axis == "space" and isinstance(correlation, str) and correlation in {*IN_TIME} - {*IN_SPACE}:
+        like = "spherical" if correlation == "tent" else "exponential"
+        raise InputError(
+            f"space_corr='{correlation}' is not valid in two dimensions, where it can give "
+            f"negative variances. Use it in time; in space, '{like}' is the nearest."
+        )
+    check_choice(f"{axis}_corr", correlation, IN_SPACE if axis == "space" else IN_TIME)
+    return correlation
 
 
 def _separable_weights(params: Mapping[str, Array]) -> dict[tuple[str, str], Array]:

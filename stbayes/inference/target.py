@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
-from stbayes.runtime import Array
+from stbayes.runtime import Array, running_model
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,8 @@ class Target:
 
     def position(self, values: Mapping[str, Array]) -> Array:
         """The inverse of `values`."""
-        trace = handlers.trace(handlers.substitute(self.model, dict(values))).get_trace()
+        with running_model:
+            trace = handlers.trace(handlers.substitute(self.model, dict(values))).get_trace()
         parts = [
             jnp.ravel(_unconstrain(site["fn"].support, site["value"], self.units.get(name, 1.0)))
             for name, site in trace.items()
@@ -64,9 +65,9 @@ class Target:
             log_jacobians.append(jnp.sum(log_jacobian))
             return value
 
-        trace = handlers.trace(
-            handlers.substitute(self.model, substitute_fn=substitute)
-        ).get_trace()
+        with running_model:
+            model = handlers.substitute(self.model, substitute_fn=substitute)
+            trace = handlers.trace(model).get_trace()
         return trace, sum(log_jacobians)
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from scipy.spatial import KDTree
+from scipy.spatial import Delaunay, KDTree
 
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, quoted, warn
 from stbayes.survey import checks
+from stbayes.survey.overlay import Overlay
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.shapes import located
 
@@ -18,7 +19,7 @@ class Covariates:
     """A place takes the values of the nearest point or cell, or of the polygon that holds it."""
 
     def __init__(self, source: Any, names: list[str], survey: PlotSurvey) -> None:
-        self._names, self.source = names, source
+        self._names, self.source, self._plane = names, source, survey.plane
         if not names or callable(source):
             return
         if source is None:
@@ -40,18 +41,41 @@ class Covariates:
         if (shapely.get_dimensions(shapes) == 2).all():
             # Nodes are centroids, which can fall just outside an edge that curves.
             self._tree, self._reach = shapely.STRtree(shapes), survey.region.area**0.5 / 100
+            if Overlay.of(shapely.make_valid(shapes)).overlapping_pairs:
+                warn(
+                    "Polygons of covariates overlap, and either may be used there. Cut them apart."
+                )
         else:
             self._points = KDTree(shapely.get_coordinates(shapely.centroid(shapes)))
             if len(np.unique(self._points.data, axis=0)) < len(table):
                 raise InputError("covariates has several rows for one place. Keep one for each.")
-            gaps = self._points.query(self._points.data, k=[3])[0]
-            self._reach = 1.5 * float(np.quantile(gaps, 0.95)) if len(table) > 2 else 0.0
+            self._reach = 2 * _spacing(self._points.data)
+
+    def compare_with(self, plots: pd.DataFrame, centres: np.ndarray) -> None:
+        """The plots' own values must mean what the region's do."""
+        shared = [name for name in self._names if name in plots.columns]
+        found = self.at(centres) if shared and len(plots) else {}
+        for name in (name for name in shared if name in found):
+            ours, theirs = plots[name].to_numpy(), found[name].to_numpy()
+            if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
+                differs = np.mean((ours - theirs.astype(float)) ** 2) > min(
+                    ours.var(), theirs.var()
+                )
+            else:
+                differs = np.mean(ours != theirs) > 0.3
+            if differs:
+                warn(
+                    f"The plots' own '{name}' disagrees with that in covariates at the same places, "
+                    "which biases the total. Check its unit and sign, or drop the plots' column."
+                )
 
     def at(self, points: np.ndarray) -> pd.DataFrame:
         if not self._names:
             return pd.DataFrame(index=pd.RangeIndex(len(points)))
         if callable(self.source):
-            return pd.DataFrame(self.source(*points.T), index=pd.RangeIndex(len(points)))
+            return pd.DataFrame(
+                self.source(*self._plane.restore(points).T), pd.RangeIndex(len(points))
+            )
         if self._points is not None:
             gap, row = self._points.query(points)
         else:
@@ -66,3 +90,15 @@ class Covariates:
                 "or check its coordinates."
             )
         return pd.DataFrame(self.source[self._names]).iloc[row].reset_index(drop=True)
+
+
+def _spacing(points: np.ndarray) -> float:
+    """Half the diagonal of a typical cell, which may be far from square."""
+    hull = shapely.convex_hull(shapely.multipoints(points))
+    if not hull.area or len(points) < 4:
+        return hull.length / len(points)
+    # The points nearest the middle are enough to show a grid's cells.
+    points = points - np.median(points, axis=0)
+    points = points[np.argsort(np.linalg.norm(points, axis=1))[:20_000]]
+    triangles = points[Delaunay(points, qhull_options="QJ").simplices]
+    return float(np.median(np.linalg.norm(triangles - np.roll(triangles, 1, 1), axis=2).max(1))) / 2

@@ -13,7 +13,7 @@ from numpyro import handlers
 from stbayes.inference.families import Counts, dispersion_prior
 from stbayes.intensity.basis import basis_field, gaussian_basis
 from stbayes.intensity.knots import SCALES
-from stbayes.runtime import Array, namespace
+from stbayes.runtime import Array, namespace, running_model
 
 RESPONSE = "response"
 
@@ -66,7 +66,7 @@ class Declaration:
     def log_densities(self, values: Mapping[str, Array], effects: Array) -> tuple[Array, Array]:
         """Of the counts given the effects, and of the effects."""
         # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
-        with handlers.block():
+        with running_model, handlers.block():
             model = handlers.substitute(self.observe, self.sites(effects))
             trace = handlers.trace(model).get_trace(values)
         terms = {name: site["fn"].log_prob(site["value"]).sum() for name, site in trace.items()}

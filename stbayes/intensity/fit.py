@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse, special
 
 from stbayes.errors import listing
-from stbayes.inference.wald import wald_tests
+from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.intensity.optimum import Optimum
 from stbayes.intensity.parts import Parts, integration_grid
 from stbayes.intensity.result import IntensityResult
@@ -40,6 +40,11 @@ class IntensityFit(IntensityResult):
         terms, optimum = self._spec.design.terms, self._optimum
         root = optimum.root[: len(terms)] * self._factor("trimmed", 0.75) ** 0.5
         return wald_tests(terms, optimum.effects[: len(terms)], root)
+
+    def anova(self) -> xr.Dataset:
+        """A joint Wald test for each `term` of the formula, with the same allowance."""
+        root = self._optimum.root * self._factor("trimmed", 0.75) ** 0.5
+        return joint_tests(self._spec.design.columns_of, self._optimum.effects, root)
 
     @property
     def weights(self) -> xr.Dataset:

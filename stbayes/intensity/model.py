@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from stbayes.errors import InputError, check_choice, quoted, warn
@@ -24,6 +25,7 @@ from stbayes.runtime import Array, float64
 from stbayes.survey import checks
 from stbayes.survey.formula import Formula
 from stbayes.survey.plots import PlotSurvey
+from stbayes.survey.shapes import located
 from stbayes.totals.design import area_total
 from stbayes.totals.groups import Groups
 
@@ -38,7 +40,7 @@ class IntensityModel:
         knots: The numbers of coarse and fine knots, or their coordinates as two arrays.
         family: "poisson" or "negative_binomial".
         covariates: The formula's covariates over the whole region: a table of grid points or of
-            polygons, an xarray Dataset, or a function of x and y that returns a dictionary.
+            polygons, an xarray Dataset, or a function of the plots' x and y that returns a dictionary.
         x, y: The columns of centres, in any table that has no geometry.
         width, height, radius, area: The size of plots that are given by their centres, as a
             column or a number. They are in metres if the centres are longitude and latitude.
@@ -75,7 +77,7 @@ class IntensityModel:
     ) -> None:
         check_choice("family", family, COUNT_FAMILIES)
         table = checks.as_table(plots, "plots", keep_geometry=True)
-        parsed = Formula(formula, _with_names_of(covariates, table))
+        parsed = Formula(formula, _with_names_of(covariates, table, x, y))
         if parsed.is_transformed:
             raise InputError(f"The response must be a column of counts, not '{parsed.response}'.")
         counts = checks.numbers(table, parsed.response, "the response")
@@ -177,8 +179,9 @@ class IntensityModel:
 
     @property
     def knots(self) -> tuple[np.ndarray, ...]:
-        """The coordinates (k, 2) of the coarse and of the fine knots."""
-        return tuple(self._spec.knots.get(scale, np.zeros((0, 2))).copy() for scale in SCALES)
+        """The coordinates (k, 2) of the coarse and of the fine knots, as `knots=` takes them."""
+        knots, restore = self._spec.knots, self._spec.survey.plane.restore
+        return tuple(restore(knots[s]).copy() if s in knots else np.zeros((0, 2)) for s in SCALES)
 
     @property
     def plots(self) -> xr.Dataset:
@@ -211,15 +214,17 @@ class IntensityModel:
         )
 
 
-def _with_names_of(covariates: Any, table: pd.DataFrame) -> pd.DataFrame:
+def _with_names_of(covariates: Any, table: pd.DataFrame, x: str, y: str) -> pd.DataFrame:
     """An empty table with every column that the formula may use."""
     if isinstance(covariates, xr.DataArray):
+        if covariates.name is None:
+            raise InputError("covariates needs a name. Use .rename('depth'), as in the formula.")
         names = [covariates.name, *covariates.coords]
     elif isinstance(covariates, xr.Dataset):
         names = list(covariates.variables)
     elif callable(covariates):
-        with np.errstate(all="ignore"):
-            names = list(covariates(np.zeros(0), np.zeros(0)))
+        centres = shapely.centroid(located("plots", table, x, y).geometries)
+        names = list(covariates(*shapely.get_coordinates(centres).T))
     else:
         names = list(getattr(covariates, "columns", []))
     return pd.DataFrame(columns=[*table.columns, *(n for n in names if n not in table.columns)])

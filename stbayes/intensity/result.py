@@ -117,9 +117,10 @@ class IntensityResult(abc.ABC):
         rows, columns = np.nonzero(shapely.contains_xy(region, x, y[:, None]))
         points = np.column_stack([x[columns], y[rows]])
         grids = np.full((len(VARIABLES), len(y), len(x)), np.nan)
-        if len(points):
-            design = self._spec.design_at(self._spec.covariates.at(points))
-            grids[:, rows, columns] = self._at_points(points, design, overdispersion, trim, level)
+        if not len(points):
+            raise InputError(f"The region is too scattered for {pixels} pixels. Ask for more.")
+        design = self._spec.design_at(self._spec.covariates.at(points))
+        grids[:, rows, columns] = self._at_points(points, design, overdispersion, trim, level)
         variables = {name: (("y", "x"), grid) for name, grid in zip(VARIABLES, grids, strict=True)}
         return self._describe(variables, level).assign_coords(x=x, y=y)
 
@@ -214,6 +215,8 @@ class IntensityResult(abc.ABC):
         # A fit that has diverged says so; NumPy need not say it again.
         with np.errstate(over="ignore", invalid="ignore"), serial_blas():
             totals, doubts = self._totals(parts, estimator, trim, level)
+        if not self._problems and not np.isfinite(totals["se"]).all():
+            doubts = ["The surface overflows between the plots, so this total is not finite."]
         for doubt in doubts:
             warn(doubt)
         totals = self._describe(totals, level, doubts)

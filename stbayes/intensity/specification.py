@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints
 
-from stbayes.errors import InputError, quoted, suggestion
+from stbayes.errors import InputError, quoted, suggestion, warn
 from stbayes.inference.prior_checks import check_is_distribution, check_support, support_limits
 from stbayes.intensity.basis import WEIGHT_SD
 from stbayes.intensity.covariates import Covariates
@@ -21,6 +21,8 @@ from stbayes.survey.formula import Design, Formula, check_rank
 from stbayes.survey.plots import PlotSurvey
 
 INTERCEPT = "Intercept"
+# The least effective number of plots, (Σy)² / Σy², that can show how herds are scattered.
+_LEAST_SPREAD = 10
 
 
 class Jeffreys(dist.ImproperUniform):
@@ -50,6 +52,9 @@ class Specification:
         if family == "negative_binomial":
             self.parameters += ("dispersion",)
         self.design = Design(formula, self.with_covariates(survey.table, survey.centres))
+        covariates.compare_with(
+            survey.table[survey.inside == 1], survey.centres[survey.inside == 1]
+        )
         if self.design.terms[:1] != [INTERCEPT]:
             raise InputError(
                 f"The formula '{formula.text}' needs its intercept. Without one, the answer would "
@@ -62,6 +67,7 @@ class Specification:
             )
         check_rank(self.design.matrix, self.design.terms)
         self.fixed = self.check_values("fixed", {} if fixed is None else fixed)
+        self._warn_of_odd_ranges()
         self.priors = self._check_priors({} if priors is None else priors)
 
     @property
@@ -81,6 +87,14 @@ class Specification:
                 f"Only {self.occupied} of the plots in the region hold anything, which shows no "
                 "pattern. The basis functions are left out, and the interval is rough."
             )
+        counts = self.survey.counts
+        # The basis can pass through a few large counts, and leave no residual to show their spread.
+        if self.knots and counts.max() > 3 and counts.sum() ** 2 < _LEAST_SPREAD * counts @ counts:
+            return (
+                "A handful of plots hold most of the count, so herds could lie unseen between the "
+                "plots and the interval is likely to be far too narrow. Use knots=(0, 0), or "
+                "design_total()."
+            )
         return None
 
     def with_covariates(self, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
@@ -91,7 +105,18 @@ class Specification:
         return table
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
-        return self.design.extend(table) if self.formula.covariates else np.ones((len(table), 1))
+        if not self.formula.covariates:
+            return np.ones((len(table), 1))
+        design, seen = self.design.extend(table), self.design.matrix
+        beyond = np.maximum(design - seen.max(axis=0), seen.min(axis=0) - design).max(axis=0)
+        for index in np.flatnonzero(beyond > 10 * np.ptp(seen, axis=0)):
+            raise InputError(
+                f"'{self.design.terms[index]}' runs from {design[:, index].min():g} to "
+                f"{design[:, index].max():g} over the region, but only from {seen[:, index].min():g} "
+                f"to {seen[:, index].max():g} in the plots, which can say nothing so far out. "
+                "Replace any code for 'no data', or cap or transform the covariate."
+            )
+        return design
 
     def declare(self, padded: bool = True) -> Declaration:
         survey, length = self.survey, len(self.survey.counts)
@@ -136,6 +161,16 @@ class Specification:
                 )
             checked[name] = float(array)
         return checked
+
+    def _warn_of_odd_ranges(self) -> None:
+        for scale, knots in self.knots.items():
+            apart, name = spacing(knots, self.survey.region), f"{scale}_range"
+            if not apart / 50 < self.fixed.get(name, apart) < 50 * apart:
+                unit = " km" if self.survey.plane.projection else ""
+                warn(
+                    f"{name} is fixed at {self.fixed[name]:g}{unit}, but its knots are "
+                    f"{apart:.3g}{unit} apart. Check its unit."
+                )
 
     def _known(self, argument: str, values: Any, names: tuple[str, ...]) -> dict[str, Any]:
         if not isinstance(values, Mapping):

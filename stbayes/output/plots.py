@@ -1,24 +1,14 @@
-"""Plots, which return their Matplotlib axes."""
+"""The plot of totals."""
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from stbayes.errors import InputError, quoted
+from stbayes.output.style import COLOURS, MARKERS, axes_for, literal
 from stbayes.totals.results import check_totals
-
-# Okabe and Ito's colours, with a marker each so that colour is never the only cue.
-_STYLES = (
-    ("#0072B2", "o"),
-    ("#D55E00", "s"),
-    ("#009E73", "^"),
-    ("#CC79A7", "D"),
-    ("#000000", "v"),
-    ("#E69F00", "P"),
-)
 
 
 def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -30,8 +20,7 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
             f"These totals are grouped by {quoted(grouping)}. Select all but one of those first, "
             "with .sel()."
         )
-    if ax is None:
-        ax = plt.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+    ax = axes_for(ax)
     along = grouping[0] if grouping else "method"
     series: dict[Any, xr.Dataset] = {None: totals}
     if grouping and "method" in totals.dims:
@@ -39,19 +28,26 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
     places = _lay_out(ax, totals[along].values if along in totals.dims else np.array([""]))
     gap = np.diff(places).min() if len(places) > 1 else 1
     for index, (name, part) in enumerate(series.items()):
-        colour, marker = _STYLES[index % len(_STYLES)]
+        colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
         x = places + 0.6 * gap * ((index + 0.5) / len(series) - 0.5)
         estimate, lower, upper = (part[v].values.ravel() for v in ("estimate", "lower", "upper"))
         ax.vlines(x, lower, upper, color=colour, linewidth=1.6)
-        ax.plot(x, estimate, marker, color=colour, label=name)
+        ax.plot(x, estimate, marker, color=colour, label=name and literal(name))
+    if "surveyed" in totals and grouping:
+        surveyed = totals["surveyed"].fillna(0)
+        surveyed = surveyed.max("method") if "method" in surveyed.dims else surveyed
+        for number, place in enumerate(places[surveyed.values == 0]):
+            label = None if number else "not surveyed"
+            ax.axvspan(place - gap / 2, place + gap / 2, color="0.9", lw=0, zorder=0, label=label)
     quantity, level = totals.attrs.get("quantity", "total"), 100 * totals.attrs["level"]
     what = " of ".join(filter(None, [quantity, totals.attrs.get("response")]))
     ax.set(
-        xlabel=str(along) if along in totals.dims else "", ylabel=f"{what} ({level:g}% interval)"
+        xlabel=literal(along) if along in totals.dims else "",
+        ylabel=f"{literal(what)} ({level:g}% interval)",
     )
     ax.grid(axis="y", alpha=0.3)
-    if len(series) > 1:
-        ax.legend(frameon=False, ncols=min(len(series), 4), loc="lower left", bbox_to_anchor=(0, 1))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 
@@ -65,6 +61,8 @@ def _lay_out(ax: Axes, labels: np.ndarray) -> np.ndarray:
             ax.set_xticks(labels, [f"{label:g}" for label in labels])
         return labels.astype(float)
     places = np.arange(len(labels), dtype=float)
-    ax.set_xticks(places, [str(label) for label in labels], rotation=45 if len(labels) > 6 else 0)
+    ax.set_xticks(
+        places, [literal(label) for label in labels], rotation=45 if len(labels) > 6 else 0
+    )
     ax.set_xlim(-0.6, len(labels) - 0.4)
     return places

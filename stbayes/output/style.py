@@ -17,8 +17,8 @@ COLOUR_MAP = "cividis"
 def axes_for(given: Any, count: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> Any:
     """The user's axes, or new ones: one, or an array of `count` in rows of at most two."""
     if given is None:
-        columns = min(count, 2)
-        given = plt.subplots(-(-count // columns), columns, figsize=size, layout="constrained")[1]
+        figure, columns = plt.figure(figsize=size, layout="constrained"), min(count, 2)
+        given = [figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count)]
     if np.size(given) != count:
         raise InputError(f"This plot needs {count} axes, not {np.size(given)}.")
     return np.ravel(given)[0] if count == 1 else np.ravel(given)

@@ -62,6 +62,7 @@ def _describe(spec: Specification, label: Any, stratum: Stratum) -> str:
         "independent": "",
         "spatial": f", {structure.space_corr}",
     }.get(structure.name, f", {structure.space_corr} in space and {structure.time_corr} in time")
+    correlations += ", anisotropic" * structure.anisotropy
     return spec.in_stratum(
         label,
         f"{len(stratum.rows):,} observations at {sites:,} sites{when}.\n"

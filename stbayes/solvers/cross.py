@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
-from stbayes.covariance.kronecker import KINDS, Covariance, distances
+from stbayes.covariance.correlations import distances
+from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.survey.cells import Cells
 
 # Work arrays of this many entries stay in the processor's cache.
@@ -54,7 +54,7 @@ class CrossProduct:
         row_step = max(_BLOCK_ENTRIES // slices, 1)
         for first in range(0, len(rows.sites), site_step):
             last = min(first + site_step, len(rows.sites))
-            nearby = covariance.space(cdist(rows.sites[first:last], self._sites)) @ self._by_site
+            nearby = covariance.space.between(rows.sites[first:last], self._sites) @ self._by_site
             own = self._at_same_site[first:last].toarray()
             members = self._row_order[self._site_starts[first] : self._site_starts[last]]
             for start in range(0, len(members), row_step):

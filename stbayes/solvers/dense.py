@@ -11,7 +11,8 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.scipy.linalg import cho_solve
 
-from stbayes.covariance.kronecker import KINDS, Covariance, distances
+from stbayes.covariance.correlations import distances
+from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.runtime import Array, bucket
 from stbayes.solvers import dense_host
 from stbayes.solvers.dense_host import Tables
@@ -78,7 +79,7 @@ class DenseSolver(Solver):
         sites, times = jnp.asarray(self.cells.sites), jnp.asarray(self.cells.times)
         lag = distances(times, times)
         in_time = (covariance.across_time(kind, lag) for kind in KINDS)
-        return Tables(covariance.space(distances(sites, sites)), *in_time)
+        return Tables(covariance.space.between(sites, sites), *in_time)
 
     def _matrix(self, tables: Tables) -> Array:
         site, time = self.cells.site_index, self.cells.time_index

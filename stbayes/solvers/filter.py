@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from stbayes.covariance.correlations import MARKOV, Correlation
-from stbayes.covariance.kronecker import KINDS, Covariance, distances
+from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array, bucket
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
@@ -165,7 +165,7 @@ class FilterSolver(Solver):
 
     def _across_space(self, covariance: Covariance) -> list[Array]:
         """K, A and B."""
-        distance = distances(*[jnp.asarray(self.cells.sites)] * 2)
+        distance = covariance.space.distances(*[jnp.asarray(self.cells.sites)] * 2)
         return [covariance.across_space(kind, distance) for kind in KINDS]
 
     def _by_row(self, by_time: Array) -> Array:

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from stbayes.covariance.kronecker import KINDS, Covariance, distances
+from stbayes.covariance.correlations import distances
+from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array, pad
 from stbayes.solvers.eigenbasis import Axis, Precision, Traces
@@ -152,7 +153,7 @@ class GridSolver(Solver):
 
     def _correlations(self, covariance: Covariance) -> tuple[Array, Array]:
         sites, times = self.cells.sites, self.cells.times
-        return covariance.space(distances(sites, sites)), covariance.time(distances(times, times))
+        return covariance.space.between(sites, sites), covariance.time.between(times, times)
 
     def _subtract_gap_terms(self, parts: _Parts, total: Any, subtract: Callable[..., Any]) -> Any:
         """Fold `subtract` over batches of the columns of F, where FF′ = QE M⁻¹ E′Q."""

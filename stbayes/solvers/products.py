@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from stbayes.covariance.correlations import MARKOV, Correlation
-from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance, distances
+from stbayes.covariance.correlations import MARKOV, Correlation, distances
+from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
 from stbayes.runtime import Array
 from stbayes.survey.cells import Cells
 
@@ -17,7 +17,7 @@ LONG_SERIES = 128
 def multiply(covariance: Covariance, cells: Cells, columns: Array) -> Array:
     """ΣB for B (n, k)."""
     sites = jnp.asarray(cells.sites)
-    in_space = covariance.space(distances(sites, sites))
+    in_space = covariance.space.between(sites, sites)
     space: dict[str, Callable[[Array], Array]] = {
         SHARED: lambda grid: grid.sum(axis=0, keepdims=True),
         CORRELATED: lambda grid: jnp.tensordot(in_space, grid, axes=1),

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from stbayes.spacetime.coordinates import unit_of
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.kriging import Conditional, Kriging
 from stbayes.spacetime.objective import log_likelihood
+from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.search import default_starts, interior_start
 from stbayes.spacetime.stratum import Stratum
 from stbayes.survey.cells import Cells
@@ -37,13 +39,22 @@ class Ensemble:
     ) -> None:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
         self._entropy = (int(sampler.seed), number)
-        self.declaration = declaration = stratum.declare(with_priors=True)
+        stratum.require_covariance("sampling")
+        declaration, turn = stratum.declare(with_priors=True), {}
+        if "space_angle" in stratum.free and "space_angle" not in stratum.priors:
+            turn = {
+                "space_angle": Optimum(stratum, "reml", None, lambda _: None).params["space_angle"]
+            }
+            declaration = replace(
+                declaration, scales=stratum.scales._replace(angle=turn["space_angle"])
+            )
+        self.declaration = declaration
         self._on_device = jax.device_put(declaration)
         self.draws = Draws({}, 1)
         if declaration.free:
             units = {name: unit_of(name, declaration) for name in declaration.columns}
             starts = [
-                _site_values(self._on_device, interior_start(stratum, declaration, index))
+                _site_values(self._on_device, interior_start(stratum, declaration, index) | turn)
                 for index in range(default_starts(stratum) // 2)
             ]
             with serial_blas(not stratum.cost.threaded):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from stbayes.covariance.correlations import MARKOV, Correlation
-from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance, distances
+from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
 from stbayes.runtime import Array
 from stbayes.solvers import products
 from stbayes.solvers.interface import Solver
@@ -80,7 +80,7 @@ def conditional_sampler(
 
 
 def _root(correlation: Correlation, points: Array) -> Array:
-    matrix = correlation(distances(jnp.asarray(points), jnp.asarray(points)))
+    matrix = correlation.between(jnp.asarray(points), jnp.asarray(points))
     # Smooth correlations are singular to rounding. The jitter is 1e-8 in float64.
     jitter = jnp.finfo(matrix.dtype).eps ** 0.5
     return jnp.linalg.cholesky((1 - jitter) * matrix + jitter * jnp.eye(len(matrix)))

@@ -1,21 +1,25 @@
-"""A space-time model fitted by REML, ML or MAP."""
+"""A space-time model fitted by REML, ML, MAP or WLS."""
 
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from stbayes.errors import check_choice
-from stbayes.inference.wald import wald_tests
+from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.progress import progress
-from stbayes.runtime import serial_blas
-from stbayes.spacetime import health
+from stbayes.runtime import float64, serial_blas
+from stbayes.spacetime import health, residuals, validation, variogram
 from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.predictor import Predictor, Task
-from stbayes.spacetime.specification import Specification
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
+
+if TYPE_CHECKING:
+    from stbayes.spacetime.model import SpaceTimeModel
 
 
 class SpaceTimeFit(Predictor):
@@ -25,8 +29,8 @@ class SpaceTimeFit(Predictor):
     where a stratum's model has no such term.
     """
 
-    def __init__(self, spec: Specification, method: str, optima: dict[Any, Optimum]) -> None:
-        self._spec, self.method, self._optima = spec, method, optima
+    def __init__(self, model: "SpaceTimeModel", method: str, optima: dict[Any, Optimum]) -> None:
+        self.model, self._spec, self.method, self._optima = model, model._spec, method, optima
 
     @property
     def params(self) -> xr.Dataset:
@@ -35,7 +39,9 @@ class SpaceTimeFit(Predictor):
 
     @property
     def params_se(self) -> xr.Dataset:
-        """Their standard errors: NaN for one that is fixed, on a boundary or not identified."""
+        """Their standard errors: NaN for one that is fixed, on a boundary or not identified, and
+        for WLS.
+        """
         errors = [xr.Dataset(each.standard_errors) for each in self._optima.values()]
         return self._spec.join(errors)
 
@@ -52,9 +58,14 @@ class SpaceTimeFit(Predictor):
     @property
     def aic(self) -> float:
         """−2 loglik + 2k. k counts the free covariance parameters, and for ML the coefficients."""
+        return 2 * self._parameter_count - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """−2 loglik + k log n, where n is less the number of coefficients unless fitted by ML."""
         strata = self._spec.strata.values()
-        count = sum(len(s.free) + (self.method == "ml") * len(s.design.terms) for s in strata)
-        return 2 * count - 2 * self.loglik
+        size = sum(len(s.rows) - (self.method != "ml") * len(s.design.terms) for s in strata)
+        return self._parameter_count * math.log(max(size, 1)) - 2 * self.loglik
 
     @property
     def converged(self) -> bool:
@@ -69,21 +80,95 @@ class SpaceTimeFit(Predictor):
             for note in health.notes(optimum)
         ]
 
-    def residuals(self, kind: str = "response") -> xr.DataArray:
-        """y − Xβ̂ for each surveyed `row`, per unit of area if the model has one.
+    def anova(self) -> xr.Dataset:
+        """`chi2`, `df` and `p_value` of a joint Wald test for each `term`, given all the others."""
+        return self._spec.join(
+            [
+                joint_tests(
+                    o.stratum.design.columns_of, o.conditional.coefficients, o.conditional.root
+                )
+                for o in self._optima.values()
+            ]
+        )
 
-        "pearson" residuals are divided by the fitted standard deviation of a single cell.
+    def fitted(self) -> xr.DataArray:
+        """The mean that the covariates give each surveyed `row`, on the scale of the residuals."""
+        return self._over_rows(residuals.fitted).rename("fitted")
+
+    def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
+        """A residual for each surveyed `row`, per unit of area if the model has one.
+
+        Args:
+            kind: "response" is y − Xβ̂, and "pearson" divides that by its standard deviation.
+                "normalised" multiplies it by Σ^(−1/2), which takes the correlation out.
+                "quantile" is each row's normal score in its distribution given the other rows.
+            seed: For the quantile residuals of counts, which are randomised.
         """
-        check_choice("kind", kind, ["response", "pearson"])
-        frame = self._spec.survey.frame
-        values = np.zeros(len(frame.table))
-        for optimum in self._optima.values():
-            stratum, given = optimum.stratum, optimum.conditional
-            scale = given.covariance.variance**0.5 if kind == "pearson" else 1
-            values[stratum.rows] = (
-                stratum.response - stratum.design.matrix @ given.coefficients
-            ) / scale
-        return Groups.each_row(frame.table).label(values)[frame.surveyed].rename("residual")
+        kind = "normalised" if kind == "normalized" else kind
+        check_choice("kind", kind, residuals.KINDS)
+        rng = np.random.default_rng(seed)
+        return self._over_rows(lambda each: residuals.KINDS[kind](each, rng)).rename("residual")
+
+    def variogram(
+        self,
+        distances: Any = 15,
+        lags: Any = None,
+        *,
+        robust: bool = False,
+        angle: float | None = None,
+    ) -> xr.Dataset:
+        """As `SpaceTimeModel.variogram`, but of this fit's residuals and with its `fitted` one."""
+        classes = variogram.Classes.of(self._spec.surveyed_cells, distances, lags, angle)
+        values = {label: residuals.for_variogram(each) for label, each in self._optima.items()}
+        curves = {
+            label: functools.partial(residuals.semivariance, each, angle)
+            for label, each in self._optima.items()
+        }
+        return variogram.of_strata(self._spec, values, classes, robust, curves)
+
+    def cross_validate(
+        self,
+        by: Any = None,
+        folds: int = 10,
+        *,
+        refit: bool = False,
+        level: float = 0.90,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Predict each surveyed row from the others.
+
+        Args:
+            by: What is left out together: "site", "time", or the levels of a column. The default
+                leaves out one row at a time.
+            folds: The sites, times or levels are dealt at random into at most this many folds.
+            refit: Estimate the covariance parameters again for each fold. Without it they stay
+                as fitted, and the answer comes in closed form.
+            level: The coverage of the intervals.
+            seed: For dealing the folds.
+
+        Returns:
+            `bias`, `rmspe` and `coverage`, and over `row` the `observed` value and its
+            `estimate`, `se`, `lower`, `upper` and `fold`.
+        """
+        return validation.cross_validate(self, by, folds, refit, level, seed)
+
+    def plot_variogram(self, ax: Any = None, **classes: Any) -> Any:
+        """The empirical semivariogram under the fitted one. It takes `variogram`'s arguments."""
+        from stbayes.output.dependence_plots import plot_variogram
+
+        return plot_variogram(self.variogram(**classes), ax)
+
+    def plot_covariance(self, ax: Any = None, *, lags: Any = None) -> Any:
+        """The fitted covariance against distance, for each time lag. Returns the axes."""
+        from stbayes.output.dependence_plots import plot_covariance
+
+        return plot_covariance(self._spec, self._optima, lags, ax)
+
+    def plot_residuals(self, axes: Any = None) -> Any:
+        """Four diagnostic plots. Returns their axes."""
+        from stbayes.output.site_plots import plot_residuals
+
+        return plot_residuals(self, axes)
 
     def summary(self) -> str:
         """The model, its estimates and its notes, as text."""
@@ -94,6 +179,20 @@ class SpaceTimeFit(Predictor):
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         return f"<SpaceTimeFit '{self._spec.formula.text}' by {self.method.upper()}{state}>"
+
+    @property
+    def _parameter_count(self) -> int:
+        strata = self._spec.strata.values()
+        return sum(len(s.free) + (self.method == "ml") * len(s.design.terms) for s in strata)
+
+    @float64
+    def _over_rows(self, function: Callable[[Optimum], np.ndarray]) -> xr.DataArray:
+        frame = self._spec.survey.frame
+        values = np.zeros(len(frame.table))
+        for optimum in self._optima.values():
+            with serial_blas(not optimum.stratum.cost.threaded):
+                values[optimum.stratum.rows] = function(optimum)
+        return Groups.each_row(frame.table).label(values)[frame.surveyed]
 
     @property
     def _caveat(self) -> str | None:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stbayes.covariance.correlations import IN_TIME
 from stbayes.covariance.kronecker import CORRELATED
 from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import listing
 from stbayes.spacetime.optimum import Optimum
+from stbayes.spacetime.parameters import is_shape
 
 NOT_CONVERGED = (
     "The fit did not converge, so do not trust its totals. Try more starts, a simpler "
@@ -23,7 +23,10 @@ def notes(optimum: Optimum) -> Iterator[str]:
     if optimum.stratum.is_snapshot:
         yield SINGLE_TIME
     correlation_parameters = [n for n in optimum.stratum.free if n in (*RANGES, "time_ar1")]
-    others = [name for name in optimum.stratum.free if name not in correlation_parameters]
+    shapes = list(filter(is_shape, optimum.stratum.free))
+    others = [n for n in optimum.stratum.free if n not in (*correlation_parameters, *shapes)]
+    if at_limit := [f"{n} = {optimum.values[n]:.3g}" for n in shapes if optimum.at_bound(n)]:
+        yield f"At the limit of what is allowed, with no standard error: {listing(at_limit)}."
     if on_bound := [f"{n} = {optimum.values[n]:.3g}" for n in others if optimum.at_bound(n)]:
         yield (
             f"The fit lies on a boundary: {listing(on_bound)}. That is common, and means that the "
@@ -53,8 +56,8 @@ def _why_unidentified(optimum: Optimum, name: str) -> str | None:
     if not any(weight > 0 for term, weight in weights.items() if term[axis] == CORRELATED):
         return "every variance that it acts on is zero, so its value has no effect."
     spread = getattr(optimum.stratum.scales, RANGES[axis])
-    correlation = IN_TIME[optimum.stratum.structure.correlation_of(name)]
-    nearest, farthest = correlation(np.array([spread.closest, spread.extent]), optimum.values[name])
+    correlation = optimum.stratum.structure.correlation(name.partition("_")[0], optimum.params)
+    nearest, farthest = correlation(np.array([spread.closest, spread.extent]))
     if name in RANGES and nearest < 0.01:
         return (
             f"even the closest {points} are uncorrelated, so any shorter range fits as well, and "

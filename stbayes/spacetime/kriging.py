@@ -22,12 +22,17 @@ from stbayes.survey.cells import Cells
 # Totals are taken in blocks, so that no array over the cells has more entries than this.
 BLOCK_ENTRIES = 2**23
 
-_solve_model = jax.jit(log_likelihood, static_argnames="method")
+solve_model = jax.jit(log_likelihood, static_argnames="method")
 
 
 @jax.jit
 def _solve(solver: Solver, covariance: Covariance, factor: Factor, columns: Array) -> Array:
     return solver.solve_precisely(covariance, factor, columns)
+
+
+@jax.jit
+def _inverse_diagonal(solver: Solver, factor: Factor) -> Array:
+    return solver.inverse_diagonal(factor)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Conditional:
         cls, declaration: Declaration, mean: Mean, values: Mapping[str, float], method: str = "reml"
     ) -> "Conditional":
         values = {name: np.float64(values[name]) for name in declaration.free}
-        return cls.of(declaration, mean, values, *_solve_model(declaration, values, method))
+        return cls.of(declaration, mean, values, *solve_model(declaration, values, method))
 
     @classmethod
     def of(
@@ -79,6 +84,13 @@ class Conditional:
         padded[:size, :count] = columns
         solved = _solve(self.solver, self.covariance, self.solution.factor, padded)
         return np.asarray(solved)[:size, :count]
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        """PB, with P = Σ⁻¹ − Σ⁻¹X cov(β̂) X′Σ⁻¹."""
+        return self.solve(columns) - self.correction @ (self.correction.T @ columns)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return np.asarray(_inverse_diagonal(self.solver, self.solution.factor))[: len(self.weights)]
 
 
 class Moments(NamedTuple):

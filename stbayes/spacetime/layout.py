@@ -25,7 +25,7 @@ class SpaceTimeLayout:
 
     Args:
         frame: One row for each site and time, surveyed or not.
-        x, y, time, covariance, space_corr, time_corr, solver: As in `SpaceTimeModel`.
+        x, y, time, covariance, space_corr, time_corr, anisotropy, solver: As in `SpaceTimeModel`.
         surveyed: True or False for each row. The default is that all were surveyed.
 
     Attributes:
@@ -42,11 +42,16 @@ class SpaceTimeLayout:
         time: str | None = None,
         surveyed: Any = None,
         covariance: str = "product_sum",
-        space_corr: str = "exponential",
-        time_corr: str = "exponential",
+        space_corr: Any = "exponential",
+        time_corr: Any = "exponential",
+        anisotropy: bool = False,
         solver: str = "auto",
     ) -> None:
-        self._structure = Structure.choose(covariance, space_corr, time_corr, time is not None)
+        self._structure = Structure.choose(
+            covariance, space_corr, time_corr, time is not None, anisotropy
+        )
+        if self._structure.is_intrinsic:
+            raise InputError(f"The {space_corr} variogram has no covariance. Choose another.")
         table = checks.as_table(frame, "frame")
         mask = np.ones(len(table), dtype=bool) if surveyed is None else np.asarray(surveyed)
         if mask.dtype != bool or mask.shape != (len(table),) or not mask.any():

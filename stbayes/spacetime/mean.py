@@ -46,6 +46,11 @@ class Mean:
         loc = design[:, is_flat] @ estimate[is_flat]
         return cls(terms, loc, orthogonal * scale, to_terms, columns, estimate)
 
+    @property
+    def spans_constant(self) -> bool:
+        fitted = self.basis @ (self.basis.sum(axis=0) / np.sum(self.basis**2, axis=0))
+        return bool(np.allclose(fitted, 1))
+
     def coefficients(self, gamma: np.ndarray, values: Mapping[str, Array]) -> np.ndarray:
         """β (..., p), from γ (..., q) and the values (...) of the sampled coefficients."""
         coefficients = self.least_squares + gamma @ self.to_terms.T

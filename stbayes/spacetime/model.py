@@ -1,9 +1,11 @@
 """The user's entry point to the space-time model."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 from numpyro import handlers
 
 from stbayes.covariance.structures import Structure
@@ -12,6 +14,7 @@ from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.runtime import Array, float64
 from stbayes.spacetime import health
+from stbayes.spacetime.comparison import compare_models, fit_grid
 from stbayes.spacetime.ensemble import Ensemble
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.optimum import Optimum
@@ -19,6 +22,7 @@ from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.profile import log_likelihood_at
 from stbayes.spacetime.specification import Specification
 from stbayes.spacetime.stratum import Settings
+from stbayes.spacetime.variogram import Classes, of_strata
 from stbayes.survey import checks
 from stbayes.survey.formula import Formula
 from stbayes.survey.frame import Survey
@@ -33,8 +37,11 @@ class SpaceTimeModel:
         x, y: The columns of planar coordinates.
         time: The column of times, as numbers or dates. Without it the model is purely spatial.
         covariance: "product_sum", "sum", "separable" or "independent".
-        space_corr, time_corr: "exponential", "spherical", "gaussian", "matern32" or "matern52",
-            and in time also "ar1".
+        space_corr, time_corr: "exponential", "spherical", "gaussian", "matern", "matern32",
+            "matern52", "powered_exponential", "rational_quadratic", "wave", or a function of
+            distance and range in `jax.numpy`. In time also "tent" and "ar1"; in a purely spatial
+            model also the "linear" and "power" variograms.
+        anisotropy: Whether the spatial range differs by direction.
         area: The column of site areas. The model is then of count / area.
         strata: A column whose levels are fitted separately and taken as independent.
         fixed: Values of covariance parameters. With strata, a value may be {stratum: value}.
@@ -51,16 +58,35 @@ class SpaceTimeModel:
         y: str,
         time: str | None = None,
         covariance: str = "product_sum",
-        space_corr: str = "exponential",
-        time_corr: str = "exponential",
+        space_corr: Any = "exponential",
+        time_corr: Any = "exponential",
+        anisotropy: bool = False,
         area: str | None = None,
         strata: str | None = None,
         fixed: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
         solver: str = "auto",
     ) -> None:
-        structure = Structure.choose(covariance, space_corr, time_corr, time is not None)
+        structure = Structure.choose(
+            covariance, space_corr, time_corr, time is not None, anisotropy
+        )
         table = checks.as_table(data, "data")
+        self._arguments: dict[str, Any] = {
+            "formula": formula,
+            "data": table,
+            "x": x,
+            "y": y,
+            "time": time,
+            "covariance": covariance,
+            "space_corr": space_corr,
+            "time_corr": time_corr,
+            "anisotropy": anisotropy,
+            "area": area,
+            "strata": strata,
+            "fixed": copy.copy(fixed),
+            "priors": copy.copy(priors),
+            "solver": solver,
+        }
         parsed = Formula(formula, table)
         survey = Survey(table, parsed.response_values(table), x, y, time)
         given = ({} if values is None else values for values in (fixed, priors))
@@ -71,15 +97,17 @@ class SpaceTimeModel:
                 warn(self._spec.in_stratum(label, health.SINGLE_TIME))
 
     @float64
-    def fit(self, method: str = "reml", *, starts: int | None = None) -> SpaceTimeFit:
+    def fit(self, method: str | None = None, *, starts: int | None = None) -> SpaceTimeFit:
         """Estimate the parameters.
 
         Args:
-            method: "reml", "ml", or "map" for the mode of the posterior.
-            starts: How many starting points to search from. The default is 2 to 8, by the size
+            method: "reml", "ml", "map" for the mode of the posterior, or "wls" for weighted least
+                squares on the semivariogram.
+            starts: How many starting points to search from. The default is 2 to 16, by the size
                 of the problem and the correlation functions.
         """
-        check_choice("method", method, ["reml", "ml", "map"])
+        method = "reml" if method is None else method
+        check_choice("method", method, ["reml", "ml", "map", "wls"])
         if starts is not None:
             check_count("starts", starts, 1)
         optima = {}
@@ -90,7 +118,7 @@ class SpaceTimeModel:
         for label, optimum in optima.items():
             if not optimum.converged:
                 warn(self._spec.in_stratum(label, health.NOT_CONVERGED))
-        return SpaceTimeFit(self._spec, method, optima)
+        return SpaceTimeFit(self, method, optima)
 
     @float64
     def sample(
@@ -124,6 +152,46 @@ class SpaceTimeModel:
             warn(problem)
         return posterior
 
+    def variogram(
+        self,
+        distances: Any = 15,
+        lags: Any = None,
+        *,
+        robust: bool = False,
+        angle: float | None = None,
+    ) -> xr.Dataset:
+        """The empirical semivariogram of the least-squares residuals.
+
+        Args:
+            distances: The number of equal classes up to half the extent, or their upper edges.
+            lags: The same in time. By default the classes widen from one step to half the span.
+            robust: Use Cressie and Hawkins's estimator.
+            angle: Use only the pairs within 22.5° of this direction, anticlockwise from x.
+
+        Returns:
+            `semivariance`, `pairs`, `mean_distance` and `mean_lag` over `lag` and `distance`,
+            which are the classes' upper edges. Each starts with a class for exactly zero.
+        """
+        residuals = {label: s.first_residuals for label, s in self._spec.strata.items()}
+        classes = Classes.of(self._spec.surveyed_cells, distances, lags, angle)
+        return of_strata(self._spec, residuals, classes, robust)
+
+    def compare(
+        self, method: str | None = None, *, by: Any = None, level: float = 0.90, **options: Any
+    ) -> xr.Dataset:
+        """Fit every combination of some settings, and rank the fits as `compare_models` does.
+
+        Args:
+            method: "reml" or "ml".
+            by, level: For each model's totals.
+            options: Lists of values for the model's arguments, as in
+                `space_corr=["exponential", "gaussian"]`. Others stay as they are in this model.
+        """
+        return compare_models(fit_grid(self, method, options), by=by, level=level)
+
+    def _with(self, **changes: Any) -> "SpaceTimeModel":
+        return SpaceTimeModel(**{**self._arguments, **changes})
+
     def log_likelihood(self, params: Mapping[str, Any], method: str = "reml") -> Array:
         """The restricted ("reml") or profile ("ml") log-likelihood, with all its constants.
 
@@ -147,6 +215,8 @@ class SpaceTimeModel:
         The data are observed at the site "response". With strata, each one's site names start
         with its label and a slash.
         """
+        for stratum in self._spec.strata.values():
+            stratum.require_covariance("a NumPyro model")
         parts = {k: s.declare(with_priors=True, padded=False) for k, s in self._spec.strata.items()}
 
         def model() -> None:
@@ -164,3 +234,20 @@ class SpaceTimeModel:
             f"<SpaceTimeModel '{self._spec.formula.text}', {self._spec.structure.name} covariance, "
             f"{frame.surveyed.sum():,} of {len(frame.table):,} rows surveyed>"
         )
+
+
+def variogram(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    x: str,
+    y: str,
+    time: str | None = None,
+    area: str | None = None,
+    strata: str | None = None,
+    **classes: Any,
+) -> xr.Dataset:
+    """`SpaceTimeModel.variogram`, with its arguments, for data of any size and without a model."""
+    columns = {"x": x, "y": y, "time": time, "area": area, "strata": strata}
+    arguments: dict[str, Any] = {**columns, "covariance": "independent"}
+    return SpaceTimeModel(formula, data, **arguments).variogram(**classes)

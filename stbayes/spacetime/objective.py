@@ -10,7 +10,7 @@ import numpy as np
 from numpyro import handlers
 
 from stbayes.inference.newton import Point
-from stbayes.runtime import Array
+from stbayes.runtime import Array, running_model
 from stbayes.solvers.likelihood import Solution, average_information
 from stbayes.spacetime.coordinates import Coordinates
 from stbayes.spacetime.declaration import RESPONSE, Declaration
@@ -19,7 +19,8 @@ from stbayes.spacetime.distribution import evaluate
 
 def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
     model = handlers.substitute(declaration.sample_parameters, declaration.site_values(values))
-    sites = handlers.trace(model).get_trace().values()
+    with running_model:
+        sites = handlers.trace(model).get_trace().values()
     terms = (site["fn"].log_prob(site["value"]) for site in sites if site["type"] == "sample")
     return sum(terms, jnp.zeros(()))
 
@@ -29,7 +30,7 @@ def log_likelihood(
 ) -> tuple[Array, Solution]:
     """The log density of the response site, with the other sites held at these values."""
     # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
-    with handlers.block():
+    with running_model, handlers.block():
         model = handlers.substitute(declaration, declaration.site_values(values))
         response = handlers.trace(model).get_trace()[RESPONSE]
     return evaluate(response["fn"], response["value"], restricted=method != "ml")
@@ -47,10 +48,13 @@ class Objective:
 
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
+        packed = np.asarray(self._evaluate(position))
         count = len(position)
-        packed = np.asarray(_evaluate(*self._on_device, position, self.method)[0])
         curvature = packed[count + 1 :].reshape(count, count)
         return Point(position, packed[0], packed[1 : count + 1], (curvature + curvature.T) / 2)
+
+    def _evaluate(self, position: np.ndarray) -> Array:
+        return _evaluate(*self._on_device, position, self.method)[0]
 
     def solve(self, position: np.ndarray) -> tuple[Array, Solution]:
         """What `log_likelihood` gives at a position, from code that is compiled already."""

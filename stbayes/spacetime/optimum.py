@@ -14,6 +14,7 @@ from stbayes.inference.prior_checks import check_has_mode
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.coordinates import Coordinates
 from stbayes.spacetime.kriging import Conditional
+from stbayes.spacetime.least_squares import WeightedSquares
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
 from stbayes.spacetime.search import default_starts, find_optimum
@@ -25,9 +26,15 @@ class Optimum:
         self, stratum: Stratum, method: str, starts: int | None, advance: Callable[[float], None]
     ) -> None:
         self.stratum = stratum
+        if method in ("ml", "map"):
+            stratum.require_covariance(f"fit('{method}')")
         declaration = stratum.declare(with_priors=method == "map")
         check_has_mode(declaration.priors)
-        self.objective = Objective(declaration, method)
+        self.objective = (
+            WeightedSquares(declaration, stratum)
+            if method == "wls"
+            else Objective(declaration, method)
+        )
         self.search: Search | None = None
         self.values: dict[str, float] = {}
         with serial_blas(not stratum.cost.threaded):
@@ -40,8 +47,10 @@ class Optimum:
             self.conditional = self._condition()
         if not math.isfinite(self.conditional.log_likelihood):
             raise InputError(
-                "The covariance matrix is singular at the values in fixed=. Give 'nugget' a value "
-                "above zero, or let it be estimated."
+                "The least-squares estimates give a singular covariance matrix. Use REML."
+                if method == "wls" and declaration.free
+                else "The covariance matrix is singular at the values in fixed=. Give 'nugget' a "
+                "value above zero, or let it be estimated."
             )
 
     @property
@@ -51,6 +60,8 @@ class Optimum:
     @property
     def params(self) -> dict[str, float]:
         values = {**self.stratum.fixed, **self.values}
+        if "space_angle" in self.values and "space_angle" not in self.objective.declaration.priors:
+            values["space_angle"] %= 180
         return {name: values[name] for name in self.stratum.structure.parameters}
 
     def at_bound(self, name: str) -> int:
@@ -68,7 +79,7 @@ class Optimum:
         The others, and any that the data cannot tell from a mix of the rest, are NaN.
         """
         errors = dict.fromkeys(self.stratum.structure.parameters, math.nan)
-        if self.search is None:
+        if self.search is None or isinstance(self.objective, WeightedSquares):
             return errors
         coordinates, point = self.objective.coordinates, self.search.point
         guide = np.diagonal(point.curvature)

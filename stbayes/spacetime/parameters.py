@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from stbayes.covariance.matern import SMOOTHNESS_LIMITS
 from stbayes.covariance.structures import RANGES, SHARES, Structure
 from stbayes.errors import InputError, quoted, suggestion
 from stbayes.survey.cells import Cells
@@ -38,6 +39,10 @@ class Scales(NamedTuple):
     space_range: Spread
     time_range: Spread
     least_ar1: float
+    # The angle's flat prior may span any 180°. Centred on the fit, its ends are out of the way.
+    angle: float = 90.0
+    # The standard deviation of the prior on log total_sd.
+    vagueness: float = 1.0
 
     @classmethod
     def of(cls, cells: Cells, variance: float) -> "Scales":
@@ -46,9 +51,25 @@ class Scales(NamedTuple):
         return cls(variance, Spread.of(cells.sites), Spread.of(cells.times), least_ar1)
 
 
+# The limits of the parameters that shape a correlation, by the last word of their names.
+_SHAPES = {
+    "smoothness": SMOOTHNESS_LIMITS,
+    "power": (0.1, 2.0),
+    "ratio": (0.01, 1.0),
+    "angle": (-math.inf, math.inf),
+}
+
+
+def is_shape(name: str) -> bool:
+    axis, _, kind = name.partition("_")
+    return axis in ("space", "time") and kind in _SHAPES
+
+
 def limits(name: str) -> tuple[float, float]:
     if name == "time_ar1":
         return -1, 1
+    if is_shape(name):
+        return _SHAPES[name.partition("_")[2]]
     return (0, 1) if name in SHARES else (0, math.inf)
 
 
@@ -69,10 +90,15 @@ def check_values(
         check_name(argument, name, structure.parameters, structure)
         array, (low, high) = np.asarray(value), limits(name)
         number = float(array) if array.shape == () and array.dtype.kind in "iuf" else math.nan
-        if name in RANGES:
+        if name in (*RANGES, "dispersion"):
             allowed, rule = 0 < number < high, "a finite number above zero"
         elif name == "time_ar1":
             allowed, rule = low < number < high, "a number strictly between -1 and 1"
+        elif name == "space_power" and structure.is_intrinsic:
+            allowed, rule = low <= number < high, f"at least {low:g} and below {high:g}"
+        elif is_shape(name):
+            allowed = low <= number <= high and math.isfinite(number)
+            rule = "a number of degrees" if math.isinf(high) else f"from {low:g} to {high:g}"
         else:
             allowed = low <= number <= high and math.isfinite(number)
             rule = "a number from 0 to 1" if name in SHARES else "a finite number, zero or more"

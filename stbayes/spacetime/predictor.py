@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from stbayes.errors import InputError, warn
+from stbayes.errors import InputError, check_choice, warn
 from stbayes.runtime import float64
 from stbayes.spacetime.kriging import Kriging
 from stbayes.spacetime.parameters import check_steps
@@ -97,6 +97,21 @@ class Predictor(abc.ABC):
         result = self._estimate(frame, Groups.each_row(frame.table), level, joint=False)
         return result[["estimate", "se", "lower", "upper"]].assign_attrs(quantity="prediction")
 
+    def plot(self, ax: Any = None, level: float = 0.90) -> Any:
+        """Each time's total with its interval. Returns the Matplotlib axes."""
+        from stbayes.output.plots import plot_totals
+
+        return plot_totals(self.total(level=level), ax)
+
+    def plot_map(self, what: str = "estimate", ax: Any = None, *, time: Any = None) -> Any:
+        """Each site's "estimate" or "se" at one time, by default the last. Returns the axes."""
+        from stbayes.output.site_plots import plot_map
+
+        check_choice("what", what, ["estimate", "se", "lower", "upper"])
+        rows = self._spec.survey.rows_at(time)
+        predicted = self.predict(self._spec.survey.frame.table.iloc[rows])
+        return plot_map(predicted[what], self._spec, rows, ax)
+
     @property
     @abc.abstractmethod
     def _caveat(self) -> str | None:
@@ -156,6 +171,7 @@ class Predictor(abc.ABC):
             )
         if (unknown := unknown if empty is None else unknown | empty).any():
             result = _blank(result, groups, unknown)
+        result["surveyed"] = groups.tally(frame.surveyed)
         result.attrs.update(
             response=self._spec.formula.response, method=self.method, quantity="total"
         )

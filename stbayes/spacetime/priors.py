@@ -27,7 +27,7 @@ class FlatDirichlet(dist.Dirichlet):
 
 def default_prior(name: str, scales: Scales, pooled: int) -> dist.Distribution:
     if name == "total_sd":
-        return dist.LogNormal(jnp.log(scales.variance) / 2, 1.0, validate_args=False)
+        return dist.LogNormal(jnp.log(scales.variance) / 2, scales.vagueness, validate_args=False)
     if name == "shares":
         return FlatDirichlet(np.ones(pooled), validate_args=False)
     if name in RANGES:
@@ -35,7 +35,16 @@ def default_prior(name: str, scales: Scales, pooled: int) -> dist.Distribution:
         low, high = jnp.log(spread.spacing), jnp.log(spread.extent)
         width = jnp.maximum((high - low) / 3, 1.0)
         return dist.LogNormal((low + high) / 2, width, validate_args=False)
-    return dist.Uniform(scales.least_ar1 if name == "time_ar1" else 0.0, 1.0, validate_args=False)
+    if name == "space_slope":
+        return dist.ImproperUniform(constraints.positive, (), (), validate_args=False)
+    if name.endswith("smoothness"):
+        least, most = limits(name)
+        return dist.TruncatedNormal(1.0, 2.0, low=least, high=most, validate_args=False)
+    own = {
+        "time_ar1": (scales.least_ar1, 1.0),
+        "space_angle": (scales.angle - 90, scales.angle + 90),
+    }
+    return dist.Uniform(*own.get(name, tuple(map(float, limits(name)))), validate_args=False)
 
 
 def check_priors(

@@ -18,6 +18,8 @@ from stbayes.spacetime.stratum import Stratum
 
 def log_likelihood_at(stratum: Stratum, params: Mapping[str, Any], method: str) -> Array:
     structure, (known, traced) = stratum.structure, split_traced(params)
+    if method == "ml":
+        stratum.require_covariance("the full likelihood")
     for name in traced:
         check_name("params", name, structure.parameters, structure)
     fixed = {**stratum.fixed, **check_values("params", known, structure)}

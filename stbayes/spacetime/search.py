@@ -12,6 +12,7 @@ from stbayes.inference.prior_checks import support_limits
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
+from stbayes.spacetime.parameters import is_shape
 from stbayes.spacetime.stratum import Stratum
 
 # Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly
@@ -20,7 +21,14 @@ _WEIGHTS = ((3, 1, 1, 1, 3, 3), (0, 2, 0.2, 0, 4, 3))
 # The first value and the increment of a sequence that fills [0, 1) evenly, however long it is.
 _SEQUENCES = {"space": (0.35, (5**0.5 - 1) / 2), "time": (0.4, 2**0.5 - 1)}
 # Ranges at which these correlations fall off about as the exponential does at range 1.
-_REACH = {"spherical": 2.5, "gaussian": 1.3}
+_REACH = {"spherical": 2.5, "gaussian": 1.3, "tent": 2, "wave": 0.6}
+# Starting values of the parameters that shape a correlation, taken in turn.
+_SHAPES = {
+    "smoothness": (0.5, 1.5, 3),
+    "power": (1, 1.6, 0.7),
+    "ratio": (0.6, 0.6, 0.3),
+    "angle": (20, 110, 65, 155),
+}
 
 
 def default_starts(stratum: Stratum) -> int:
@@ -29,7 +37,9 @@ def default_starts(stratum: Stratum) -> int:
     if seconds > 0.25:
         return 2
     is_smooth = {structure.space_corr, structure.time_corr} <= {"exponential", "ar1"}
-    return 4 if is_smooth else 8
+    if "wave" in (structure.space_corr, structure.time_corr):
+        return 16
+    return 4 if is_smooth and not structure.anisotropy else 8
 
 
 def find_optimum(
@@ -83,8 +93,16 @@ def _start(
         fraction = (first + index * increment) % 1
         if name in VARIANCES:
             values[name] = stratum.scales.variance * max(weights[name], least_weight) / total
+        elif name == "space_slope":
+            values[name] = stratum.scales.variance / stratum.scales.space_range.extent
+        elif is_shape(name):
+            options = _SHAPES[name.partition("_")[2]]
+            values[name] = options[index % len(options)]
         else:
             values[name] = _spread_value(stratum, name, fraction)
+    if "space_slope" in values:
+        power = {**stratum.fixed, **values}.get("space_power", 1)
+        values["space_slope"] *= stratum.scales.space_range.extent ** (1 - power)
     return values
 
 
@@ -110,6 +128,10 @@ def _probes(stratum: Stratum, objective: Objective, best: Search) -> Iterator[di
     """
     coordinates, point = objective.coordinates, best.point
     values = coordinates.values(point.position)
+    if "space_angle" in values and values.get("space_ratio", 0) > 0.95:
+        # Without stretch the angle has no gradient either.
+        for turn in (45, 90, 135):
+            yield {**values, "space_ratio": 0.8, "space_angle": values["space_angle"] + turn}
     for axis, name in (("space", "space_range"), ("time", stratum.structure.time_parameter)):
         if name not in values:
             continue

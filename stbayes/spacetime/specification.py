@@ -13,6 +13,7 @@ from stbayes.errors import InputError, quoted
 from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.stratum import Settings, Stratum
 from stbayes.survey import checks
+from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
 from stbayes.totals.results import RESERVED
 
@@ -40,6 +41,15 @@ class Specification:
             with self.naming(label):
                 response = frame.counts[rows] / self.areas(frame.table.iloc[rows])
                 self.strata[label] = Stratum(frame, rows, response, own)
+
+    @property
+    def surveyed_cells(self) -> Cells:
+        return self.survey.frame.cells.take(self.survey.frame.surveyed)
+
+    @property
+    def modelled(self) -> str:
+        """What the covariance is of."""
+        return self.formula.response + ("" if self.area is None else f" / {self.area}")
 
     def areas(self, table: pd.DataFrame, may_be_missing: bool = False) -> np.ndarray:
         if self.area is None:
@@ -139,7 +149,14 @@ class Specification:
                 "Check that it is the right column."
             )
         checks.warn_of_codes(frame.table, response, frame.counts)
-        if self.strata_column in ("term", "coefficients", *RESERVED, *self.structure.parameters):
+        if self.strata_column in (
+            "term",
+            "coefficients",
+            "lag",
+            "distance",
+            *RESERVED,
+            *self.structure.parameters,
+        ):
             raise InputError(
                 f"The strata column '{self.strata_column}' has a name that results use. Rename it."
             )

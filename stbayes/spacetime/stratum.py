@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from stbayes.runtime import pad
 from stbayes.solvers.choice import choose_solver, size_of
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import Mean, site_name
-from stbayes.spacetime.parameters import Scales, check_values
+from stbayes.spacetime.parameters import Scales, Spread, check_values
 from stbayes.spacetime.priors import check_priors
 from stbayes.survey.formula import Design, Formula, check_rank
 from stbayes.survey.frame import Frame
@@ -39,6 +39,7 @@ class Stratum:
         self.structure = _structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
         self.is_snapshot = self.structure != settings.structure
+        self.structure = self.structure.over(Spread.of(self.cells.sites).extent)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
         self.fixed = check_values(argument, settings.fixed, self.structure)
         self.solver = choose_solver(settings.solver, self.structure, self.cells)
@@ -49,10 +50,20 @@ class Stratum:
         check_rank(self.design.matrix, self.design.terms)
         self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
         self.scales = Scales.of(self.cells, self._residual_variance(settings.formula.response))
+        if self.structure.is_intrinsic and not self.mean.spans_constant:
+            raise InputError(
+                f"The {self.structure.space_corr} variogram says nothing of the overall level, so "
+                "the formula needs an intercept."
+            )
 
     @property
     def free(self) -> list[str]:
         return [name for name in self.structure.parameters if name not in self.fixed]
+
+    @property
+    def first_residuals(self) -> np.ndarray:
+        """The residuals of ordinary least squares."""
+        return self.response - self.mean.loc
 
     @functools.cached_property
     def mean_with_priors(self) -> Mean:
@@ -81,6 +92,14 @@ class Stratum:
             {name: pad(column, length) for name, column in mean.columns.items()},
         )
 
+    def require_covariance(self, purpose: str) -> None:
+        if self.structure.is_intrinsic:
+            raise InputError(
+                f"The {self.structure.space_corr} variogram has no covariance, which {purpose} "
+                "needs. It serves REML and WLS fits and their kriging; otherwise use a space_corr "
+                "such as 'exponential'."
+            )
+
     def _check_size(self) -> None:
         count, terms = self.design.matrix.shape
         if count < (needed := terms + len(self.free) + bool(self.free)):
@@ -95,7 +114,9 @@ class Stratum:
                 f"There are too few sites: only one was surveyed, which says nothing of "
                 f"{quoted(spatial)}. Check x and y, or give those parameters in fixed=."
             )
-        variances = [name for name in self.structure.parameters if name in VARIANCES]
+        variances = [
+            name for name in self.structure.parameters if name in (*VARIANCES, "space_slope")
+        ]
         if all(self.fixed.get(name) == 0 for name in variances):
             raise InputError("fixed sets every variance to zero. At least one must be above zero.")
 
@@ -125,4 +146,4 @@ def _structure_for(settings: Settings, times: int) -> Structure:
         return structure
     if set(settings.fixed) >= set(structure.parameters):
         return structure
-    return Structure("spatial", structure.space_corr)
+    return replace(structure, name="spatial", time_corr="exponential")

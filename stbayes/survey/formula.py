@@ -48,7 +48,7 @@ class Formula:
                 f"The formula '{text}' must have one response and one list of terms. Random "
                 "effects are set by covariance=, not with '|'."
             )
-        self._response_columns = _columns_used(self._left, table)
+        self.response_columns = _columns_used(self._left, table)
         self.covariates = _columns_used(self.terms, table)
         calls = [
             f.expr for term in self.terms for f in term.factors if f.eval_method.value == "python"
@@ -57,10 +57,10 @@ class Formula:
         declared = (re.match(r"(?:C|factor)\(`?([^`,()]+)`?[,)]", call) for call in calls)
         self.declared_factors = {match[1] for match in declared if match}
         self.response = str(self._left[0])
-        if self.response.strip("`") in self._response_columns:
+        if self.response.strip("`") in self.response_columns:
             self.response = self.response.strip("`")
-        self.is_transformed = self._response_columns != [self.response]
-        if not self._response_columns:
+        self.is_transformed = self.response_columns != [self.response]
+        if not self.response_columns:
             raise InputError(f"The response in '{text}' must be a column of the data.")
 
     def response_values(self, table: pd.DataFrame) -> np.ndarray:
@@ -68,7 +68,7 @@ class Formula:
         raw = pd.DataFrame(
             {
                 name: checks.numbers(table, name, "the response", may_be_missing=True)
-                for name in self._response_columns
+                for name in self.response_columns
             }
         )
         if not self.is_transformed:
@@ -98,6 +98,8 @@ class Design:
         matrix = _evaluate(formula.terms, values)
         self._recipe = matrix.model_spec
         self.terms = list(self._recipe.column_names)
+        # The columns of each of the formula's terms: several for a factor.
+        self.columns_of = {str(t): list(i) for t, i in self._recipe.term_indices.items() if len(i)}
         self.matrix = np.asarray(matrix, dtype=float)
         _check_finite(self.matrix, self.terms, surveyed)
 

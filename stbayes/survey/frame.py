@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from stbayes.errors import InputError, warn
+from stbayes.errors import InputError, listing, warn
 from stbayes.survey import checks
 from stbayes.survey.cells import Cells
 
@@ -36,6 +36,7 @@ class Survey:
         if pd.api.types.is_hashable(x) and pd.api.types.is_hashable(y) and x == y:
             raise InputError(f"x and y are both '{x}'. Name the two coordinate columns.")
         axes, self.has_dates = self._read(table)
+        self.positions, self.axis_names = np.column_stack(axes[:2]), (x, y)
         self._known = [np.unique(_merge_rounding(axis)) for axis in axes]
         # The origin is a value of the data, so whole numbers and their differences stay exact.
         self._origin = [known[len(known) // 2] for known in self._known]
@@ -51,6 +52,20 @@ class Survey:
         cells = self._cells(axes)
         match = self.frame.cells.locate(cells)
         return Frame(table, cells, np.where(match >= 0, self.frame.counts[match], np.nan))
+
+    def rows_at(self, time: Any) -> np.ndarray:
+        """The frame's rows at one time: by default, the last."""
+        cells = self.frame.cells
+        if time is None:
+            return np.flatnonzero(cells.time_index == len(cells.times) - 1)
+        if self.time is None:
+            raise InputError("This model has no time column, so leave out time=.")
+        values = self.frame.table[self.time]
+        rows = np.flatnonzero((values == time) | (values.astype(str) == str(time)))
+        if not len(rows):
+            known = listing(values.drop_duplicates().sort_values().astype(str), 12)
+            raise InputError(f"There is no {self.time} {time!r} in the data. There are {known}.")
+        return rows
 
     def check_unique(self, frame: Frame) -> None:
         codes = frame.cells.codes

@@ -10,7 +10,7 @@ import shapely
 from stbayes.errors import InputError, check_choice, quoted, warn
 from stbayes.survey import checks
 from stbayes.survey.overlay import SLIVER, Overlay, clip
-from stbayes.survey.projection import read_crs
+from stbayes.survey.projection import distorts, read_crs
 from stbayes.survey.shapes import Layer, Plane, around, has_geometry, located
 
 # Above this share of the count, animals that may have been counted twice are worth a warning.
@@ -105,8 +105,8 @@ class PlotSurvey:
             f"Polygons have their own size, so leave out {quoted(sizes)}",
         )
         source = self.plane.system_of(layer)
-        if source is not None and source.is_geographic:
-            # Degrees are no measure of a plot's size, so sizes are in metres.
+        if self.plane.projection and distorts(source, shapely.get_coordinates(layer.geometries)):
+            # Such coordinates are no measure of a plot's size, so sizes are metres on the ground.
             centres = 1000 * shapely.get_coordinates(self.plane.place(layer))
             return shapely.transform(around(centres, self.table, sizes), lambda xy: xy / 1000)
         shapes = around(shapely.get_coordinates(layer.geometries), self.table, sizes)
@@ -131,6 +131,12 @@ class PlotSurvey:
             raise InputError(
                 f"The plots on {checks.name_rows(self.table, far)} miss the region altogether, "
                 "and lie far from it. Correct their coordinates, or remove them."
+            )
+        if np.median(self.inside[~outside]) < 0.5:
+            warn(
+                "Most plots lie more outside the boundary than inside it, so most of the count is "
+                "left out. Check that the plots' sizes are in the unit of the coordinates, and "
+                "give crs= for longitude and latitude."
             )
         if outside.mean() > 0.2:
             warn(

@@ -24,6 +24,15 @@ def is_off_the_globe(points: np.ndarray) -> np.ndarray:
     return (abs(points[:, 0]) > 360) | (abs(points[:, 1]) > 90)
 
 
+def distorts(crs: pyproj.CRS, points: np.ndarray) -> bool:
+    """Whether areas are off by more than 3% at these points, as they are in Web Mercator."""
+    if not crs.is_projected:
+        return crs.is_geographic
+    projection = pyproj.Proj(crs)
+    factors = projection.get_factors(*projection(*np.median(points, axis=0), inverse=True))
+    return bool(0.03 < abs(factors.areal_scale - 1) < np.inf)
+
+
 @dataclass(frozen=True)
 class EqualArea:
     """Lambert's azimuthal equal-area projection about a centre, in km."""
@@ -52,6 +61,9 @@ class EqualArea:
 
     def __call__(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
         return _transform(points, crs, self.crs)
+
+    def undo(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+        return _transform(points, pyproj.CRS(self.crs), crs)
 
 
 def _transform(points: np.ndarray, source: Any, target: Any) -> np.ndarray:

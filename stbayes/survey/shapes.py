@@ -11,7 +11,7 @@ import shapely
 
 from stbayes.errors import InputError, warn
 from stbayes.survey import checks
-from stbayes.survey.projection import EqualArea, is_off_the_globe
+from stbayes.survey.projection import EqualArea, distorts, is_off_the_globe
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 
@@ -67,7 +67,7 @@ def has_geometry(table: pd.DataFrame | pd.Series) -> bool:
 class Plane:
     """The coordinates that a survey is measured in.
 
-    They are the user's own if the layers share one projected system, or declare none.
+    They are the user's own if the layers share one system that keeps areas, or declare none.
     """
 
     def __init__(self, layers: Sequence[Layer], crs: pyproj.CRS | None) -> None:
@@ -83,8 +83,8 @@ class Plane:
                 )
         systems = [self.system_of(layer) for layer in layers]
         first = systems[0]
-        if first and any(each.is_geographic or not _same(each, first) for each in systems):
-            points = shapely.get_coordinates(layers[-1].geometries)
+        self._first, points = first, shapely.get_coordinates(layers[-1].geometries)
+        if first and (any(not _same(each, first) for each in systems) or distorts(first, points)):
             self.projection = EqualArea.around(points, systems[-1])
 
     def system_of(self, layer: Layer) -> Any:
@@ -118,6 +118,10 @@ class Plane:
             return shapely.transform(shapes, lambda xy: np.column_stack(change(*xy.T)))
         projection = self.projection
         return shapely.transform(shapes, lambda points: projection(points, source))
+
+    def restore(self, points: np.ndarray) -> np.ndarray:
+        """Points (n, 2) of this plane in the coordinates of the first layer."""
+        return points if self.projection is None else self.projection.undo(points, self._first)
 
     def polygons(self, layer: Layer) -> np.ndarray:
         """Valid polygons with an area. One that crosses itself is mended, with a warning."""

@@ -31,7 +31,9 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
         lambda t: t.attrs.get("quantity", "total"),
     )
     shared = [
-        name for name in (*SUMMARIES, "covariance") if all(name in t for t in totals.values())
+        name
+        for name in (*SUMMARIES, "surveyed", "covariance")
+        if all(name in t for t in totals.values())
     ]
     joined = xr.concat(
         [result[shared] for result in totals.values()],

@@ -67,6 +67,7 @@ def design_total(
     totals = from_moments(
         observed, groups.label(mean), groups.label_pairs(np.diag(variance)), level
     )
+    totals["surveyed"] = groups.tally(~np.isnan(counts))
     method = "simple random" if strata is None else "stratified"
     return totals.assign_attrs(response=str(response), method=method, quantity="total")
 

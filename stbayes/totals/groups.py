@@ -71,6 +71,10 @@ class Groups:
         scale = sparse.diags_array(1 / np.where(empty, 1, sums))
         return replace(self, weights=sparse.csr_array(self.weights @ scale)), empty
 
+    def tally(self, chosen: np.ndarray) -> xr.DataArray:
+        """How many of the chosen rows each total gives weight to."""
+        return self.label((self.weights != 0).T @ chosen.astype(int))
+
     def label(self, values: np.ndarray, *leading: str) -> xr.DataArray:
         """Values (..., k) with the groups' dimensions in place of the last axis."""
         shape = (*values.shape[:-1], *map(len, self.coords.values()))

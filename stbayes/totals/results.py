@@ -12,7 +12,8 @@ from stbayes.errors import InputError
 
 _ALWAYS = ("estimate", "se", "lower", "upper", "observed")
 SUMMARIES = (*_ALWAYS, "median")
-RESERVED = (*SUMMARIES, "covariance", "draws", "draw", "chain", "method")
+RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
+RESERVED = (*SUMMARIES, "surveyed", "covariance", "draws", "draw", "chain", "method")
 
 
 def twin(dimension: Any) -> str:
@@ -94,9 +95,10 @@ def check_totals(argument: str, totals: Any) -> None:
 
 
 def as_table(totals: xr.Dataset) -> pd.DataFrame:
-    """Totals, means or predictions as a tidy table, with one row for each."""
+    """Totals, means, predictions or compared models as a tidy table, with one row for each."""
     check_totals("totals", totals)
-    summaries = totals[[name for name in SUMMARIES if name in totals]]
+    ranking = [name for name in RANKING if name in totals and "model" in totals.coords]
+    summaries = totals[[*ranking, *(name for name in SUMMARIES if name in totals)]]
     if not summaries.sizes:
         labels = {name: coord.item() for name, coord in summaries.coords.items()}
         return pd.DataFrame([{**labels, **{name: float(v) for name, v in summaries.items()}}])

@@ -155,3 +155,37 @@ def test_two_plots_with_animals():
     total = sparse.fit().total()
     assert total["estimate"] == pytest.approx(5 / 0.2304)
     assert 5 <= total["lower"] < total["upper"] < 200 and "Only 2" in total.attrs["warning"]
+
+
+def test_a_few_large_herds_draw_a_warning():
+    with pytest.warns(stb.StbayesWarning, match="far too narrow"):
+        model(PLOTS.assign(count=[300, 0, 0, 200] * 2 + [0] * 136))
+
+
+def test_covariates_and_knots_keep_the_plots_coordinates_under_projection():
+    plots = PLOTS.set_geometry(PLOTS.affine_transform([1e3, 0, 0, 1e3, 5e5, 66e5])).set_crs(32607)
+    boundary = geopandas.GeoSeries([shapely.box(5e5, 66e5, 5.1e5, 66.1e5)], crs=32607)
+    settings = {
+        "formula": "count ~ east",
+        "covariates": lambda x, y: {"east": x - 5e5},
+        "knots": (0, 2),
+        "fixed": None,
+    }
+    plain, projected = (model(plots, b, **settings) for b in (boundary, boundary.to_crs(4326)))
+    assert projected.fit().total()["estimate"] == near(plain.fit().total()["estimate"], rel=0.01)
+    assert shapely.contains_xy(boundary[0], *projected.knots[1].T).all()
+    mercator = model(plots.to_crs(3857), boundary.to_crs(3857), **FLAT)
+    assert mercator.geometry["region_area"] == pytest.approx(100, rel=2e-3)
+
+
+def test_slips_in_covariates_and_sizes_are_caught():
+    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(0.05, 10, 0.1), np.arange(0.2, 10, 0.4)))
+    raster = pd.DataFrame({"x": x, "y": y, "depth": x})
+    settings = {"formula": "count ~ depth", **FLAT}
+    with pytest.warns(stb.StbayesWarning, match="own 'depth' disagrees"):
+        model(PLOTS.assign(depth=-PLOTS["x"]), covariates=raster, **settings)
+    raster.loc[0, "depth"] = 9999
+    with pytest.raises(stb.InputError, match="to 9999 over the region"):
+        model(PLOTS, covariates=raster, **settings).fit().total()
+    with pytest.warns(stb.StbayesWarning, match="more outside the boundary"):
+        model(PLOTS.drop(columns="geometry")[:20], width=400, overlap="share", **FLAT)

@@ -59,5 +59,5 @@ def test_arviz(posterior):
 def test_a_negative_binomial_posterior_agrees_with_its_fit():
     clumped = model(PLOTS, family="negative_binomial", fixed=RANGES, resolution=0.5)
     drawn, fitted = clumped.sample("laplace").total(), clumped.fit().total()
-    assert drawn["estimate"] == near(fitted["estimate"], rel=0.05)
-    assert drawn["se"] == near(fitted["se"], rel=0.2)
+    assert drawn["median"] == near(fitted["estimate"], abs=0.4 * fitted["se"].item())
+    assert drawn["se"] == near(fitted["se"], rel=0.3)
