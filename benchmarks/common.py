@@ -4,6 +4,7 @@ import os
 import platform
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -105,6 +106,12 @@ def in_turn(work: Callable[[], Any], yardstick: Callable[[], Any]) -> tuple[floa
     clock(work)
     rounds = [(median_seconds(yardstick, 1), clock(work)) for _ in range(7)]
     return statistics.median(t for _, t in rounds), statistics.median(t / u for u, t in rounds)
+
+
+def run_r(code: str, table: pd.DataFrame) -> list[str]:
+    """The words that R code prints, given the table as `d`."""
+    command = ["Rscript", "-e", 'd <- read.csv(file("stdin"))', "-e", f"{{{code}}}"]
+    return subprocess.check_output(command, input=table.to_csv(index=False), text=True).split()
 
 
 def peak_gigabytes() -> float:

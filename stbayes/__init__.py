@@ -22,6 +22,12 @@ if TYPE_CHECKING:
     from stbayes.spacetime.layout import SpaceTimeLayout
     from stbayes.spacetime.model import SpaceTimeModel, variogram
     from stbayes.spacetime.posterior import SpaceTimePosterior
+    from stbayes.studies.batch import fit_surveys
+    from stbayes.studies.patterns import simulate_points
+    from stbayes.studies.planning import next_sites, planned_se, sample_size
+    from stbayes.studies.published import published_study
+    from stbayes.studies.simulation import scenario_from, simulate, simulate_field
+    from stbayes.studies.study import run_study
     from stbayes.survey.assembly import build_frame
     from stbayes.survey.reading import read_table
     from stbayes.totals.compare import compare_totals
@@ -48,12 +54,22 @@ _HOMES = {
     "compare_totals": "totals.compare",
     "design_total": "totals.design",
     "difference": "totals.contrasts",
+    "fit_surveys": "studies.batch",
     "gaussian_basis": "intensity.basis",
     "latent_field": "spacetime.distribution",
+    "next_sites": "studies.planning",
+    "planned_se": "studies.planning",
     "plot_totals": "output.plots",
     "plot_variogram": "output.dependence_plots",
+    "published_study": "studies.published",
     "ratio": "totals.contrasts",
     "read_table": "survey.reading",
+    "run_study": "studies.study",
+    "sample_size": "studies.planning",
+    "scenario_from": "studies.simulation",
+    "simulate": "studies.simulation",
+    "simulate_field": "studies.simulation",
+    "simulate_points": "studies.patterns",
     "total_from_draws": "totals.draws",
     "variogram": "spacetime.model",
 }
@@ -77,13 +93,23 @@ __all__ = [
     "datasets",
     "design_total",
     "difference",
+    "fit_surveys",
     "gaussian_basis",
     "latent_field",
+    "next_sites",
+    "planned_se",
     "plot_totals",
     "plot_variogram",
     "priors",
+    "published_study",
     "ratio",
     "read_table",
+    "run_study",
+    "sample_size",
+    "scenario_from",
+    "simulate",
+    "simulate_field",
+    "simulate_points",
     "total_from_draws",
     "variogram",
 ]

@@ -16,14 +16,18 @@ class StbayesWarning(UserWarning):
     """Something to know before trusting a result."""
 
 
-def warn(message: str) -> None:
+class ConvergenceWarning(StbayesWarning):
+    """A fit that has failed, although it is returned."""
+
+
+def warn(message: str, category: type[StbayesWarning] = StbayesWarning) -> None:
     """Raise a `StbayesWarning` that points at the caller's own line."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, StbayesWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

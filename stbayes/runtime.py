@@ -65,6 +65,10 @@ def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     return padded
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_parallel(
     job: Callable[[Any], Iterator[R]], items: Iterable[Any], parallel: bool = True
 ) -> list[list[R]]:
@@ -82,8 +86,7 @@ def in_parallel(
             else list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
         )
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(cores or 1, 4) if parallel else 1) as pool:
+    with ThreadPoolExecutor(min(cores(), 4) if parallel else 1) as pool:
         try:
             return list(pool.map(run, items))
         finally:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import stbayes as stb
-from stbayes.cli import area_total, demo, total
+from stbayes.cli import area_total, demo, study, total
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command()(total.total)
 app.command()(area_total.area_total)
+app.command()(study.study)
 
 
 def _show_version(wanted: bool) -> None:

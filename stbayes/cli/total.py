@@ -16,7 +16,12 @@ def total(
     x: Annotated[str, Option("--x", help="The column of eastings.")],
     y: Annotated[str, Option("--y", help="The column of northings.")],
     time: Annotated[str | None, Option(help="The time column. Omit it for one survey.")] = None,
-    method: Annotated[str, Option(help="reml, ml, map, wls, nuts or laplace.")] = "reml",
+    method: Annotated[
+        str | None, Option(help="reml (for counts ml), map, wls, nuts or laplace.")
+    ] = None,
+    family: Annotated[
+        str, Option(help="gaussian, poisson, negative_binomial or lognormal.")
+    ] = "gaussian",
     covariance: Annotated[
         str, Option(help="product_sum, sum, separable or independent.")
     ] = "product_sum",
@@ -45,7 +50,7 @@ def total(
     from stbayes.survey.reading import read_by_line
     from stbayes.totals.results import critical_value
 
-    check_choice("--method", method, ["reml", "ml", "map", "wls", "nuts", "laplace"])
+    check_choice("--method", method or "reml", ["reml", "ml", "map", "wls", "nuts", "laplace"])
     critical_value(level)
     model = stb.SpaceTimeModel(
         formula,
@@ -57,6 +62,7 @@ def total(
         space_corr=space_corr,
         time_corr=time_corr,
         anisotropy=anisotropy,
+        family=family,
         area=area,
         strata=strata,
         fixed=common.fixed_values(fixed),

@@ -43,6 +43,7 @@ class Structure:
     time_corr: Any = "exponential"
     anisotropy: bool = False
     radius: float = 1.0  # of a disc that holds the surveyed sites, for intrinsic variograms alone
+    others: tuple[str, ...] = ()  # parameters of the observation layer, estimated with the rest
 
     @classmethod
     def choose(
@@ -83,6 +84,7 @@ class Structure:
             *(self.time_parameter if name == "time_range" else name for name in names),
             *shapes,
             *ANISOTROPY * self.anisotropy,
+            *self.others,
         )
 
     def correlation_of(self, parameter: str) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 
 from stbayes.runtime import Array
@@ -52,6 +53,24 @@ class Counts(dist.Distribution):
 
 def dispersion_prior() -> dist.Distribution:
     return dist.LogNormal(1.0, 2.0, validate_args=False)
+
+
+def log_mixed(counts: Array, mean: Array, variance: Array, dispersion: Array | None) -> Array:
+    """The log probability of each count when its log mean is normal, by adaptive Gauss-Hermite."""
+
+    def joint(at: Array) -> Array:
+        return Counts(at, dispersion).log_prob(counts) + norm.logpdf(at, mean, jnp.sqrt(variance))
+
+    def step(centre: Array, _: None) -> tuple[Array, Array]:
+        slope, bend = jax.jvp(
+            jax.grad(lambda at: joint(at).sum()), (centre,), (jnp.ones_like(centre),)
+        )
+        return centre + jnp.clip(-slope / bend, -1, 1), jax.lax.rsqrt(-bend)
+
+    centre, widths = jax.lax.scan(step, mean, length=15)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    terms = joint(centre + nodes[:, None] * widths[-1]) + (np.log(weights) + nodes**2 / 2)[:, None]
+    return jax.nn.logsumexp(terms, axis=0) + jnp.log(widths[-1])
 
 
 def count_variance(mean: Array, dispersion: Array | None) -> Array:

@@ -51,6 +51,8 @@ class Approximation(NamedTuple):
 
 def approximate(target: Target, starts: Sequence[Mapping[str, Array]]) -> Approximation:
     """Find the best mode from these values of the model's sites, and measure its shape."""
+    if not starts:
+        return Approximation(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), True)
     positions = [np.asarray(_position(target, start)) for start in starts]
     root = np.eye(len(positions[0]))
     modes = [_descend(target, at, root) for at in positions if np.isfinite(evaluate(target, at)[0])]

@@ -14,7 +14,7 @@ from numpyro.infer.util import ParamInfo
 
 from stbayes.inference.laplace import Approximation, evaluate
 from stbayes.inference.target import Target
-from stbayes.runtime import Array, in_parallel
+from stbayes.runtime import Array, in_parallel, namespace
 
 # Steps between returns to Python, where progress is shown and an interrupt is heard.
 _CHUNK = 10
@@ -25,6 +25,7 @@ _WARMUP_TO_ADAPT_MASS = 400
 class Tuning(NamedTuple):
     warmup: int
     target_accept: float
+    scores: int = 0  # further coordinates, after the approximation's, that need no whitening
 
 
 def run_chains(
@@ -43,7 +44,7 @@ def run_chains(
     def chain(seed: np.random.SeedSequence) -> Iterator[dict[str, np.ndarray]]:
         rng = np.random.default_rng(seed)
         key = jax.random.PRNGKey(rng.integers(2**31))
-        state = _begin(_scatter(target, approximation, rng), key, tuning)
+        state = _begin(_scatter(target, frame, tuning.scores, rng), key, tuning)
         for _ in range(chunks := math.ceil(length / _CHUNK)):
             state, record = _continue(target, frame, state, tuning)
             yield jax.device_get(record)
@@ -57,17 +58,28 @@ def run_chains(
         for name in runs[0][0]
     }
     record["tree_depth"] = np.floor(np.log2(record["n_steps"])).astype(int) + 1
-    return approximation.mode + record.pop("position") @ approximation.root.T, record
+    return _place(frame, record.pop("position")), record
 
 
-def _scatter(target: Target, approximation: Approximation, rng: np.random.Generator) -> ParamInfo:
+def _place(frame: tuple[Array, Array], whitened: Array) -> Array:
+    mode, root = frame
+    parts = [mode + whitened[..., : len(mode)] @ root.T, whitened[..., len(mode) :]]
+    return namespace(*parts).concatenate(parts, axis=-1)
+
+
+def _scatter(
+    target: Target, frame: tuple[Array, Array], scores: int, rng: np.random.Generator
+) -> ParamInfo:
     """A start about a standard deviation from the mode, so that R-hat can tell chains apart."""
-    offset = rng.normal(size=len(approximation.mode))
+    count = len(frame[0])
+    offset = rng.normal(size=count + scores)
     for start in (offset, offset / 4, 0 * offset):
-        value, gradient = evaluate(target, approximation.mode + approximation.root @ start)
+        value, gradient = evaluate(target, _place(frame, start))
         if np.isfinite(value):
             break
-    return ParamInfo(start, np.float64(value), gradient @ approximation.root)
+    return ParamInfo(
+        start, np.float64(value), np.append(gradient[:count] @ frame[1], gradient[count:])
+    )
 
 
 def _kernel(potential: Any, start: ParamInfo, key: Array, tuning: Tuning) -> tuple[Any, Any]:
@@ -77,7 +89,7 @@ def _kernel(potential: Any, start: ParamInfo, key: Array, tuning: Tuning) -> tup
         tuning.warmup,
         step_size=0.3,
         adapt_mass_matrix=tuning.warmup >= _WARMUP_TO_ADAPT_MASS,
-        dense_mass=True,
+        dense_mass=not tuning.scores,
         target_accept_prob=tuning.target_accept,
         trajectory_length=None,
         rng_key=key,
@@ -101,7 +113,7 @@ def _begin(start: ParamInfo, key: Array, tuning: Tuning) -> Any:
 @functools.partial(jax.jit, static_argnames="tuning")
 def _continue(target: Target, frame: tuple[Array, Array], state: Any, tuning: Tuning) -> Any:
     def potential(whitened: Array) -> Array:
-        return target.potential(frame[0] + frame[1] @ whitened)
+        return target.potential(_place(frame, whitened))
 
     # NumPyro's step function takes its settings from a call to its initialiser.
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)

@@ -90,10 +90,19 @@ def draw_posterior(
     parallel: bool,
     advance: Callable[[float], None],
     resample: bool = False,
+    widen: Callable[[Mapping[str, Array]], tuple[Target, int]] | None = None,
 ) -> Draws:
-    """With `resample`, for targets that are cheap, Laplace draws are importance-resampled."""
-    target = jax.device_put(target)
+    """With `resample`, for targets that are cheap, Laplace draws are importance-resampled.
+
+    `widen` takes the sites' values at the mode and gives NUTS another target: one with the same
+    sites and then a number of "scores" that are nearly standard normal.
+    """
+    target, scores = jax.device_put(target), 0
     approximation = laplace.approximate(target, starts)
+    if widen:
+        at_mode = _values(target, approximation.mode[None])
+        target, scores = widen({name: values[0] for name, values in at_mode.items()})
+        target = jax.device_put(target)
     if sampler.method == "laplace" and resample:
         size, rng = math.prod(sampler.shape), np.random.default_rng(seed)
         positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
@@ -106,7 +115,7 @@ def draw_posterior(
         advance(1)
         nodes = jax.device_get(_values(target, positions))
         return Draws(nodes, len(positions), found_mode=approximation.converged)
-    tuning = nuts.Tuning(int(sampler.warmup), float(sampler.target_accept))
+    tuning = nuts.Tuning(int(sampler.warmup), float(sampler.target_accept), scores)
     positions, statistics = nuts.run_chains(
         target, approximation, tuning, sampler.shape, seed, parallel, advance
     )
@@ -116,4 +125,5 @@ def draw_posterior(
 
 @jax.jit
 def _values(target: Target, positions: Array) -> dict[str, Array]:
-    return jax.lax.map(target.values, positions)
+    values = jax.lax.map(target.values, positions)
+    return {name: value for name, value in values.items() if name != "scores"}

@@ -42,9 +42,7 @@ class Covariates:
             # Nodes are centroids, which can fall just outside an edge that curves.
             self._tree, self._reach = shapely.STRtree(shapes), survey.region.area**0.5 / 100
             if Overlay.of(shapely.make_valid(shapes)).overlapping_pairs:
-                warn(
-                    "Polygons of covariates overlap, and either may be used there. Cut them apart."
-                )
+                warn("Polygons of covariates overlap, and either may count there.")
         else:
             self._points = KDTree(shapely.get_coordinates(shapely.centroid(shapes)))
             if len(np.unique(self._points.data, axis=0)) < len(table):
@@ -69,7 +67,7 @@ class Covariates:
                     "which biases the total. Check its unit and sign, or drop the plots' column."
                 )
 
-    def at(self, points: np.ndarray) -> pd.DataFrame:
+    def at(self, points: np.ndarray, is_checked: bool = True) -> pd.DataFrame:
         if not self._names:
             return pd.DataFrame(index=pd.RangeIndex(len(points)))
         if callable(self.source):
@@ -82,7 +80,7 @@ class Covariates:
             (_, row), gap = self._tree.query_nearest(
                 shapely.points(points), return_distance=True, all_matches=False
             )
-        if (lost := gap > self._reach).any():
+        if (lost := gap > self._reach).any() and is_checked:
             x, y = points[gap.argmax()]
             raise InputError(
                 f"covariates does not cover the region: it has no {quoted(self._names)} near "

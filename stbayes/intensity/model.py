@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, quoted, warn
+from stbayes.errors import ConvergenceWarning, InputError, check_choice, quoted, warn
 from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
@@ -40,7 +40,8 @@ class IntensityModel:
         knots: The numbers of coarse and fine knots, or their coordinates as two arrays.
         family: "poisson" or "negative_binomial".
         covariates: The formula's covariates over the whole region: a table of grid points or of
-            polygons, an xarray Dataset, or a function of the plots' x and y that returns a dictionary.
+            polygons, an xarray Dataset, or a function that returns a dictionary for x and y in
+            the plots' coordinates.
         x, y: The columns of centres, in any table that has no geometry.
         width, height, radius, area: The size of plots that are given by their centres, as a
             column or a number. They are in metres if the centres are longitude and latitude.
@@ -109,7 +110,7 @@ class IntensityModel:
         check_choice("method", method, ["map", "ml"])
         fit = IntensityFit(optimum.Optimum(self._spec, method), method)
         for problem in fit._problems:
-            warn(problem)
+            warn(problem, ConvergenceWarning)
         return fit
 
     @float64

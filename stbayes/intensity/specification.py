@@ -112,8 +112,8 @@ class Specification:
         for index in np.flatnonzero(beyond > 10 * np.ptp(seen, axis=0)):
             raise InputError(
                 f"'{self.design.terms[index]}' runs from {design[:, index].min():g} to "
-                f"{design[:, index].max():g} over the region, but only from {seen[:, index].min():g} "
-                f"to {seen[:, index].max():g} in the plots, which can say nothing so far out. "
+                f"{design[:, index].max():g} over the region, far beyond the plots' "
+                f"{seen[:, index].min():g} to {seen[:, index].max():g}. "
                 "Replace any code for 'no data', or cap or transform the covariate."
             )
         return design

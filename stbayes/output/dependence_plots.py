@@ -38,7 +38,7 @@ def plot_variogram(variogram: xr.Dataset, ax: Any = None) -> Any:
                 line["semivariance"],
                 sizes,
                 COLOURS[style],
-                MARKERS[style],
+                marker=MARKERS[style],
                 alpha=0.8,
                 linewidths=0,
                 label=label,
@@ -66,7 +66,8 @@ def plot_covariance(spec: Any, optima: Mapping[Any, Any], lags: Any, ax: Any) ->
         stratum, covariance = optimum.stratum, optimum.conditional.covariance
         stratum.require_covariance("this plot")
         distance = np.linspace(0, stratum.scales.space_range.extent / 2, 200)
-        every = stratum.cells.times - stratum.cells.times[0]
+        step = stratum.scales.time_range.spacing
+        every = step * np.arange(min(round(np.ptp(stratum.cells.times) / step), 10**4) + 1)
         chosen = every[_some(len(every))] if lags is None else np.ravel(lags).astype(float)
         for index, lag in enumerate(chosen):
             style, curve = index % len(COLOURS), covariance.at(distance, np.asarray(abs(lag)))

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from scipy.special import ndtri
 
+from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.output.style import COLOUR_MAP, COLOURS, axes_for, literal
 from stbayes.spacetime.parameters import Spread
 from stbayes.spacetime.specification import Specification
@@ -44,18 +45,18 @@ def plot_map(values: xr.DataArray, spec: Specification, rows: np.ndarray, ax: An
         aspect="equal", xlabel=literal(survey.axis_names[0]), ylabel=literal(survey.axis_names[1])
     )
     ax.ticklabel_format(style="plain", useOffset=False)
+    title = ["white dots were surveyed" if surveyed.any() else "not surveyed"]
     if survey.time is not None:
         when = survey.frame.table[survey.time].iloc[rows[:1]].astype(str).item()
-        ax.set_title(literal(f"{survey.time} {when}"), loc="right")
-    if surveyed.any():
-        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+        title.insert(0, literal(f"{survey.time} {when}"))
+    ax.set_title("\n".join(title), fontsize="medium")
     return ax
 
 
 def plot_residuals(fit: Any, axes: Any) -> Any:
     spec, survey = fit._spec, fit._spec.survey
     axes, response = axes_for(axes, 4, (9, 7)), literal(spec.formula.response)
-    kind = "normalised"
+    kind = "quantile" if spec.family in COUNT_FAMILIES else "normalised"
     residuals, checked = fit.residuals(kind).values, fit.cross_validate()
     label, dots = f"{kind} residual", {"s": 10, "c": COLOURS[0], "alpha": 0.6, "linewidths": 0}
     predicted = f"{response} predicted from the other rows"

@@ -52,7 +52,8 @@ def summarise_posterior(
 
 def _title(spec: Specification) -> str:
     per_area = "" if spec.area is None else f", per unit of '{spec.area}'"
-    return f"Model: {spec.formula.text}{per_area}"
+    family = "" if spec.family == "gaussian" else f", {spec.family} with a log link"
+    return f"Model: {spec.formula.text}{per_area}{family}"
 
 
 def _describe(spec: Specification, label: Any, stratum: Stratum) -> str:

@@ -76,6 +76,18 @@ def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> str:
     return align([header, *zip(*columns, strict=True)], left=len(labels))
 
 
+def study_table(study: xr.Dataset) -> str:
+    """Each figure with its Monte Carlo error."""
+    table = as_table(study)
+    labels = [name for name in table.columns if name in study.dims]
+    names = [name for name in table.columns if f"{name}_se" in table]
+    columns = [table[name].astype(str) for name in labels]
+    columns += [
+        table[n].map("{:.4g}".format) + table[f"{n}_se"].map(" ± {:.2g}".format) for n in names
+    ]
+    return align([[*labels, *names], *zip(*columns, strict=True)], left=len(labels))
+
+
 def totals_json(totals: xr.Dataset) -> str:
     """A list with one object for each total. NaN is written as null."""
     table = as_table(totals)

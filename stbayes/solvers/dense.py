@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -38,12 +38,12 @@ class DenseSolver(Solver):
         )
 
     def factor(self, covariance: Covariance) -> Factor:
-        tables = self._tables(covariance)
+        tables, n = self._tables(covariance), len(self.cells)
+        noise = jnp.zeros(n) if covariance.noise is None else covariance.noise * self.is_real
         if _on_host(tables.space):
-            n = len(self.cells)
             shapes = (_like(()), _like((n, n)))
-            return Factor(*_call_host(dense_host.factor, shapes, tables, *self._rows))
-        upper = jnp.linalg.cholesky(self._matrix(tables), upper=True)
+            return Factor(*_call_host(dense_host.factor, shapes, tables, noise, *self._rows))
+        upper = jnp.linalg.cholesky(self._matrix(tables) + jnp.diag(noise), upper=True)
         return Factor(2 * jnp.log(jnp.diagonal(upper)).sum(), upper)
 
     def solve(self, factor: Factor, columns: Array) -> Array:
@@ -61,11 +61,15 @@ class DenseSolver(Solver):
     def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
         tables, pull_back = jax.vjp(self._tables, covariance)
         if _on_host(factor.parts):
-            shapes = Tables(*(_like(table.shape) for table in tables))
+            shapes = (Tables(*(_like(table.shape) for table in tables)), _like((len(self.cells),)))
             arguments = (factor.parts, tables, *self._rows, columns.T)
-            return pull_back(_call_host(dense_host.gradient, shapes, *arguments))[0]
-        weight = self.solve(factor, jnp.eye(len(self.cells))) - columns @ columns.T
-        return pull_back(jax.vjp(self._matrix, tables)[1](weight)[0])[0]
+            in_tables, in_noise = _call_host(dense_host.gradient, shapes, *arguments)
+        else:
+            weight = self.solve(factor, jnp.eye(len(self.cells))) - columns @ columns.T
+            in_tables = jax.vjp(self._matrix, tables)[1](weight)[0]
+            in_noise = jnp.diagonal(weight) * self.is_real
+        gradient = pull_back(in_tables)[0]
+        return gradient if covariance.noise is None else replace(gradient, noise=in_noise)
 
     def matrix(self, covariance: Covariance) -> Array:
         """Σ (n, n) in plain JAX, with an identity matrix in the padding."""

@@ -42,7 +42,12 @@ class _Layout:
 
 
 def factor(
-    outputs: tuple[Array, Array], tables: Tables, site: Array, time: Array, size: Array
+    outputs: tuple[Array, Array],
+    tables: Tables,
+    noise: Array,
+    site: Array,
+    time: Array,
+    size: Array,
 ) -> None:
     log_det, buffer = outputs
     layout = _layout(tables, site[:size], time[:size])
@@ -53,8 +58,9 @@ def factor(
         matrix += _expand(tables.shared, layout.time, work)
         matrix.ravel()[layout.pairs] += tables.independent.ravel()[layout.pair_times]
         # Rounding can leave a singular matrix with small positive pivots.
-        noise = size * np.finfo(float).eps * matrix[0, 0]
-        regular = lapack.cholesky(matrix) and matrix.diagonal().min() ** 2 > noise
+        rounding = size * np.finfo(float).eps * matrix[0, 0]
+        matrix.ravel()[:: size + 1] += noise[:size]
+        regular = lapack.cholesky(matrix) and matrix.diagonal().min() ** 2 > rounding
     log_det[...] = 2 * np.log(matrix.diagonal()).sum() if regular else np.nan
 
 
@@ -71,15 +77,25 @@ def inverse_diagonal(output: Array, buffer: Array, size: Array) -> None:
 
 
 def gradient(
-    out: Tables, buffer: Array, tables: Tables, site: Array, time: Array, size: Array, rows: Array
+    outputs: tuple[Tables, Array],
+    buffer: Array,
+    tables: Tables,
+    site: Array,
+    time: Array,
+    size: Array,
+    rows: Array,
 ) -> None:
-    """Sum G = Σ⁻¹ − BB′ back into the tables: the transpose of building Σ from them."""
+    """Sum G = Σ⁻¹ − BB′ back into the tables: the transpose of building Σ from them.
+
+    The second output is G's diagonal.
+    """
     layout = _layout(tables, site[:size], time[:size])
-    by_site, by_time = layout.by_site, layout.by_time
+    (out, diagonal), by_site, by_time = outputs, layout.by_site, layout.by_time
     with np.errstate(all="ignore"), serial_blas(size < THREADED_ORDER):
         # One triangle with half the diagonal, counted twice below, stands for the whole of G.
         half, work = _inverse(buffer, size), np.empty((size, size))
         lapack.subtract_squares(half, rows)
+        diagonal[:size], diagonal[size:] = half.diagonal(), 0
         half.ravel()[:: size + 1] /= 2
         np.multiply(2, by_time @ (by_time @ half).T, out=out.shared)
         at_pairs = 2 * half.ravel()[layout.pairs]

@@ -25,17 +25,22 @@ class DiagonalSolver(Solver):
         return None if structure.name == "independent" else 'it needs covariance="independent"'
 
     def factor(self, covariance: Covariance) -> Factor:
-        return Factor(self.size * jnp.log(covariance.variance), covariance.variance)
+        variances = self._variances(covariance)
+        return Factor(jnp.sum(self.is_real * jnp.log(variances)), variances)
 
     def solve(self, factor: Factor, columns: Array) -> Array:
-        return columns / factor.parts
+        return columns / factor.parts[:, None]
 
     def inverse_diagonal(self, factor: Factor) -> Array:
         return self.is_real / factor.parts
 
     def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
-        slope = self.size / factor.parts - jnp.sum(columns**2)
-        return jax.grad(lambda covariance: slope * covariance.variance)(covariance)
+        slope = self.inverse_diagonal(factor) - jnp.sum(columns**2, axis=1)
+        return jax.grad(lambda covariance: slope @ self._variances(covariance))(covariance)
 
     def multiply(self, covariance: Covariance, columns: Array) -> Array:
-        return covariance.variance * columns
+        return self._variances(covariance)[:, None] * columns
+
+    def _variances(self, covariance: Covariance) -> Array:
+        noise = jnp.zeros(len(self.cells)) if covariance.noise is None else covariance.noise
+        return covariance.variance + noise

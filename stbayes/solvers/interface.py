@@ -13,6 +13,9 @@ from stbayes.runtime import Array, bucket
 from stbayes.solvers import products
 from stbayes.survey.cells import Cells
 
+# All surveys up to this size share their compiled code.
+_SMALL = 64
+
 
 class Factor(NamedTuple):
     """Σ, factorised. `log_det` is log|Σ|, and is not finite if the factorisation failed."""
@@ -57,7 +60,10 @@ class Solver(abc.ABC):
     @classmethod
     def build(cls, cells: Cells, padded: bool) -> "Solver":
         """Prepare for these cells, which are NumPy arrays."""
-        lengths = map(bucket, (len(cells), *cells.shape))
+        lengths = (
+            *(bucket(max(n, _SMALL)) for n in (len(cells), cells.shape[0])),
+            bucket(cells.shape[1]),
+        )
         return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
 
     @staticmethod
@@ -95,7 +101,10 @@ class Solver(abc.ABC):
 
     def multiply(self, covariance: Covariance, columns: Array) -> Array:
         """ΣB for B (n, k). Autodiff may pass through this."""
-        return products.multiply(covariance, self.cells, columns)
+        product = products.multiply(covariance, self.cells, columns)
+        return (
+            product if covariance.noise is None else product + covariance.noise[:, None] * columns
+        )
 
     @property
     def is_real(self) -> Array:

@@ -31,6 +31,7 @@ class Solution(NamedTuple):
     correction: Array  # C = Σ⁻¹XL (n, p)
     weights: Array  # a = Py = Σ⁻¹(y − Xβ̂) (n,)
     quadratic: Array  # y′Py
+    working: Any = None  # for counts, the Gaussian data that this is the solution for
 
 
 def least_squares(solver: Solver, problem: Problem) -> Solution:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stbayes.errors import warn
+from stbayes.spacetime.family import draw_response
 from stbayes.spacetime.mean import site_name
 from stbayes.survey import checks
 from stbayes.totals.groups import Groups
@@ -29,9 +30,13 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
     frame, response = spec.survey.frame, spec.formula.response
     surveyed = np.flatnonzero(frame.surveyed)
     rows = Groups.each_row(frame.table).coords["row"][surveyed]
-    areas = spec.areas(frame.table.iloc[surveyed])
+    rng = np.random.default_rng(int(posterior._sampler.seed))
     shape = (math.prod(posterior._sampler.shape), len(surveyed))
     density, replicate = np.empty(shape), np.empty(shape)
+
+    def respond(stratum: Any, surfaces: np.ndarray, dispersion: Any) -> np.ndarray:
+        dispersion = None if dispersion is None else np.reshape(dispersion, (-1, 1))
+        return draw_response(spec.family, rng, surfaces, stratum.areas, dispersion)
 
     def over_rows(values: np.ndarray) -> xr.Dataset:
         return xr.Dataset({response: posterior._sampler.label(values, row=rows)})
@@ -39,9 +44,13 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
     for label, ensemble in ensembles.items():
         own = np.searchsorted(surveyed, ensemble.stratum.rows)
         density[:, own], errors = ensemble.check()
-        replicate[:, own] = (
-            posterior._own_field(label)[1] @ ensemble.stratum.design.matrix.T + errors
-        )
+        stratum = ensemble.stratum
+        surfaces = posterior._predictive.own_field(label)[1] @ stratum.design.matrix.T + errors
+        replicate[:, own] = respond(stratum, surfaces, ensemble.dispersions)
+        if not stratum.has_counts:
+            density[:, own] -= np.log(
+                stratum.areas if spec.family == "gaussian" else stratum.counts
+            )
     if (lone := np.isnan(density).any(axis=0)).any():
         warn(
             "The pointwise log-likelihood is NaN for "
@@ -51,8 +60,8 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
         )
     groups = {
         "posterior": posterior.draws.assign_attrs(method=posterior.method),
-        "posterior_predictive": over_rows(replicate * areas),
-        "log_likelihood": over_rows(density - np.log(areas)),
+        "posterior_predictive": over_rows(replicate),
+        "log_likelihood": over_rows(density),
         "observed_data": xr.Dataset({response: ("row", frame.counts[surveyed])}, {"row": rows}),
     }
     if runs := [e.draws.statistics for e in ensembles.values() if e.draws.statistics]:
@@ -71,7 +80,9 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
         return groups
     parts, predictive = [], np.empty(shape)
     for ensemble, (values, draws) in zip(ensembles.values(), priors, strict=True):
-        predictive[:, np.searchsorted(surveyed, ensemble.stratum.rows)] = draws
+        predictive[:, np.searchsorted(surveyed, ensemble.stratum.rows)] = respond(
+            ensemble.stratum, draws, {**ensemble.stratum.fixed, **values}.get("dispersion")
+        )
         part = xr.Dataset(
             {name: posterior._sampler.label(values[name]) for name in ensemble.stratum.free}
         )
@@ -81,4 +92,4 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
                 stacked, term=np.array(terms, dtype=object)
             )
         parts.append(part)
-    return {**groups, "prior": spec.join(parts), "prior_predictive": over_rows(predictive * areas)}
+    return {**groups, "prior": spec.join(parts), "prior_predictive": over_rows(predictive)}

@@ -10,15 +10,17 @@ import xarray as xr
 
 from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, check_choice, quoted
+from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.progress import progress
 from stbayes.runtime import in_parallel
+from stbayes.spacetime.family import structure_for
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.totals.results import SUMMARIES
 
 if TYPE_CHECKING:
     from stbayes.spacetime.model import SpaceTimeModel
 
-_OPTIONS = ("covariance", "space_corr", "time_corr", "anisotropy", "formula", "strata")
+_OPTIONS = ("covariance", "space_corr", "time_corr", "anisotropy", "family", "formula", "strata")
 
 
 def compare_models(
@@ -55,9 +57,13 @@ def compare_models(
         }
         totals = fit.total(by, level=level)
         rows.append(
-            xr.Dataset(ranking).merge(totals[list(SUMMARIES[:5])]).assign_attrs(totals.attrs)
+            xr.Dataset(ranking)
+            .merge(totals[[n for n in SUMMARIES if n in totals]])
+            .assign_attrs(totals.attrs)
         )
     labels = pd.Index(names, name="model", dtype=object)
+    if not all("median" in row for row in rows):
+        rows = [row.drop_vars("median", errors="ignore") for row in rows]
     return xr.concat(rows, labels, data_vars="all", join="outer", combine_attrs="drop_conflicts")
 
 
@@ -76,11 +82,14 @@ def fit_grid(
         candidate = model._with(**changes, **_applicable(model, changes))
         spec = candidate._spec
         # Independent errors, say, are one model whatever the correlations.
-        if (key := (spec.structure, spec.formula.text, spec.strata_column)) not in seen:
+        if (
+            key := (spec.structure, spec.family, spec.formula.text, spec.strata_column)
+        ) not in seen:
             seen.add(key)
             name = _name(changes, spec.structure)
             models[name + "'" * sum(known.rstrip("'") == name for known in models)] = candidate
-    method = "reml" if method is None else method
+    if method is None:
+        method = "ml" if {"family", "formula", "strata"} & {*options} else model._default_method
     _check_comparable({name: (each, method) for name, each in models.items()})
 
     costs = (s.cost for each in models.values() for s in each._spec.strata.values())
@@ -97,9 +106,8 @@ def fit_grid(
 def _applicable(model: "SpaceTimeModel", changes: Mapping[str, Any]) -> dict[str, Any]:
     """The fixed values that the changed model has a parameter for. Priors play no part."""
     given = {**model._arguments, **changes}
-    choices = {n: given[n] for n in ("covariance", "space_corr", "time_corr", "anisotropy")}
-    structure = Structure.choose(**choices, timed=given["time"] is not None)
-    fixed = {n: v for n, v in (given["fixed"] or {}).items() if n in structure.parameters}
+    names = structure_for(given).parameters
+    fixed = {name: value for name, value in (given["fixed"] or {}).items() if name in names}
     return {"fixed": fixed, "priors": None}
 
 
@@ -128,6 +136,15 @@ def _check_comparable(entries: Mapping[str, tuple["SpaceTimeModel", str]]) -> No
     data, design = _contents(model)
     for name, (other, _) in others:
         other_data, other_design = _contents(other)
+        families = {model._spec.family, other._spec.family}
+        if len(families) > 1 and not families <= {*COUNT_FAMILIES}:
+            if families & {*COUNT_FAMILIES}:
+                raise InputError(
+                    f"The likelihoods of {quoted(sorted(families))} are a probability and a "
+                    "density, which cannot be ranked together. Use cross_validate()."
+                )
+            if method == "reml":
+                raise InputError(f"REML cannot compare {quoted(sorted(families))}. Fit them by ML.")
         if data.shape != other_data.shape or not np.allclose(data, other_data, rtol=1e-9, atol=0):
             raise InputError(
                 f"'{first}' and '{name}' were fitted to different data, so their likelihoods "
@@ -148,7 +165,9 @@ def _contents(model: "SpaceTimeModel") -> tuple[np.ndarray, np.ndarray]:
         blocks.append(np.zeros((len(surveyed), len(stratum.design.terms))))
         blocks[-1][np.searchsorted(surveyed, stratum.rows)] = stratum.design.matrix
     order = np.argsort(spec.surveyed_cells.codes)
-    response = frame.counts[surveyed] / spec.areas(frame.table.iloc[surveyed])
+    response = frame.counts[surveyed]
+    if spec.family not in COUNT_FAMILIES:
+        response = response / spec.areas(frame.table.iloc[surveyed])
     return response[order], np.hstack(blocks)[order]
 
 

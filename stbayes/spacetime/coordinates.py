@@ -5,6 +5,7 @@
 - A range has the coordinate −log(1 − r), with r the correlation at the least spacing. That is the
   log range for long ranges. For short ones it is r itself, in which the likelihood is linear where
   in the log range it would be a plateau. Correlations with no such inverse take the log range.
+- A dispersion k has the coordinate −1 / k, which acts like a variance and ends at the Poisson.
 - `space_var` and `time_var` are measured by their semivariance across the whole extent. At long
   ranges the data fix only that, and variance and range would otherwise form a curved ridge.
 """
@@ -18,6 +19,7 @@ import numpy as np
 
 from stbayes.covariance.correlations import IN_TIME
 from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
+from stbayes.inference.families import DISPERSION_LIMITS
 from stbayes.inference.newton import Box
 from stbayes.inference.prior_checks import support_limits
 from stbayes.runtime import Array, namespace
@@ -62,6 +64,8 @@ class Coordinates:
             * (self._range(name, position[i]) if name in RANGES else position[i])
             for i, name in enumerate(self.names)
         }
+        if "dispersion" in values:
+            values["dispersion"] = -1 / values["dispersion"]
         for variance in self.coupled:
             values[variance] = values[variance] / self._decay(variance, values)
         return values
@@ -85,6 +89,8 @@ class Coordinates:
                 high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
             elif name == "time_ar1":
                 low, high = 0.9999 * declaration.scales.least_ar1, 0.9999
+            elif name == "dispersion":
+                low, high = DISPERSION_LIMITS
             elif name == "space_power" and self.structure.is_intrinsic:
                 high = 1.99
             if name in declaration.priors:
@@ -95,13 +101,17 @@ class Coordinates:
         strides |= {
             name: 0.3 if name == "space_ratio" else 1 for name in filter(is_shape, self.names)
         }
+        if declaration.has_counts:
+            strides |= dict.fromkeys((*VARIANCES, "dispersion"), 2.0)
         stride = np.array([strides.get(name, math.inf) for name in self.names])
         return Box(self._uncoupled(lower), self._uncoupled(upper), stride)
 
     def _uncoupled(self, values: Mapping[str, float]) -> np.ndarray:
         position = np.array([values[name] for name in self.names], dtype=float) / self.units
         for index, name in enumerate(self.names):
-            if name in RANGES and self._shape(name) == "log":
+            if name == "dispersion":
+                position[index] = -1 / position[index]
+            elif name in RANGES and self._shape(name) == "log":
                 position[index] = np.log(position[index])
             elif name in RANGES:
                 nearest = IN_TIME[self._shape(name)](np.float64(1), position[index])

@@ -2,16 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
+from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import VARIANCES, Structure
+from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Solver
+from stbayes.solvers.likelihood import Problem
 from stbayes.spacetime.distribution import SpaceTimeNormal, on_solver
+from stbayes.spacetime.field import sample_field
+from stbayes.spacetime.latent import Latent, Layer, Working, marginal
 from stbayes.spacetime.parameters import Scales
 from stbayes.spacetime.priors import default_prior
 
@@ -32,9 +39,29 @@ class Declaration:
     loc: Array
     basis: Array
     columns: dict[str, Array]
+    family: str = field(metadata={"static": True})
+    counts: Array = None  # for the count families, whose `response` is a first guess at the surface
+    log_areas: Array = None
 
     def __call__(self) -> None:
-        numpyro.sample(RESPONSE, self.distribution(self.sample_parameters()), obs=self.response)
+        values = self.sample_parameters()
+        if not self.has_counts:
+            numpyro.sample(RESPONSE, self.distribution(values), obs=self.response)
+            if self.family == "lognormal":
+                numpyro.factor("jacobian", self.log_jacobian)
+            return
+        covariance, loc, basis, layer = self.latent(values)
+        surface = loc + sample_field("field", covariance, self.solver.cells)
+        if basis.shape[1]:
+            surface += basis @ numpyro.sample("flat_coefficients", _flat(basis.shape[1:]))
+        numpyro.sample(RESPONSE, layer.distribution(surface), obs=self.counts)
+
+    def integrated(self) -> None:
+        """The same model, with any latent field integrated out by Laplace's approximation."""
+        if not self.has_counts:
+            return self()
+        latent = self.latent(self.sample_parameters())
+        numpyro.factor(RESPONSE, marginal(self.solver, latent, self.response)[0])
 
     def sample_parameters(self) -> dict[str, Array]:
         """Variances with no prior of their own share out one total; the rest stand alone."""
@@ -48,9 +75,24 @@ class Declaration:
 
     def distribution(self, values: Mapping[str, Array]) -> SpaceTimeNormal:
         """The distribution of the response, with the flat-prior coefficients integrated out."""
-        covariance = self.structure.covariance({**self.fixed, **values})
-        loc = self.loc + sum(values[name] * column for name, column in self.columns.items())
-        return on_solver(self.solver, covariance, loc, self.basis)
+        return on_solver(self.solver, *self._gaussian(values), self.basis)
+
+    def latent(self, values: Mapping[str, Array]) -> Latent:
+        """The same Gaussian layer, under counts."""
+        covariance, loc = jax.tree.map(lambda x: jnp.asarray(x, float), self._gaussian(values))
+        dispersion = {**self.fixed, **values}.get("dispersion")
+        dispersion = None if dispersion is None else jnp.asarray(dispersion, float)
+        layer = Layer(self.counts, self.log_areas, self.solver.is_real, dispersion)
+        return Latent(covariance, loc, self.basis, layer)
+
+    def problem(self, values: Mapping[str, Array], working: Working | None = None) -> Problem:
+        """The Gaussian data that kriging conditions on. For counts they are working data."""
+        if not self.has_counts:
+            return self.distribution(values)._problem(self.response)
+        latent = self.latent(values)
+        if working is None:
+            working = marginal(self.solver, latent, self.response)[1].working
+        return latent.given(working)
 
     def site_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """The values of the sample sites at which `sample_parameters` returns these values."""
@@ -63,6 +105,15 @@ class Declaration:
         return sites
 
     @property
+    def has_counts(self) -> bool:
+        return self.family in COUNT_FAMILIES
+
+    @property
+    def log_jacobian(self) -> Array:
+        """From the density of the response's log to that of the response."""
+        return -jnp.sum(self.response) if self.family == "lognormal" else 0.0
+
+    @property
     def free(self) -> tuple[str, ...]:
         """The covariance parameters that are not fixed, then any sampled coefficients."""
         free = (name for name in self.structure.parameters if name not in self.fixed)
@@ -72,7 +123,22 @@ class Declaration:
     def pooled(self) -> tuple[str, ...]:
         return tuple(name for name in self.free if name in VARIANCES and name not in self.priors)
 
+    def _gaussian(self, values: Mapping[str, Array]) -> tuple[Covariance, Array]:
+        loc = self.loc + sum(values[name] * column for name, column in self.columns.items())
+        return self.structure.covariance({**self.fixed, **values}), loc
+
     def _sample(self, name: str) -> Array:
         if name in self.priors:
             return numpyro.sample(name, self.priors[name])
+        if name in self.columns:
+            return numpyro.sample(name, _flat(()))
         return numpyro.sample(name, default_prior(name, self.scales, len(self.pooled)))
+
+
+def _flat(shape: tuple[int, ...]) -> dist.Distribution:
+    return dist.ImproperUniform(constraints.real, (), shape, validate_args=False)
+
+
+def integrated_model(declaration: Declaration) -> Any:
+    """`Declaration.integrated` as a pytree."""
+    return jax.tree_util.Partial(Declaration.integrated, declaration)

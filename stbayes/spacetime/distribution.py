@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-from numpyro.distributions import Distribution, Normal, constraints
+from numpyro.distributions import Distribution, constraints
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import VARIANCES
@@ -154,12 +153,7 @@ def latent_field(name: str, layout: SpaceTimeLayout, params: Mapping[str, Any]) 
     _warn_of_float32()
     covariance = layout._covariance(params)
     absent = [VARIANCES.get(n) for n, v in params.items() if isinstance(v, int | float) and v == 0]
-    noise = {
-        term: numpyro.sample("_".join([name, *term]), Normal().expand(shape).to_event(len(shape)))
-        for term, shape in field.noise_shapes(covariance, layout._cells).items()
-        if term not in absent
-    }
-    return numpyro.deterministic(name, field.colour(covariance, layout._cells, noise))
+    return field.sample_field(name, covariance, layout._cells, absent)
 
 
 def _warn_of_float32() -> None:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,66 +12,127 @@ import numpy as np
 from numpyro import handlers
 
 from stbayes.covariance.correlations import MARKOV
+from stbayes.errors import InputError
+from stbayes.inference.families import log_mixed
 from stbayes.inference.sampling import Draws, Sampler, draw_posterior
 from stbayes.inference.target import Target
 from stbayes.progress import progress
 from stbayes.runtime import Array, bucket, float64, in_parallel, pad, serial_blas
+from stbayes.solvers.likelihood import least_squares
 from stbayes.spacetime import field
 from stbayes.spacetime.coordinates import unit_of
-from stbayes.spacetime.declaration import Declaration
-from stbayes.spacetime.kriging import Conditional, Kriging
-from stbayes.spacetime.objective import log_likelihood
+from stbayes.spacetime.declaration import Declaration, integrated_model
+from stbayes.spacetime.exact import Exact
+from stbayes.spacetime.kriging import Conditional, Kriging, solve_model
+from stbayes.spacetime.latent import Working
+from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.search import default_starts, interior_start
 from stbayes.spacetime.stratum import Stratum
 from stbayes.survey.cells import Cells
 
-# Beyond these sizes whole fields cost more to draw, or to keep, than kriging each total does.
-MOST_POINTS, MOST_GRID, MOST_VALUES = 1500, 10**6, 10**8
+# Beyond these sizes whole fields cost more to draw, or to keep, than kriging each total does. A
+# fit has to factorise the sites' correlation only once, so it can take more of them.
+MOST_POINTS, MOST_POINTS_ONCE, MOST_GRID, MOST_VALUES = 1500, 5000, 10**6, 10**8
+_MOST_WORK = 2e12
 _BATCH = 16
+# NUTS draws the surface itself, which is then kriged as data with this little noise.
+_JITTER = 1e-6
 
 
 class Ensemble:
     """Arrays of draws here have one leading axis, which runs through the chains in turn."""
 
     def __init__(
-        self, stratum: Stratum, sampler: Sampler, number: int, advance: Callable[[float], None]
+        self,
+        stratum: Stratum,
+        declaration: Declaration,
+        draws: Draws,
+        sampler: Sampler,
+        number: int,
+        working: Working | None = None,
     ) -> None:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
+        self.declaration, self.draws, self._working = declaration, draws, working
+        self._mean = stratum.mean_with_priors if declaration.columns else stratum.mean
         self._entropy = (int(sampler.seed), number)
+        with jax.enable_x64():
+            self._on_device = jax.device_put(declaration)
+
+    @classmethod
+    def sampled(
+        cls, stratum: Stratum, sampler: Sampler, number: int, advance: Callable[[float], None]
+    ) -> "Ensemble":
         stratum.require_covariance("sampling")
+        stratum.check_estimable(with_priors=True)
         declaration, turn = stratum.declare(with_priors=True), {}
         if "space_angle" in stratum.free and "space_angle" not in stratum.priors:
-            turn = {
-                "space_angle": Optimum(stratum, "reml", None, lambda _: None).params["space_angle"]
-            }
-            declaration = replace(
-                declaration, scales=stratum.scales._replace(angle=turn["space_angle"])
+            angle = Optimum(stratum, "map", None, lambda _: None).params["space_angle"]
+            declaration = replace(declaration, scales=stratum.scales._replace(angle=angle))
+            turn = {"space_angle": angle}
+        ensemble = cls(stratum, declaration, Draws({}, 1), sampler, number)
+        is_exact = stratum.has_counts and sampler.method == "nuts"
+        if not declaration.free and not is_exact:
+            return ensemble
+        units = {name: unit_of(name, declaration) for name in declaration.columns}
+        starts = [
+            _site_values(ensemble._on_device, interior_start(stratum, declaration, index) | turn)
+            for index in range(default_starts(stratum) // 2 if declaration.free else 0)
+        ]
+
+        def with_field(sites: Mapping[str, Array]) -> tuple[Target, int]:
+            values = {name: sites[name] for name in declaration.free}
+            solution = solve_model(declaration, values, "reml")[1]
+            response, noise = solution.working
+            # Padding would add scores, and NUTS's steps shrink with their number.
+            exact = replace(
+                stratum.declare(with_priors=True, padded=False), scales=declaration.scales
             )
-        self.declaration = declaration
-        self._on_device = jax.device_put(declaration)
-        self.draws = Draws({}, 1)
-        if declaration.free:
-            units = {name: unit_of(name, declaration) for name in declaration.columns}
-            starts = [
-                _site_values(self._on_device, interior_start(stratum, declaration, index) | turn)
-                for index in range(default_starts(stratum) // 2)
-            ]
-            with serial_blas(not stratum.cost.threaded):
-                self.draws = draw_posterior(
-                    Target(declaration, units),
-                    starts,
-                    sampler,
-                    self._seed("chains"),
-                    stratum.cost.suits_parallel_chains,
-                    advance,
-                )
+            model = Exact(exact, (response - noise * solution.weights)[: len(stratum.rows)])
+            return Target(model, units), model.size
+
+        with serial_blas(not stratum.cost.threaded):
+            ensemble.draws = draw_posterior(
+                Target(integrated_model(declaration), units),
+                starts,
+                sampler,
+                ensemble._seed("chains"),
+                stratum.cost.suits_parallel_chains,
+                advance,
+                widen=with_field if is_exact else None,
+            )
+        return ensemble
+
+    @classmethod
+    def at_optimum(cls, optimum: Optimum, sampler: Sampler, number: int) -> "Ensemble":
+        """A fit's parameters, which are taken as known. Its coefficients are not."""
+        stratum, given = optimum.stratum, optimum.conditional
+        declaration = stratum.declare(with_priors=optimum.objective.method == "map")
+        count = min(256 if declaration.columns else 1, math.prod(sampler.shape))
+        nodes = {name: np.full(count, value) for name, value in optimum.values.items()}
+        rng = np.random.default_rng([int(sampler.seed), number])
+        scores = rng.normal(size=(count, given.root.shape[1]))
+        drawn = given.coefficients + (scores - scores.mean(axis=0)) @ given.root.T
+        nodes |= dict(zip(map(site_name, stratum.design.terms), drawn.T, strict=True))
+        return cls(
+            stratum, declaration, Draws(nodes, count), sampler, number, given.solution.working
+        )
 
     def can_draw(self, cells: Cells) -> bool:
-        sites, times = self.stratum.cells.join(cells).shape
-        factorised = sites if self.stratum.structure.time_corr in MARKOV else max(sites, times)
-        is_small = factorised <= MOST_POINTS and sites * times <= MOST_GRID
-        return is_small and self.size * len(cells) <= MOST_VALUES
+        return can_draw(self.stratum, cells, self.size, self.draws.count)
+
+    def check_can_draw(self, cells: Cells) -> None:
+        check_can_draw(self.stratum, cells, self.size, self.draws.count)
+
+    @property
+    def dispersions(self) -> Any:
+        """One for each draw, a fixed one, or None."""
+        if "dispersion" in self.draws.nodes:
+            return np.resize(self.draws.nodes["dispersion"], self.size)
+        return self.stratum.fixed.get("dispersion")
+
+    def generators(self, places: Iterable[int]) -> Iterator[np.random.Generator]:
+        return (np.random.default_rng([*self._entropy, int(place)]) for place in places)
 
     @float64
     def draw_field(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +142,7 @@ class Ensemble:
         rows = pad(np.arange(seen), len(self.declaration.response), len(padded))
         seed = self._seed("field", cells.points)
         gamma, errors = self._over_draws("Drawing the unsurveyed cells", _field, seed, padded, rows)
-        mean = self.stratum.mean_with_priors
+        mean = self._mean
         sampled = {name: np.resize(self.draws.nodes[name], self.size) for name in mean.columns}
         return mean.coefficients(gamma, sampled), errors[:, seen : len(joined)]
 
@@ -93,7 +154,7 @@ class Ensemble:
         with progress("Kriging", count) as advance, serial_blas(not self.stratum.cost.threaded):
             for node in range(count):
                 values = {name: self.draws.nodes[name][node] for name in self.declaration.free}
-                given = Conditional.at(self._on_device, self.stratum.mean_with_priors, values)
+                given = Conditional.at(self._on_device, self._mean, values)
                 mean, spread = kriging(given, advance)
                 noise = rng.normal(size=(repeats, len(mean)))
                 if spread.ndim == 2:
@@ -111,7 +172,7 @@ class Ensemble:
 
     @float64
     def draw_prior(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The free parameters (draws,) and the response (draws, n), from the prior."""
+        """The free parameters (draws,) and the surface (draws, n), from the prior."""
         keys = self._seed("prior").generate_state(2 * self.size).reshape(-1, 2)
         values, response = jax.device_get(_prior(self._on_device, keys))
         return values, response[:, : len(self.stratum.rows)]
@@ -119,7 +180,7 @@ class Ensemble:
     def _over_draws(
         self, description: str, task: Any, seed: Any, *arguments: Any
     ) -> list[np.ndarray]:
-        """Run task(declaration, values, keys, *arguments) at each node, with one key a draw."""
+        """Run task(declaration, values, working, keys, *arguments) at each node, a key a draw."""
         count, repeats = self.draws.count, math.ceil(self.size / self.draws.count)
         keys = seed.generate_state(2 * count * repeats).reshape(count, repeats, 2)
         arguments, cost = jax.device_put(arguments), self.stratum.cost
@@ -128,12 +189,22 @@ class Ensemble:
             def batch(first: int) -> Iterator[Any]:
                 for node in range(first, min(first + _BATCH, count)):
                     values = {name: self.draws.nodes[name][node] for name in self.declaration.free}
-                    yield jax.device_get(task(self._on_device, values, keys[node], *arguments))
+                    yield jax.device_get(
+                        task(
+                            self._on_device, values, self._working_at(node), keys[node], *arguments
+                        )
+                    )
                     advance(1)
 
             batches = in_parallel(batch, range(0, count, _BATCH), cost.suits_parallel_chains)
         outputs = zip(*(result for batch in batches for result in batch), strict=True)
         return [self._in_draw_order(np.array(output)) for output in outputs]
+
+    def _working_at(self, node: int) -> Working | None:
+        if "surface" not in self.draws.nodes:
+            return self._working
+        surface = pad(self.draws.nodes["surface"][node], len(self.declaration.response))
+        return Working(surface, np.full(len(surface), _JITTER))
 
     def _in_draw_order(self, by_node: np.ndarray) -> np.ndarray:
         """(nodes, repeats, k) as (draws, k)."""
@@ -145,26 +216,67 @@ class Ensemble:
         return np.random.SeedSequence([*self._entropy, int.from_bytes(digest)])
 
 
+def can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> bool:
+    """Whether `size` whole fields over the surveyed cells and these are within reach."""
+    sites, times = stratum.cells.join(cells).shape
+    if stratum.structure.name == "independent":
+        return size * (len(cells) + len(stratum.rows)) <= MOST_VALUES and sites * times <= MOST_GRID
+    factorised = sites if stratum.structure.time_corr in MARKOV else max(sites, times)
+    return (
+        factorised <= (MOST_POINTS if nodes > 1 else MOST_POINTS_ONCE)
+        and sites * times <= MOST_GRID
+        and size * sites * times * factorised <= _MOST_WORK
+        and size * len(cells) <= MOST_VALUES
+    )
+
+
+def check_can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> None:
+    if not can_draw(stratum, cells, size, nodes):
+        sites, times = stratum.cells.join(cells).shape
+        raise InputError(
+            f"This problem is too large for the {stratum.family} family, which draws every cell: "
+            f"{size:,} draws of {len(cells):,} unsurveyed cells at {sites:,} sites and {times:,} "
+            f"times. The limits are {MOST_VALUES:,} drawn values, and {MOST_POINTS_ONCE:,} sites "
+            f"for a fit or {MOST_POINTS:,} for a posterior. Take fewer draws, split the region "
+            "with strata=, or use the gaussian family."
+        )
+
+
 _site_values = jax.jit(Declaration.site_values)
 
 
 @jax.jit
-def _field(declaration: Declaration, values: Any, keys: Array, cells: Cells, rows: Array) -> Any:
-    problem = declaration.distribution(values)._problem(declaration.response)
-    return jax.vmap(field.conditional_sampler(declaration.solver, problem, cells, rows))(keys)
+def _field(
+    declaration: Declaration, values: Any, working: Any, keys: Array, cells: Cells, rows: Array
+) -> Any:
+    problem = declaration.problem(values, working)
+    sampler = field.conditional_sampler(declaration.solver, problem, cells, rows)
+    # Equal batches, each with about a million cells, so that one compiled step serves them all.
+    batches = math.ceil(len(keys) * math.prod(cells.shape) / 10**6)
+    order = np.resize(np.arange(len(keys)), (batches, math.ceil(len(keys) / batches)))
+    drawn = jax.lax.map(jax.vmap(sampler), keys[order])
+    return [each.reshape(order.size, each.shape[-1])[: len(keys)] for each in drawn]
 
 
 @jax.jit
-def _checks(declaration: Declaration, values: Any, keys: Array) -> tuple[Array, Array]:
+def _checks(
+    declaration: Declaration, values: Any, working: Any, keys: Array
+) -> tuple[Array, Array]:
     """Given the others, yᵢ is normal with the residual aᵢ / Pᵢᵢ and the variance 1 / Pᵢᵢ."""
-    solver, solution = declaration.solver, log_likelihood(declaration, values, "reml")[1]
+    solver, problem = declaration.solver, declaration.problem(values, working)
+    solution = least_squares(solver, problem)
     inverse = solver.inverse_diagonal(solution.factor)
     precision = inverse - jnp.sum(solution.correction**2, axis=1)
     density = (jnp.log(precision / (2 * jnp.pi)) - solution.weights**2 / precision) / 2
+    if declaration.has_counts:
+        # That is the surface's distribution, less the working noise. The count's is its mixture.
+        _, loc, _, layer = declaration.latent(values)
+        mean = layer.log_areas + loc + problem.response - solution.weights / precision
+        variance = jnp.maximum(1 / precision - problem.covariance.noise, 1e-12)
+        density = log_mixed(layer.counts, mean, variance, layer.dispersion)
     # The others say nothing of a row that has a coefficient to itself.
     density = jnp.where(precision > 1e-9 * inverse, density, jnp.nan)
-    covariance = declaration.structure.covariance({**declaration.fixed, **values})
-    errors = jax.vmap(lambda key: field.draw(key, covariance, solver.cells))(keys)
+    errors = jax.vmap(lambda key: field.draw(key, problem.covariance, solver.cells))(keys)
     return jnp.broadcast_to(density, errors.shape), errors
 
 

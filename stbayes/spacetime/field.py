@@ -1,9 +1,12 @@
 """A Gaussian space-time field, built from independent standard normal variates."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro
+from numpyro.distributions import Normal
 
 from stbayes.covariance.correlations import MARKOV, Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
@@ -51,6 +54,16 @@ def draw(key: Array, covariance: Covariance, cells: Cells) -> Array:
     return colour(covariance, cells, noise)
 
 
+def sample_field(name: str, covariance: Covariance, cells: Cells, absent: Any = ()) -> Array:
+    """The field inside a NumPyro model, from a standard normal site for each term but `absent`."""
+    noise = {
+        term: numpyro.sample("_".join([name, *term]), Normal().expand(shape).to_event(len(shape)))
+        for term, shape in noise_shapes(covariance, cells).items()
+        if term not in absent
+    }
+    return numpyro.deterministic(name, colour(covariance, cells, noise))
+
+
 def conditional_sampler(
     solver: Solver, problem: Problem, cells: Cells, rows: Array
 ) -> Callable[[Array], tuple[Array, Array]]:
@@ -72,6 +85,9 @@ def conditional_sampler(
             draw(second, covariance, cells),
         )
         missed = response - design @ coefficients - errors.at[rows].get(mode="fill", fill_value=0)
+        if covariance.noise is not None:
+            scores = jax.random.normal(jax.random.fold_in(key, 1), missed.shape)
+            missed -= solver.is_real * jnp.sqrt(covariance.noise) * scores
         weights = solve_differentiably(solver, covariance, factor, missed[:, None])
         spread = jnp.zeros((len(cells), 1)).at[rows].set(weights, mode="drop")
         return coefficients, errors + products.multiply(covariance, cells, spread)[:, 0]

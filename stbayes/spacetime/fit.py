@@ -9,11 +9,14 @@ import numpy as np
 import xarray as xr
 
 from stbayes.errors import check_choice
+from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.progress import progress
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime import health, residuals, validation, variogram
+from stbayes.spacetime.ensemble import Ensemble
 from stbayes.spacetime.optimum import Optimum
+from stbayes.spacetime.predictive import Predictive
 from stbayes.spacetime.predictor import Predictor, Task
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
@@ -29,7 +32,10 @@ class SpaceTimeFit(Predictor):
     where a stratum's model has no such term.
     """
 
-    def __init__(self, model: "SpaceTimeModel", method: str, optima: dict[Any, Optimum]) -> None:
+    def __init__(
+        self, model: "SpaceTimeModel", method: str, optima: dict[Any, Optimum], sampler: Sampler
+    ) -> None:
+        self._sampler = sampler
         self.model, self._spec, self.method, self._optima = model, model._spec, method, optima
 
     @property
@@ -82,14 +88,7 @@ class SpaceTimeFit(Predictor):
 
     def anova(self) -> xr.Dataset:
         """`chi2`, `df` and `p_value` of a joint Wald test for each `term`, given all the others."""
-        return self._spec.join(
-            [
-                joint_tests(
-                    o.stratum.design.columns_of, o.conditional.coefficients, o.conditional.root
-                )
-                for o in self._optima.values()
-            ]
-        )
+        return self._spec.join([_joint_tests(each) for each in self._optima.values()])
 
     def fitted(self) -> xr.DataArray:
         """The mean that the covariates give each surveyed `row`, on the scale of the residuals."""
@@ -97,6 +96,8 @@ class SpaceTimeFit(Predictor):
 
     def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
         """A residual for each surveyed `row`, per unit of area if the model has one.
+
+        For the lognormal family they are on the log scale. For counts they are on the counts'.
 
         Args:
             kind: "response" is y − Xβ̂, and "pearson" divides that by its standard deviation.
@@ -180,6 +181,14 @@ class SpaceTimeFit(Predictor):
         state = "" if self.converged else ", NOT CONVERGED"
         return f"<SpaceTimeFit '{self._spec.formula.text}' by {self.method.upper()}{state}>"
 
+    @functools.cached_property
+    def _predictive(self) -> Predictive:
+        ensembles = {
+            label: Ensemble.at_optimum(optimum, self._sampler, number)
+            for number, (label, optimum) in enumerate(self._optima.items())
+        }
+        return Predictive(self._spec, self._sampler, ensembles)
+
     @property
     def _parameter_count(self) -> int:
         strata = self._spec.strata.values()
@@ -201,6 +210,8 @@ class SpaceTimeFit(Predictor):
     def _combine(
         self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
     ) -> xr.Dataset:
+        if self._spec.family != "gaussian":
+            return self._predictive.totals(tasks, groups, observed, level, joint)
         mean = np.zeros(groups.count)
         spread = np.zeros((groups.count, groups.count) if joint else groups.count)
         with progress("Kriging", len(tasks)) as advance:
@@ -215,5 +226,20 @@ class SpaceTimeFit(Predictor):
 
 
 def _wald_tests(optimum: Optimum) -> xr.Dataset:
-    given = optimum.conditional
-    return wald_tests(optimum.stratum.design.terms, given.coefficients, given.root)
+    given, is_level = optimum.conditional, _is_level(optimum)
+    root = np.where(is_level[:, None], np.nan, given.root)
+    return wald_tests(optimum.stratum.design.terms, given.coefficients, root)
+
+
+def _joint_tests(optimum: Optimum) -> xr.Dataset:
+    given, is_level = optimum.conditional, _is_level(optimum)
+    terms = {t: c for t, c in optimum.stratum.design.columns_of.items() if not is_level[c].any()}
+    return joint_tests(terms, given.coefficients, given.root)
+
+
+def _is_level(optimum: Optimum) -> np.ndarray:
+    """The coefficients that carry the overall level, if the variogram leaves that undefined."""
+    design = optimum.stratum.design.matrix
+    if not optimum.stratum.structure.is_intrinsic:
+        return np.zeros(design.shape[1], dtype=bool)
+    return abs(np.linalg.lstsq(design / abs(design).max(axis=0), np.ones(len(design)))[0]) > 1e-6

@@ -24,7 +24,12 @@ def notes(optimum: Optimum) -> Iterator[str]:
         yield SINGLE_TIME
     correlation_parameters = [n for n in optimum.stratum.free if n in (*RANGES, "time_ar1")]
     shapes = list(filter(is_shape, optimum.stratum.free))
-    others = [n for n in optimum.stratum.free if n not in (*correlation_parameters, *shapes)]
+    apart = (*correlation_parameters, *shapes, "dispersion")
+    others = [name for name in optimum.stratum.free if name not in apart]
+    if "dispersion" in optimum.values and optimum.at_bound("dispersion") > 0:
+        yield "The counts vary no more than a Poisson allows, so dispersion is at its limit."
+    if optimum.stratum.structure.is_intrinsic:
+        yield "This variogram says nothing of the overall level, which so has no standard error."
     if at_limit := [f"{n} = {optimum.values[n]:.3g}" for n in shapes if optimum.at_bound(n)]:
         yield f"At the limit of what is allowed, with no standard error: {listing(at_limit)}."
     if on_bound := [f"{n} = {optimum.values[n]:.3g}" for n in others if optimum.at_bound(n)]:

@@ -13,8 +13,9 @@ from stbayes.covariance.kronecker import Covariance
 from stbayes.runtime import Array, bucket
 from stbayes.solvers.cross import CrossProduct
 from stbayes.solvers.interface import Factor, Solver
-from stbayes.solvers.likelihood import Solution
+from stbayes.solvers.likelihood import Solution, least_squares
 from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.latent import Working
 from stbayes.spacetime.mean import Mean
 from stbayes.spacetime.objective import log_likelihood
 from stbayes.survey.cells import Cells
@@ -28,6 +29,14 @@ solve_model = jax.jit(log_likelihood, static_argnames="method")
 @jax.jit
 def _solve(solver: Solver, covariance: Covariance, factor: Factor, columns: Array) -> Array:
     return solver.solve_precisely(covariance, factor, columns)
+
+
+@jax.jit
+def _solve_working(
+    declaration: Declaration, values: Mapping[str, Array], working: Working
+) -> Solution:
+    solution = least_squares(declaration.solver, declaration.problem(values, working))
+    return solution._replace(working=working)
 
 
 @jax.jit
@@ -54,6 +63,21 @@ class Conditional:
     ) -> "Conditional":
         values = {name: np.float64(values[name]) for name in declaration.free}
         return cls.of(declaration, mean, values, *solve_model(declaration, values, method))
+
+    @classmethod
+    def given(
+        cls,
+        declaration: Declaration,
+        mean: Mean,
+        values: Mapping[str, float],
+        density: Array,
+        working: Working,
+    ) -> "Conditional":
+        """For counts: what their working data tell."""
+        values = {name: np.float64(values[name]) for name in declaration.free}
+        return cls.of(
+            declaration, mean, values, density, _solve_working(declaration, values, working)
+        )
 
     @classmethod
     def of(

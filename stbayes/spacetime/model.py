@@ -8,14 +8,15 @@ import pandas as pd
 import xarray as xr
 from numpyro import handlers
 
-from stbayes.covariance.structures import Structure
-from stbayes.errors import check_choice, check_count, warn
+from stbayes.errors import ConvergenceWarning, InputError, check_choice, check_count, warn
+from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.runtime import Array, float64
 from stbayes.spacetime import health
 from stbayes.spacetime.comparison import compare_models, fit_grid
-from stbayes.spacetime.ensemble import Ensemble
+from stbayes.spacetime.ensemble import Ensemble, check_can_draw
+from stbayes.spacetime.family import structure_for
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.posterior import SpaceTimePosterior
@@ -42,6 +43,8 @@ class SpaceTimeModel:
             distance and range in `jax.numpy`. In time also "tent" and "ar1"; in a purely spatial
             model also the "linear" and "power" variograms.
         anisotropy: Whether the spatial range differs by direction.
+        family: "gaussian"; "poisson" or "negative_binomial", for counts whose log mean is the
+            Gaussian field; or "lognormal", for positive amounts.
         area: The column of site areas. The model is then of count / area.
         strata: A column whose levels are fitted separately and taken as independent.
         fixed: Values of covariance parameters. With strata, a value may be {stratum: value}.
@@ -61,15 +64,13 @@ class SpaceTimeModel:
         space_corr: Any = "exponential",
         time_corr: Any = "exponential",
         anisotropy: bool = False,
+        family: str = "gaussian",
         area: str | None = None,
         strata: str | None = None,
         fixed: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
         solver: str = "auto",
     ) -> None:
-        structure = Structure.choose(
-            covariance, space_corr, time_corr, time is not None, anisotropy
-        )
         table = checks.as_table(data, "data")
         self._arguments: dict[str, Any] = {
             "formula": formula,
@@ -81,44 +82,57 @@ class SpaceTimeModel:
             "space_corr": space_corr,
             "time_corr": time_corr,
             "anisotropy": anisotropy,
+            "family": family,
             "area": area,
             "strata": strata,
             "fixed": copy.copy(fixed),
             "priors": copy.copy(priors),
             "solver": solver,
         }
+        structure = structure_for(self._arguments)
         parsed = Formula(formula, table)
         survey = Survey(table, parsed.response_values(table), x, y, time)
-        given = ({} if values is None else values for values in (fixed, priors))
-        settings = Settings(parsed, structure, solver, *given)
+        fixed, priors = ({} if values is None else values for values in (fixed, priors))
+        settings = Settings(parsed, structure, solver, fixed, priors, family)
         self._spec = Specification(survey, settings, area, strata)
         for label, stratum in self._spec.strata.items():
             if stratum.is_snapshot:
                 warn(self._spec.in_stratum(label, health.SINGLE_TIME))
 
     @float64
-    def fit(self, method: str | None = None, *, starts: int | None = None) -> SpaceTimeFit:
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        starts: int | None = None,
+        draws: int = 4000,
+        seed: int = 0,
+    ) -> SpaceTimeFit:
         """Estimate the parameters.
 
         Args:
             method: "reml", "ml", "map" for the mode of the posterior, or "wls" for weighted least
-                squares on the semivariogram.
+                squares on the semivariogram. The default is "reml", or for counts "ml".
             starts: How many starting points to search from. The default is 2 to 16, by the size
                 of the problem and the correlation functions.
+            draws, seed: For the totals of a family with a log link, which come from draws.
         """
-        method = "reml" if method is None else method
+        method = self._default_method if method is None else method
         check_choice("method", method, ["reml", "ml", "map", "wls"])
         if starts is not None:
             check_count("starts", starts, 1)
-        optima = {}
+        if method == "wls" and self._spec.family in COUNT_FAMILIES:
+            raise InputError("fit('wls') is for the gaussian and lognormal families. Use 'ml'.")
+        sampler, optima = Sampler("laplace", draws, 0, 1, seed, 0.5), {}
+        self._check_size(draws, 1)
         with progress("Fitting", len(self._spec.strata)) as advance:
             for label, stratum in self._spec.strata.items():
                 with self._spec.naming(label):
                     optima[label] = Optimum(stratum, method, starts, advance)
         for label, optimum in optima.items():
             if not optimum.converged:
-                warn(self._spec.in_stratum(label, health.NOT_CONVERGED))
-        return SpaceTimeFit(self, method, optima)
+                warn(self._spec.in_stratum(label, health.NOT_CONVERGED), ConvergenceWarning)
+        return SpaceTimeFit(self, method, optima, sampler)
 
     @float64
     def sample(
@@ -129,7 +143,7 @@ class SpaceTimeModel:
         warmup: int = 100,
         chains: int = 2,
         seed: int = 0,
-        target_accept: float = 0.95,
+        target_accept: float | None = None,
     ) -> SpaceTimePosterior:
         """Draw from the posterior. The same seed gives the same draws.
 
@@ -140,13 +154,17 @@ class SpaceTimeModel:
                 tune the mass matrix as well as the step size.
             chains: They run side by side.
             seed: Any whole number, zero or more.
-            target_accept: NUTS's acceptance rate. Higher means smaller steps.
+            target_accept: NUTS's acceptance rate. Higher means smaller steps. The default is
+                0.95, or 0.8 for counts, where NUTS also draws the latent field.
         """
+        if target_accept is None:
+            target_accept = 0.8 if self._spec.family in COUNT_FAMILIES else 0.95
         sampler, ensembles = Sampler(method, draws, warmup, chains, seed, target_accept), {}
+        self._check_size(draws * chains, draws * chains)
         with progress("Sampling", len(self._spec.strata)) as advance:
             for number, (label, stratum) in enumerate(self._spec.strata.items()):
                 with self._spec.naming(label):
-                    ensembles[label] = Ensemble(stratum, sampler, number, advance)
+                    ensembles[label] = Ensemble.sampled(stratum, sampler, number, advance)
         posterior = SpaceTimePosterior(self._spec, sampler, ensembles)
         for problem in posterior._problems:
             warn(problem)
@@ -182,12 +200,23 @@ class SpaceTimeModel:
         """Fit every combination of some settings, and rank the fits as `compare_models` does.
 
         Args:
-            method: "reml" or "ml".
+            method: "reml" or "ml". The default is that of `fit`, or "ml" if the family, the
+                formula or the strata vary.
             by, level: For each model's totals.
             options: Lists of values for the model's arguments, as in
                 `space_corr=["exponential", "gaussian"]`. Others stay as they are in this model.
         """
         return compare_models(fit_grid(self, method, options), by=by, level=level)
+
+    @property
+    def _default_method(self) -> str:
+        return "ml" if self._spec.family in COUNT_FAMILIES else "reml"
+
+    def _check_size(self, draws: int, nodes: int) -> None:
+        for label, stratum in self._spec.strata.items():
+            if stratum.has_counts:
+                with self._spec.naming(label):
+                    check_can_draw(stratum, self._spec.unsurveyed_cells(label), draws, nodes)
 
     def _with(self, **changes: Any) -> "SpaceTimeModel":
         return SpaceTimeModel(**{**self._arguments, **changes})
@@ -195,6 +224,7 @@ class SpaceTimeModel:
     def log_likelihood(self, params: Mapping[str, Any], method: str = "reml") -> Array:
         """The restricted ("reml") or profile ("ml") log-likelihood, with all its constants.
 
+        For counts it is Laplace's approximation.
         It is computed in float64, works under `jax.jit` and `jax.grad`, and is −∞ where the
         covariance is singular. `params` needs every parameter that is not fixed. With strata, a
         value is one number for all, {stratum: value}, or an array in the strata's sorted order.
@@ -217,7 +247,10 @@ class SpaceTimeModel:
         """
         for stratum in self._spec.strata.values():
             stratum.require_covariance("a NumPyro model")
-        parts = {k: s.declare(with_priors=True, padded=False) for k, s in self._spec.strata.items()}
+        parts = {
+            k: s.declare(with_priors=True, padded=False, every_coefficient=s.has_counts)
+            for k, s in self._spec.strata.items()
+        }
 
         def model() -> None:
             for label, declaration in parts.items():

@@ -15,6 +15,7 @@ from stbayes.solvers.likelihood import Solution, average_information
 from stbayes.spacetime.coordinates import Coordinates
 from stbayes.spacetime.declaration import RESPONSE, Declaration
 from stbayes.spacetime.distribution import evaluate
+from stbayes.spacetime.latent import best_loc, marginal
 
 
 def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
@@ -28,12 +29,19 @@ def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
 def log_likelihood(
     declaration: Declaration, values: Mapping[str, Array], method: str
 ) -> tuple[Array, Solution]:
-    """The log density of the response site, with the other sites held at these values."""
+    """The log density of the response site, with the parameters held at these values."""
+    if declaration.has_counts:
+        latent = declaration.latent(values)
+        if method == "ml" and latent.design.shape[1]:
+            loc = best_loc(declaration.solver, latent, declaration.response)
+            latent = latent._replace(loc=loc, design=latent.design[:, :0])
+        return marginal(declaration.solver, latent, declaration.response)
     # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
     with running_model, handlers.block():
         model = handlers.substitute(declaration, declaration.site_values(values))
         response = handlers.trace(model).get_trace()[RESPONSE]
-    return evaluate(response["fn"], response["value"], restricted=method != "ml")
+    density, solution = evaluate(response["fn"], response["value"], restricted=method != "ml")
+    return density + declaration.log_jacobian, solution
 
 
 class Objective:
@@ -95,6 +103,8 @@ def _changes(declaration: Declaration, values: dict[str, Array], weights: Array)
     def change(name: str) -> Array:
         if name in declaration.columns:
             return math.sqrt(2) * declaration.columns[name]  # which gives x′Px
+        if name == "dispersion":
+            return -weights / values[name] ** 2  # 1 / k acts much as a nugget does.
         # One parameter at a time, so that JAX drops the many derivatives that are zero.
         return jax.jvp(functools.partial(product, name), (values[name],), (1.0,))[1]
 

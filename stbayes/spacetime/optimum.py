@@ -13,7 +13,7 @@ from stbayes.inference.newton import Search
 from stbayes.inference.prior_checks import check_has_mode
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.coordinates import Coordinates
-from stbayes.spacetime.kriging import Conditional
+from stbayes.spacetime.kriging import Conditional, solve_model
 from stbayes.spacetime.least_squares import WeightedSquares
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.objective import Objective
@@ -28,7 +28,11 @@ class Optimum:
         self.stratum = stratum
         if method in ("ml", "map"):
             stratum.require_covariance(f"fit('{method}')")
-        declaration = stratum.declare(with_priors=method == "map")
+        stratum.check_estimable(with_priors=method == "map")
+        # Under counts, β also moves the determinant in Laplace's approximation, so ML searches it.
+        declaration = stratum.declare(
+            with_priors=method == "map", every_coefficient=stratum.has_counts and method == "ml"
+        )
         check_has_mode(declaration.priors)
         self.objective = (
             WeightedSquares(declaration, stratum)
@@ -119,17 +123,26 @@ class Optimum:
 
     def _condition(self) -> Conditional:
         stratum, declaration = self.stratum, self.objective.declaration
-        if self.search is None:
-            return Conditional.at(declaration, stratum.mean, {}, self.objective.method)
-        mean = stratum.mean_with_priors if declaration.columns else stratum.mean
-        mode = Conditional.of(
-            declaration, mean, self.values, *self.objective.solve(self.search.point.position)
+        method, values = self.objective.method, self.values
+        density, solution = (
+            solve_model(declaration, {}, method)
+            if self.search is None
+            else self.objective.solve(self.search.point.position)
         )
+        if stratum.has_counts:
+            flat = Conditional.given(
+                stratum.flat_declaration, stratum.mean, values, density, solution.working
+            )
+            if method != "map" or not declaration.columns:
+                return flat
+        mean = stratum.mean_with_priors if declaration.columns else stratum.mean
+        mode = Conditional.of(declaration, mean, values, density, solution)
         if not declaration.columns:
             return mode
         # Coefficients with priors are uncertain too. Each prior's curvature at the mode is added
         # to the data's information, which is exact for normal priors.
-        flat = Conditional.at(stratum.flat_declaration, stratum.mean, self.values)
+        if not stratum.has_counts:
+            flat = Conditional.at(stratum.flat_declaration, stratum.mean, values)
         precision = np.zeros(len(mode.coefficients))
         for index, term in enumerate(stratum.mean.terms):
             if prior := stratum.priors.get(site_name(term)):

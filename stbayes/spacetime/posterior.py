@@ -1,7 +1,6 @@
 """The posterior of a space-time model."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,10 @@ from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Sampler
 from stbayes.spacetime import health
 from stbayes.spacetime.ensemble import Ensemble
+from stbayes.spacetime.predictive import Predictive
 from stbayes.spacetime.predictor import Predictor, Task
 from stbayes.spacetime.specification import Specification
-from stbayes.survey.cells import Cells
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import from_draws
 
 APPROXIMATE = (
     "This posterior is approximate: it takes the covariance parameters, suitably transformed, to "
@@ -37,7 +35,7 @@ class SpaceTimePosterior(Predictor):
     ) -> None:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
         self.method = sampler.method
-        self._fields: dict[Any, tuple[Cells, np.ndarray, np.ndarray]] = {}
+        self._predictive = Predictive(spec, sampler, ensembles)
 
     @property
     def draws(self) -> xr.Dataset:
@@ -45,7 +43,7 @@ class SpaceTimePosterior(Predictor):
         parts = []
         for label, ensemble in self._ensembles.items():
             terms = np.array(ensemble.stratum.design.terms, dtype=object)
-            coefficients = self._sampler.label(self._own_field(label)[1], term=terms)
+            coefficients = self._sampler.label(self._predictive.own_field(label)[1], term=terms)
             parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
         return self._spec.join(parts)
 
@@ -109,7 +107,10 @@ class SpaceTimePosterior(Predictor):
         for label, ensemble in self._ensembles.items():
             draws = ensemble.draws
             free, shape = ensemble.declaration.free, self._sampler.shape
-            messages = diagnostics.review(draws, {n: draws.by_chain(n, shape) for n in free})
+            chains = {name: draws.by_chain(name, shape) for name in free}
+            if "surface" in draws.nodes:
+                chains["the field's mean"] = draws.by_chain("surface", shape).mean(axis=2)
+            messages = diagnostics.review(draws, chains)
             found += [self._spec.in_stratum(label, message) for message in messages]
         return found
 
@@ -137,40 +138,7 @@ class SpaceTimePosterior(Predictor):
         }
         return xr.Dataset(draws, coords=self._sampler.coords)
 
-    def _own_field(self, label: Any) -> tuple[Cells, np.ndarray, np.ndarray]:
-        """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
-        if label not in self._fields:
-            ensemble, frame = self._ensembles[label], self._spec.survey.frame
-            rows = np.flatnonzero(~frame.surveyed & self._spec.belongs(label))
-            cells = frame.cells.take(rows)
-            if not ensemble.can_draw(cells):
-                cells = frame.cells.take(rows[:0])
-            self._fields[label] = (cells, *ensemble.draw_field(cells))
-        return self._fields[label]
-
     def _combine(
         self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
     ) -> xr.Dataset:
-        self._sampler.check_memory(groups.count)
-        draws = np.zeros((math.prod(self._sampler.shape), groups.count))
-        for task in tasks:
-            draws[:, task.totals] += self._draw(task, joint)
-        unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
-        totals = from_draws(
-            groups.label(observed), unobserved.assign_coords(self._sampler.coords), level, joint
-        )
-        return totals if joint else totals.drop_dims(["chain", "draw"])
-
-    def _draw(self, task: Task, joint: bool) -> np.ndarray:
-        ensemble = self._ensembles[task.stratum]
-        if not ensemble.can_draw(task.cells):
-            request = np.hstack(
-                [task.cells.points.ravel(), task.weights.data, task.weights.indices]
-            )
-            return ensemble.draw_totals(task.kriging(ensemble.stratum.cells, joint), request)
-        own, coefficients, errors = self._own_field(task.stratum)
-        position = own.locate(task.cells)
-        if (position < 0).any():
-            distinct, position = task.cells.distinct()
-            coefficients, errors = ensemble.draw_field(distinct)
-        return (task.weights.T @ (task.design @ coefficients.T + errors.T[position])).T
+        return self._predictive.totals(tasks, groups, observed, level, joint)

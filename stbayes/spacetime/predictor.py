@@ -28,9 +28,12 @@ class Task(NamedTuple):
     cells: Cells  # n_u
     design: np.ndarray  # (n_u, p)
     weights: sparse.csr_array  # (n_u, k)
+    areas: np.ndarray  # (n_u,)
 
     def kriging(self, observed: Cells, joint: bool) -> Kriging:
-        return Kriging(observed, self.cells, self.design, self.weights, joint)
+        # The model is of count / area, so each row's weight takes its area back.
+        weights = sparse.diags_array(self.areas) @ self.weights
+        return Kriging(observed, self.cells, self.design, weights, joint)
 
 
 class Predictor(abc.ABC):
@@ -56,7 +59,7 @@ class Predictor(abc.ABC):
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
-            totals. A posterior adds its `draws`.
+            totals. A posterior, or a family with a log link, adds the `median` and the `draws`.
         """
         located, groups = self._request(by, weights, frame)
         return self._totals(located, groups, level)
@@ -95,7 +98,14 @@ class Predictor(abc.ABC):
             survey.frame if newdata is None else survey.locate(checks.as_table(newdata, "newdata"))
         )
         result = self._estimate(frame, Groups.each_row(frame.table), level, joint=False)
-        return result[["estimate", "se", "lower", "upper"]].assign_attrs(quantity="prediction")
+        names = [
+            "estimate",
+            "se",
+            "lower",
+            "upper",
+            *["median"] * (self._spec.family != "gaussian"),
+        ]
+        return result[names].assign_attrs(quantity="prediction")
 
     def plot(self, ax: Any = None, level: float = 0.90) -> Any:
         """Each time's total with its interval. Returns the Matplotlib axes."""
@@ -128,8 +138,8 @@ class Predictor(abc.ABC):
         if formula.is_transformed:
             raise InputError(
                 f"The response '{formula.response}' is transformed, and a total of it is "
-                "not a total of the counts. Fit the untransformed column; predict() does work on "
-                "the transformed scale."
+                "not a total of the counts. Fit the untransformed column, with family='lognormal' "
+                "in place of log(); predict() does work on the transformed scale."
             )
         frame = survey.frame
         if table is not None:
@@ -176,7 +186,7 @@ class Predictor(abc.ABC):
             response=self._spec.formula.response, method=self.method, quantity="total"
         )
         if self._caveat:
-            result.attrs["warning"] = self._caveat
+            result.attrs["warning"] = f"{self._caveat} {result.attrs.get('warning', '')}".strip()
         return result
 
     def _plan(self, frame: Frame, groups: Groups) -> tuple[list[Task], np.ndarray]:
@@ -195,10 +205,11 @@ class Predictor(abc.ABC):
                 continue
             table = frame.table.iloc[rows]
             check_steps(stratum.structure, frame, rows, self._spec.survey.time)
-            # The model is of count / area, so each row's weight takes its area back.
-            weights = sparse.diags_array(self._spec.areas(table)) @ groups.weights[rows]
+            weights, areas = groups.weights[rows], self._spec.areas(table)
             totals, design = np.unique(weights.indices), stratum.design.extend(table)
-            tasks.append(Task(label, totals, frame.cells.take(rows), design, weights[:, totals]))
+            tasks.append(
+                Task(label, totals, frame.cells.take(rows), design, weights[:, totals], areas)
+            )
         return tasks, unknown
 
 

@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 
 from stbayes.covariance.structures import RANGES, VARIANCES, Structure
 from stbayes.errors import InputError, quoted
+from stbayes.inference.families import dispersion_prior
 from stbayes.inference.prior_checks import check_is_distribution, check_support
 from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Array
@@ -35,6 +36,8 @@ def default_prior(name: str, scales: Scales, pooled: int) -> dist.Distribution:
         low, high = jnp.log(spread.spacing), jnp.log(spread.extent)
         width = jnp.maximum((high - low) / 3, 1.0)
         return dist.LogNormal((low + high) / 2, width, validate_args=False)
+    if name == "dispersion":
+        return dispersion_prior()
     if name == "space_slope":
         return dist.ImproperUniform(constraints.positive, (), (), validate_args=False)
     if name.endswith("smoothness"):

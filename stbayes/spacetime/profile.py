@@ -20,6 +20,7 @@ def log_likelihood_at(stratum: Stratum, params: Mapping[str, Any], method: str) 
     structure, (known, traced) = stratum.structure, split_traced(params)
     if method == "ml":
         stratum.require_covariance("the full likelihood")
+    stratum.check_estimable(with_priors=False)
     for name in traced:
         check_name("params", name, structure.parameters, structure)
     fixed = {**stratum.fixed, **check_values("params", known, structure)}

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.special import ndtri
 
-from stbayes.errors import warn
+from stbayes.errors import InputError, warn
+from stbayes.inference.families import quantile_residuals
 from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.validation import leave_out
 
@@ -14,15 +16,24 @@ _MOST_ITERATIONS = 2000
 
 
 def fitted(optimum: Optimum) -> np.ndarray:
-    return optimum.stratum.design.matrix @ optimum.conditional.coefficients
+    """Xβ̂ or, for counts, their mean over the latent field."""
+    stratum, given = optimum.stratum, optimum.conditional
+    mean = stratum.design.matrix @ given.coefficients
+    return (
+        stratum.areas * np.exp(mean + given.covariance.variance / 2) if stratum.has_counts else mean
+    )
 
 
 def response(optimum: Optimum, _: object = None) -> np.ndarray:
-    return optimum.stratum.response - fitted(optimum)
+    stratum = optimum.stratum
+    return (stratum.counts if stratum.has_counts else stratum.response) - fitted(optimum)
 
 
 def pearson(optimum: Optimum, _: object) -> np.ndarray:
     optimum.stratum.require_covariance("a Pearson residual")
+    if optimum.stratum.has_counts:
+        mean = fitted(optimum)
+        return response(optimum) / np.sqrt(mean + mean**2 * (_second_moment(optimum) - 1))
     return response(optimum) / optimum.conditional.covariance.variance**0.5
 
 
@@ -31,6 +42,8 @@ def normalised(optimum: Optimum, _: object) -> np.ndarray:
 
     An intrinsic variogram has no Σ, and takes the root of the projection P.
     """
+    if optimum.stratum.has_counts:
+        raise InputError("Counts have no normalised residuals. Use kind='quantile'.")
     given = optimum.conditional
     product = given.project if optimum.stratum.structure.is_intrinsic else given.solve
     return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(optimum))
@@ -38,7 +51,12 @@ def normalised(optimum: Optimum, _: object) -> np.ndarray:
 
 def quantile(optimum: Optimum, rng: np.random.Generator) -> np.ndarray:
     mean, variance = leave_out(optimum, None)
-    return (optimum.stratum.response - mean) / np.sqrt(variance)
+    stratum = optimum.stratum
+    if not stratum.has_counts:
+        return (stratum.response - mean) / np.sqrt(variance)
+    scores = ndtri((np.arange(200)[:, None] + 0.5) / 200)
+    means = stratum.areas * np.exp(np.minimum(mean + scores * np.sqrt(variance), 200))
+    return quantile_residuals(rng, stratum.counts, means, optimum.params.get("dispersion"))
 
 
 KINDS: dict[str, Callable[[Optimum, np.random.Generator], np.ndarray]] = {
@@ -47,7 +65,8 @@ KINDS: dict[str, Callable[[Optimum, np.random.Generator], np.ndarray]] = {
 
 
 def for_variogram(optimum: Optimum) -> np.ndarray:
-    return response(optimum)
+    """For counts, y / μ − 1."""
+    return response(optimum) / (fitted(optimum) if optimum.stratum.has_counts else 1)
 
 
 def semivariance(
@@ -61,7 +80,15 @@ def semivariance(
         np.array([np.cos(turns), np.sin(turns)]).T, np.zeros((1, 2))
     )
     between = covariance.at(distance[..., None] * stretch[:, 0], lag[..., None])
-    return covariance.variance - between.mean(axis=-1)
+    if not optimum.stratum.has_counts:
+        return covariance.variance - between.mean(axis=-1)
+    return np.mean(1 / fitted(optimum)) + _second_moment(optimum) - np.exp(between).mean(axis=-1)
+
+
+def _second_moment(optimum: Optimum) -> float:
+    """E[y(y − 1)] / μ² for counts."""
+    clumping = 1 + 1 / optimum.params.get("dispersion", np.inf)
+    return float(np.exp(optimum.conditional.covariance.variance) * clumping)
 
 
 def _apply_root(product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray) -> np.ndarray:

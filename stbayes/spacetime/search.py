@@ -93,6 +93,8 @@ def _start(
         fraction = (first + index * increment) % 1
         if name in VARIANCES:
             values[name] = stratum.scales.variance * max(weights[name], least_weight) / total
+        elif name == "dispersion":
+            values[name] = (2.0, 20.0)[index % 2]
         elif name == "space_slope":
             values[name] = stratum.scales.variance / stratum.scales.space_range.extent
         elif is_shape(name):

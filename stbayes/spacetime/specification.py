@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, quoted
+from stbayes.spacetime.family import check_response
 from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.stratum import Settings, Stratum
 from stbayes.survey import checks
@@ -23,7 +24,7 @@ class Specification:
 
     def __init__(self, survey: Survey, settings: Settings, area: Any, strata_column: Any) -> None:
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
-        self.area, self.strata_column = area, strata_column
+        self.area, self.strata_column, self.family = area, strata_column, settings.family
         frame = survey.frame
         surveyed = np.flatnonzero(frame.surveyed)
         self._check_response(frame)
@@ -39,8 +40,7 @@ class Specification:
                 settings, fixed=fixed, priors=self.select(label, "priors", settings.priors)
             )
             with self.naming(label):
-                response = frame.counts[rows] / self.areas(frame.table.iloc[rows])
-                self.strata[label] = Stratum(frame, rows, response, own)
+                self.strata[label] = Stratum(frame, rows, self.areas(frame.table.iloc[rows]), own)
 
     @property
     def surveyed_cells(self) -> Cells:
@@ -49,18 +49,17 @@ class Specification:
     @property
     def modelled(self) -> str:
         """What the covariance is of."""
-        return self.formula.response + ("" if self.area is None else f" / {self.area}")
+        name = self.formula.response + ("" if self.area is None else f" / {self.area}")
+        return {"gaussian": name, "lognormal": f"log({name})"}.get(self.family, f"log mean {name}")
+
+    def unsurveyed_cells(self, label: Any) -> Cells:
+        frame = self.survey.frame
+        return frame.cells.take(np.flatnonzero(~frame.surveyed & self.belongs(label)))
 
     def areas(self, table: pd.DataFrame, may_be_missing: bool = False) -> np.ndarray:
         if self.area is None:
             return np.ones(len(table))
-        areas = checks.numbers(table, self.area, "area", may_be_missing)
-        if (bad := areas <= 0).any():
-            raise InputError(
-                f"Column '{self.area}' (area) is zero or negative on "
-                f"{checks.name_rows(table, bad)}. Give those sites their area, or remove them."
-            )
-        return areas
+        return checks.positive(table, self.area, "area", may_be_missing)
 
     def belongs(self, label: Any) -> np.ndarray:
         """Which rows of the model's own frame are in a stratum."""
@@ -148,6 +147,11 @@ class Specification:
                 f"The response '{response}' is missing on every row, so nothing was surveyed. "
                 "Check that it is the right column."
             )
+        if self.family != "gaussian" and self.formula.is_transformed:
+            raise InputError(
+                f"The {self.family} family takes the response as it was measured, not '{response}'."
+            )
+        check_response(self.family, frame.table, response, frame.counts)
         checks.warn_of_codes(frame.table, response, frame.counts)
         if self.strata_column in (
             "term",

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from stbayes.covariance.structures import VARIANCES, Structure
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, check_choice, quoted
+from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.runtime import pad
-from stbayes.solvers.choice import choose_solver, size_of
+from stbayes.solvers.choice import SOLVERS, choose_solver, size_of
+from stbayes.spacetime import family
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import Mean, site_name
 from stbayes.spacetime.parameters import Scales, Spread, check_values
@@ -26,15 +28,18 @@ class Settings:
     solver: str
     fixed: Mapping[str, Any]
     priors: Mapping[str, Any]
+    family: str
 
 
 class Stratum:
     """The surveyed rows of one stratum, checked and ready to declare."""
 
     def __init__(
-        self, frame: Frame, rows: np.ndarray, response: np.ndarray, settings: Settings
+        self, frame: Frame, rows: np.ndarray, areas: np.ndarray, settings: Settings
     ) -> None:
-        self.rows, self.response = rows, response
+        self.rows, self.counts, self.areas = rows, frame.counts[rows], areas
+        self.family, self.has_counts = settings.family, settings.family in COUNT_FAMILIES
+        self.response = response = family.on_surface(self.family, self.counts, areas)
         self.cells = frame.cells.take(rows)
         self.structure = _structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
@@ -42,7 +47,7 @@ class Stratum:
         self.structure = self.structure.over(Spread.of(self.cells.sites).extent)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
         self.fixed = check_values(argument, settings.fixed, self.structure)
-        self.solver = choose_solver(settings.solver, self.structure, self.cells)
+        self.solver = choose_solver(self._solver_name(settings.solver), self.structure, self.cells)
         self.cost = self.solver.cost(size_of(self.cells))
         self.design = Design(settings.formula, frame.table.iloc[rows])
         self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
@@ -50,6 +55,10 @@ class Stratum:
         check_rank(self.design.matrix, self.design.terms)
         self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
         self.scales = Scales.of(self.cells, self._residual_variance(settings.formula.response))
+        if self.family != "gaussian":
+            self.require_covariance(f"the {self.family} family")
+            # Through exp(), a vaguer prior would let a few draws swamp every total.
+            self.scales = self.scales._replace(vagueness=0.5)
         if self.structure.is_intrinsic and not self.mean.spans_constant:
             raise InputError(
                 f"The {self.structure.space_corr} variogram says nothing of the overall level, so "
@@ -62,7 +71,11 @@ class Stratum:
 
     @property
     def first_residuals(self) -> np.ndarray:
-        """The residuals of ordinary least squares."""
+        """The residuals of least squares or, for counts, y / μ − 1 from a Poisson regression."""
+        if self.has_counts:
+            return (
+                self.counts / family.poisson_means(self.design.matrix, self.counts, self.areas) - 1
+            )
         return self.response - self.mean.loc
 
     @functools.cached_property
@@ -76,10 +89,18 @@ class Stratum:
     def flat_declaration(self) -> Declaration:
         return self.declare(with_priors=False)
 
-    def declare(self, *, with_priors: bool, padded: bool = True) -> Declaration:
-        """REML and ML take it without the user's priors, so every coefficient is integrated out."""
+    def declare(
+        self, *, with_priors: bool, padded: bool = True, every_coefficient: bool = False
+    ) -> Declaration:
+        """Coefficients have sites if they have priors, or with `every_coefficient`.
+
+        REML and ML take it without the user's priors.
+        """
         solver = self.solver.build(self.cells, padded)
         mean, length = self.mean_with_priors if with_priors else self.mean, len(solver.cells)
+        if every_coefficient:
+            mean = Mean.of(self.design.matrix, mean.terms, self.response, mean.terms)
+        layer = (self.counts, np.log(self.areas)) if self.has_counts else ()
         return Declaration(
             self.structure,
             self.fixed,
@@ -90,7 +111,19 @@ class Stratum:
             pad(mean.loc, length),
             pad(mean.basis, length),
             {name: pad(column, length) for name, column in mean.columns.items()},
+            self.family,
+            *(pad(values, length) for values in layer),
         )
+
+    def check_estimable(self, with_priors: bool) -> None:
+        if self.has_counts:
+            terms = self.design.terms
+            flat = [
+                i for i, t in enumerate(terms) if not with_priors or site_name(t) not in self.priors
+            ]
+            family.check_separation(
+                self.design.matrix[:, flat], [terms[i] for i in flat], self.counts
+            )
 
     def require_covariance(self, purpose: str) -> None:
         if self.structure.is_intrinsic:
@@ -99,6 +132,25 @@ class Stratum:
                 "needs. It serves REML and WLS fits and their kriging; otherwise use a space_corr "
                 "such as 'exponential'."
             )
+
+    def _solver_name(self, asked: str) -> str:
+        if not self.has_counts:
+            return asked
+        check_choice("solver", asked, ["auto", *SOLVERS])
+        if asked in ("grid", "filter"):
+            raise InputError(
+                f"The {asked} solver does not suit the {self.family} family, in which each count "
+                "has a variance of its own. Use solver='auto'."
+            )
+        if self.structure.name == "independent":
+            return "diagonal" if asked == "auto" else asked
+        if len(self.rows) > family.MOST_COUNTS:
+            raise InputError(
+                f"This problem is too large for the {self.family} family: {len(self.rows):,} "
+                f"counts, where the limit is {family.MOST_COUNTS:,}. Use the gaussian family, or "
+                "fit parts of the region separately with strata=."
+            )
+        return "dense" if asked == "auto" else asked
 
     def _check_size(self) -> None:
         count, terms = self.design.matrix.shape
@@ -117,12 +169,14 @@ class Stratum:
         variances = [
             name for name in self.structure.parameters if name in (*VARIANCES, "space_slope")
         ]
-        if all(self.fixed.get(name) == 0 for name in variances):
+        if not self.has_counts and all(self.fixed.get(name) == 0 for name in variances):
             raise InputError("fixed sets every variance to zero. At least one must be above zero.")
 
     def _residual_variance(self, name: str) -> float:
         residuals = self.response - self.mean.loc
         variance = residuals @ residuals / max(len(residuals) - len(self.design.terms), 1)
+        if self.has_counts:
+            return max(float(variance), 0.05)
         is_constant = np.ptp(self.response) == 0
         if not is_constant and variance > 1e-26 * np.mean(self.response**2):
             return float(variance)

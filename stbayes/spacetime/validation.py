@@ -10,6 +10,7 @@ import xarray as xr
 from stbayes.errors import InputError, StbayesWarning, check_count, warn
 from stbayes.progress import progress
 from stbayes.runtime import float64, serial_blas
+from stbayes.spacetime.family import draw_response
 from stbayes.spacetime.kriging import BLOCK_ENTRIES, Conditional
 from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.specification import Specification
@@ -71,7 +72,8 @@ def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, n
     """Each row's mean and variance given the rows outside its fold, or given all the others.
 
     With a = Py, a fold's errors are P_FF⁻¹ a_F and their covariance is P_FF⁻¹. That allows for
-    estimating β again.
+    estimating β again. For counts the result is of the surface, and takes the other rows' working
+    data as they are, which is an approximation.
     """
     given = optimum.conditional
     inverse = given.inverse_diagonal()
@@ -89,7 +91,10 @@ def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, n
             root = scale[:, None] * vectors[:, values >= 1e-9] / np.sqrt(values[values >= 1e-9])
             errors[rows] = np.where(is_lost, np.nan, root @ (given.weights[rows] @ root))
             variance[rows] = np.where(is_lost, np.nan, np.sum(root**2, axis=1))
-    return optimum.stratum.response - errors, variance
+    if given.solution.working is None:
+        return optimum.stratum.response - errors, variance
+    response, noise = (np.asarray(each)[: len(errors)] for each in given.solution.working)
+    return response - errors, np.maximum(variance - noise, 0)
 
 
 def _block(given: Conditional, rows: np.ndarray) -> np.ndarray:
@@ -116,7 +121,20 @@ def _summarise(
     """The four `_VARIABLES` on the scale of the counts."""
     se = np.sqrt(variance)
     margin = critical_value(level) * se
-    return areas * np.array([mean, se, mean - margin, mean + margin])
+    family, dispersion = optimum.stratum.family, optimum.params.get("dispersion")
+    if family == "gaussian":
+        return areas * np.array([mean, se, mean - margin, mean + margin])
+    estimate, spread = areas * np.exp(mean + variance / 2), np.expm1(variance)
+    if family == "lognormal":
+        ends = areas * np.exp([mean - margin, mean + margin])
+        return np.array([estimate, estimate * np.sqrt(spread), *ends])
+    spread += (1 + spread) / (dispersion or np.inf)
+    ends = np.empty((2, len(mean)))
+    for rows in np.array_split(np.arange(len(mean)), 1 + len(mean) // 1000):
+        surfaces = mean[rows] + se[rows] * rng.normal(size=(2000, len(rows)))
+        counts = draw_response(family, rng, surfaces, areas[rows], dispersion)
+        ends[:, rows] = np.quantile(counts, [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
+    return np.array([estimate, np.sqrt(estimate + estimate**2 * spread), *ends])
 
 
 def _deal(spec: Specification, by: Any, folds: int, rng: np.random.Generator) -> np.ndarray:

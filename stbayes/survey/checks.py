@@ -72,6 +72,41 @@ def numbers(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = Fa
     return result
 
 
+def positive(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = False) -> np.ndarray:
+    values = numbers(table, name, role, may_be_missing)
+    if (bad := values <= 0).any():
+        raise InputError(
+            f"Column '{name}' ({role}) is zero or negative on {name_rows(table, bad)}. Give those "
+            f"rows their {role}, or remove them."
+        )
+    return values
+
+
+def row_values(table: pd.DataFrame, given: Any, argument: str) -> np.ndarray:
+    """A number for each row, from a column's name or from an array in row order."""
+    if isinstance(given, str):
+        return numbers(table, given, argument)
+    if np.shape(given) != (len(table),):
+        raise InputError(
+            f"{argument} must name a column or hold one number for each of the {len(table):,} "
+            f"rows, but it has the shape {np.shape(given)}."
+        )
+    labels = given.index if isinstance(given, pd.Series) else table.index
+    if not labels.equals(table.index) and labels.isin(table.index).all():
+        raise InputError(
+            f"{argument} is a Series with the table's rows in another order. Reindex it like the "
+            f"table, or pass {argument}.to_numpy() if its order is the one meant."
+        )
+    return numbers(pd.DataFrame({argument: np.asarray(given)}, table.index), argument, argument)
+
+
+def mask(table: pd.DataFrame, given: Any, argument: str) -> np.ndarray:
+    values = row_values(table, given, argument)
+    if (bad := ~np.isin(values, (0, 1))).any():
+        raise InputError(f"{argument} must be True or False, unlike on {name_rows(table, bad)}.")
+    return values == 1
+
+
 def check_counts(table: pd.DataFrame, name: Any, values: np.ndarray, otherwise: str = "") -> None:
     """Refuse what a count cannot be. `otherwise` says what would suit such values."""
     for cause, bad in (("negative", values < 0), ("fractional", values % 1 > 0)):

@@ -28,8 +28,8 @@ def distorts(crs: pyproj.CRS, points: np.ndarray) -> bool:
     """Whether areas are off by more than 3% at these points, as they are in Web Mercator."""
     if not crs.is_projected:
         return crs.is_geographic
-    projection = pyproj.Proj(crs)
-    factors = projection.get_factors(*projection(*np.median(points, axis=0), inverse=True))
+    projection, (x, y) = pyproj.Proj(crs), np.median(points, axis=0)
+    factors = projection.get_factors(*projection(x, y, inverse=True))
     return bool(0.03 < abs(factors.areal_scale - 1) < np.inf)
 
 

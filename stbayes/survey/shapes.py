@@ -187,13 +187,7 @@ def _size(table: pd.DataFrame, name: str, size: Any) -> np.ndarray:
         if not 0 < float(size) < np.inf:
             raise InputError(f"{name} must be a finite number above zero, not {size!r}.")
         return np.full(len(table), float(size))
-    values = checks.numbers(table, size, name)
-    if (bad := values <= 0).any():
-        raise InputError(
-            f"Column '{size}' ({name}) is zero or negative on {checks.name_rows(table, bad)}. "
-            "Give those plots their size, or remove them."
-        )
-    return values
+    return checks.positive(table, size, name)
 
 
 def _same(a: pyproj.CRS, b: pyproj.CRS) -> bool:

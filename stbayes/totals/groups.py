@@ -29,11 +29,11 @@ class Groups:
     def of(cls, table: pd.DataFrame, by: Any, weights: Any = None) -> "Groups":
         codes, coords = np.zeros(len(table), dtype=np.int64), {}
         for name in checks.column_list(by):
-            values = checks.complete(table, name, "by")
+            column = checks.complete(table, name, "by")
             if name in coords or name in RESERVED:
                 cause = "is listed twice" if name in coords else "has a name that results use"
                 raise InputError(f"The by column '{name}' {cause}. Rename or remove it.")
-            index, labels = pd.factorize(values, sort=True)
+            index, labels = pd.factorize(column, sort=True)
             coords[name] = pd.Index(np.asarray(labels), name=name)
             if (count := math.prod(map(len, coords.values()))) > MOST_TOTALS:
                 raise InputError(
@@ -42,7 +42,10 @@ class Groups:
                 )
             codes = codes * len(labels) + index
         shape = (len(table), math.prod(map(len, coords.values())))
-        matrix = sparse.csr_array((_weights(table, weights), (np.arange(len(table)), codes)), shape)
+        values = (
+            np.ones(len(table)) if weights is None else checks.row_values(table, weights, "weights")
+        )
+        matrix = sparse.csr_array((values, (np.arange(len(table)), codes)), shape)
         matrix.eliminate_zeros()
         return cls(coords, matrix)
 
@@ -93,23 +96,3 @@ class Groups:
         chosen = pd.MultiIndex.from_product(list(self.coords.values()))[where]
         names = " and ".join(map(str, self.coords))
         return f"{names} {quoted(', '.join(map(str, labels)) for labels in chosen)}"
-
-
-def _weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
-    if weights is None:
-        return np.ones(len(table))
-    if isinstance(weights, str):
-        return checks.numbers(table, weights, "weights")
-    if np.shape(weights) != (len(table),):
-        raise InputError(
-            f"weights must name a column or hold one number for each of the {len(table):,} rows, "
-            f"but it has the shape {np.shape(weights)}."
-        )
-    labels = weights.index if isinstance(weights, pd.Series) else table.index
-    if not labels.equals(table.index) and labels.isin(table.index).all():
-        raise InputError(
-            "weights is a Series with the table's rows in another order. Reindex it like the "
-            "table, or pass weights.to_numpy() if its order is the one meant."
-        )
-    values = pd.DataFrame({"weights": np.asarray(weights)}, index=table.index)
-    return checks.numbers(values, "weights", "weights")

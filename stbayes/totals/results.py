@@ -95,7 +95,15 @@ def check_totals(argument: str, totals: Any) -> None:
 
 
 def as_table(totals: xr.Dataset) -> pd.DataFrame:
-    """Totals, means, predictions or compared models as a tidy table, with one row for each."""
+    """Totals, means, predictions, compared models or a study as a tidy table."""
+    if isinstance(totals, xr.Dataset) and totals.attrs.get("quantity") in ("study", "plan"):
+        figures = totals.drop_dims("replicate", errors="ignore").drop_vars(
+            "covariance", errors="ignore"
+        )
+        figures = figures[list(figures.data_vars)]
+        return (
+            (figures if figures.sizes else figures.expand_dims("row")).to_dataframe().reset_index()
+        )
     check_totals("totals", totals)
     ranking = [name for name in RANKING if name in totals and "model" in totals.coords]
     summaries = totals[[*ranking, *(name for name in SUMMARIES if name in totals)]]

@@ -42,3 +42,25 @@ def test_the_intensity_map_and_residual_plots():
     left, right = fit.plot_residuals()
     assert left.lines[1].get_ydata()[0] == fit.overdispersion()["trimmed"]
     assert "count" in right.get_xlabel()
+
+
+def test_the_plots_of_a_fit_carry_the_users_names(table):
+    table = table.assign(count=table["count"].where(table["t"] != 2))
+    table = table.rename(columns={"count": "elk", "x": "east", "t": "US$ year$"})
+    fit = fixed_fit(table, "elk ~ cover", x="east", time="US$ year$")
+    assert (
+        fit.plot().patches[0].get_x() == 1.5 and fit.plot().patches[0].get_label() == "not surveyed"
+    )
+
+    ax, chosen = fit.plot_map("se", time=4), table["US$ year$"] == 4
+    assert ax.collections[0].get_array().tolist() == pytest.approx(
+        fit.predict()["se"].values[chosen]
+    )
+    assert len(ax.collections[1].get_offsets()) == table["elk"][chosen].count()
+    assert ax.get_xlabel() == "east" and ax.get_title().startswith(r"US\$ year\$ 4")
+
+    assert fit.plot_covariance(lags=[0, 3]).lines[1].get_ydata() == pytest.approx(5.8)
+    assert "elk" in fit.plot_variogram().get_ylabel()
+    axes = fit.plot_residuals()
+    assert axes[1].get_ylabel() == "elk"
+    axes[0].figure.canvas.draw()

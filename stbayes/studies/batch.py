@@ -1,0 +1,118 @@
+"""Many real surveys in one call."""
+
+import functools
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes import __version__
+from stbayes.errors import InputError, quoted, warn
+from stbayes.studies.fingerprint import fingerprint
+from stbayes.studies.workers import LOST, attempt, run_jobs
+from stbayes.totals.results import SUMMARIES, check_totals
+
+
+def fit_surveys(
+    surveys: Mapping[str, Any],
+    estimator: Callable[[Any], xr.Dataset],
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    path: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Apply one estimator to each of many surveys. One that fails does not stop the rest.
+
+    Args:
+        surveys: By name, whatever the estimator takes, such as a table or a file's path.
+        estimator: A function of one of those that returns totals.
+        workers, client, path: As in `run_study`.
+
+    Returns:
+        The totals over `survey`, with each one's `failure` and `warning` as text. They are NaN
+        for a survey that failed, or that lacks a time which others have.
+    """
+    if not isinstance(surveys, Mapping) or not surveys or not callable(estimator):
+        raise InputError("fit_surveys takes a dictionary of surveys by name, and a function.")
+
+    def settings() -> dict[str, str]:
+        shared = {"kind": "batch", "the stbayes version": __version__}
+        return {**shared, "the estimator": fingerprint(estimator)}
+
+    # A survey's content is part of its key, so one that has been corrected is fitted again.
+    keys = [json.dumps([str(n), path and fingerprint(_content(s))]) for n, s in surveys.items()]
+    jobs = {
+        k: functools.partial(_fit, estimator, s)
+        for k, s in zip(keys, surveys.values(), strict=True)
+    }
+    records = [
+        r or [None, LOST, ""] for r in run_jobs(jobs, settings, workers, client, path).values()
+    ]
+    names = pd.Index(list(surveys), name="survey", dtype=object, tupleize_cols=False)
+    parts: dict[Any, xr.Dataset] = {}
+    for name, record in zip(names, records, strict=True):
+        if record[0] is None:
+            continue
+        part = _restore(record[0])
+        if parts and _grouping(part) != _grouping(next(iter(parts.values()))):
+            record[1] = "Its totals are grouped otherwise than the first survey's."
+        else:
+            parts[name] = part
+    result = xr.Dataset(
+        {"estimate": ("survey", np.full(len(names), np.nan))}, {"survey": names}, {"level": np.nan}
+    )
+    if parts:
+        labels = pd.Index(list(parts), name="survey", dtype=object, tupleize_cols=False)
+        result = xr.concat(
+            parts.values(), labels, data_vars="all", join="outer", combine_attrs="drop_conflicts"
+        )
+        result = result.reindex(survey=names)
+    for index, name in ((1, "failure"), (2, "warning")):
+        result[name] = ("survey", np.array([record[index] for record in records], dtype=object))
+        if found := [
+            survey for survey, record in zip(names, records, strict=True) if record[index]
+        ]:
+            first = result[name].values[names.get_loc(found[0])]
+            warn(f"There is a {name} for {quoted(found)}: see `{name}`. The first is: {first}")
+    return result
+
+
+def _fit(estimator: Callable[[Any], xr.Dataset], survey: Any) -> list[Any]:
+    def work() -> Any:
+        check_totals("The estimator's result", totals := estimator(survey))
+        kept = totals[[name for name in SUMMARIES if name in totals]].reset_coords(drop=True)
+        dates = [name for name in kept.coords if kept[name].dtype.kind == "M"]
+        kept.attrs = {
+            n: totals.attrs[n] for n in ("level", "quantity", "response") if n in totals.attrs
+        }
+        return json.loads(json.dumps({**kept.to_dict(), "dates": dates}, default=str))
+
+    return list(attempt(work))
+
+
+def _restore(record: dict[str, Any]) -> xr.Dataset:
+    totals = xr.Dataset.from_dict(record)
+    return totals.assign_coords(
+        {name: pd.to_datetime(totals[name].values) for name in record["dates"]}
+    )
+
+
+def _grouping(totals: xr.Dataset) -> dict[Any, Any]:
+    return {
+        name: totals[name].dtype.kind in "iuf" or totals[name].dtype.kind for name in totals.dims
+    }
+
+
+def _content(survey: Any) -> Any:
+    if isinstance(survey, list | tuple):
+        return list(map(_content, survey))
+    if isinstance(survey, str | Path) and os.path.isfile(survey):
+        # A shapefile keeps its counts in a file of the same name beside it.
+        files = (each for each in Path(survey).parent.iterdir() if each.stem == Path(survey).stem)
+        return [each.read_bytes() for each in sorted(files) if each.is_file()]
+    return survey

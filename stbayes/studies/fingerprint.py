@@ -1,0 +1,78 @@
+"""A digest of a study's settings, which is the same in every process."""
+
+import functools
+import hashlib
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_LIBRARIES = (
+    *{sysconfig.get_path(n) for n in ("stdlib", "purelib")},
+    str(Path(__file__).parents[1]),
+)
+
+
+def fingerprint(thing: Any) -> str:
+    """It follows a function's code, defaults, closure and the global names that it uses."""
+    digest = hashlib.sha256()
+    for part in _parts(thing, []):
+        digest.update(part if isinstance(part, bytes) else repr(part).encode() + b";")
+    return digest.hexdigest()
+
+
+def _parts(thing: Any, within: list[int]) -> Iterator[Any]:
+    if thing is None or isinstance(thing, str | bytes | int | float | complex | range | Path):
+        yield thing
+    elif id(thing) not in within:
+        yield type(thing).__name__
+        for member in _members(thing):
+            yield from _parts(member, [*within, id(thing)])
+
+
+def _members(thing: Any) -> list[Any]:
+    if isinstance(thing, types.ModuleType | type):
+        return [thing.__name__]
+    if isinstance(thing, xr.Dataset | xr.DataArray):
+        return [thing.to_dict("array")]
+    if isinstance(thing, pd.DataFrame):
+        return [thing.index, *thing.items()]
+    if isinstance(thing, np.ndarray | np.generic | pd.Series | pd.Index) or hasattr(thing, "dtype"):
+        array = np.asarray(thing)
+        return [array.shape, array.tolist() if array.dtype == object else array.tobytes()]
+    if isinstance(thing, Mapping):
+        return list(thing.items())
+    if isinstance(thing, list | tuple):
+        return list(thing)
+    if isinstance(thing, set | frozenset):
+        return sorted(map(fingerprint, thing))
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, types.MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, types.CodeType):
+        return [thing.co_code, thing.co_consts, thing.co_names]
+    if isinstance(thing, types.FunctionType):
+        closure = [cell.cell_contents for cell in thing.__closure__ or ()]
+        if thing.__code__.co_filename.startswith(_LIBRARIES):
+            return [thing.__module__, thing.__qualname__, closure]
+        used = {n: thing.__globals__[n] for n in _names(thing.__code__) if n in thing.__globals__}
+        return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, closure, used]
+    call = [type(thing).__call__] if callable(thing) else []
+    try:
+        return [
+            *(each for each in call if isinstance(each, types.FunctionType)),
+            *thing.__reduce_ex__(4)[1:3],
+        ]
+    except TypeError:  # Such as a lock or an open file, which is no setting.
+        return []
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    return sorted(set(code.co_names).union(*inner))

@@ -1,0 +1,101 @@
+"""Point patterns, counted in plots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from stbayes.errors import InputError
+from stbayes.intensity.fit import IntensityFit
+from stbayes.intensity.model import IntensityModel
+from stbayes.intensity.quadrature import grid_over, nodes_of
+from stbayes.totals.groups import Groups
+
+_MOST_POINTS = 2 * 10**7
+
+
+def simulate_points(
+    source: IntensityModel | IntensityFit,
+    intensity: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+    *,
+    overdispersion: float = 1.0,
+    seed: Any = 0,
+) -> xr.Dataset:
+    """Animals scattered over the region, and what the model's plots would count of them.
+
+    Args:
+        source: An `IntensityModel`, for its plots and region, or its fit.
+        intensity: A function of x and y, in the coordinates of `model.plots`. The default is the
+            fitted surface.
+        overdispersion: The variance of a count over its mean. Above 1, animals go in herds.
+        seed: A whole number or a NumPy generator.
+
+    Returns:
+        The `count` over `row`, the true `total`, and `x`, `y` and `size` over `herd`.
+    """
+    if not isinstance(source, IntensityFit if intensity is None else IntensityFit | IntensityModel):
+        raise InputError("simulate_points takes an intensity fit, or a model and an intensity.")
+    if not 1 <= overdispersion < np.inf:
+        raise InputError(f"overdispersion must be 1 or more, not {overdispersion!r}.")
+    survey, rng = source._spec.survey, np.random.default_rng(seed)
+    # Herds of geometric size with the mean m have the overdispersion 2m − 1.
+    herd = (overdispersion + 1) / 2
+    # Plots that lie outside the region hold animals too.
+    ground = shapely.union_all([survey.region, *survey.shapes[survey.inside < 1]])
+
+    def surface(points: np.ndarray) -> np.ndarray:
+        if intensity is not None:
+            return np.broadcast_to(np.asarray(intensity(*points.T), dtype=float), len(points))
+        assert isinstance(source, IntensityFit)
+        spec, optimum = source._spec, source._optimum
+        design = spec.design_at(spec.covariates.at(points, is_checked=False))
+        return np.exp(optimum.declaration.matrix(optimum.values, points, design) @ optimum.effects)
+
+    # Lewis and Shedler's thinning, from a ceiling that is raised if any point tops it.
+    low, high = np.reshape(ground.bounds, (2, 2))
+    heights, ceiling = surface(nodes_of(grid_over(ground, 10_000), ground).points), 0.0
+    points = np.zeros((0, 2))
+    while not heights.max(initial=0) <= ceiling:
+        ceiling = 1.2 * heights.max()
+        if not (
+            heights.min() >= 0 and (expected := ceiling * np.prod(high - low) / herd) < _MOST_POINTS
+        ):
+            raise InputError("The intensity is negative, not a number, or too high to simulate.")
+        points = rng.uniform(low, high, (rng.poisson(expected), 2))
+        points = points[shapely.contains_xy(ground, *points.T)]
+        heights = surface(points) if len(points) else np.zeros(0)
+    points = points[rng.uniform(0, ceiling, len(points)) < heights[: len(points)]]
+    sizes = rng.geometric(1 / herd, len(points))
+
+    is_inside = shapely.contains_xy(survey.region, *points.T)
+    counts = Groups.each_row(survey.table).label(count_in(survey.shapes, points, sizes))
+    herds = {"x": points[:, 0], "y": points[:, 1], "size": sizes}
+    return xr.Dataset(
+        {"count": counts, "total": sizes[is_inside].sum()}
+        | {name: ("herd", values[is_inside]) for name, values in herds.items()}
+    )
+
+
+def count_in(shapes: np.ndarray, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    plot, point = shapely.STRtree(shapely.points(points)).query(shapes, "contains")
+    return np.bincount(plot, sizes[point], len(shapes)).astype(int)
+
+
+@dataclass(frozen=True)
+class Rephotograph:
+    """A scenario: the fit's plots over a new pattern with its surface and overdispersion."""
+
+    fit: IntensityFit
+
+    def __call__(self, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
+        fit = self.fit
+        spread = fit._residuals.variance.sum() / fit._fitted.sum() * fit._factor("trimmed", 0.75)
+        drawn = simulate_points(fit, overdispersion=max(spread, 1), seed=rng)
+        plots = fit.model._arguments["plots"]
+        return plots.assign(**{fit._spec.formula.response: drawn["count"].values}), drawn[
+            "total"
+        ].item()

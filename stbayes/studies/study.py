@@ -1,0 +1,174 @@
+"""How well estimators do on simulated surveys."""
+
+import copy
+import functools
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes import __version__
+from stbayes.errors import InputError, check_count, warn
+from stbayes.studies.fingerprint import fingerprint
+from stbayes.studies.workers import LOST, attempt, run_jobs
+
+METRICS = ("bias", "rmspe", "coverage", "length")
+_ENDS = ("estimate", "lower", "upper")
+
+
+def run_study(
+    scenario: Any,
+    estimators: Mapping[str, Callable[[Any], Any]],
+    replicates: int = 500,
+    *,
+    seed: int = 0,
+    workers: int | None = None,
+    client: Any = None,
+    path: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Apply estimators to simulated data, and measure them against the truth.
+
+    Args:
+        scenario: A function of a NumPy generator that returns (data, truth), or a dictionary of
+            those by `setting`. The truth is a number, a DataArray like the totals, or a
+            dictionary by `target` of numbers or arrays, whose entries are pooled.
+        estimators: By name, functions of the data that return totals, or a dictionary of them.
+        replicates: For each setting.
+        seed: Replicate i of every setting draws from the generator seeded with (seed, i).
+        workers: Local processes. The default is one for each core, and 1 runs in this process.
+        client: A Dask client, or the address of a scheduler, to run on instead.
+        path: A file to save each replicate in. A run with the same path resumes or extends it.
+
+    Returns:
+        `bias`, `rmspe`, `coverage`, `length` and `failure_rate`, each with its Monte Carlo error
+        as `<name>_se`; the mean `truth`; and each `replicate`'s `error`, `failure` and `warning`.
+    """
+    check_count("replicates", replicates, 2)
+    check_count("seed", seed, 0)
+    scenarios = dict(scenario) if isinstance(scenario, Mapping) else {"": scenario}
+    for argument, given in (("scenario", scenarios), ("estimators", estimators)):
+        if not isinstance(given, Mapping) or not given or not all(map(callable, given.values())):
+            raise InputError(f"{argument} must be a dictionary of functions, by name.")
+
+    def settings() -> dict[str, str]:
+        each = {f"the scenario {name}".strip(): fingerprint(s) for name, s in scenarios.items()}
+        shared = {"kind": "study", "the seed": str(seed), "the stbayes version": __version__}
+        return {**shared, "the estimators": fingerprint(estimators), **each}
+
+    jobs = {
+        json.dumps([str(name), number]): functools.partial(
+            _replicate, each, estimators, seed, number
+        )
+        for name, each in scenarios.items()
+        for number in range(replicates)
+    }
+    lost = {"truth": {}, "results": [[{}, LOST, ""]] * len(estimators)}
+    records = [
+        record or lost for record in run_jobs(jobs, settings, workers, client, path).values()
+    ]
+    coords = {
+        "setting": list(scenarios),
+        "replicate": range(replicates),
+        "estimator": list(estimators),
+    }
+    result = _summarise(records, coords).assign_attrs(seed=int(seed), quantity="study")
+    if (failures := result["failure"].values[result["failure"].values != ""]).size:
+        warn(
+            f"{failures.size:,} of {result['failure'].size:,} estimates failed, and the other "
+            f"figures are of the rest. See `failure`. The first was: {failures[0]}"
+        )
+    return result if isinstance(scenario, Mapping) else result.squeeze("setting", drop=True)
+
+
+def _replicate(scenario: Any, estimators: Mapping[str, Any], seed: int, number: int) -> Any:
+    def make() -> tuple[Any, Any, Any]:
+        data, truth = scenario(np.random.default_rng([seed, number]))
+        return data, truth, _targets(truth, truth)
+
+    made = attempt(make)
+    if made.error:
+        return {
+            "truth": {},
+            "results": [[{}, f"In the scenario: {made.error}", ""]] * len(estimators),
+        }
+    data, truth, targets = made.value
+
+    def score(estimator: Callable[[Any], Any]) -> dict[str, list[float]]:
+        totals = estimator(copy.deepcopy(data))
+        if isinstance(truth, Mapping):
+            ends = [_targets({t: totals[t][name] for t in truth}, truth) for name in _ENDS]
+        else:
+            ends = [_targets(totals[name], truth) for name in _ENDS]
+        return {
+            label: _score(true, *(each[label] for each in ends)) for label, true in targets.items()
+        }
+
+    outcomes = [attempt(functools.partial(score, each)) for each in estimators.values()]
+    is_labelled = isinstance(truth, xr.DataArray) and truth.ndim == 1
+    return {
+        "dimension": str(truth.dims[0]) if is_labelled else "target",
+        "truth": {label: float(values.mean()) for label, values in targets.items()},
+        "results": [[each.value or {}, each.error, each.warning] for each in outcomes],
+    }
+
+
+def _targets(values: Any, truth: Any) -> dict[str, np.ndarray]:
+    """Values by the JSON of each target's label."""
+    if isinstance(truth, Mapping):
+        return {json.dumps(str(name)): np.ravel(values[name]).astype(float) for name in truth}
+    if isinstance(truth, xr.DataArray) and truth.ndim:
+        series = values.sel(truth.indexes).transpose(*truth.dims).to_series()
+        labels = (", ".join(map(str, k)) if truth.ndim > 1 else k for k in series.index.tolist())
+        return {
+            json.dumps(k, default=str): np.ravel(v) for k, v in zip(labels, series, strict=True)
+        }
+    return {"null": np.ravel(values).astype(float)}
+
+
+def _score(
+    truth: np.ndarray, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[float]:
+    if estimate.shape != truth.shape:
+        raise InputError(f"The estimator gave {estimate.size} values for {truth.size} true ones.")
+    if not np.isfinite([truth, estimate, lower, upper]).all():
+        raise ArithmeticError("The estimate, its interval or the truth is not finite.")
+    # Rounding must not fail a census, whose interval has no width.
+    errors, leeway = estimate - truth, 1e-12 * abs(truth)
+    is_covered = (lower - leeway <= truth) & (truth <= upper + leeway)
+    return [float(each.mean()) for each in (errors, errors**2, is_covered, upper - lower)]
+
+
+def _summarise(records: list[Any], coords: dict[str, Any]) -> xr.Dataset:
+    labels = list(dict.fromkeys(label for record in records for label in record["truth"])) or [
+        "null"
+    ]
+    target = next((record["dimension"] for record in records if record["truth"]), "target")
+    coords = {**coords, target: pd.Index(list(map(json.loads, labels))).to_numpy()}
+
+    def labelled(values: Any, *dimensions: str, dtype: Any = float) -> xr.DataArray:
+        names = ("setting", "replicate", *dimensions)
+        array = np.array(values, dtype=dtype).reshape([len(coords[name]) for name in names])
+        return xr.DataArray(array, {name: np.asarray(coords[name]) for name in names}, names)
+
+    results = [result for record in records for result in record["results"]]
+    scores = np.array([[r[0].get(label, [np.nan] * 4) for label in labels] for r in results])
+    each = {name: labelled(scores[..., i], "estimator", target) for i, name in enumerate(METRICS)}
+    failure, warning = (
+        labelled([r[i] for r in results], "estimator", dtype=object) for i in (1, 2)
+    )
+    study = xr.Dataset()
+    for name, values in {**each, "failure_rate": (failure != "").astype(float)}.items():
+        count = values.count("replicate")
+        study[name] = mean = values.sum("replicate") / count.where(count > 0)
+        squares = ((values - mean) ** 2).sum("replicate")
+        study[f"{name}_se"] = np.sqrt(squares / (count * (count - 1)).where(count > 1))
+    study["rmspe"] = np.sqrt(study["rmspe"])
+    study["rmspe_se"] /= 2 * study["rmspe"].where(study["rmspe"] > 0, 1)  # the delta method
+    truth = [[record["truth"].get(label, np.nan) for label in labels] for record in records]
+    study["truth"] = labelled(truth, target).mean("replicate")
+    study.update({"error": each["bias"], "failure": failure, "warning": warning})
+    return study.squeeze(target, drop=True) if labels == ["null"] else study

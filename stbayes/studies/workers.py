@@ -1,0 +1,150 @@
+"""Running jobs here, in local processes or on a Dask cluster, and saving each as it ends."""
+
+import contextlib
+import itertools
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, wait
+from typing import Any, NamedTuple
+
+from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, check_count
+from stbayes.progress import progress
+from stbayes.runtime import cores, serial_blas
+from stbayes.studies.ledger import open_ledger
+
+Jobs = Mapping[str, Callable[[], Any]]
+
+LOST = "The worker died each time that it ran this."
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1")
+# Python's warning filters belong to the whole process, which on a cluster may have several threads.
+_alone = threading.RLock()
+
+
+class Outcome(NamedTuple):
+    value: Any
+    error: str
+    warning: str
+
+
+def attempt(work: Callable[[], Any]) -> Outcome:
+    """A fit that did not converge has failed, as has anything that raises."""
+    with _alone, serial_blas(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StbayesWarning)
+        try:
+            value = work()
+        except Exception as error:
+            return Outcome(None, f"{type(error).__name__}: {error}", "")
+    ours = [each for each in caught if issubclass(each.category, StbayesWarning)]
+    for each in ours:
+        if issubclass(each.category, ConvergenceWarning):
+            return Outcome(None, str(each.message), "")
+    return Outcome(value, "", " ".join(dict.fromkeys(str(each.message) for each in ours)))
+
+
+def run_jobs(
+    jobs: Jobs,
+    settings: Callable[[], Mapping[str, str]],
+    workers: int | None,
+    client: Any,
+    path: Any,
+) -> dict[str, Any]:
+    """Each job's record, or None for one that kills its worker. Saved ones are not run again."""
+    if workers is not None:
+        check_count("workers", workers, 1)
+        if client is not None:
+            raise InputError("Give workers= or client=, not both. A cluster has its own workers.")
+    with open_ledger(path, {} if path is None else settings()) as ledger:
+        saved = ledger.records()
+        left = {key: job for key, job in jobs.items() if key not in saved}
+        count = min(workers or cores(), len(left))
+        if left and client is not None:
+            results = _on_cluster(left, client)
+        else:
+            results = _in_processes(left, count) if left and workers != 1 else _here(left)
+        with progress("Running", len(jobs)) as advance, contextlib.closing(results):
+            advance(len(jobs) - len(left))
+            for key, record in results:
+                # A lost job is not saved, since a later run may have the memory that it needs.
+                if record is not None:
+                    ledger.add(key, record)
+                advance(1)
+        saved = ledger.records()
+    return {key: saved.get(key) for key in jobs}
+
+
+def _here(jobs: Jobs) -> Any:
+    return ((key, job()) for key, job in jobs.items())
+
+
+def _in_processes(jobs: Jobs, count: int) -> Any:
+    waiting = iter(jobs)
+    while suspects := (yield from _until_broken(jobs, waiting, count)):
+        # Any of the jobs in hand may have killed the pool, so each gets two tries alone.
+        for key in suspects:
+            for _ in range(2):
+                if not (yield from _until_broken(jobs, iter([key]), 1)):
+                    break
+            else:
+                yield key, None
+
+
+def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> Any:
+    """Yield results until a worker dies, and then return the keys that were in hand."""
+    import loky
+    from loky.process_executor import BrokenProcessPool
+
+    pool = loky.ProcessPoolExecutor(count, env=_ONE_THREAD)
+    running: dict[Any, str] = {}
+    unsent: list[str] = []
+    try:
+        while True:
+            unsent = list(itertools.islice(waiting, count + 1 - len(running)))
+            while unsent:
+                running[pool.submit(jobs[unsent[0]])] = unsent[0]
+                del unsent[0]
+            if not running:
+                return []
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running[future], future.result()
+                del running[future]
+    except BrokenProcessPool:
+        return [*running.values(), *unsent]
+    finally:
+        pool.shutdown(kill_workers=bool(running))
+
+
+def _on_cluster(jobs: Jobs, client: Any) -> Any:
+    """Dask itself gives a lost worker's jobs to another."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("A cluster needs Dask. Run: pip install 'stbayes[cluster]'") from error
+    with contextlib.ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(distributed.Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"No Dask scheduler answers at '{client}': {error}") from error
+        elif not isinstance(client, distributed.Client):
+            raise InputError("client must be a Dask Client, or the address of a scheduler.")
+        waiting, running = iter(jobs), {}
+        finished = distributed.as_completed(loop=client.loop)
+
+        def send(count: int) -> None:
+            for key in itertools.islice(waiting, count):
+                running[future := client.submit(jobs[key], pure=False)] = key
+                finished.add(future)
+
+        try:
+            send(max(4 * sum(client.nthreads().values()), 64))
+            for future in finished:
+                try:
+                    record = future.result()
+                except distributed.KilledWorker:
+                    record = None
+                yield running.pop(future), record
+                send(1)
+        finally:
+            if running:
+                client.cancel(list(running))
