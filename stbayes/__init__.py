@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stbayes.intensity.posterior import IntensityPosterior
     from stbayes.output.dependence_plots import plot_variogram
     from stbayes.output.plots import plot_totals
+    from stbayes.output.saving import load
     from stbayes.spacetime.comparison import compare_models
     from stbayes.spacetime.distribution import SpaceTimeNormal, latent_field
     from stbayes.spacetime.fit import SpaceTimeFit
@@ -57,6 +58,7 @@ _HOMES = {
     "fit_surveys": "studies.batch",
     "gaussian_basis": "intensity.basis",
     "latent_field": "spacetime.distribution",
+    "load": "output.saving",
     "next_sites": "studies.planning",
     "planned_se": "studies.planning",
     "plot_totals": "output.plots",
@@ -96,6 +98,7 @@ __all__ = [
     "fit_surveys",
     "gaussian_basis",
     "latent_field",
+    "load",
     "next_sites",
     "planned_se",
     "plot_totals",

@@ -1,10 +1,12 @@
 """The error and the warning that stbayes raises, and the wording they share."""
 
+import contextlib
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -20,8 +22,37 @@ class ConvergenceWarning(StbayesWarning):
     """A fit that has failed, although it is returned."""
 
 
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Also collect our warnings' messages, as a report needs them."""
+    heard: list[str] = []
+    token = _listeners.set((*_listeners.get(), heard))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold our warnings back, where the user has had them already."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str, category: type[StbayesWarning] = StbayesWarning) -> None:
     """Raise a `StbayesWarning` that points at the caller's own line."""
+    for heard in _listeners.get():
+        heard.append(message)
+    if _is_quiet.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

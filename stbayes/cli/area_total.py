@@ -28,7 +28,7 @@ def area_total(
     height: Annotated[str | None, Option(help="The same. The default is the width.")] = None,
     radius: Annotated[str | None, Option(help="The same, for round plots.")] = None,
     area: Annotated[str | None, Option(help="The same, for plots taken as square.")] = None,
-    crs: Annotated[str | None, Option(help="Of files that declare none, as EPSG:4326.")] = None,
+    crs: common.Crs = None,
     overlap: Annotated[str, Option(help="keep, or share counts where plots overlap.")] = "keep",
     fixed: common.Fixed = None,
     regions: Annotated[Path | None, Option(metavar="FILE", help="Polygons to total over.")] = None,
@@ -42,6 +42,9 @@ def area_total(
     seed: Annotated[int, Option(help="For the knots, and for nuts or laplace.")] = 0,
     encoding: common.Encoding = None,
     decimal: common.Decimal = None,
+    sheet: common.Sheet = None,
+    merge_spellings: common.Merge = False,
+    out: common.Out = None,
     summary: common.Summary = False,
     json: common.Json = False,
 ) -> None:
@@ -54,10 +57,11 @@ def area_total(
 
     check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
     critical_value(level)
+    table, heard = common.read(plots, encoding, decimal, None, sheet, merge_spellings)
     parts = read(regions)
     model = stb.IntensityModel(
         formula,
-        read(plots),
+        table,
         read(boundary),
         knots=knots,
         family=family,
@@ -73,8 +77,9 @@ def area_total(
         fixed=common.fixed_values(fixed),
         seed=seed,
     )
-    result = common.estimate(model, method, draws, seed)
-    common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json)
+    model._warnings += heard
+    result = common.estimate(model, method, draws, seed, {})
+    common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json, out)
 
 
 def _size(text: str | None) -> str | float | None:

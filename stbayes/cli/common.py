@@ -1,17 +1,26 @@
 """The options and steps that the commands share."""
 
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 import stbayes as stb
+from stbayes.errors import listening
 
 Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Repeatable.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
 Draws = Annotated[int, Option(help="For each of two chains, with nuts or laplace.")]
 Encoding = Annotated[str | None, Option(help="Of a file that is not Unicode.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, if in doubt.")]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="For dates like 01/02/2020.")
+]
+Sheet = Annotated[str | None, Option("--sheet", "--layer", help="In a file that has several.")]
+Merge = Annotated[bool, Option("--merge-spellings", help="Take High and HIGH as one level.")]
+Crs = Annotated[str | None, Option(help="Of data that declare none, such as EPSG:4326.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write a report, tables and the result.")]
 Summary = Annotated[bool, Option("--summary", help="Also describe the fit.")]
 Json = Annotated[bool, Option("--json", help="Print the totals as JSON.")]
 
@@ -27,13 +36,13 @@ def fixed_values(settings: list[str] | None) -> dict[str, float]:
     return values
 
 
-def estimate(model: Any, method: str | None, draws: int, seed: int) -> Any:
+def estimate(model: Any, method: str | None, draws: int, seed: int, fitting: dict[str, Any]) -> Any:
     if method in ("nuts", "laplace"):
         return model.sample(method, draws=draws, seed=seed)
-    return model.fit(method)
+    return model.fit(method, **fitting)
 
 
-def show(result: Any, totals: Any, summary: bool, json: bool) -> None:
+def show(result: Any, totals: Any, summary: bool, json: bool, out: Path | None) -> None:
     from stbayes.output.text import bullets, totals_json, totals_table
 
     if summary:
@@ -41,3 +50,13 @@ def show(result: Any, totals: Any, summary: bool, json: bool) -> None:
     print(totals_json(totals) if json else totals_table(totals), flush=True)
     if result.notes and not summary:
         print(f"\nNotes\n{bullets(result.notes)}", file=sys.stderr)
+    if out is not None:
+        print(f"\nReport: {result.report(out, totals)}", file=sys.stderr)
+
+
+def read(path: Path, *options: Any) -> tuple[Any, list[str]]:
+    """A table, and the warnings that reading it gave, which belong in the report too."""
+    from stbayes.survey.reading import read_by_line
+
+    with listening() as heard:
+        return read_by_line(path, *options), heard

@@ -13,8 +13,8 @@ from stbayes.errors import check_choice
 def total(
     file: Annotated[Path, Argument(help="A table with one row for each site and time.")],
     formula: Annotated[str, Option(help='Such as "count ~ stratum". A blank count is unsurveyed.')],
-    x: Annotated[str, Option("--x", help="The column of eastings.")],
-    y: Annotated[str, Option("--y", help="The column of northings.")],
+    x: Annotated[str | None, Option("--x", help="The eastings or longitudes.")] = None,
+    y: Annotated[str | None, Option("--y", help="The northings or latitudes.")] = None,
     time: Annotated[str | None, Option(help="The time column. Omit it for one survey.")] = None,
     method: Annotated[
         str | None, Option(help="reml (for counts ml), map, wls, nuts or laplace.")
@@ -40,21 +40,26 @@ def total(
     weights: Annotated[str | None, Option(help="A column that weights each row.")] = None,
     level: common.Level = 0.90,
     draws: common.Draws = 1000,
-    seed: Annotated[int, Option(help="For nuts or laplace.")] = 0,
+    seed: Annotated[int, Option(help="For anything that is drawn at random.")] = 0,
     encoding: common.Encoding = None,
     decimal: common.Decimal = None,
+    day_first: common.DayFirst = None,
+    sheet: common.Sheet = None,
+    merge_spellings: common.Merge = False,
+    crs: common.Crs = None,
+    out: common.Out = None,
     summary: common.Summary = False,
     json: common.Json = False,
 ) -> None:
     """Estimate each time's total, with its standard error and interval."""
-    from stbayes.survey.reading import read_by_line
     from stbayes.totals.results import critical_value
 
     check_choice("--method", method or "reml", ["reml", "ml", "map", "wls", "nuts", "laplace"])
     critical_value(level)
+    table, heard = common.read(file, encoding, decimal, day_first, sheet, merge_spellings)
     model = stb.SpaceTimeModel(
         formula,
-        read_by_line(file, encoding, decimal),
+        table,
         x=x,
         y=y,
         time=time,
@@ -66,7 +71,11 @@ def total(
         area=area,
         strata=strata,
         fixed=common.fixed_values(fixed),
+        crs=crs,
         solver=solver,
     )
-    result = common.estimate(model, method, draws, seed)
-    common.show(result, result.total(by=by or None, weights=weights, level=level), summary, json)
+    model._warnings += heard
+    result = common.estimate(model, method, draws, seed, {"seed": seed})
+    common.show(
+        result, result.total(by=by or None, weights=weights, level=level), summary, json, out
+    )

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-import xarray as xr
 from scipy.spatial import Delaunay, KDTree
 
 from stbayes.errors import InputError, quoted, warn
 from stbayes.survey import checks
+from stbayes.survey.names import as_asked
 from stbayes.survey.overlay import Overlay
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.shapes import located
@@ -27,9 +27,8 @@ class Covariates:
                 f"The formula uses {quoted(names)}, which the total needs over the whole region. "
                 "Pass covariates=: a table of grid points, polygons, or an xarray Dataset."
             )
-        if isinstance(source, xr.Dataset | xr.DataArray):
-            source = source.to_dataframe().reset_index()
         table = checks.as_table(source, "covariates", keep_geometry=True)
+        table = as_asked(table, names)
         # A raster is missing outside the region. Gaps inside it are caught as places too far away.
         is_known = np.all([checks.column(table, n, "covariates").notna() for n in names], axis=0)
         if not is_known.any():
@@ -63,7 +62,7 @@ class Covariates:
                 differs = np.mean(ours != theirs) > 0.3
             if differs:
                 warn(
-                    f"The plots' own '{name}' disagrees with that in covariates at the same places, "
+                    f"The plots' own '{name}' disagrees with covariates at the same places, "
                     "which biases the total. Check its unit and sign, or drop the plots' column."
                 )
 

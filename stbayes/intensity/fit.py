@@ -1,7 +1,8 @@
 """An intensity model fitted by ML or MAP."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.intensity.optimum import Optimum
 from stbayes.intensity.parts import Parts, integration_grid
 from stbayes.intensity.result import IntensityResult
+from stbayes.runtime import float64
 from stbayes.totals.results import critical_value, from_moments, on_log_scale
 from stbayes.totals.tails import FAR_ABOVE
 
@@ -26,7 +28,8 @@ NOT_CONVERGED = "The fit did not converge, so do not trust its totals. Try fewer
 class IntensityFit(IntensityResult):
     """The result of `IntensityModel.fit`. Its totals take the ranges as known."""
 
-    def __init__(self, optimum: Optimum, method: str) -> None:
+    def __init__(self, model: Any, optimum: Optimum, method: str) -> None:
+        self.model = model
         self._spec, self._optimum, self.method = optimum.spec, optimum, method
 
     @property
@@ -75,6 +78,14 @@ class IntensityFit(IntensityResult):
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         return f"<IntensityFit '{self._spec.formula.text}' by {self.method.upper()}{state}>"
+
+    def _state(self) -> dict[str, Any]:
+        return {"method": self.method, **self._optimum.state}
+
+    @classmethod
+    @float64
+    def _restore(cls, model: Any, state: Mapping[str, Any]) -> "IntensityFit":
+        return cls(model, Optimum(model._spec, state["method"], state), state["method"])
 
     @functools.cached_property
     def _problems(self) -> list[str]:

@@ -10,8 +10,9 @@ from scipy.spatial.distance import pdist
 
 from stbayes.errors import InputError, check_count
 from stbayes.intensity.quadrature import grid_over, nodes_of
+from stbayes.survey.checks import has_geometry
 from stbayes.survey.plots import PlotSurvey
-from stbayes.survey.shapes import Layer, has_geometry
+from stbayes.survey.shapes import Layer
 
 SCALES = ("coarse", "fine")
 MOST_KNOTS = 400
@@ -20,7 +21,12 @@ LEAST_OCCUPIED = 3
 
 
 def place_knots(knots: Any, survey: PlotSurvey, seed: int) -> dict[str, np.ndarray]:
-    """The knots (k, 2) of each scale that has any, from the user's numbers or coordinates."""
+    """The knots (k, 2) of each scale that has any, from the user's numbers or coordinates.
+
+    A dictionary by scale holds knots that have been placed already.
+    """
+    if isinstance(knots, dict) and {*knots} <= {*SCALES}:
+        return {scale: np.array(knots[scale], dtype=float) for scale in SCALES if scale in knots}
     check_count("seed", seed, 0)
     if not isinstance(knots, tuple | list | np.ndarray) or len(knots) != 2:
         raise InputError(

@@ -1,5 +1,6 @@
 """The user's entry point to the model for counts in irregular plots."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from stbayes.errors import ConvergenceWarning, InputError, check_choice, quoted, warn
+from stbayes.errors import ConvergenceWarning, InputError, check_choice, listening, quoted, warn
 from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
@@ -21,8 +22,9 @@ from stbayes.intensity.parts import Parts, integration_grid
 from stbayes.intensity.posterior import IntensityPosterior
 from stbayes.intensity.specification import Specification, check_resolution
 from stbayes.progress import progress
+from stbayes.result import Model
 from stbayes.runtime import Array, float64
-from stbayes.survey import checks
+from stbayes.survey import checks, names
 from stbayes.survey.formula import Formula
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.shapes import located
@@ -30,7 +32,7 @@ from stbayes.totals.design import area_total
 from stbayes.totals.groups import Groups
 
 
-class IntensityModel:
+class IntensityModel(Model):
     """A Poisson process with two scales of Gaussian basis functions (Ver Hoef and Jansen 2015).
 
     Args:
@@ -81,23 +83,38 @@ class IntensityModel:
         parsed = Formula(formula, _with_names_of(covariates, table, x, y))
         if parsed.is_transformed:
             raise InputError(f"The response must be a column of counts, not '{parsed.response}'.")
+        table = names.as_asked(table, parsed.columns)
         counts = checks.numbers(table, parsed.response, "the response")
         checks.check_counts(table, parsed.response, counts)
         sizes = {"width": width, "height": height, "radius": radius, "area": area}
         sizes = {name: size for name, size in sizes.items() if size is not None}
-        survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
-        self._spec = Specification(
-            parsed,
-            survey,
-            Covariates(covariates, parsed.covariates, survey),
-            place_knots(knots, survey, seed),
-            family,
-            fixed,
-            priors,
-            check_resolution(resolution),
-        )
-        if self._spec.caveat:
-            warn(self._spec.caveat)
+        with listening() as self._warnings:
+            survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
+            sources = Covariates(covariates, parsed.covariates, survey)
+            placed, resolution = place_knots(knots, survey, seed), check_resolution(resolution)
+            self._spec = Specification(
+                parsed, survey, sources, placed, family, fixed, priors, resolution
+            )
+            if self._spec.caveat:
+                warn(self._spec.caveat)
+        # The knots are kept as placed, so that a saved result never depends on placing them again.
+        self._arguments = {
+            "formula": formula,
+            "plots": table,
+            "boundary": _kept(boundary),
+            "knots": placed,
+            "family": family,
+            "covariates": sources.source if parsed.covariates else None,
+            "x": x,
+            "y": y,
+            **sizes,
+            "crs": crs,
+            "overlap": overlap,
+            "fixed": copy.copy(fixed),
+            "priors": copy.copy(priors),
+            "resolution": resolution,
+            "seed": seed,
+        }
 
     @float64
     def fit(self, method: str = "map") -> IntensityFit:
@@ -108,7 +125,7 @@ class IntensityModel:
                 "ml" is the paper's estimator, which can diverge.
         """
         check_choice("method", method, ["map", "ml"])
-        fit = IntensityFit(optimum.Optimum(self._spec, method), method)
+        fit = IntensityFit(self, optimum.Optimum(self._spec, method), method)
         for problem in fit._problems:
             warn(problem, ConvergenceWarning)
         return fit
@@ -128,7 +145,7 @@ class IntensityModel:
         sampler = Sampler(method, draws, warmup, chains, seed, target_accept)
         with progress("Sampling") as advance:
             drawn = posterior.sample(self._spec, sampler, advance)
-        result = IntensityPosterior(self._spec, sampler, drawn)
+        result = IntensityPosterior(self, sampler, drawn)
         for problem in result._problems:
             warn(problem)
         return result
@@ -229,3 +246,8 @@ def _with_names_of(covariates: Any, table: pd.DataFrame, x: str, y: str) -> pd.D
     else:
         names = list(getattr(covariates, "columns", []))
     return pd.DataFrame(columns=[*table.columns, *(n for n in names if n not in table.columns)])
+
+
+def _kept(boundary: Any) -> Any:
+    """A copy that can be saved."""
+    return boundary.to_frame("geometry") if hasattr(boundary, "to_frame") else copy.copy(boundary)

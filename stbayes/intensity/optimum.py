@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,9 @@ from stbayes.runtime import Array, float64, pad, serial_blas
 class Optimum:
     """For "ml" the parameters maximise the profile likelihood, and for "map" the marginal one."""
 
-    def __init__(self, spec: Specification, method: str) -> None:
+    def __init__(
+        self, spec: Specification, method: str, saved: Mapping[str, Any] | None = None
+    ) -> None:
         self.spec, self.declaration = spec, spec.declare()
         # Maximum likelihood has no answer where nothing was counted.
         self._penalised = method == "map" or spec.is_empty
@@ -30,18 +33,14 @@ class Optimum:
             check_has_mode({n: p for n, p in spec.priors.items() if n in spec.parameters})
         self._on_device = jax.device_put(self.declaration)
         self._start = flat_start(spec)
-        with serial_blas():
-            self.position, found = self._search()
-        self.values = self._values(self.position)
-        self.log_likelihood, self.mode = self._solve(self.values)
-        self.effects = self.mode.position
+        self.state = saved or self._fit()
+        self.position, self.values = self.state["position"], self.state["values"]
+        self.log_likelihood, self.effects = self.state["loglik"], self.state["effects"]
         survey = spec.survey
         self.matrix = self.declaration.matrix(self.values, survey.centres, spec.design.matrix)
         self.fitted = survey.areas * np.exp(self.matrix @ self.effects)
-        self.root = inverse_root(self.mode.hessian)
-        # Where the maximum is at infinity the likelihood levels off, but the steps do not shrink.
-        is_still = abs(self.matrix @ self.mode.step).max() < 1e-3
-        self.converged = bool(found and is_still and np.isfinite(self.root).all())
+        self.root = inverse_root(self.state["hessian"])
+        self.converged = bool(self.state["converged"] and np.isfinite(self.root).all())
 
     @float64
     def root_from(self, included: np.ndarray) -> np.ndarray:
@@ -58,6 +57,22 @@ class Optimum:
     def at_bounds(self) -> list[str]:
         free = self.declaration.free
         return [name for name, at in zip(free, self.position, strict=True) if at in (0, 1)]
+
+    def _fit(self) -> dict[str, Any]:
+        with serial_blas():
+            position, found = self._search()
+        value, mode = self._solve(values := self._values(position))
+        matrix = self.declaration.matrix(values, self.spec.survey.centres, self.spec.design.matrix)
+        # Where the maximum is at infinity the likelihood levels off, but the steps do not shrink.
+        is_still = abs(matrix @ mode.step).max() < 1e-3
+        return {
+            "position": position,
+            "values": values,
+            "loglik": value,
+            "effects": mode.position,
+            "hessian": mode.hessian,
+            "converged": bool(found and is_still),
+        }
 
     def _search(self) -> tuple[np.ndarray, bool]:
         """In the unit cube: a coarse grid, then L-BFGS-B from its best point."""

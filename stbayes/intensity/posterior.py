@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,8 @@ class IntensityPosterior(IntensityResult):
     Overdispersion ω widens a total's draws to ω times their variance, about the same mean.
     """
 
-    def __init__(self, spec: Specification, sampler: Sampler, draws: Draws) -> None:
+    def __init__(self, model: Any, sampler: Sampler, draws: Draws) -> None:
+        self.model, spec = model, model._spec
         self._spec, self._sampler, self._draws = spec, sampler, draws
         self.method, self._declaration = sampler.method, spec.declare(padded=False)
 
@@ -114,6 +116,13 @@ class IntensityPosterior(IntensityResult):
     def __repr__(self) -> str:
         state = "" if self.converged else ", WITH WARNINGS"
         return f"<IntensityPosterior '{self._spec.formula.text}' by {self._sampler.name}{state}>"
+
+    def _state(self) -> dict[str, Any]:
+        return {"sampler": asdict(self._sampler), "draws": vars(self._draws)}
+
+    @classmethod
+    def _restore(cls, model: Any, state: Mapping[str, Any]) -> "IntensityPosterior":
+        return cls(model, Sampler(**state["sampler"]), Draws(**state["draws"]))
 
     @functools.cached_property
     def _problems(self) -> list[str]:

@@ -14,6 +14,7 @@ from stbayes.inference.families import count_variance, quantile_residuals
 from stbayes.intensity.overdispersion import ESTIMATORS, Residuals
 from stbayes.intensity.parts import Parts
 from stbayes.intensity.specification import Specification
+from stbayes.result import Result
 from stbayes.runtime import serial_blas
 from stbayes.survey import checks
 from stbayes.totals.groups import Groups
@@ -22,9 +23,8 @@ from stbayes.totals.results import critical_value, scaled
 VARIABLES = ("estimate", "se", "lower", "upper")
 
 
-class IntensityResult(abc.ABC):
+class IntensityResult(Result):
     _spec: Specification
-    method: str
 
     def total(
         self,

@@ -17,7 +17,9 @@ from stbayes.intensity.covariates import Covariates
 from stbayes.intensity.declaration import Declaration
 from stbayes.intensity.knots import LEAST_OCCUPIED, SCALES, spacing
 from stbayes.runtime import bucket, pad
+from stbayes.survey.checks import check_spellings
 from stbayes.survey.formula import Design, Formula, check_rank
+from stbayes.survey.names import as_asked
 from stbayes.survey.plots import PlotSurvey
 
 INTERCEPT = "Intercept"
@@ -51,6 +53,8 @@ class Specification:
         self.parameters = tuple(f"{scale}_range" for scale in knots)
         if family == "negative_binomial":
             self.parameters += ("dispersion",)
+        for name in {*formula.covariates} & {*survey.table.columns}:
+            check_spellings(survey.table, name)
         self.design = Design(formula, self.with_covariates(survey.table, survey.centres))
         covariates.compare_with(
             survey.table[survey.inside == 1], survey.centres[survey.inside == 1]
@@ -99,6 +103,7 @@ class Specification:
 
     def with_covariates(self, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
         """The table, with any covariate that it lacks looked up at its points."""
+        table = as_asked(table, self.formula.covariates)
         if absent := [name for name in self.formula.covariates if name not in table.columns]:
             found = self.covariates.at(points)
             return table.assign(**{name: found[name].array for name in absent})

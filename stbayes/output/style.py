@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from stbayes.errors import InputError
@@ -17,6 +16,8 @@ COLOUR_MAP = "cividis"
 def axes_for(given: Any, count: int = 1, size: tuple[float, float] = (7.5, 4.2)) -> Any:
     """The user's axes, or new ones: one, or an array of `count` in rows of at most two."""
     if given is None:
+        import matplotlib.pyplot as plt
+
         figure, columns = plt.figure(figsize=size, layout="constrained"), min(count, 2)
         given = [figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count)]
     if np.size(given) != count:

@@ -1,9 +1,11 @@
 """Numbers and tables as plain text."""
 
+import html
 import json
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,22 +14,42 @@ from stbayes.totals.results import SUMMARIES, as_table
 
 
 class Text(str):
-    """A string that shows as itself at a prompt and in a notebook."""
+    """A string that shows as itself at a prompt, and with real tables in a notebook."""
+
+    html: str
+
+    @classmethod
+    def of(cls, text: str, markup: str) -> Any:
+        made = cls(text)
+        made.html = markup
+        return made
 
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        return self.html
 
-def align(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+
+class Table(Text):
+    rows: Sequence[Sequence[str]]
+    left: int
+
+
+def align(rows: Sequence[Sequence[str]], left: int = 1) -> Table:
     """Rows as columns of text, with the first `left` of them flush left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if index < left else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )
+    widths, lines, markup = [max(map(len, column)) for column in zip(*rows, strict=True)], [], []
+    for number, row in enumerate(rows):
+        tag, cells, marked = "td" if number else "th", [], []
+        for index, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            cells.append(cell.ljust(width) if index < left else cell.rjust(width))
+            side = "left" if index < left else "right"
+            marked.append(f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>')
+        lines.append("  ".join(cells).rstrip())
+        markup.append(f"<tr>{''.join(marked)}</tr>")
+    table = Table.of("\n".join(lines), f"<table>{''.join(markup)}</table>")
+    table.rows, table.left = rows, left
+    return table
 
 
 def bullets(notes: Iterable[str]) -> str:
@@ -37,14 +59,23 @@ def bullets(notes: Iterable[str]) -> str:
 
 
 def with_notes(sections: list[str], notes: list[str]) -> Text:
-    return Text("\n\n".join([*sections, f"Notes\n{bullets(notes)}"] if notes else sections))
+    markup = [
+        each.html
+        if isinstance(each, Text)
+        else f"<p>{'<br>'.join(html.escape(each).splitlines())}</p>"
+        for each in sections
+    ]
+    if notes:
+        sections = [*sections, f"Notes\n{bullets(notes)}"]
+        markup += ["<p>Notes</p><ul>", *(f"<li>{html.escape(n)}</li>" for n in notes), "</ul>"]
+    return Text.of("\n\n".join(sections), "".join(markup))
 
 
 def significant(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.5g}"
 
 
-def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> str:
+def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
     """Totals as 'estimate ± se' with their intervals, rounded as the standard errors warrant."""
     table = as_table(totals)
     labels = [name for name in table.columns if name not in SUMMARIES]
@@ -91,5 +122,8 @@ def study_table(study: xr.Dataset) -> str:
 def totals_json(totals: xr.Dataset) -> str:
     """A list with one object for each total. NaN is written as null."""
     table = as_table(totals)
+    table = table.assign(
+        **{name: table[name].astype(str) for name in table.select_dtypes("datetime")}
+    )
     records = table.astype(object).where(table.notna(), None).to_dict("records")
     return json.dumps(records, indent=2, default=str)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -180,6 +181,21 @@ class SpaceTimeFit(Predictor):
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         return f"<SpaceTimeFit '{self._spec.formula.text}' by {self.method.upper()}{state}>"
+
+    def _state(self) -> dict[str, Any]:
+        strata = [optimum.state for optimum in self._optima.values()]
+        return {"method": self.method, "sampler": asdict(self._sampler), "strata": strata}
+
+    @classmethod
+    @float64
+    def _restore(cls, model: "SpaceTimeModel", state: Mapping[str, Any]) -> "SpaceTimeFit":
+        optima = {
+            label: Optimum(stratum, state["method"], None, lambda _: None, saved)
+            for (label, stratum), saved in zip(
+                model._spec.strata.items(), state["strata"], strict=True
+            )
+        }
+        return cls(model, state["method"], optima, Sampler(**state["sampler"]))
 
     @functools.cached_property
     def _predictive(self) -> Predictive:

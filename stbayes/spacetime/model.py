@@ -8,10 +8,18 @@ import pandas as pd
 import xarray as xr
 from numpyro import handlers
 
-from stbayes.errors import ConvergenceWarning, InputError, check_choice, check_count, warn
+from stbayes.errors import (
+    ConvergenceWarning,
+    InputError,
+    check_choice,
+    check_count,
+    listening,
+    warn,
+)
 from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
+from stbayes.result import Model
 from stbayes.runtime import Array, float64
 from stbayes.spacetime import health
 from stbayes.spacetime.comparison import compare_models, fit_grid
@@ -24,18 +32,20 @@ from stbayes.spacetime.profile import log_likelihood_at
 from stbayes.spacetime.specification import Specification
 from stbayes.spacetime.stratum import Settings
 from stbayes.spacetime.variogram import Classes, of_strata
-from stbayes.survey import checks
+from stbayes.survey import checks, names
 from stbayes.survey.formula import Formula
 from stbayes.survey.frame import Survey
+from stbayes.survey.intake import Intake
 
 
-class SpaceTimeModel:
+class SpaceTimeModel(Model):
     """A linear mixed model for sites that are surveyed over time (Higham et al. 2023).
 
     Args:
         formula: Such as "count ~ stratum + log(elevation)".
-        data: One row for each site and time. A missing response means "not surveyed".
-        x, y: The columns of planar coordinates.
+        data: One row for each site and time, from pandas, GeoPandas or xarray. A missing response
+            means "not surveyed".
+        x, y: The columns of coordinates. Leave them out to use a GeoDataFrame's geometry.
         time: The column of times, as numbers or dates. Without it the model is purely spatial.
         covariance: "product_sum", "sum", "separable" or "independent".
         space_corr, time_corr: "exponential", "spherical", "gaussian", "matern", "matern32",
@@ -45,10 +55,13 @@ class SpaceTimeModel:
         anisotropy: Whether the spatial range differs by direction.
         family: "gaussian"; "poisson" or "negative_binomial", for counts whose log mean is the
             Gaussian field; or "lognormal", for positive amounts.
-        area: The column of site areas. The model is then of count / area.
+        area: The column of site areas. The model is then of count / area. Polygons bring their
+            own areas, unless this is False.
         strata: A column whose levels are fitted separately and taken as independent.
         fixed: Values of covariance parameters. With strata, a value may be {stratum: value}.
         priors: NumPyro distributions for parameters or coefficients, used by MAP and `sample`.
+        crs: The coordinate system, if the data declare none. Longitude and latitude are projected
+            to km; columns are taken as such by their names and values, unless this is "planar".
         solver: "auto", "dense", "grid" or "filter". All are exact.
     """
 
@@ -57,22 +70,23 @@ class SpaceTimeModel:
         formula: str,
         data: pd.DataFrame,
         *,
-        x: str,
-        y: str,
+        x: str | None = None,
+        y: str | None = None,
         time: str | None = None,
         covariance: str = "product_sum",
         space_corr: Any = "exponential",
         time_corr: Any = "exponential",
         anisotropy: bool = False,
         family: str = "gaussian",
-        area: str | None = None,
+        area: str | bool | None = None,
         strata: str | None = None,
         fixed: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
+        crs: Any = None,
         solver: str = "auto",
     ) -> None:
-        table = checks.as_table(data, "data")
-        self._arguments: dict[str, Any] = {
+        table = checks.as_table(data, "data", keep_geometry=True)
+        self._arguments = {
             "formula": formula,
             "data": table,
             "x": x,
@@ -87,17 +101,22 @@ class SpaceTimeModel:
             "strata": strata,
             "fixed": copy.copy(fixed),
             "priors": copy.copy(priors),
+            "crs": crs,
             "solver": solver,
         }
         structure = structure_for(self._arguments)
-        parsed = Formula(formula, table)
-        survey = Survey(table, parsed.response_values(table), x, y, time)
-        fixed, priors = ({} if values is None else values for values in (fixed, priors))
-        settings = Settings(parsed, structure, solver, fixed, priors, family)
-        self._spec = Specification(survey, settings, area, strata)
-        for label, stratum in self._spec.strata.items():
-            if stratum.is_snapshot:
-                warn(self._spec.in_stratum(label, health.SINGLE_TIME))
+        with listening() as self._warnings:
+            parsed = Formula(formula, table)
+            intake = Intake(table, x, y, time, area, crs, [strata, *parsed.columns])
+            self._arguments["data"] = names.as_asked(table, parsed.response_columns)
+            table = intake(table)
+            survey = Survey(table, parsed.response_values(table), intake.x, intake.y, time, intake)
+            fixed, priors = ({} if values is None else values for values in (fixed, priors))
+            settings = Settings(parsed, structure, solver, fixed, priors, family)
+            self._spec = Specification(survey, settings, intake.area, strata)
+            for label, stratum in self._spec.strata.items():
+                if stratum.is_snapshot:
+                    warn(self._spec.in_stratum(label, health.SINGLE_TIME))
 
     @float64
     def fit(
@@ -165,7 +184,7 @@ class SpaceTimeModel:
             for number, (label, stratum) in enumerate(self._spec.strata.items()):
                 with self._spec.naming(label):
                     ensembles[label] = Ensemble.sampled(stratum, sampler, number, advance)
-        posterior = SpaceTimePosterior(self._spec, sampler, ensembles)
+        posterior = SpaceTimePosterior(self, sampler, ensembles)
         for problem in posterior._problems:
             warn(problem)
         return posterior
@@ -217,9 +236,6 @@ class SpaceTimeModel:
             if stratum.has_counts:
                 with self._spec.naming(label):
                     check_can_draw(stratum, self._spec.unsurveyed_cells(label), draws, nodes)
-
-    def _with(self, **changes: Any) -> "SpaceTimeModel":
-        return SpaceTimeModel(**{**self._arguments, **changes})
 
     def log_likelihood(self, params: Mapping[str, Any], method: str = "reml") -> Array:
         """The restricted ("reml") or profile ("ml") log-likelihood, with all its constants.
@@ -273,14 +289,15 @@ def variogram(
     formula: str,
     data: pd.DataFrame,
     *,
-    x: str,
-    y: str,
+    x: str | None = None,
+    y: str | None = None,
     time: str | None = None,
     area: str | None = None,
     strata: str | None = None,
+    crs: Any = None,
     **classes: Any,
 ) -> xr.Dataset:
     """`SpaceTimeModel.variogram`, with its arguments, for data of any size and without a model."""
-    columns = {"x": x, "y": y, "time": time, "area": area, "strata": strata}
+    columns = {"x": x, "y": y, "time": time, "area": area, "strata": strata, "crs": crs}
     arguments: dict[str, Any] = {**columns, "covariance": "independent"}
     return SpaceTimeModel(formula, data, **arguments).variogram(**classes)

@@ -38,7 +38,8 @@ def log_likelihood(
         return marginal(declaration.solver, latent, declaration.response)
     # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
     with running_model, handlers.block():
-        model = handlers.substitute(declaration, declaration.site_values(values))
+        # The variances go in directly too: through total_sd they would have no slope at zero.
+        model = handlers.substitute(declaration, {**declaration.site_values(values), **values})
         response = handlers.trace(model).get_trace()[RESPONSE]
     density, solution = evaluate(response["fn"], response["value"], restricted=method != "ml")
     return density + declaration.log_jacobian, solution

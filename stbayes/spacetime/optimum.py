@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +24,12 @@ from stbayes.spacetime.stratum import Stratum
 
 class Optimum:
     def __init__(
-        self, stratum: Stratum, method: str, starts: int | None, advance: Callable[[float], None]
+        self,
+        stratum: Stratum,
+        method: str,
+        starts: int | None,
+        advance: Callable[[float], None],
+        saved: Mapping[str, Any] | None = None,
     ) -> None:
         self.stratum = stratum
         if method in ("ml", "map"):
@@ -43,12 +49,18 @@ class Optimum:
         self.values: dict[str, float] = {}
         with serial_blas(not stratum.cost.threaded):
             if declaration.free:
-                self.search = find_optimum(
-                    stratum, self.objective, starts or default_starts(stratum), advance
+                starts = starts or default_starts(stratum)
+                self.search = (
+                    self._resume(saved)
+                    if saved
+                    else find_optimum(stratum, self.objective, starts, advance)
                 )
                 values = self.objective.coordinates.values(self.search.point.position)
                 self.values = {name: float(value) for name, value in values.items()}
             self.conditional = self._condition()
+        self.converged = bool(
+            saved["converged"] if saved else self.search is None or self.search.converged
+        )
         if not math.isfinite(self.conditional.log_likelihood):
             raise InputError(
                 "The least-squares estimates give a singular covariance matrix. Use REML."
@@ -58,8 +70,19 @@ class Optimum:
             )
 
     @property
-    def converged(self) -> bool:
-        return self.search is None or self.search.converged
+    def state(self) -> dict[str, Any]:
+        position = None if self.search is None else self.search.point.position
+        return {"values": self.values, "position": position, "converged": self.converged}
+
+    def _resume(self, saved: Mapping[str, Any]) -> Search:
+        """The values are the record. The position only spares them a trip through rounding."""
+        coordinates, box = self.objective.coordinates, self.objective.box
+        position = np.clip(coordinates.position(saved["values"]), box.lower, box.upper)
+        if np.shape(saved["position"]) == position.shape and np.allclose(
+            saved["position"], position
+        ):
+            position = saved["position"]
+        return Search(self.objective, self.objective(position), box)
 
     @property
     def params(self) -> dict[str, float]:
@@ -94,6 +117,8 @@ class Optimum:
             return errors
         with serial_blas(not self.stratum.cost.threaded):
             hessian = np.array([self._gradient_change(i)[inside] for i in inside])
+        if not np.isfinite(hessian).all():
+            return errors
         scale = guide[inside] ** -0.5
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
         is_flat = values < 1e-6

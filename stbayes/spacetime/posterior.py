@@ -1,6 +1,8 @@
 """The posterior of a space-time model."""
 
 import functools
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,11 @@ import xarray as xr
 
 from stbayes.errors import listing
 from stbayes.inference import diagnostics
-from stbayes.inference.sampling import Sampler
+from stbayes.inference.sampling import Draws, Sampler
 from stbayes.spacetime import health
 from stbayes.spacetime.ensemble import Ensemble
 from stbayes.spacetime.predictive import Predictive
 from stbayes.spacetime.predictor import Predictor, Task
-from stbayes.spacetime.specification import Specification
 from stbayes.totals.groups import Groups
 
 APPROXIMATE = (
@@ -30,9 +31,8 @@ class SpaceTimePosterior(Predictor):
     totals belong together.
     """
 
-    def __init__(
-        self, spec: Specification, sampler: Sampler, ensembles: dict[Any, Ensemble]
-    ) -> None:
+    def __init__(self, model: Any, sampler: Sampler, ensembles: dict[Any, Ensemble]) -> None:
+        self.model, spec = model, model._spec
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
         self.method = sampler.method
         self._predictive = Predictive(spec, sampler, ensembles)
@@ -100,6 +100,25 @@ class SpaceTimePosterior(Predictor):
     def __repr__(self) -> str:
         state = "" if self.converged else ", WITH WARNINGS"
         return f"<SpaceTimePosterior '{self._spec.formula.text}' by {self._sampler.name}{state}>"
+
+    def _state(self) -> dict[str, Any]:
+        strata = [
+            {"draws": vars(each.draws), "angle": each.declaration.scales.angle}
+            for each in self._ensembles.values()
+        ]
+        return {"sampler": asdict(self._sampler), "strata": strata}
+
+    @classmethod
+    def _restore(cls, model: Any, state: Mapping[str, Any]) -> "SpaceTimePosterior":
+        sampler, ensembles = Sampler(**state["sampler"]), {}
+        for number, (label, stratum) in enumerate(model._spec.strata.items()):
+            saved = state["strata"][number]
+            scales = stratum.scales._replace(angle=saved["angle"])
+            declaration = replace(stratum.declare(with_priors=True), scales=scales)
+            ensembles[label] = Ensemble(
+                stratum, declaration, Draws(**saved["draws"]), sampler, number
+            )
+        return cls(model, sampler, ensembles)
 
     @functools.cached_property
     def _problems(self) -> list[str]:

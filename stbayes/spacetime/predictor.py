@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, check_choice, warn
+from stbayes.result import Result
 from stbayes.runtime import float64
 from stbayes.spacetime.kriging import Kriging
 from stbayes.spacetime.parameters import check_steps
@@ -36,9 +37,8 @@ class Task(NamedTuple):
         return Kriging(observed, self.cells, self.design, weights, joint)
 
 
-class Predictor(abc.ABC):
+class Predictor(Result):
     _spec: Specification
-    method: str
 
     def total(
         self,
@@ -95,7 +95,9 @@ class Predictor(abc.ABC):
         """
         survey = self._spec.survey
         frame = (
-            survey.frame if newdata is None else survey.locate(checks.as_table(newdata, "newdata"))
+            survey.frame
+            if newdata is None
+            else survey.locate(checks.as_table(newdata, "newdata", True))
         )
         result = self._estimate(frame, Groups.each_row(frame.table), level, joint=False)
         names = [
@@ -119,7 +121,7 @@ class Predictor(abc.ABC):
 
         check_choice("what", what, ["estimate", "se", "lower", "upper"])
         rows = self._spec.survey.rows_at(time)
-        predicted = self.predict(self._spec.survey.frame.table.iloc[rows])
+        predicted = self.predict(self.model._arguments["data"].iloc[rows])
         return plot_map(predicted[what], self._spec, rows, ax)
 
     @property
@@ -143,7 +145,7 @@ class Predictor(abc.ABC):
             )
         frame = survey.frame
         if table is not None:
-            frame = survey.locate(checks.as_table(table, "frame"))
+            frame = survey.locate(checks.as_table(table, "frame", True))
             survey.check_unique(frame)
             survey.warn_of_near_misses(frame)
             _warn_of_unused_counts(frame, formula.response)

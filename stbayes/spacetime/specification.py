@@ -32,7 +32,7 @@ class Specification:
         parts = dict(self._group(frame.table, surveyed))
         self._labels = list(parts)
         for name in [*self.formula.covariates, *[strata_column] * (strata_column is not None)]:
-            checks.warn_of_spellings(frame.table, name)
+            checks.check_spellings(frame.table, name)
         self.strata: dict[Any, Stratum] = {}
         for label, rows in parts.items():
             fixed = self.select(label, "fixed", settings.fixed)

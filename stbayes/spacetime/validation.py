@@ -1,13 +1,12 @@
 """Cross-validation: how well each surveyed row is predicted without it."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, StbayesWarning, check_count, warn
+from stbayes.errors import InputError, check_count, quietly, warn
 from stbayes.progress import progress
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.family import draw_response
@@ -154,8 +153,7 @@ def _deal(spec: Specification, by: Any, folds: int, rng: np.random.Generator) ->
 def _refit(fit: "SpaceTimeFit", fold: np.ndarray, level: float, values: np.ndarray) -> None:
     table, columns = fit.model._arguments["data"], fit._spec.formula.response_columns
     failed = 0
-    with progress("Refitting", fold.max() + 1) as advance, warnings.catch_warnings():
-        warnings.simplefilter("ignore", StbayesWarning)  # The whole fit has given these already.
+    with progress("Refitting", fold.max() + 1) as advance, quietly():
         for number in range(fold.max() + 1):
             held = fold == number
             rest = table.assign(**{name: table[name].astype(float).mask(held) for name in columns})

@@ -3,7 +3,6 @@
 A Gaussian kriging variance depends on where the surveys are and not on what they count.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import scipy.linalg
 import xarray as xr
 from scipy import sparse
 
-from stbayes.errors import InputError, StbayesWarning, check_count, quoted, warn
+from stbayes.errors import InputError, check_count, quietly, quoted, warn
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.studies.simulation import check_untransformed
 from stbayes.survey import checks
@@ -49,8 +48,7 @@ def planned_se(
     }
     if any(stratum.is_snapshot for stratum in fit._spec.strata.values()):
         raise InputError("Only one time was surveyed, so fit without time= to plan from it.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StbayesWarning)  # The real fit has given these already.
+    with quietly():
         totals = fit.model._with(**changes, priors=None).fit().total(by, weights)
     return totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan")
 

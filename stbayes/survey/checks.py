@@ -1,24 +1,32 @@
 """Checked access to a table's columns. Each error names the column, the rows and the cure."""
 
-import unicodedata
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
+from stbayes.survey import limits, names
 
 
 def as_table(table: Any, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
     """A private copy, so that neither we nor the caller can change what the other holds."""
+    if isinstance(table, xr.Dataset | xr.DataArray):
+        limits.check_size(argument, math.prod(table.sizes.values()), limits.MOST_ROWS, "cells")
+        if isinstance(table, xr.DataArray) and table.name is None:
+            raise InputError(f"{argument} needs a name for its values. Use .rename('count').")
+        table = table.to_dataframe().reset_index()
     if not isinstance(table, pd.DataFrame):
         raise InputError(
-            f"{argument} must be a pandas DataFrame, not {type(table).__name__}. "
+            f"{argument} must be a pandas DataFrame or xarray data, not {type(table).__name__}. "
             "stb.read_table(path) reads one from a file."
         )
     if table.empty:
         raise InputError(f"{argument} has no rows.")
+    limits.check_size(argument, len(table), limits.MOST_ROWS, "rows")
     return table.copy() if keep_geometry else pd.DataFrame(table).copy()
 
 
@@ -33,7 +41,7 @@ def name_rows(table: pd.DataFrame, where: np.ndarray) -> str:
 def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if not pd.api.types.is_hashable(name):
         raise InputError(f"Give the name of a column for {role}, not a {type(name).__name__}.")
-    if name not in table.columns:
+    if (name := names.match(name, table.columns)) not in table.columns:
         raise InputError(
             f"There is no column '{name}' for {role}.{suggestion(name, table.columns)} "
             f"The columns are {quoted(table.columns, 20)}."
@@ -124,33 +132,19 @@ def unreadable(values: pd.Series) -> np.ndarray:
 
 def _not_numbers(table: pd.DataFrame, name: Any, role: str, other: np.ndarray) -> str:
     start = f"Column '{name}' ({role}) must hold numbers, but"
-    if (text := unreadable(table[name])).any():
+    if (text := unreadable(values := column(table, name, role))).any():
+        marks = " If a comma or a point marks decimals, give decimal= (--decimal) when reading."
+        is_marked = values[text].astype(str).str.fullmatch(r"[-+\d.,]+").all()
         return (
-            f"{start} has {quoted(table[name][text].unique(), 3)} on {name_rows(table, text)}. "
+            f"{start} has {quoted(values[text].unique(), 3)} on {name_rows(table, text)}. "
             "Write plain numbers, and leave a cell empty where there is no value."
+            + marks
+            * bool(is_marked)
         )
     return (
         f"{start} holds them as text or categories on {name_rows(table, other)}. "
         "Convert it with pandas.to_numeric."
     )
-
-
-def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
-    """Times as numbers, and whether they were dates. Dates count in days."""
-    values = complete(table, name, "time")
-    if values.dtype.kind not in "biufM" and unreadable(values).all():
-        # Only year-month-day is read: any other order would be a guess.
-        text = values.astype(str)
-        values = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-        if (bad := (values.isna() | ~text.str.match(r"\d{4}-\d\d-\d\d")).to_numpy()).any():
-            raise InputError(
-                f"Column '{name}' (time) has {quoted(text[bad].unique(), 3)} on "
-                f"{name_rows(table, bad)}. Write times as numbers, or as dates like 2020-11-30."
-            )
-    if values.dtype.kind != "M":
-        return numbers(table, name, "time"), False
-    since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-    return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
 
 
 def warn_of_codes(table: pd.DataFrame, name: Any, counts: np.ndarray) -> None:
@@ -169,23 +163,28 @@ def warn_of_census(name: Any) -> None:
     )
 
 
-def warn_of_spellings(table: pd.DataFrame, name: Any) -> None:
+def check_spellings(table: pd.DataFrame, name: Any) -> None:
     """'High' and 'HIGH ' would otherwise become two levels without a word."""
     values = column(table, name, "a factor")
-    spellings: dict[str, list[str]] = {}
-    for level in values.dropna().unique() if values.dtype.kind == "O" else ():
-        plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
-        spellings.setdefault(plain, []).append(level)
-    for levels in (each for each in spellings.values() if len(each) > 1):
-        rarest = min(
-            ((values == level).fillna(False).to_numpy(bool) for level in levels), key=np.sum
-        )
-        warn(
-            f"Column '{name}' has {quoted(levels)}, which count as different levels; see "
-            f"{name_rows(table, rarest)}. If they mean the same, spell them alike."
-        )
+    for levels in names.spellings(values) if values.dtype.kind == "O" else ():
+        rarest = (values == levels[-1]).fillna(False).to_numpy(bool)
+        found = f"Column '{name}' has {quoted(levels)}; see {name_rows(table, rarest)}."
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            warn(f"{found} As categories they count as different levels.")
+        else:
+            raise InputError(
+                f"{found} If they mean the same, spell them alike or read the file with "
+                "merge_spellings=True (--merge-spellings). If not, rename one."
+            )
 
 
-def column_list(names: Any) -> list[Any]:
+def has_geometry(table: pd.DataFrame | pd.Series) -> bool:
+    if isinstance(table, pd.Series):
+        return hasattr(table, "crs")
+    is_spatial = hasattr(type(table), "active_geometry_name")
+    return is_spatial and table.active_geometry_name in table.columns
+
+
+def column_list(given: Any) -> list[Any]:
     """One column name or several, as a list."""
-    return list(names) if isinstance(names, Sequence) and not isinstance(names, str) else [names]
+    return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]

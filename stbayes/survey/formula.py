@@ -1,9 +1,10 @@
 """From an R-style formula to the response and the design matrix."""
 
 import ast
+import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +15,8 @@ import scipy.linalg
 from formulaic.transforms import TRANSFORMS
 
 from stbayes.errors import InputError, quoted
-from stbayes.survey import checks
+from stbayes.survey import checks, limits
+from stbayes.survey.transforms import check_transforms
 
 # What R users write, beside formulaic's own transforms.
 _R_NAMES = {
@@ -28,6 +30,7 @@ _R_NAMES = {
     "TRUE": True,
     "FALSE": False,
 }
+_KEYWORDS = {"if", "else", "and", "or", "not", "in", "is", "for", "lambda"}
 _QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
 
@@ -41,7 +44,7 @@ class Formula:
             raise InputError(f"The formula '{text}' cannot use '.'. List the covariates by name.")
         self.text = text
         with _explained(f"The formula '{text}' cannot be read"):
-            parsed: Any = formulaic.Formula(_from_r(text, table))
+            parsed: Any = formulaic.Formula(_from_r(text))
         self._left, self.terms = parsed.lhs, parsed.rhs
         if isinstance(self.terms, tuple) or isinstance(self._left, tuple) or len(self._left) != 1:
             raise InputError(
@@ -50,12 +53,13 @@ class Formula:
             )
         self.response_columns = _columns_used(self._left, table)
         self.covariates = _columns_used(self.terms, table)
+        self.columns = [*self.response_columns, *self.covariates]
         calls = [
             f.expr for term in self.terms for f in term.factors if f.eval_method.value == "python"
         ]
         self.has_calls = bool(calls)
         declared = (re.match(r"(?:C|factor)\(`?([^`,()]+)`?[,)]", call) for call in calls)
-        self.declared_factors = {match[1] for match in declared if match}
+        self.declared_factors = {found[1] for found in declared if found}
         self.response = str(self._left[0])
         if self.response.strip("`") in self.response_columns:
             self.response = self.response.strip("`")
@@ -95,6 +99,7 @@ class Design:
         for name in self._covariates:
             if name not in formula.declared_factors:
                 _check_not_mistyped(surveyed, name)
+        _check_width(formula, values)
         matrix = _evaluate(formula.terms, values)
         self._recipe = matrix.model_spec
         self.terms = list(self._recipe.column_names)
@@ -128,6 +133,8 @@ class Design:
                     f"Covariate '{name}' is missing on {checks.name_rows(table, missing)}, "
                     f"{which}. Fill it in there, or take it out of the formula."
                 )
+            if column.dtype.kind == "M" and name in self._formula.declared_factors:
+                column = column.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")
             values[name] = _plain(column)
             if values[name].dtype.kind in "iu" and name not in self._formula.declared_factors:
                 values[name] = values[name].astype(float)  # Powers of integers overflow silently.
@@ -184,17 +191,52 @@ def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
         )
 
 
-def _from_r(text: str, table: pd.DataFrame) -> str:
-    """Read `^` as a power and `a.b` as a name, as R does. In Python `x^2` is a bitwise XOR."""
+def check_storable(arguments: Mapping[str, Any]) -> None:
+    """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
+    with _explained("The formula cannot be read"):
+        parsed: Any = formulaic.Formula(_from_r(text := arguments["formula"]))
+        terms = [*parsed.lhs, *parsed.rhs]
+    check_transforms(terms, text)
 
-    def quote_name(word: re.Match[str]) -> str:
-        return f"`{word[0]}`" if word[0] in table.columns else word[0]
+
+def _from_r(text: str) -> str:
+    """Read `^` as a power and `a.b` as a name, as R does. In Python `x^2` is a bitwise XOR.
+
+    Words with only spaces between them are one name too, since they could mean nothing else.
+    """
+
+    def quote_name(words: re.Match[str]) -> str:
+        is_code = words[0].startswith(("np.", "contr.")) or not _KEYWORDS.isdisjoint(
+            words[0].split()
+        )
+        return words[0] if is_code or words[2] else f"`{words[0]}`"
 
     pieces = re.split(_QUOTED, text)
     for index in range(0, len(pieces), 2):
         code = pieces[index].replace("^", "**").replace("as.factor(", "factor(")
-        pieces[index] = re.sub(r"[^\W\d]\w*(\.\w+)+", quote_name, code)
+        pieces[index] = re.sub(r"(?<![\w.])[^\W\d]\w*+((?:\.| +)\w+)++(?=(\(?))", quote_name, code)
     return "".join(pieces)
+
+
+def _check_width(formula: Formula, values: pd.DataFrame) -> None:
+    """Count the design's columns before making them. Names used as a factor give very many."""
+
+    def width(factor: Any) -> int:
+        if found := re.match(r"(?:poly|bs|cr|cc)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", factor.expr):
+            return int(found[1])
+        declared = re.match(r"(?:C|factor)\(`?([^`,()]+)`?[,)]", factor.expr)
+        name = declared[1] if declared else factor.expr
+        is_factor = name in values and (declared or values[name].dtype.kind == "O")
+        return values[name].nunique() - 1 if is_factor else 1
+
+    widths = {str(term): math.prod(map(width, term.factors)) for term in formula.terms}
+    widest = max(widths, key=widths.__getitem__, default="")
+    if sum(widths.values()) > limits.MOST_DESIGN_COLUMNS:
+        raise InputError(
+            f"The formula needs {sum(widths.values()):,} design columns, and the limit is "
+            f"{limits.MOST_DESIGN_COLUMNS}. Most come from '{widest}': "
+            "take it out, or merge its levels."
+        )
 
 
 def _columns_used(terms: Any, table: pd.DataFrame) -> list[str]:
@@ -233,7 +275,7 @@ def _plain(column: pd.Series) -> Any:
     if column.dtype.kind == "M":
         raise InputError(
             f"Covariate '{column.name}' holds dates. Give the formula a column of numbers, such "
-            "as days since the start, or of text for a factor."
+            "as days since the start, or write factor() around it."
         )
     values = np.asarray(column.astype(object).infer_objects())
     return values if values.dtype.kind in "biuf" else pd.Series(values, dtype=object)

@@ -1,5 +1,6 @@
 """The frame: every site and time of the population, placed and matched with its count."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stbayes.errors import InputError, listing, warn
-from stbayes.survey import checks
+from stbayes.survey import checks, dates
 from stbayes.survey.cells import Cells
 
 # Positions this close, relative to their size, differ only by a trip through a text file.
@@ -31,7 +32,16 @@ class Frame:
 class Survey:
     """The user's table, checked. It places other tables on the same sites and times."""
 
-    def __init__(self, table: pd.DataFrame, counts: np.ndarray, x: Any, y: Any, time: Any) -> None:
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        counts: np.ndarray,
+        x: Any,
+        y: Any,
+        time: Any,
+        intake: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame,
+    ) -> None:
+        self._intake = intake
         self.x, self.y, self.time = x, y, time
         if pd.api.types.is_hashable(x) and pd.api.types.is_hashable(y) and x == y:
             raise InputError(f"x and y are both '{x}'. Name the two coordinate columns.")
@@ -45,6 +55,7 @@ class Survey:
 
     def locate(self, table: pd.DataFrame) -> Frame:
         """Place another table. Its rows that were surveyed take the survey's counts."""
+        table = self._intake(table)
         axes, has_dates = self._read(table)
         if has_dates != self.has_dates:
             kind = "dates" if self.has_dates else "numbers"
@@ -106,7 +117,7 @@ class Survey:
         axes = [checks.numbers(table, self.x, "x"), checks.numbers(table, self.y, "y")]
         if self.time is None:
             return [*axes, np.zeros(len(table))], False
-        times, has_dates = checks.times(table, self.time)
+        times, has_dates = dates.times(table, self.time)
         return [*axes, times], has_dates
 
     def _cells(self, axes: list[np.ndarray]) -> Cells:

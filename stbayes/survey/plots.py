@@ -11,7 +11,7 @@ from stbayes.errors import InputError, check_choice, quoted, warn
 from stbayes.survey import checks
 from stbayes.survey.overlay import SLIVER, Overlay, clip
 from stbayes.survey.projection import distorts, read_crs
-from stbayes.survey.shapes import Layer, Plane, around, has_geometry, located
+from stbayes.survey.shapes import Layer, Plane, around, located
 
 # Above this share of the count, animals that may have been counted twice are worth a warning.
 _MOST_DOUBLED = 0.02
@@ -32,7 +32,7 @@ class PlotSurvey:
     ) -> None:
         check_choice("overlap", overlap, ["keep", "share"])
         self.table, self.counts, self.columns = pd.DataFrame(plots), counts, columns
-        if not has_geometry(plots) and not sizes:
+        if not checks.has_geometry(plots) and not sizes:
             raise InputError(
                 "plots has no geometry. Give polygons, or name the columns of their centres with "
                 "x= and y= and their size with width= and height=, radius= or area=."

@@ -11,6 +11,7 @@ import shapely
 
 from stbayes.errors import InputError, warn
 from stbayes.survey import checks
+from stbayes.survey.checks import has_geometry
 from stbayes.survey.projection import EqualArea, distorts, is_off_the_globe
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -54,14 +55,6 @@ class Layer(NamedTuple):
                 f"The geometry of {self.name} {cause} on "
                 f"{checks.name_rows(self.table, where)}. {cure}."
             )
-
-
-def has_geometry(table: pd.DataFrame | pd.Series) -> bool:
-    if isinstance(table, pd.Series):
-        return hasattr(table, "crs")
-    return getattr(type(table), "active_geometry_name", None) is not None and (
-        table.active_geometry_name in table.columns
-    )
 
 
 class Plane:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, warn
-from stbayes.survey import checks
+from stbayes.survey import checks, dates, names
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
 
@@ -36,10 +36,14 @@ def design_total(
     checks.warn_of_codes(table, response, counts)
     if not np.isnan(counts).any():
         checks.warn_of_census(response)
+    if time is not None:
+        table = names.as_asked(table, [time])
+        if dates.are_dates(checks.complete(table, time, "time")):
+            table[time] = dates.as_times(table, time)
     groups = Groups.of(table, [] if time is None else [time])
     stratum = np.zeros(len(table)) if strata is None else checks.complete(table, strata, "strata")
     if strata is not None:
-        checks.warn_of_spellings(table, strata)
+        checks.check_spellings(table, strata)
     parts = pd.Series(counts).groupby([groups.weights.indices, pd.factorize(stratum)[0]])
     size, sampled = parts.size(), parts.count()
     rest = size - sampled

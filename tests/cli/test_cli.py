@@ -137,3 +137,17 @@ def test_area_total(run, tmp_path):
     (tmp_path / "outline.shx").unlink()
     status, _, err = run("area-total", tmp_path / "plots.gpkg", *common)
     assert status == 2 and "lacks its '.shx'" in err
+
+
+def test_a_spreadsheet_to_a_report(total, table, tmp_path):
+    table = table.assign(t=table["t"].map("{}/3/2020".format).replace("0/3/2020", "29/2/2020"))
+    status, out, err = total(table.rename(columns=str.upper), "--out", tmp_path / "filed", "--json")
+    assert "report.html" in err and status == 0 and json.loads(out)[0]["t"] == "2020-02-29"
+    assert stb.load(tmp_path / "filed" / "result.nc").total()["se"][0] == json.loads(out)[0]["se"]
+
+
+def test_study(run):
+    options = ["--setting", "experiment 1", "--replicates", 2, "--workers", 1, "--json"]
+    status, out, _ = run("study", "verhoef-jansen", *options)
+    assert status == 0 and [row["failure_rate"] for row in json.loads(out)] == [0] * 5
+    assert run("study", "higam")[0] == 2

@@ -6,6 +6,7 @@ import pytest
 from models import imperfect_detection, pooled_regions, shared_surface, zero_inflated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "by"),
     [

@@ -174,10 +174,13 @@ def test_other_calls(table):
         model(table.assign(t=[f"0{t + 1}/02/2020" for t in table["t"]]))
 
 
-def test_one_level_spelt_two_ways_draws_a_warning(table):
+def test_one_level_spelt_two_ways(table):
     row = table.dropna().index[0]
-    with pytest.warns(stb.StbayesWarning, match=f"'EAST '.*different levels; see row {row}"):
-        model(spoil(table, "zone", "EAST ", [row]), "count ~ zone")
+    spoilt = spoil(table, "zone", "EAST ", [row])
+    with pytest.raises(stb.InputError, match=f"'EAST '; see row {row}"):
+        model(spoilt, "count ~ zone")
+    with pytest.warns(stb.StbayesWarning, match="different levels"):
+        model(spoilt.astype({"zone": "category"}), "count ~ zone")
 
 
 def test_a_term_that_depends_on_the_other_rows(table):

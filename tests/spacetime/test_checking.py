@@ -98,6 +98,7 @@ def test_what_cannot_be_ranked(table):
 NAMES = ["exponential", "spherical", "gaussian"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space_corr", NAMES)
 def test_the_nine_moose_pairs_against_random_starts(x64, moose, space_corr):
     rng, deviances = np.random.default_rng(0), []

@@ -110,6 +110,7 @@ def test_with_no_field_it_is_a_poisson_regression(counts):
     assert total["se"] == pytest.approx((rest + rest**2 / seen.sum()) ** 0.5, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:The effective sample")
 def test_the_laplace_total_agrees_with_nuts(counts):
     free = ("space_var", "dispersion")

@@ -196,6 +196,7 @@ def test_bad_sampler_settings(table, settings):
         model(table).sample(**settings)
 
 
+@pytest.mark.slow
 def test_ranks_of_the_true_total_are_uniform():
     ranks = np.array([calibration.rank_of_truth(seed, draws=100) for seed in range(50)])
     for column in ranks.T:
@@ -204,6 +205,7 @@ def test_ranks_of_the_true_total_are_uniform():
 
 
 @short_run
+@pytest.mark.slow
 def test_moose(moose):
     declared = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS)
     nuts = (

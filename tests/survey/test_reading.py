@@ -1,6 +1,8 @@
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 
 import stbayes as stb
 
@@ -26,6 +28,8 @@ def read(tmp_path):
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        "sep=;\n" + CLEAN.replace(",", ";"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -53,7 +57,6 @@ def test_text_is_not_retyped(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "Line 2.*cp1252"),
         (b"PK\x03\x04\0\0", "not a text table"),
         ("", "needs a line of column names"),
         (CLEAN + "d,1\n", "line 5 has another number of fields"),
@@ -70,3 +73,71 @@ def test_what_cannot_be_read_is_refused(read, content, message):
 def test_a_missing_file(tmp_path):
     with pytest.raises(stb.InputError, match="Cannot read"):
         stb.read_table(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize(("word", "page"), [("Rivière", "cp1252"), ("Лосиный остров", "cp1251")])
+def test_windows_code_pages_are_read_with_a_notice(read, word, page):
+    with pytest.warns(stb.StbayesWarning, match=f"Line 2.*read as {page}.*encoding="):
+        assert read(CLEAN.replace("Rivière", word).encode(page))["site"][0] == word
+
+
+def test_notes_above_the_header(read):
+    table = read("Elk survey\nObserver:,AB\n\nsite,x,y,count\na,1,2,3\nb,4,5,\nc,6,7,8\n")
+    assert list(table) == ["site", "x", "y", "count"] and len(table) == 3
+
+
+def test_workbooks(tmp_path):
+    path, typed = tmp_path / "survey.xlsx", EXPECTED.assign(count=[3, "N/A", "0"])
+    with pd.ExcelWriter(path) as book:
+        typed.to_excel(book, sheet_name="2024", index=False, startrow=2, startcol=1)
+        book.sheets["2024"]["A1"] = "Moose survey"
+        pd.DataFrame().to_excel(book, sheet_name="empty")
+    pd.testing.assert_frame_equal(stb.read_table(path), EXPECTED)
+
+    with pd.ExcelWriter(path, mode="a") as book:
+        other = pd.DataFrame({"a": [1.234, "2,5"], "day": pd.to_datetime(["2020-01-02"] * 2)})
+        other.to_excel(book, sheet_name="2025", index=False)
+    with pytest.raises(stb.InputError, match=r"sheets '2024' and '2025'.*sheet="):
+        stb.read_table(path)
+    assert stb.read_table(path, sheet="2025").to_dict("list") == {
+        "a": [1.234, 2.5],
+        "day": ["2020-01-02"] * 2,
+    }
+
+
+def test_r_data(tmp_path):
+    rdata.write_rds(tmp_path / "one.rds", EXPECTED)
+    rdata.write_rda(tmp_path / "two.rda", {"sites": EXPECTED[["x"]], "counts": EXPECTED})
+    for table in (
+        stb.read_table(tmp_path / "one.rds"),
+        stb.read_table(tmp_path / "two.rda", sheet="counts"),
+    ):
+        pd.testing.assert_frame_equal(table, EXPECTED, check_dtype=False)
+    with pytest.raises(stb.InputError, match="data frames 'sites' and 'counts'"):
+        stb.read_table(tmp_path / "two.rda")
+
+
+@pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson"])
+def test_gis_files(tmp_path, suffix):
+    points = geopandas.points_from_xy([1, 2, 3], [4, 5, 6], crs=4326)
+    saved = geopandas.GeoDataFrame(EXPECTED.assign(count=["3", "NA", "0"]), geometry=points)
+    saved.to_file(path := tmp_path / f"survey.{suffix}")
+    table = stb.read_table(path)
+    assert table.crs == saved.crs and table.geom_equals(saved).all()
+    pd.testing.assert_frame_equal(pd.DataFrame(table[list(EXPECTED)]), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "xls", "rda", "rds", "shp", "gpkg", "geojson"])
+def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
+    (path := tmp_path / f"survey.{suffix}").write_text(CLEAN)
+    with pytest.raises(stb.InputError, match=f"survey.{suffix}"):
+        stb.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("limit", "unit"), [("MOST_BYTES", "bytes"), ("MOST_ROWS", "rows"), ("MOST_COLUMNS", "columns")]
+)
+def test_limits(read, monkeypatch, limit, unit):
+    monkeypatch.setattr(f"stbayes.survey.limits.{limit}", 2)
+    with pytest.raises(stb.InputError, match=f"{unit} or more, and the limit is 2"):
+        read(CLEAN)

@@ -1,10 +1,8 @@
-"""Surveys to try stbayes on."""
+"""Invented surveys, whose true totals are known."""
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-
-__all__ = ["simulated_photo_survey", "simulated_survey"]
 
 
 def simulated_survey(seed: int = 0) -> pd.DataFrame:

@@ -1,0 +1,63 @@
+"""The real surveys' original files: from a folder, the cache, or their authors' repositories."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from stbayes.errors import InputError
+
+_HOST = "https://raw.githubusercontent.com"
+# By the start of a file's name: its repository, commit and folder.
+_ORIGINS = {
+    "moose": "highamm/FPSpatioTemp/4ce1b5465e5aa259bc9e8c015bec29f89c5b721f/data",
+    "or_data": "michaeldumelle/DumelleEtAl2021STLMM/93c2e38f2dae19754f6cd7269db463af15de0c6b/data",
+    "seals": "jayverhoef/spCountSampPaper/62ee5dfc75335f6cfe2018328b25cb3f503a99ae/inst/rawdata",
+}
+SHA256 = {
+    "moose_14_20.rda": "ec037efb3aae887e5300e883083ad3f75da63a49c1e42436157af6aea7d03b9c",
+    "or_data.rda": "acd28f435566d72371b386c1ee51d92fc58657998d5566ea6f43150d4a8a7f5f",
+    "seals/plots.dbf": "cb4bc081a3de959485f5a938bb21b6275268d1b7d78b4e4f0ef1dfda2738e4b2",
+    "seals/plots.shp": "0d479708ddf0e639dc01c4e7e60757f2d737397709b8e7dc68c75aecedbe115d",
+    "seals/plots.shx": "16115c8d1b00202842a0c47f36f18b3fba1b16c11598c7c2e8964b70771c27dc",
+    "seals/outline.dbf": "3c7d1a5c9ada72013c6a0bfb4fc1319d6ade6507e415fc2491554aeb06076ab3",
+    "seals/outline.shp": "3d12f264a0814b7c195e56c6a72e49cd09afbe60868ff9cfed356045bab4f366",
+    "seals/outline.shx": "1f2d9eac6bc16caa9407516dc822e34ab4306a240df36d685f0bce735f6d78f5",
+    "seals/extent.prj": "b98ae059b6efe2c3d70a2fe5776e3394ae78ebee1754b2fed102dcf63e25916a",
+}
+
+
+def fetch(name: str) -> Path:
+    """A file whose checksum is right."""
+    folder = os.environ.get("STBAYES_DATA")
+    path = Path(folder, name) if folder else _cache() / name
+    if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == SHA256[name]:
+        return path
+    origin = next(origin for start, origin in _ORIGINS.items() if name.startswith(start))
+    url = f"{os.environ.get('STBAYES_MIRROR', _HOST).rstrip('/')}/{origin}/{name}"
+    if folder:
+        raise InputError(
+            f"'{path}' is missing, or is not the original. Download it from {url}, or unset "
+            "STBAYES_DATA to let stbayes do so."
+        )
+    import pooch
+
+    try:
+        downloader = pooch.HTTPDownloader(timeout=20)
+        pooch.retrieve(url, f"sha256:{SHA256[name]}", path.name, path.parent, downloader=downloader)
+    except ValueError as error:
+        raise InputError(
+            f"What came from {url} has the wrong checksum, and was not kept."
+        ) from error
+    except OSError as error:
+        raise InputError(
+            f"Cannot download {url} ({type(error).__name__}). If you are offline, fetch it on "
+            f"another machine, save it as '{name}' in a folder, and set STBAYES_DATA to that "
+            "folder. stb.datasets.simulated_survey() needs no download."
+        ) from error
+    return path
+
+
+def _cache() -> Path:
+    import pooch
+
+    return Path(os.environ.get("STBAYES_CACHE") or pooch.os_cache("stbayes"))

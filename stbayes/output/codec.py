@@ -1,0 +1,184 @@
+"""Settings, tables and draws as JSON that points to named arrays. See docs/saving.md.
+
+Decoding builds only the types that are listed here, so a file cannot make it run anything.
+"""
+
+import datetime
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+from numpyro.distributions import transforms
+
+from stbayes.errors import InputError
+from stbayes.priors import StandardDeviationPrior
+from stbayes.survey.checks import has_geometry
+
+_DISTRIBUTIONS = (
+    "Beta Cauchy Chi2 Dirichlet Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "
+    "Kumaraswamy Laplace Logistic LogNormal LogUniform Normal Pareto StudentT Uniform Weibull "
+    "LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution "
+    "TransformedDistribution"
+)
+_PRIORS: dict[str, Any] = {
+    **{name: getattr(dist, name) for name in _DISTRIBUTIONS.split()},
+    **{n: getattr(transforms, n) for n in ("PowerTransform", "ExpTransform", "SigmoidTransform")},
+    "StandardDeviationPrior": StandardDeviationPrior,
+}
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def __call__(self, value: Any, name: str) -> Any:
+        """`name` only makes the arrays easy to find for someone who opens the file."""
+        if isinstance(value, np.generic | jax.Array):
+            value = np.asarray(value)
+            value = value if value.ndim else pd.Series([value[()]]).tolist()[0]
+        if value is None or isinstance(value, str | bool | int):
+            return value
+        if isinstance(value, float):
+            return value if np.isfinite(value) else {"float": str(value)}
+        if value is pd.NA or value is pd.NaT:
+            return None
+        if isinstance(value, datetime.date):
+            return {"moment" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        if isinstance(value, list | tuple):
+            return [self(each, name) for each in value]
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            key = f"v{len(self.arrays)}_{re.sub(r'[^A-Za-z0-9]+', '_', name)[-40:]}"
+            self.arrays[key] = value.astype("i1") if value.dtype.kind == "b" else value
+            return {"array": [key, value.dtype.name]}
+        if isinstance(value, np.ndarray):
+            return self(value.tolist(), name)
+        if isinstance(value, xr.DataArray):
+            return self(value.to_series().dropna().to_dict() if value.ndim else value.item(), name)
+        if isinstance(value, Mapping):
+            return {"pairs": [[self(k, name), self(v, f"{name}_{k}")] for k, v in value.items()]}
+        if isinstance(value, pd.DataFrame):
+            return {"table": self._table(value, name)}
+        return self._other(value, name)
+
+    def _other(self, value: Any, name: str) -> Any:
+        kind = type(value).__name__
+        if _PRIORS.get(kind) is type(value):
+            names = [n for n in inspect.signature(type(value)).parameters if n != "validate_args"]
+            found = {n: getattr(value, n.replace("base_distribution", "base_dist")) for n in names}
+            return {"prior": [kind, self(found, name)]}
+        if isinstance(value, dist.Distribution | transforms.Transform):
+            raise InputError(
+                f"A prior that uses {kind} cannot be saved. Use one of {', '.join(_PRIORS)}."
+            )
+        if hasattr(value, "wkb_hex"):
+            return {"geometry": value.wkb_hex}
+        if hasattr(value, "to_wkt") and kind == "CRS":
+            return value.to_wkt()
+        if callable(value):
+            return {"function": name.rpartition("arguments_")[2]}
+        # Such as a list or a time of day in a column that no model can use.
+        return str(value)
+
+    def _table(self, table: pd.DataFrame, name: str) -> Any:
+        levels = [table.index.get_level_values(n).to_series() for n in range(table.index.nlevels)]
+        is_spatial = has_geometry(table)
+        return {
+            "columns": [[self(n, name), self._column(v, f"{name}_{n}")] for n, v in table.items()],
+            "index": [self._column(values, f"{name}_index") for values in levels],
+            "index_names": self(list(table.index.names), name),
+            "geometry": [table.active_geometry_name, self(table.crs, name)] if is_spatial else None,
+        }
+
+    def _column(self, values: pd.Series, name: str) -> Any:
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            levels = self._column(values.cat.categories.to_series(), name)
+            return {"factor": [self(values.cat.codes.to_numpy(), name), levels, values.cat.ordered]}
+        if values.dtype.kind == "M":
+            zone = None if values.dt.tz is None else str(values.dt.tz)
+            ticks = (values.dt.tz_convert(None) if zone else values).to_numpy()
+            return {"dates": [self(ticks.view("i8"), name), values.dt.unit, zone]}
+        if values.dtype.kind in "biuf":
+            plain = (
+                values.to_numpy(float, na_value=np.nan)
+                if values.hasnans
+                else np.array(values.tolist())
+            )
+            return self(values.to_numpy() if isinstance(values.dtype, np.dtype) else plain, name)
+        try:
+            codes, distinct = pd.factorize(values.astype(object))
+        except TypeError:
+            codes, distinct = pd.factorize(values.astype(str))
+        return {"coded": [self(codes, name), self(list(distinct), name)]}
+
+
+class Decoder:
+    def __init__(
+        self, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., Any]]
+    ) -> None:
+        self._arrays, self._functions = arrays, functions
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self(each) for each in value]
+        if not isinstance(value, dict):
+            return value
+        match next(iter(value.items())):
+            case "float", text:
+                return float(text)
+            case "moment", text:
+                return pd.Timestamp(text)
+            case "date", text:
+                return datetime.date.fromisoformat(text)
+            case "array", [key, kind]:
+                return self._arrays[key].astype(bool) if kind == "bool" else self._arrays[key]
+            case "pairs", pairs:
+                return {tuple(k) if isinstance(k, list) else k: v for k, v in self(pairs)}
+            case "table", table:
+                return self._table(table)
+            case "factor", [codes, levels, ordered]:
+                return pd.Categorical.from_codes(self(codes), self(levels), ordered)
+            case "dates", [ticks, "s" | "ms" | "us" | "ns" as unit, zone]:
+                moments = pd.DatetimeIndex(self(ticks).view(f"M8[{unit}]"))
+                return moments.tz_localize("UTC").tz_convert(zone) if zone else moments
+            case "coded", [codes, distinct]:
+                return pd.Series([*self(distinct), None], dtype=object).to_numpy()[self(codes)]
+            case "geometry", text:
+                import shapely
+
+                return shapely.from_wkb(text)
+            case "prior", [kind, arguments]:
+                return _PRIORS[kind](**self(arguments))
+            case "function", name:
+                if name not in self._functions:
+                    raise InputError(
+                        f"This result used a function of your own as {name}=, and files hold no "
+                        f"code. Pass it again, as in stb.load(path, {name}=function)."
+                    )
+                return self._functions[name]
+        raise ValueError(f"unknown entry {next(iter(value))!r}")
+
+    def _table(self, saved: Mapping[str, Any]) -> pd.DataFrame:
+        levels, names = self(saved["index"]), self(saved["index_names"])
+        index = (
+            pd.MultiIndex.from_arrays(levels, names=names)
+            if len(levels) > 1
+            else pd.Index(levels[0], name=names[0])
+        )
+        table = pd.DataFrame(
+            {number: self(column) for number, (_, column) in enumerate(saved["columns"])},
+            pd.RangeIndex(len(index)),
+        )
+        table = table.set_axis([self(name) for name, _ in saved["columns"]], axis=1).set_axis(index)
+        if saved["geometry"] is None:
+            return table
+        import geopandas
+
+        return geopandas.GeoDataFrame(
+            table, geometry=saved["geometry"][0], crs=saved["geometry"][1]
+        )

@@ -1,0 +1,106 @@
+"""Dates in their usual spellings. The order of day and month is never guessed."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stbayes.errors import InputError, quoted, warn
+from stbayes.survey import checks
+
+_CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
+_NUMERIC = re.compile(rf"(\d{{1,2}})[-./] ?(\d{{1,2}})[-./] ?(\d{{4}}|\d\d){_CLOCK}")
+_YEAR_FIRST = re.compile(rf"(\d{{4}})[-./](\d{{1,2}})[-./](\d{{1,2}}){_CLOCK}")
+_YEAR_AND_MONTH = re.compile(r"\d{4}-\d\d")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY, _GAP = r"\d{1,2}(st|nd|rd|th|\.)?", r"[-/ ,]*"
+_NAMED = re.compile(
+    rf"([a-z]+day,? |[a-z]{{3}}, )?({_DAY}{_GAP}{_MONTH}|{_MONTH}{_GAP}{_DAY}(?!\d))"
+    rf"{_GAP}(\d{{4}}|\d\d){_CLOCK}"
+    rf"|{_MONTH}{_GAP}\d{{4}}|\d{{4}}{_GAP}{_MONTH}{_GAP}{_DAY}",
+    re.IGNORECASE,
+)
+
+
+def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
+    """Times as numbers, and whether they were dates. Dates count in days."""
+    values = as_times(table, name)
+    if values.dtype.kind != "M":
+        return checks.numbers(table, name, "time"), False
+    since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
+
+
+def as_times(table: pd.DataFrame, name: Any) -> pd.Series:
+    """The time column, with text read as dates."""
+    values = checks.complete(table, name, "time")
+    if values.dtype.kind not in "biufM" and checks.unreadable(pd.Series(values.unique())).all():
+        return parse(table, name, None)
+    return values
+
+
+def warn_of_packed_dates(table: pd.DataFrame, name: Any) -> None:
+    values = checks.column(table, name, "time")
+    if values.dtype.kind in "iuf" and values.between(18000101, 22001231).all():
+        warn(
+            f"Column '{name}' (time) looks like dates written as {values.iloc[0]:.0f}, but is used "
+            "as plain numbers, so months and years seem far apart. Write dates like 2020-11-30."
+        )
+
+
+def are_dates(values: pd.Series) -> bool:
+    patterns = (_NUMERIC, _YEAR_FIRST, _NAMED, _YEAR_AND_MONTH)
+    return all(any(p.fullmatch(str(each).strip()) for p in patterns) for each in values.unique())
+
+
+def is_numeric_dates(values: pd.Series) -> bool:
+    distinct = values.dropna().unique()
+    return len(distinct) > 0 and all(_NUMERIC.fullmatch(each.strip()) for each in distinct)
+
+
+def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
+    codes, distinct = pd.factorize(checks.column(table, name, "time"))
+    texts = [str(each).strip() for each in distinct]
+    numeric = [found for found in map(_NUMERIC.fullmatch, texts) if found]
+    if dayfirst is None and (unequal := [m for m in numeric if int(m[1]) != int(m[2])]):
+        days_lead, months_lead = (any(int(m[place]) > 12 for m in unequal) for place in (1, 2))
+        if days_lead == months_lead:
+            cause = (
+                "mixes day-first and month-first dates"
+                if days_lead
+                else "could have its day or its month first"
+            )
+            raise InputError(
+                f"Column '{name}' (time) {cause}, as in '{unequal[0][0]}' on "
+                f"{checks.name_rows(table, codes == texts.index(unequal[0][0]))}. Say which with "
+                "read_table's dayfirst= (--day-first or --month-first), or write dates "
+                "like 2020-11-30."
+            )
+        dayfirst = days_lead
+    read = pd.to_datetime([_one(text, bool(dayfirst)) for text in texts])
+    if read.hasnans:
+        raise InputError(
+            f"Column '{name}' (time) has {quoted(np.array(texts)[read.isna()], 3)} on "
+            f"{checks.name_rows(table, np.isin(codes, np.flatnonzero(read.isna())))}. Write times "
+            "as numbers, or as dates like 2020-11-30."
+        )
+    return pd.Series(read.take(codes, allow_fill=True, fill_value=pd.NaT), table.index, name=name)
+
+
+def _one(text: str, dayfirst: bool) -> Any:
+    if found := _NUMERIC.fullmatch(text):
+        day, month = (found[1], found[2]) if dayfirst else (found[2], found[1])
+        year = found[3] if len(found[3]) == 4 else str(pd.to_datetime(found[3], format="%y").year)
+        text = f"{year}-{month}-{day}{found[4] or ''}"
+    if found := _YEAR_FIRST.fullmatch(text):
+        if int(found[2]) > 12:
+            return pd.NaT
+        text = f"{found[1]}-{found[2]:0>2}-{found[3]:0>2}{found[4] or ''}"
+    elif not (_NAMED.fullmatch(text) or _YEAR_AND_MONTH.fullmatch(text)):
+        return pd.NaT
+    try:
+        moment = pd.Timestamp(text)
+    except (ValueError, OverflowError):
+        return pd.NaT
+    return moment.tz_convert(None) if moment.tzinfo else moment

@@ -1,0 +1,48 @@
+"""Names and labels that differ only in how they were typed."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+
+def match(name: Any, columns: Iterable[Any]) -> Any:
+    """The one column with this name but for case, accents and spaces. Failing that, the name."""
+    columns = list(columns)
+    if name in columns or not isinstance(name, str):
+        return name
+    alike = [each for each in columns if isinstance(each, str) and _folded(each) == _folded(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def as_asked(table: pd.DataFrame, wanted: Iterable[Any]) -> pd.DataFrame:
+    """The table with its columns spelt as they are wanted."""
+    wanted = [name for name in wanted if isinstance(name, str)]
+    found = {match(name, table.columns): name for name in wanted}
+    return table.rename(columns={old: new for old, new in found.items() if old not in wanted})
+
+
+def is_text(values: pd.Series) -> bool:
+    return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "string"
+
+
+def spellings(values: pd.Series) -> list[list[Any]]:
+    """Each set of levels that look like one, the commonest first."""
+    groups: dict[str, list[Any]] = {}
+    for level, count in values.value_counts().items():
+        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        groups.setdefault(plain, []).extend([level] * (count > 0))
+    return [levels for levels in groups.values() if len(levels) > 1]
+
+
+def merge_spellings(values: pd.Series) -> pd.Series:
+    return values.replace({other: first for first, *rest in spellings(values) for other in rest})
+
+
+def _folded(name: str) -> str:
+    letters = (
+        each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each)
+    )
+    return re.sub(r"[\s_.\u200b\ufeff-]+", "", "".join(letters).casefold())

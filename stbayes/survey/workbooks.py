@@ -1,0 +1,51 @@
+"""Reading a sheet of an Excel or OpenDocument workbook."""
+
+import datetime
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from python_calamine import CalamineError, CalamineWorkbook
+
+from stbayes.errors import InputError
+from stbayes.survey import delimited, limits
+from stbayes.survey.reading import choose_part
+
+
+def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+            limits.check_size(f"'{path}'", size, limits.MOST_BYTES, "bytes")
+        with CalamineWorkbook.from_path(str(path)) as book:
+            sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+            name = choose_part(
+                path, "sheet", [n for n, each in sheets.items() if each.height], sheet
+            )
+            cells = sheets[name].to_python(skip_empty_area=False)
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"'{path}' cannot be read as a workbook: {error}. Save it again."
+        ) from error
+    # A cell that holds a number needs no decimal mark, so only text can leave that in doubt.
+    fields = delimited.with_header(
+        {n: list(map(_text, row)) for n, row in enumerate(cells, 1)}, path
+    )
+    is_number = fields.map(lambda field: isinstance(field, _Number))
+    decimal = decimal or delimited.decimal_mark(fields.mask(is_number, ""), ",")
+    marked = fields.mask(is_number, fields.map(lambda field: field.replace(".", decimal)))
+    return delimited.typed_table(marked, decimal)
+
+
+class _Number(str):
+    """The text of a cell that holds a number."""
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return _Number(repr(cell).removesuffix(".0"))
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return str(cell).strip()

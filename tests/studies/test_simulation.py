@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import stbayes as stb
+from stbayes.covariance.correlations import Correlation
+from stbayes.studies import fields
+from tests import photos, plain
+from tests.surveys import PARAMS, PRODUCT_SUM, fixed_fit, model, near, simulate
+
+TABLE = simulate(sites=6, times=(0, 1, 4), missing=3)
+
+
+@pytest.mark.parametrize("covariance", PARAMS)
+def test_draws_have_the_models_mean_and_covariance(covariance):
+    source = model(TABLE, covariance=covariance, area="size")
+    beta = {"Intercept": 5, "cover": 2}
+    drawn = stb.simulate(source, params=PARAMS[covariance], coefficients=beta, draws=6000)
+    errors = drawn.values / TABLE["size"].values - plain.design(TABLE) @ [5, 2]
+    sigma = plain.covariance(TABLE, PARAMS[covariance])
+    white = np.linalg.solve(np.linalg.cholesky(sigma), errors.T)
+    assert white @ white.T / 6000 == pytest.approx(np.eye(18), abs=0.065)
+
+
+@pytest.mark.parametrize(("family", "variance"), [("lognormal", 2), ("poisson", 2 + 2**0.5)])
+def test_skewed_and_poisson_responses(family, variance):
+    frame = pd.DataFrame({"x": np.arange(400_000), "y": 0})
+    settings = {"x": "x", "y": "y", "covariance": "independent", "family": family}
+    drawn = stb.simulate_field(frame, {"nugget": np.log(2)}, **settings)
+    assert drawn.mean() == pytest.approx(2**0.5, rel=0.01)
+    assert drawn.var() == pytest.approx(variance, rel=0.04)
+
+
+def test_the_approximation_for_many_sites():
+    points = np.random.default_rng(0).uniform(0, 10, (600, 2))
+    root = fields._vecchia(Correlation("exponential", 2.0, None, (90.0, 0.5)), points)(np.eye(600))
+    errors = abs(root @ root.T - np.exp(-cdist(*[points * [2, 1]] * 2) / 2))
+    assert errors.max() < 0.05 and errors.mean() < 0.002
+
+
+def test_a_fit_simulates_on_another_frame():
+    fit, later = fixed_fit(TABLE), TABLE.assign(t=TABLE["t"] + 10)[::-1]
+    drawn = stb.simulate(fit, later, seed=3)
+    loc = plain.design(later) @ fit.coefficients["estimate"].values
+    expected = stb.simulate_field(later, PRODUCT_SUM, mean=loc, x="x", y="y", time="t", seed=3)
+    assert drawn.values == near(expected) and drawn["row"].values.tolist() == later.index.tolist()
+    with pytest.raises(stb.InputError, match="params lacks"):
+        stb.simulate(model(TABLE))
+
+
+def test_points_counted_in_plots():
+    plots = photos.simulate()
+    source, rng = photos.model(plots), np.random.default_rng(0)
+    runs = [
+        stb.simulate_points(source, photos.intensity, overdispersion=3, seed=rng) for _ in range(60)
+    ]
+    counts, mean = (
+        np.array([run["count"] for run in runs]),
+        0.16 * photos.intensity(plots["x"], plots["y"]).values,
+    )
+    assert counts.mean() == pytest.approx(mean.mean(), rel=0.05)
+    assert np.mean((counts - mean) ** 2 / mean) == pytest.approx(3, rel=0.12)
+    grid = np.meshgrid(*[np.arange(0.05, 10, 0.1)] * 2)
+    assert np.mean([run["total"] for run in runs]) == pytest.approx(
+        photos.intensity(*grid).sum() / 100, rel=0.025
+    )
+    data, truth = stb.scenario_from(source.fit())(rng)
+    assert data["count"].sum() / truth == pytest.approx(0.23, abs=0.05)

@@ -1,0 +1,64 @@
+import functools
+import hashlib
+import http.server
+import threading
+
+import pandas as pd
+import pytest
+import rdata
+
+import stbayes as stb
+from stbayes.datasets import download
+
+NAME = "moose_14_20.rda"
+INVENTED = pd.DataFrame(
+    {"totalmoosena": [3.0, None], "xcoords": [1.5, 2], "ycoords": 0.5, "Surveyyear": 2020.0}
+).assign(newstrat="LOW", strat_origin="HIGH")
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """A server on loopback that has an invented file in the moose data's place."""
+    served = tmp_path / "served" / download._ORIGINS["moose"] / NAME
+    served.parent.mkdir(parents=True)
+    rdata.write_rda(served, {"moose_14_20": INVENTED})
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setitem(download.SHA256, NAME, hashlib.sha256(served.read_bytes()).hexdigest())
+        monkeypatch.setenv("STBAYES_MIRROR", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("STBAYES_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("STBAYES_DATA", raising=False)
+        yield server, served
+        server.shutdown()
+
+
+def test_it_downloads_once_and_says_what_to_do_offline(mirror, tmp_path):
+    server, _ = mirror
+    first = stb.datasets.moose()
+    assert first["count"][0] == 3 and "Alaska" in first.attrs["credit"]
+    server.shutdown()
+    server.server_close()
+    pd.testing.assert_frame_equal(stb.datasets.moose(), first)
+    (tmp_path / "cache" / NAME).write_bytes(b"damaged")
+    with pytest.raises(stb.InputError, match=r"offline.*STBAYES_DATA"):
+        stb.datasets.moose()
+
+
+def test_a_wrong_file_is_not_kept(mirror, tmp_path, monkeypatch):
+    mirror[1].write_bytes(b"something else")
+    with pytest.raises(stb.InputError, match="wrong checksum"):
+        stb.datasets.moose()
+    assert not list((tmp_path / "cache").iterdir())
+    monkeypatch.setenv("STBAYES_DATA", str(mirror[1].parent))
+    with pytest.raises(stb.InputError, match="not the original"):
+        stb.datasets.moose()
+
+
+def test_the_real_surveys(moose, oregon):
+    tidy = stb.datasets.moose()
+    assert tidy["count"].equals(moose["totalmoosena"]) and tidy["site"].nunique() == 381
+    assert stb.datasets.oregon()["temperature"].tolist() == oregon["TMAX"].tolist()
+    plots, boundary = stb.datasets.seals()
+    assert plots["count"].sum() == 1002 and "Alaska" in boundary.crs.name
