@@ -1,6 +1,6 @@
-"""REML, Bayesian and design-based totals side by side: python examples/compare_methods.py [PNG]"""
+"""Draws the README's picture: python docs/totals.py"""
 
-import sys
+from pathlib import Path
 
 import stbayes as stb
 
@@ -11,6 +11,4 @@ totals = stb.compare_totals(
     bayes=model.sample("laplace").total(),
     design=stb.design_total(survey.query("year != 2021"), "count", strata="stratum", time="year"),
 )
-print(stb.as_table(totals).round())
-if sys.argv[1:]:
-    stb.plot_totals(totals).figure.savefig(sys.argv[1], dpi=110)
+stb.plot_totals(totals).figure.savefig(Path(__file__).with_suffix(".png"), dpi=110)

@@ -7,6 +7,8 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
+import stbayes as stb
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -29,3 +31,12 @@ def test_code(page, capsys):
 def test_links(page):
     for target in re.findall(r"\]\((?!https)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    classes = [
+        getattr(stb, name) for name in stb.__all__ if name.endswith(("Model", "Fit", "Posterior"))
+    ]
+    members = {name for each in classes for name in dir(each) if not name.startswith("_")}
+    assert {*stb.__all__, *members} <= listed

@@ -32,11 +32,11 @@ def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
     return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
 
 
-def as_times(table: pd.DataFrame, name: Any) -> pd.Series:
+def as_times(table: pd.DataFrame, name: Any, dayfirst: bool | None = None) -> pd.Series:
     """The time column, with text read as dates."""
     values = checks.complete(table, name, "time")
     if values.dtype.kind not in "biufM" and checks.unreadable(pd.Series(values.unique())).all():
-        return parse(table, name, None)
+        return parse(table, name, dayfirst)
     return values
 
 
@@ -59,25 +59,24 @@ def is_numeric_dates(values: pd.Series) -> bool:
     return len(distinct) > 0 and all(_NUMERIC.fullmatch(each.strip()) for each in distinct)
 
 
+def day_comes_first(values: pd.Series) -> bool | None:
+    """What days above 12 show of the order, or None if they show nothing or both."""
+    numeric = [m for each in values.unique() if (m := _NUMERIC.fullmatch(str(each).strip()))]
+    days_lead, months_lead = (any(int(m[place]) > 12 for m in numeric) for place in (1, 2))
+    return None if days_lead == months_lead else days_lead
+
+
 def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
     codes, distinct = pd.factorize(checks.column(table, name, "time"))
     texts = [str(each).strip() for each in distinct]
-    numeric = [found for found in map(_NUMERIC.fullmatch, texts) if found]
-    if dayfirst is None and (unequal := [m for m in numeric if int(m[1]) != int(m[2])]):
-        days_lead, months_lead = (any(int(m[place]) > 12 for m in unequal) for place in (1, 2))
-        if days_lead == months_lead:
-            cause = (
-                "mixes day-first and month-first dates"
-                if days_lead
-                else "could have its day or its month first"
-            )
-            raise InputError(
-                f"Column '{name}' (time) {cause}, as in '{unequal[0][0]}' on "
-                f"{checks.name_rows(table, codes == texts.index(unequal[0][0]))}. Say which with "
-                "read_table's dayfirst= (--day-first or --month-first), or write dates "
-                "like 2020-11-30."
-            )
-        dayfirst = days_lead
+    dayfirst = day_comes_first(pd.Series(texts)) if dayfirst is None else dayfirst
+    unequal = [m[0] for m in map(_NUMERIC.fullmatch, texts) if m and int(m[1]) != int(m[2])]
+    if dayfirst is None and unequal:
+        raise InputError(
+            f"Column '{name}' (time) could have its day or its month first, as in '{unequal[0]}' "
+            f"on {checks.name_rows(table, codes == texts.index(unequal[0]))}. Say which with "
+            "read_table's dayfirst= (--day-first or --month-first), or write dates like 2020-11-30."
+        )
     read = pd.to_datetime([_one(text, bool(dayfirst)) for text in texts])
     if read.hasnans:
         raise InputError(

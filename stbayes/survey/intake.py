@@ -41,6 +41,7 @@ class Intake:
         table = names.as_asked(table, self._wanted)
         if time is not None:
             dates.warn_of_packed_dates(table, time)
+            self._dayfirst = dates.day_comes_first(checks.column(table, time, "time"))
         if x is None or y is None:
             if x is not None or y is not None or not checks.has_geometry(table):
                 raise InputError(
@@ -56,7 +57,7 @@ class Intake:
         table = names.as_asked(table, self._wanted)
         plain = pd.DataFrame(table).copy()
         if self._time is not None:
-            plain[self._time] = dates.as_times(table, self._time)
+            plain[self._time] = dates.as_times(table, self._time, self._dayfirst)
         if self._plane is None:
             return plain
         import shapely
