@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 
+from stbayes.errors import check_count
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -63,6 +65,12 @@ def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     padded = np.full((length, *array.shape[1:]), fill, dtype=array.dtype)
     padded[: len(array)] = array
     return padded
+
+
+def generator(seed: Any) -> np.random.Generator:
+    if not isinstance(seed, np.random.Generator):
+        check_count("seed", seed, 0)
+    return np.random.default_rng(seed)
 
 
 def cores() -> int:

@@ -73,6 +73,11 @@ class Structure:
         return self.space_corr in INTRINSIC
 
     @property
+    def swings(self) -> bool:
+        """Whether the correlation in time can change sign from one lag to the next."""
+        return self.time_corr in ("ar1", "wave")
+
+    @property
     def time_parameter(self) -> str:
         return "time_ar1" if self.time_corr == "ar1" else "time_range"
 

@@ -15,7 +15,7 @@ from stbayes.intensity.overdispersion import ESTIMATORS, Residuals
 from stbayes.intensity.parts import Parts
 from stbayes.intensity.specification import Specification
 from stbayes.result import Result
-from stbayes.runtime import serial_blas
+from stbayes.runtime import generator, serial_blas
 from stbayes.survey import checks
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value, scaled
@@ -138,7 +138,7 @@ class IntensityResult(Result):
         counts = self._spec.survey.counts
         values = self._residuals.pearson if kind == "pearson" else counts - self._fitted
         if kind == "quantile":
-            rng = np.random.default_rng(seed)
+            rng = generator(seed)
             values = quantile_residuals(rng, counts, self._fitted, self._dispersion)
         return Groups.each_row(self._spec.survey.table).label(values).rename("residual")
 

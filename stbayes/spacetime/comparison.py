@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from stbayes.covariance.structures import Structure
@@ -55,13 +54,13 @@ def compare_models(
             "bic": fit.bic,
             "converged": fit.converged,
         }
-        totals = fit.total(by, level=level)
-        rows.append(
-            xr.Dataset(ranking)
-            .merge(totals[[n for n in SUMMARIES if n in totals]])
-            .assign_attrs(totals.attrs)
-        )
-    labels = pd.Index(names, name="model", dtype=object)
+        row = xr.Dataset(ranking)
+        if not fit._spec.formula.is_transformed:  # Such a response has no total.
+            totals = fit.total(by, level=level)
+            row = row.merge(totals[[n for n in SUMMARIES if n in totals]]).assign_attrs(
+                totals.attrs
+            )
+        rows.append(row)
     if not all("median" in row for row in rows):
         rows = [row.drop_vars("median", errors="ignore") for row in rows]
     return xr.concat(rows, labels, data_vars="all", join="outer", combine_attrs="drop_conflicts")

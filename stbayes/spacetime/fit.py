@@ -13,7 +13,7 @@ from stbayes.errors import check_choice
 from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.progress import progress
-from stbayes.runtime import float64, serial_blas
+from stbayes.runtime import float64, generator, serial_blas
 from stbayes.spacetime import health, residuals, validation, variogram
 from stbayes.spacetime.ensemble import Ensemble
 from stbayes.spacetime.optimum import Optimum
@@ -108,7 +108,7 @@ class SpaceTimeFit(Predictor):
         """
         kind = "normalised" if kind == "normalized" else kind
         check_choice("kind", kind, residuals.KINDS)
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         return self._over_rows(lambda each: residuals.KINDS[kind](each, rng)).rename("residual")
 
     def variogram(
@@ -120,7 +120,9 @@ class SpaceTimeFit(Predictor):
         angle: float | None = None,
     ) -> xr.Dataset:
         """As `SpaceTimeModel.variogram`, but of this fit's residuals and with its `fitted` one."""
-        classes = variogram.Classes.of(self._spec.surveyed_cells, distances, lags, angle)
+        classes = variogram.Classes.of(
+            self._spec.surveyed_cells, distances, lags, angle, self._spec.structure.swings
+        )
         values = {label: residuals.for_variogram(each) for label, each in self._optima.items()}
         curves = {
             label: functools.partial(residuals.semivariance, each, angle)

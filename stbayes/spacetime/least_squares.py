@@ -25,7 +25,8 @@ class WeightedSquares(Objective):
         super().__init__(declaration, "reml")
         if declaration.structure.anisotropy:
             raise InputError("fit('wls') pools all directions. For anisotropy, use REML.")
-        table = empirical(stratum.cells, stratum.first_residuals, Classes.of(stratum.cells), False)
+        classes = Classes.of(stratum.cells, swings=stratum.structure.swings)
+        table = empirical(stratum.cells, stratum.first_residuals, classes, False)
         used = table.pairs > 0
         if used.sum() < len(declaration.free):
             raise InputError(

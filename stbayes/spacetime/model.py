@@ -210,7 +210,9 @@ class SpaceTimeModel(Model):
             which are the classes' upper edges. Each starts with a class for exactly zero.
         """
         residuals = {label: s.first_residuals for label, s in self._spec.strata.items()}
-        classes = Classes.of(self._spec.surveyed_cells, distances, lags, angle)
+        classes = Classes.of(
+            self._spec.surveyed_cells, distances, lags, angle, self._spec.structure.swings
+        )
         return of_strata(self._spec, residuals, classes, robust)
 
     def compare(

@@ -8,7 +8,7 @@ import xarray as xr
 
 from stbayes.errors import InputError, check_count, quietly, warn
 from stbayes.progress import progress
-from stbayes.runtime import float64, serial_blas
+from stbayes.runtime import float64, generator, serial_blas
 from stbayes.spacetime.family import draw_response
 from stbayes.spacetime.kriging import BLOCK_ENTRIES, Conditional
 from stbayes.spacetime.optimum import Optimum
@@ -30,7 +30,7 @@ def cross_validate(
 ) -> xr.Dataset:
     spec, frame = fit._spec, fit._spec.survey.frame
     critical_value(level)
-    rng, surveyed = np.random.default_rng(seed), np.flatnonzero(frame.surveyed)
+    rng, surveyed = generator(seed), np.flatnonzero(frame.surveyed)
     fold = np.full(len(frame.table), -1)
     fold[surveyed] = np.arange(len(surveyed)) if by is None else _deal(spec, by, folds, rng)
     values = np.full((4, len(fold)), np.nan)

@@ -34,16 +34,26 @@ class Classes(NamedTuple):
 
     @classmethod
     def of(
-        cls, cells: Cells, distances: Any = 15, lags: Any = None, angle: Any = None
+        cls,
+        cells: Cells,
+        distances: Any = 15,
+        lags: Any = None,
+        angle: Any = None,
+        swings: bool = False,
     ) -> "Classes":
-        if angle is not None and not (isinstance(angle, int | float) and math.isfinite(angle)):
+        """A correlation that `swings` between signs over time gets a class for each lag."""
+        if angle is not None and not (
+            isinstance(angle, int | float | np.number) and math.isfinite(angle)
+        ):
             raise InputError(f"angle must be a number of degrees, not {angle!r}.")
         in_space = _edges("distances", distances, Spread.of(cells.sites).extent / 2)
         if len(cells.times) == 1:
             return cls(in_space, np.zeros(1), angle)
         step, span = Spread.of(cells.times).spacing, np.ptp(cells.times)
         steps = max(math.ceil(span / step / 2 - 1e-9), 1)
-        if lags is None:
+        if lags is None and swings:
+            lags = step * np.arange(1, min(steps, 20) + 1)
+        elif lags is None:
             # Short lags say most of the dependence, so each gets a class of its own.
             lags = step * np.unique(np.geomspace(1, steps, 12).round())
         return cls(in_space, _edges("lags", lags, step * steps), angle)

@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import statistics
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -54,15 +55,12 @@ def fit_surveys(
         r or [None, LOST, ""] for r in run_jobs(jobs, settings, workers, client, path).values()
     ]
     names = pd.Index(list(surveys), name="survey", dtype=object, tupleize_cols=False)
-    parts: dict[Any, xr.Dataset] = {}
+    parts = {name: _restore(r[0]) for name, r in zip(names, records, strict=True) if r[0]}
+    usual = statistics.mode(map(_grouping, parts.values())) if parts else None
     for name, record in zip(names, records, strict=True):
-        if record[0] is None:
-            continue
-        part = _restore(record[0])
-        if parts and _grouping(part) != _grouping(next(iter(parts.values()))):
-            record[1] = "Its totals are grouped otherwise than the first survey's."
-        else:
-            parts[name] = part
+        if name in parts and _grouping(parts[name]) != usual:
+            record[1] = "Its totals are grouped otherwise than most surveys'."
+            del parts[name]
     result = xr.Dataset(
         {"estimate": ("survey", np.full(len(names), np.nan))}, {"survey": names}, {"level": np.nan}
     )
@@ -82,30 +80,34 @@ def fit_surveys(
     return result
 
 
-def _fit(estimator: Callable[[Any], xr.Dataset], survey: Any) -> list[Any]:
+def _fit(estimator: Callable[[Any], xr.Dataset], survey: Any) -> list[Any] | None:
     def work() -> Any:
         check_totals("The estimator's result", totals := estimator(survey))
         kept = totals[[name for name in SUMMARIES if name in totals]].reset_coords(drop=True)
+        if "survey" in kept.dims:
+            raise InputError("A batch has its own dimension 'survey'. Rename that column.")
         dates = [name for name in kept.coords if kept[name].dtype.kind == "M"]
         kept.attrs = {
             n: totals.attrs[n] for n in ("level", "quantity", "response") if n in totals.attrs
         }
         return json.loads(json.dumps({**kept.to_dict(), "dates": dates}, default=str))
 
-    return list(attempt(work))
+    outcome = attempt(work)
+    return None if outcome.is_transient else list(outcome)
 
 
 def _restore(record: dict[str, Any]) -> xr.Dataset:
     totals = xr.Dataset.from_dict(record)
     return totals.assign_coords(
-        {name: pd.to_datetime(totals[name].values) for name in record["dates"]}
+        {
+            name: pd.to_datetime(totals[name].values, utc=True).tz_localize(None)
+            for name in record["dates"]
+        }
     )
 
 
-def _grouping(totals: xr.Dataset) -> dict[Any, Any]:
-    return {
-        name: totals[name].dtype.kind in "iuf" or totals[name].dtype.kind for name in totals.dims
-    }
+def _grouping(totals: xr.Dataset) -> tuple[Any, ...]:
+    return tuple((n, totals[n].dtype.kind in "iuf" or totals[n].dtype.kind) for n in totals.dims)
 
 
 def _content(survey: Any) -> Any:

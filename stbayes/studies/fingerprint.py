@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
@@ -19,7 +20,7 @@ _LIBRARIES = (
 
 
 def fingerprint(thing: Any) -> str:
-    """It follows a function's code, defaults, closure and the global names that it uses."""
+    """It follows a function's code, defaults and closure, and the globals and classes it uses."""
     digest = hashlib.sha256()
     for part in _parts(thing, []):
         digest.update(part if isinstance(part, bytes) else repr(part).encode() + b";")
@@ -36,8 +37,13 @@ def _parts(thing: Any, within: list[int]) -> Iterator[Any]:
 
 
 def _members(thing: Any) -> list[Any]:
-    if isinstance(thing, types.ModuleType | type):
+    if isinstance(thing, types.ModuleType):
         return [thing.__name__]
+    if isinstance(thing, type):
+        own = (each for each in thing.__mro__ if not _is_installed(each))
+        return [thing.__name__, *(_settings_of(each) for each in own)]
+    if isinstance(thing, property | staticmethod | classmethod):
+        return [thing.fget if isinstance(thing, property) else thing.__func__]
     if isinstance(thing, xr.Dataset | xr.DataArray):
         return [thing.to_dict("array")]
     if isinstance(thing, pd.DataFrame):
@@ -63,14 +69,28 @@ def _members(thing: Any) -> list[Any]:
             return [thing.__module__, thing.__qualname__, closure]
         used = {n: thing.__globals__[n] for n in _names(thing.__code__) if n in thing.__globals__}
         return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, closure, used]
-    call = [type(thing).__call__] if callable(thing) else []
     try:
-        return [
-            *(each for each in call if isinstance(each, types.FunctionType)),
-            *thing.__reduce_ex__(4)[1:3],
-        ]
+        reduced = thing.__reduce_ex__(4)
     except TypeError:  # Such as a lock or an open file, which is no setting.
         return []
+    state = [reduced] if isinstance(reduced, str) else reduced[1:3]
+    return [type(thing), getattr(thing, "__wrapped__", None), *state]
+
+
+def _is_installed(kind: type) -> bool:
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    return kind.__module__.partition(".")[0] in sys.stdlib_module_names or file.startswith(
+        _LIBRARIES
+    )
+
+
+def _settings_of(kind: type) -> dict[str, Any]:
+    """A class's methods and values, without Python's own bookkeeping."""
+    return {
+        name: value
+        for name, value in vars(kind).items()
+        if isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc"))
+    }
 
 
 def _names(code: types.CodeType) -> list[str]:

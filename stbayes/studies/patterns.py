@@ -13,6 +13,7 @@ from stbayes.errors import InputError
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.model import IntensityModel
 from stbayes.intensity.quadrature import grid_over, nodes_of
+from stbayes.runtime import generator
 from stbayes.totals.groups import Groups
 
 _MOST_POINTS = 2 * 10**7
@@ -41,7 +42,7 @@ def simulate_points(
         raise InputError("simulate_points takes an intensity fit, or a model and an intensity.")
     if not 1 <= overdispersion < np.inf:
         raise InputError(f"overdispersion must be 1 or more, not {overdispersion!r}.")
-    survey, rng = source._spec.survey, np.random.default_rng(seed)
+    survey, rng = source._spec.survey, generator(seed)
     # Herds of geometric size with the mean m have the overdispersion 2m − 1.
     herd = (overdispersion + 1) / 2
     # Plots that lie outside the region hold animals too.

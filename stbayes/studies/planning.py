@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, check_count, quietly, quoted, warn
+from stbayes.runtime import generator
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.studies.simulation import check_untransformed
 from stbayes.survey import checks
@@ -48,8 +49,11 @@ def planned_se(
     }
     if any(stratum.is_snapshot for stratum in fit._spec.strata.values()):
         raise InputError("Only one time was surveyed, so fit without time= to plan from it.")
+    given = fit.model._arguments["priors"] if fit.method == "map" else None
+    priors = {n: p for n, p in (given or {}).items() if n in fit.coefficients["term"].values}
     with quietly():
-        totals = fit.model._with(**changes, priors=None).fit().total(by, weights)
+        planned = fit.model._with(**changes, priors=priors).fit("map" if priors else "reml")
+        totals = planned.total(by, weights)
     return totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan")
 
 
@@ -68,7 +72,8 @@ def sample_size(
 
     Args:
         fit: A Gaussian fit. Its surveys stay in the analysis.
-        frame: The rows to total over, such as next year's. The default is the last time's.
+        frame: The rows to total over, such as next year's. The default is the last time's or,
+            with `weights`, all of the model's.
         se, cv: The target, as a standard error or as a share of the estimate.
         strata, allocation: A column, and each of its levels' share of the effort.
         weights: As in `total`.
@@ -79,9 +84,9 @@ def sample_size(
     """
     if (se is None) == (cv is None) or not (se or cv or 0) > 0:
         raise InputError("Give the target as either se= or cv=, above zero.")
-    if (strata is None) != (allocation is None):
-        raise InputError("strata= and allocation= go together.")
-    rng = np.random.default_rng(seed)
+    if (strata is None) != (allocation is None) or not isinstance(allocation, Mapping | None):
+        raise InputError("strata= goes with allocation=, a dictionary of shares by its levels.")
+    rng = generator(seed)
     choice = _Choice.of(fit, frame, weights, None, rng)
     levels, shares = np.zeros(len(choice.table), dtype=int), np.ones(1)
     if allocation is not None:
@@ -159,12 +164,12 @@ class _Choice(NamedTuple):
         survey = fit._spec.survey
         if frame is None:
             table = survey.frame.table
-            wanted = np.isin(np.arange(len(table)), survey.rows_at(None))
+            wanted = np.isin(np.arange(len(table)), survey.rows_at(None)) | (weights is not None)
             located = survey.frame
         else:
             located = survey.locate(checks.as_table(frame, "frame", True))
             survey.check_unique(located)
-            table, wanted = located.table, np.ones(len(frame), dtype=bool)
+            table, wanted = located.table, np.ones(len(located.table), dtype=bool)
         total = sparse.diags_array(wanted.astype(float)) @ Groups.of(table, [], weights).weights
         if candidates is not None:
             wanted = wanted & checks.mask(table, candidates, "candidates")

@@ -9,15 +9,24 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_count, quoted
-from stbayes.runtime import float64
-from stbayes.spacetime.family import draw_response, structure_for
+from stbayes.runtime import float64, generator
+from stbayes.spacetime.family import draw_response, poisson_means, structure_for
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.spacetime.parameters import check_steps, check_values
 from stbayes.studies.fields import field_sampler
 from stbayes.survey import checks
 from stbayes.survey.frame import Frame, Survey
+from stbayes.survey.intake import Intake
 from stbayes.totals.groups import Groups
+
+_SETTINGS: dict[str, Any] = {
+    **dict.fromkeys(["x", "y", "time", "area", "crs"]),
+    **dict.fromkeys(["space_corr", "time_corr"], "exponential"),
+    "covariance": "product_sum",
+    "anisotropy": False,
+    "family": "gaussian",
+}
 
 
 def simulate(
@@ -37,7 +46,7 @@ def simulate(
         source: A `SpaceTimeModel` or its fit.
         frame: The sites and times. The default is the model's own.
         params: Covariance parameters, in place of the fitted or fixed ones.
-        coefficients: By term, in place of the fitted or least-squares ones.
+        coefficients: By term, in place of the fitted ones or those of a plain regression.
         draws: How many populations, along `draw`. The default is one, without that dimension.
         seed: A whole number or a NumPy generator.
     """
@@ -68,26 +77,16 @@ def simulate_field(
         params: Every parameter of the covariance, and any dispersion.
         mean: Of the Gaussian field: a number, a column, or an array in row order.
         draws, seed: As in `simulate`.
-        settings: `x`, `y`, `time`, `covariance`, `space_corr`, `time_corr`, `anisotropy`, `family`
-            and `area`, as in `SpaceTimeModel`. The "lognormal" family gives a skewed response.
+        settings: `x`, `y`, `time`, `covariance`, `space_corr`, `time_corr`, `anisotropy`, `family`,
+            `area` and `crs`, as in `SpaceTimeModel`. The "lognormal" family is skewed.
     """
-    table = checks.as_table(frame, "frame")
-    given: dict[str, Any] = {
-        "time": None,
-        "family": "gaussian",
-        "area": None,
-        "anisotropy": False,
-    } | settings
-    given = {
-        "covariance": "product_sum",
-        "space_corr": "exponential",
-        "time_corr": "exponential",
-    } | given
-    if len(given) != 9 or not {"x", "y"} <= {*given}:
-        raise InputError(
-            f"simulate_field needs x= and y=, and cannot take all of {quoted(settings)}."
-        )
-    structure = structure_for(given)
+    given = {**_SETTINGS, **settings}
+    if unknown := given.keys() - _SETTINGS.keys():
+        raise InputError(f"simulate_field takes {quoted(_SETTINGS, 20)}, not {quoted(unknown)}.")
+    table, structure = checks.as_table(frame, "frame", True), structure_for(given)
+    intake = Intake(table, given["x"], given["y"], given["time"], given["area"], given["crs"], [])
+    table = intake(table)
+    given |= {"x": intake.x, "y": intake.y, "area": intake.area}
     if structure.is_intrinsic:
         raise InputError(f"The {structure.space_corr} variogram has no covariance to simulate.")
     located = Survey(table, np.zeros(len(table)), given["x"], given["y"], given["time"]).frame
@@ -186,13 +185,18 @@ def _sampler(
         values = _complete(
             stratum.structure, {**values, **spec.select(label, "params", params or {})}
         )
+        covariance = stratum.structure.covariance(values)
+        if fit is None and stratum.has_counts:
+            means = poisson_means(stratum.design.matrix, stratum.counts, stratum.areas)
+            surface = np.log(np.maximum(means / stratum.areas, 1e-300)) - covariance.variance / 2
+            estimate = np.linalg.lstsq(stratum.design.matrix, surface)[0]
         beta = dict(zip(stratum.design.terms, estimate, strict=True))
         beta |= spec.select(label, "coefficients", coefficients or {})
-        if len(beta) > len(estimate):
+        if len(beta) > len(estimate) or not np.isfinite(list(beta.values())).all():
             raise InputError(
-                f"coefficients may name only the terms {quoted(stratum.design.terms)}."
+                f"coefficients takes finite numbers for {quoted(stratum.design.terms)}."
             )
-        field = field_sampler(stratum.structure.covariance(values), frame.cells.take(rows))
+        field = field_sampler(covariance, frame.cells.take(rows))
         mean = stratum.design.extend(table) @ np.array(list(beta.values()), dtype=float)
         parts.append((rows, mean, field, spec.areas(table), values.get("dispersion")))
 
@@ -215,7 +219,7 @@ def _complete(structure: Any, params: Mapping[str, Any]) -> dict[str, float]:
 def _label(
     draw: Callable[..., np.ndarray], frame: Frame, draws: int | None, seed: Any
 ) -> xr.DataArray:
-    rng, rows = np.random.default_rng(seed), Groups.each_row(frame.table)
+    rng, rows = generator(seed), Groups.each_row(frame.table)
     if draws is None:
         return rows.label(draw(rng))
     check_count("draws", draws, 1)

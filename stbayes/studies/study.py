@@ -108,9 +108,12 @@ def _replicate(scenario: Any, estimators: Mapping[str, Any], seed: int, number: 
         }
 
     outcomes = [attempt(functools.partial(score, each)) for each in estimators.values()]
+    if any(each.is_transient for each in outcomes):
+        return None
     is_labelled = isinstance(truth, xr.DataArray) and truth.ndim == 1
     return {
         "dimension": str(truth.dims[0]) if is_labelled else "target",
+        "dates": is_labelled and truth[truth.dims[0]].dtype.kind == "M",
         "truth": {label: float(values.mean()) for label, values in targets.items()},
         "results": [[each.value or {}, each.error, each.warning] for each in outcomes],
     }
@@ -147,7 +150,10 @@ def _summarise(records: list[Any], coords: dict[str, Any]) -> xr.Dataset:
         "null"
     ]
     target = next((record["dimension"] for record in records if record["truth"]), "target")
-    coords = {**coords, target: pd.Index(list(map(json.loads, labels))).to_numpy()}
+    coords = {**coords, target: list(map(json.loads, labels))}
+    coords = {name: pd.Index(values, tupleize_cols=False) for name, values in coords.items()}
+    if any(record.get("dates") for record in records):
+        coords[target] = pd.to_datetime(coords[target])
 
     def labelled(values: Any, *dimensions: str, dtype: Any = float) -> xr.DataArray:
         names = ("setting", "replicate", *dimensions)

@@ -15,7 +15,7 @@ from stbayes.studies.ledger import open_ledger
 
 Jobs = Mapping[str, Callable[[], Any]]
 
-LOST = "The worker died each time that it ran this."
+LOST = "The worker died, or ran out of memory, on this."
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1")
 # Python's warning filters belong to the whole process, which on a cluster may have several threads.
 _alone = threading.RLock()
@@ -25,6 +25,10 @@ class Outcome(NamedTuple):
     value: Any
     error: str
     warning: str
+
+    @property
+    def is_transient(self) -> bool:
+        return self.error.partition(":")[0].endswith("MemoryError")
 
 
 def attempt(work: Callable[[], Any]) -> Outcome:

@@ -7,6 +7,7 @@ import io
 import itertools
 import re
 import statistics
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -28,7 +29,7 @@ _THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
 
 def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
-    text = _decode(path, encoding)
+    text = unicodedata.normalize("NFC", _decode(path, encoding))
     limits.check_size(f"'{path}'", max(map(text.count, "\n\r")) - 1, limits.MOST_ROWS, "rows")
     # Excel may name the separator on a line of its own.
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)

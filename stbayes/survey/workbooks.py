@@ -1,6 +1,8 @@
 """Reading a sheet of an Excel or OpenDocument workbook."""
 
 import datetime
+import re
+import unicodedata
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -8,9 +10,11 @@ from typing import Any
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, listing, warn
 from stbayes.survey import delimited, limits
 from stbayes.survey.reading import choose_part
+
+_ERROR = re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>#(?!N/A)')
 
 
 def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
@@ -18,7 +22,8 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFra
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 size = sum(member.file_size for member in archive.infolist())
-            limits.check_size(f"'{path}'", size, limits.MOST_BYTES, "bytes")
+                limits.check_size(f"'{path}'", size, limits.MOST_BYTES, "bytes")
+                _warn_of_errors(archive, path)
         with CalamineWorkbook.from_path(str(path)) as book:
             sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
             name = choose_part(
@@ -43,9 +48,18 @@ class _Number(str):
     """The text of a cell that holds a number."""
 
 
+def _warn_of_errors(archive: zipfile.ZipFile, path: Path) -> None:
+    """calamine reads a cell such as #DIV/0! as blank, which would pass for "not surveyed"."""
+    sheets = (
+        archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/")
+    )
+    if cells := [cell.decode() for sheet in sheets for cell in _ERROR.findall(sheet)]:
+        warn(f"'{path}' has formula errors in cell {listing(cells)}, which are read as missing.")
+
+
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
         return _Number(repr(cell).removesuffix(".0"))
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
-    return str(cell).strip()
+    return unicodedata.normalize("NFC", str(cell).strip())

@@ -104,13 +104,14 @@ def as_table(totals: xr.Dataset) -> pd.DataFrame:
         return (
             (figures if figures.sizes else figures.expand_dims("row")).to_dataframe().reset_index()
         )
-    check_totals("totals", totals)
+    if not (isinstance(totals, xr.Dataset) and "delta_aic" in totals):
+        check_totals("totals", totals)
     ranking = [name for name in RANKING if name in totals and "model" in totals.coords]
     summaries = totals[[*ranking, *(name for name in SUMMARIES if name in totals)]]
     if not summaries.sizes:
         labels = {name: coord.item() for name, coord in summaries.coords.items()}
         return pd.DataFrame([{**labels, **{name: float(v) for name, v in summaries.items()}}])
-    return summaries.to_dataframe(dim_order=totals["estimate"].dims).reset_index()
+    return summaries.to_dataframe(dim_order=summaries[list(summaries)[-1]].dims).reset_index()
 
 
 def _assemble(observed: xr.DataArray, level: float, *summaries: np.ndarray) -> xr.Dataset:

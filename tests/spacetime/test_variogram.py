@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import stbayes as stb
 from tests import plain
-from tests.surveys import PRODUCT_SUM, SPATIAL, fixed_fit, floats, model, simulate
+from tests.surveys import PARAMS, PRODUCT_SUM, SPATIAL, fixed_fit, floats, model, simulate
 
 
 @given(st.integers(0, 99), st.booleans(), st.booleans(), st.sampled_from([None, 30]))
@@ -124,3 +124,20 @@ def test_anisotropy_is_found():
 def test_bad_classes(table):
     with pytest.raises(stb.InputError, match="increasing order"):
         model(table, fixed=PRODUCT_SUM).variogram([3, 1])
+
+
+def test_least_squares_finds_a_negative_ar1():
+    fixed = {**PARAMS["separable"], "time_nugget_share": 0.1}
+    del fixed["time_range"]
+    settings = {"covariance": "separable", "time_corr": "ar1"}
+    table = simulate(sites=9, times=range(120))
+    truth = {**fixed, "time_ar1": -0.9}
+    table["count"] = stb.simulate_field(table, truth, x="x", y="y", time="t", **settings).values
+    fit = model(table, "count ~ 1", fixed=fixed, solver="auto", **settings).fit("wls")
+    assert fit.params["time_ar1"] == pytest.approx(-0.9, abs=0.05)
+
+
+def test_one_free_variance_can_reach_zero(table):
+    fixed = {name: 30 * value for name, value in PRODUCT_SUM.items() if name != "time_nugget"}
+    fit = model(table, fixed=fixed).fit()
+    assert fit.converged and fit.params["time_nugget"] == 0

@@ -81,3 +81,8 @@ def test_the_chosen_moose_sites_beat_100_random_designs(moose):
     assert chosen["se"][-1] < min(
         se(rng.choice(future.index, 40, replace=False)) for _ in range(100)
     )
+
+
+def test_weights_reach_over_all_times():
+    fit, change = fixed_fit(TABLE), (TABLE["t"] == 8) * 1.0 - (TABLE["t"] == 0)
+    assert stb.next_sites(fit, 2, weights=change)["se_now"] == near(fit.total([], change)["se"])

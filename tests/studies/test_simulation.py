@@ -67,3 +67,9 @@ def test_points_counted_in_plots():
     )
     data, truth = stb.scenario_from(source.fit())(rng)
     assert data["count"].sum() / truth == pytest.approx(0.23, abs=0.05)
+
+
+def test_an_unfitted_count_model_keeps_the_mean_of_sparse_counts():
+    sparse = TABLE.assign(count=(TABLE.index % 3 == 0) * 1)
+    source = model(sparse, "count ~ 1", family="poisson", fixed=dict.fromkeys(PRODUCT_SUM, 0.1))
+    assert stb.simulate(source, draws=3000).mean() == pytest.approx(1 / 3, rel=0.06)

@@ -9,6 +9,7 @@ import xarray as xr
 
 import stbayes as stb
 from stbayes.errors import ConvergenceWarning, warn
+from stbayes.studies.fingerprint import fingerprint
 from tests.surveys import PRODUCT_SUM, fixed_fit, simulate
 
 
@@ -163,3 +164,23 @@ def test_one_bad_survey_does_not_stop_a_batch(tmp_path):
     assert found["se"].sel(survey="north").values.tolist() == estimator(table)["se"].values.tolist()
     assert found["estimate"].isnull().sum("t").values.tolist() == [0, 6, 1]
     assert not run({**surveys, "broken": table}, estimator)["failure"].any()
+
+
+def test_a_fingerprint_follows_classes_and_wrapped_functions():
+    def made(level):
+        class Settings:
+            shift = level
+
+        return lambda: Settings.shift, functools.cache(lambda: level)
+
+    first, again, other = (list(map(fingerprint, made(level))) for level in (0, 0, 1))
+    assert first == again and first[0] != other[0] and first[1] != other[1]
+    assert fingerprint(np.log) != fingerprint(np.log1p)
+
+
+def test_settings_and_times_keep_their_labels():
+    days = np.array(["2020-01-01", "2020-02-01"], dtype="M8[ns]")
+    zeros = xr.DataArray([0.0, 0.0], {"day": days})
+    estimators = {"exact": lambda _: dict.fromkeys(["estimate", "lower", "upper"], zeros)}
+    found = stb.run_study({(1, "a"): lambda _: (None, zeros)}, estimators, 2, workers=1)
+    assert found["setting"].item() == (1, "a") and (found["day"] == days).all()

@@ -141,3 +141,9 @@ def test_limits(read, monkeypatch, limit, unit):
     monkeypatch.setattr(f"stbayes.survey.limits.{limit}", 2)
     with pytest.raises(stb.InputError, match=f"{unit} or more, and the limit is 2"):
         read(CLEAN)
+
+
+def test_a_formula_error_in_a_workbook_draws_a_warning(tmp_path):
+    EXPECTED.assign(count=["#DIV/0!", "#N/A", 0]).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.warns(stb.StbayesWarning, match="formula errors in cell C2, which"):
+        stb.read_table(tmp_path / "a.xlsx")
