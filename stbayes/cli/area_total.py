@@ -49,11 +49,10 @@ def area_total(
     json: common.Json = False,
 ) -> None:
     """Estimate a region's total from counts in plots, such as aerial photographs."""
-    from stbayes.survey.reading import read_by_line
     from stbayes.totals.results import critical_value
 
     def read(path: Path | None) -> Any:
-        return None if path is None else read_by_line(path, encoding, decimal)
+        return None if path is None else common.read(path, encoding, decimal)[0]
 
     check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
     critical_value(level)

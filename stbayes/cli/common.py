@@ -54,9 +54,19 @@ def show(result: Any, totals: Any, summary: bool, json: bool, out: Path | None) 
         print(f"\nReport: {result.report(out, totals)}", file=sys.stderr)
 
 
-def read(path: Path, *options: Any) -> tuple[Any, list[str]]:
+def read(
+    path: Path,
+    encoding: str | None,
+    decimal: str | None,
+    dayfirst: bool | None = None,
+    part: str | None = None,
+    merge: bool = False,
+) -> tuple[Any, list[str]]:
     """A table, and the warnings that reading it gave, which belong in the report too."""
     from stbayes.survey.reading import read_by_line
 
+    file, _, name = str(path).rpartition(":")
+    if file and not path.exists() and Path(file).is_file():
+        path, part = Path(file), name
     with listening() as heard:
-        return read_by_line(path, *options), heard
+        return read_by_line(path, encoding, decimal, dayfirst, part, merge), heard

@@ -100,7 +100,7 @@ class Encoder:
             levels = self._column(values.cat.categories.to_series(), name)
             return {"factor": [self(values.cat.codes.to_numpy(), name), levels, values.cat.ordered]}
         if values.dtype.kind == "M":
-            zone = None if values.dt.tz is None else str(values.dt.tz)
+            zone = values.dt.tz and _zone_name(values.dt.tz)
             ticks = (values.dt.tz_convert(None) if zone else values).to_numpy()
             return {"dates": [self(ticks.view("i8"), name), values.dt.unit, zone]}
         if values.dtype.kind in "biuf":
@@ -115,6 +115,16 @@ class Encoder:
         except TypeError:
             codes, distinct = pd.factorize(values.astype(str))
         return {"coded": [self(codes, name), self(list(distinct), name)]}
+
+
+def _zone_name(zone: Any) -> str:
+    """dateutil's zones know only their file. A zone with no name leaves the same moments in UTC."""
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError, TypeError):
+        return "UTC"
+    return name
 
 
 class Decoder:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from stbayes import __version__
+from stbayes.errors import listing
 
 _HIGHAM = (
     "Higham et al. (2023). An application of spatio-temporal "
@@ -45,6 +46,10 @@ def describe(result: Any, totals: xr.Dataset) -> Methods:
             f"We took {chains * draws:,} draws from the posterior by {how} (seed "
             f"{result._sampler.seed}), with the default priors"
             + (f" except for {', '.join(map(str, given))}." if given else ".")
+        )
+    if fixed := result.model._arguments["fixed"]:
+        estimation = f"We fixed {listing(map(str, fixed), 20)}. {estimation}".replace(
+            "The par", "The other par"
         )
     paragraph = f"{model} {estimation} {prediction} The analysis used stbayes {__version__}."
     return Methods(paragraph, [_DUMELLE, _HIGHAM] if is_sites else [_VER_HOEF])

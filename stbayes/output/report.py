@@ -21,6 +21,7 @@ from stbayes.output.plots import plot_totals
 from stbayes.output.saving import versions
 from stbayes.output.text import align, totals_table
 from stbayes.spacetime.predictor import Predictor
+from stbayes.survey.formula import check_storable
 from stbayes.totals.results import as_table, check_totals
 
 _MOST_ROWS = 200
@@ -33,6 +34,7 @@ class Picture(NamedTuple):
 
 def write_report(result: Any, folder: Path, totals: xr.Dataset | None) -> Path:
     folder = folder.expanduser()
+    check_storable(result.model._arguments)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -40,6 +42,8 @@ def write_report(result: Any, folder: Path, totals: xr.Dataset | None) -> Path:
     with listening() as heard:
         default = result.total() if totals is None else totals
     check_totals("totals", totals := default)
+    if "observed" not in totals or totals.attrs.get("method") != result.method:
+        raise InputError("A report takes this result's own total() or mean(), which it describes.")
     is_sites = isinstance(result, Predictor)
     with quietly():
         predictions = _site_table(result, totals) if is_sites else _surface_table(result, totals)

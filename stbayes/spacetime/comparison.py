@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stbayes.covariance.structures import Structure
@@ -61,6 +62,7 @@ def compare_models(
                 totals.attrs
             )
         rows.append(row)
+    labels = pd.Index(names, name="model", dtype=object)
     if not all("median" in row for row in rows):
         rows = [row.drop_vars("median", errors="ignore") for row in rows]
     return xr.concat(rows, labels, data_vars="all", join="outer", combine_attrs="drop_conflicts")

@@ -43,7 +43,7 @@ class Classes(NamedTuple):
     ) -> "Classes":
         """A correlation that `swings` between signs over time gets a class for each lag."""
         if angle is not None and not (
-            isinstance(angle, int | float | np.number) and math.isfinite(angle)
+            np.asarray(angle).dtype.kind in "iuf" and np.ndim(angle) == 0 and math.isfinite(angle)
         ):
             raise InputError(f"angle must be a number of degrees, not {angle!r}.")
         in_space = _edges("distances", distances, Spread.of(cells.sites).extent / 2)

@@ -12,7 +12,8 @@ from stbayes.survey import checks
 _CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
 _NUMERIC = re.compile(rf"(\d{{1,2}})[-./] ?(\d{{1,2}})[-./] ?(\d{{4}}|\d\d){_CLOCK}")
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-./](\d{{1,2}})[-./](\d{{1,2}}){_CLOCK}")
-_YEAR_AND_MONTH = re.compile(r"\d{4}-\d\d")
+_YEAR_AND_MONTH = re.compile(r"\d{4}-\d\d|\d{1,2}/\d{4}")
+_SHORT_YEAR = re.compile(rf"([^:]*?[a-z\d][-./ ,]*?)(?<!\d)(\d\d)({_CLOCK})", re.IGNORECASE)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY, _GAP = r"\d{1,2}(st|nd|rd|th|\.)?", r"[-/ ,]*"
 _NAMED = re.compile(
@@ -77,6 +78,20 @@ def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
             f"on {checks.name_rows(table, codes == texts.index(unequal[0]))}. Say which with "
             "read_table's dayfirst= (--day-first or --month-first), or write dates like 2020-11-30."
         )
+    if all(re.fullmatch(r"\d{4}-\d\d", t) and int(t[5:]) == (int(t[:4]) + 1) % 100 for t in texts):
+        raise InputError(
+            f"Column '{name}' (time) has '{texts[0]}', which could be a month or a winter. Write "
+            "a winter as one year, or a month as a date like 2020-11-01."
+        )
+    if short := [
+        t
+        for t in texts
+        if not re.search(r"\d{4}", t) and (_NUMERIC.fullmatch(t) or _NAMED.fullmatch(t))
+    ]:
+        warn(
+            f"Column '{name}' (time) has two-digit years: '{short[0]}' is read as "
+            f"{str(_one(short[0], bool(dayfirst)))[:10]}. If that is wrong, write years in full."
+        )
     read = pd.to_datetime([_one(text, bool(dayfirst)) for text in texts])
     if read.hasnans:
         raise InputError(
@@ -88,10 +103,14 @@ def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
 
 
 def _one(text: str, dayfirst: bool) -> Any:
+    if not re.search(r"\d{4}", text) and (found := _SHORT_YEAR.fullmatch(text)):
+        if not (_NUMERIC.fullmatch(text) or _NAMED.fullmatch(text)):
+            return pd.NaT
+        # A fixed turn of the century, so that a file means the same in every year.
+        text = f"{found[1]}{19 if int(found[2]) >= 50 else 20}{found[2]}{found[3]}"
     if found := _NUMERIC.fullmatch(text):
         day, month = (found[1], found[2]) if dayfirst else (found[2], found[1])
-        year = found[3] if len(found[3]) == 4 else str(pd.to_datetime(found[3], format="%y").year)
-        text = f"{year}-{month}-{day}{found[4] or ''}"
+        text = f"{found[3]}-{month}-{day}{found[4] or ''}"
     if found := _YEAR_FIRST.fullmatch(text):
         if int(found[2]) > 12:
             return pd.NaT

@@ -43,8 +43,22 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
         numbered = [(reader.line_num, [field.strip() for field in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"Line {reader.line_num} of '{path}' cannot be read: {error}.") from error
+    _check_quotes(numbered, separator, path)
     table = with_header(dict(numbered), path)
     return typed_table(table, decimal or decimal_mark(table, separator))
+
+
+def _check_quotes(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
+    """A stray quotation mark makes one field of all the lines up to the next."""
+    for (before, _), (line, row) in itertools.pairwise([(0, []), *rows]):
+        inner = (
+            (part for field in row for part in field.splitlines()[1:]) if line > before + 1 else ()
+        )
+        if any(part.count(separator) >= max(len(row) - 1, 1) for part in inner):
+            raise InputError(
+                f"A quotation mark on line {before + 1} of '{path}' is not closed, so lines up to "
+                f"{line} would be lost in one field. Remove it, or double it."
+            )
 
 
 def typed_table(fields: pd.DataFrame, decimal: str) -> pd.DataFrame:
@@ -118,11 +132,7 @@ def with_header(lines: dict[int, list[str]], path: Path) -> pd.DataFrame:
     if len(rows) < 2:
         raise InputError(f"'{path}' needs a line of column names and at least one line of data.")
     limits.check_size(f"'{path}'", max(map(len, rows.values())), limits.MOST_COLUMNS, "columns")
-    # The header is the first line that is about as full as the lines below it. Above it may stand
-    # a title, or a few notes such as "Observer:, AB".
-    filled = {line: sum(map(bool, row)) for line, row in itertools.islice(rows.items(), 200)}
-    usual = statistics.median_high(filled.values())
-    start = next(line for line, count in filled.items() if count >= max(usual - 1, min(usual, 3)))
+    start = _header_line(rows)
     header = rows[start]
     body = {line: row for line, row in rows.items() if line > start}
     named = max(index for index, name in enumerate(header) if name) + 1
@@ -139,6 +149,30 @@ def with_header(lines: dict[int, list[str]], path: Path) -> pd.DataFrame:
     table = tabulate(body).iloc[:, : len(header)]
     table.columns = [header[i] or f"column_{i + 1}" for i in range(table.shape[1])]
     return table.loc[:, [bool(header[i]) or table.iloc[:, i].any() for i in range(table.shape[1])]]
+
+
+def _header_line(rows: dict[int, list[str]]) -> int:
+    """Above the header may stand a title, or a few notes such as "Observer:, AB"."""
+    first = {
+        line: [cell for cell in row if cell] for line, row in itertools.islice(rows.items(), 200)
+    }
+    usual = statistics.median_high(map(len, first.values()))
+    names = None
+    for line, cells in first.items():
+        numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]*\d", cell)) for cell in cells)
+        is_note = len(cells) < 2 or any(cell.endswith(":") for cell in cells)
+        if not is_note and numbers and names is not None and len(cells) > len(first[names]) / 2:
+            break
+        if (
+            is_note
+            or len(cells) <= usual / 2
+            or (names is not None and len(cells) <= len(first[names]))
+        ):
+            continue
+        names = line
+        if len(cells) >= usual:
+            break
+    return min(rows) if names is None else names
 
 
 def _present(values: pd.Series) -> pd.Series:
@@ -159,11 +193,18 @@ def decimal_mark(table: pd.DataFrame, separator: str) -> str:
             marked = [v for v in distinct if mark in v] if _all_numbers(distinct, mark) else []
             if not all(re.fullmatch(_THOUSANDS, v.replace(".", ",")) for v in marked):
                 sure.add(mark)
-            elif marked:
+            elif marked and (mark not in doubtful or len(marked) < len(distinct)):
                 doubtful[mark] = (name, marked[0])
-    if sure:
-        return "." if "." in sure else ","
-    if "," in doubtful or (doubtful and separator == ";"):
+    if "." in sure:
+        return "."
+    # Beside whole numbers such as 987, these are as likely thousands, whatever other columns show.
+    is_mixed = {
+        mark: any(mark not in value for value in _present(table[name]))
+        for mark, (name, _) in doubtful.items()
+    }
+    if sure and not is_mixed.get(","):
+        return ","
+    if "," in doubtful or (doubtful and (separator == ";" or (separator != "," and is_mixed["."]))):
         name, value = doubtful.get(",") or doubtful["."]
         line = table.index[table[name] == value][0]
         raise InputError(

@@ -33,12 +33,20 @@ def spellings(values: pd.Series) -> list[list[Any]]:
     groups: dict[str, list[Any]] = {}
     for level, count in values.value_counts().items():
         plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
-        groups.setdefault(plain, []).extend([level] * (count > 0))
+        groups.setdefault(plain, []).extend([level] * bool(count))
     return [levels for levels in groups.values() if len(levels) > 1]
 
 
 def merge_spellings(values: pd.Series) -> pd.Series:
-    return values.replace({other: first for first, *rest in spellings(values) for other in rest})
+    usual = {other: first for first, *rest in spellings(values) for other in rest}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return (
+            values.astype(object)
+            .replace(usual)
+            .astype(values.dtype)
+            .cat.remove_categories(list(usual))
+        )
+    return values.replace(usual)
 
 
 def _folded(name: str) -> str:

@@ -61,11 +61,12 @@ def read_by_line(
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror or error}.") from error
     limits.check_size(f"'{path}'", len(table), limits.MOST_ROWS, "rows")
-    for name in table.columns[[names.is_text(values) for _, values in table.items()]]:
-        if dayfirst is not None and dates.is_numeric_dates(table[name]):
+    for name, values in list(table.items()):
+        is_text = names.is_text(values)
+        if is_text and dayfirst is not None and dates.is_numeric_dates(values):
             table[name] = dates.parse(table, name, dayfirst)
-        elif merge_spellings:
-            table[name] = names.merge_spellings(table[name])
+        elif merge_spellings and (is_text or isinstance(values.dtype, pd.CategoricalDtype)):
+            table[name] = names.merge_spellings(values)
     return table
 
 
@@ -78,7 +79,7 @@ def choose_part(path: Path, kind: str, available: list[str], asked: str | None) 
     option = "layer" if kind == "layer" else "sheet"
     raise InputError(
         f"'{path}' has the {kind}{'s' * (len(available) > 1)} {quoted(available, 20)}. Name one "
-        f"with {option}= (--{option})."
+        f"with {option}= (--{option}, or FILE:NAME on the command line)."
     )
 
 

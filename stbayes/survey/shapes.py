@@ -32,6 +32,8 @@ class Layer(NamedTuple):
             values = given.geometry
             layer = cls(name, pd.DataFrame(given), np.asarray(values.array), values.crs)
         elif isinstance(given, shapely.Geometry | Mapping | list | tuple | np.ndarray):
+            if not isinstance(given, shapely.Geometry | Mapping) and any(map(np.ndim, given)):
+                raise InputError(f"{name} must be polygons. From vertices, use shapely.Polygon().")
             series = pd.Series([given] if isinstance(given, shapely.Geometry) else given)
             layer = cls(name, series.to_frame(), series.to_numpy(dtype=object), None)
         else:

@@ -14,7 +14,12 @@ from stbayes.errors import InputError, listing, warn
 from stbayes.survey import delimited, limits
 from stbayes.survey.reading import choose_part
 
-_ERROR = re.compile(rb'<c r="(\w+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>#(?!N/A)')
+_FORMULA = rb"<f[^>]*>(?:[^<]*</f>)?"
+# A cell with an error other than #N/A, or with a formula whose result was never stored.
+_ERROR = re.compile(
+    rb'<c r="(\w+)"(?:[^>]* t="e"[^>]*>(?:%s)?<v>#(?!N/A)'
+    rb'|(?![^>]*t="str")[^>]*>%s(?:<v ?/>|<v></v>)?</c>)' % (_FORMULA, _FORMULA)
+)
 
 
 def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
@@ -54,7 +59,10 @@ def _warn_of_errors(archive: zipfile.ZipFile, path: Path) -> None:
         archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/")
     )
     if cells := [cell.decode() for sheet in sheets for cell in _ERROR.findall(sheet)]:
-        warn(f"'{path}' has formula errors in cell {listing(cells)}, which are read as missing.")
+        warn(
+            f"'{path}' has formulas with an error or no result in cell {listing(cells)}, which "
+            "are read as missing. Open it in a spreadsheet, mend them and save it."
+        )
 
 
 def _text(cell: Any) -> str:

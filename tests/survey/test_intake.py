@@ -8,6 +8,7 @@ import pytest
 import shapely
 
 import stbayes as stb
+from stbayes.survey import dates
 from tests.surveys import PRODUCT_SUM, fixed_fit, near, simulate
 
 TABLE = simulate()
@@ -35,7 +36,7 @@ def test_names_in_another_case_or_with_spaces_and_accents(same):
 
 @pytest.mark.parametrize(
     "spelling",
-    ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y %H:%M", "%d-%b-%y", "%B %d, %Y"],
+    ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y %H:%M", "%d-%b-%Y", "%B %d, %Y"],
 )
 def test_dates_in_the_usual_spellings(same, spelling):
     totals = fixed_fit(TABLE.assign(t=DATES.dt.strftime(spelling))).total()
@@ -112,3 +113,16 @@ def test_too_many_design_columns():
     many = TABLE.sample(3000, replace=True, random_state=0).assign(x=np.arange(3000), count=1.0)
     with pytest.raises(stb.InputError, match=r"3,000 design columns.*'factor\(x\)'"):
         stb.SpaceTimeModel("count ~ factor(x)", many, x="x", y="y", time="t", fixed=PRODUCT_SUM)
+
+
+@pytest.mark.parametrize(
+    "text", ["15-Nov-72", "15/11/72", "11/15/72 10:30", "Nov 15, 72", "15Nov72"]
+)
+def test_two_digit_years_come_with_a_notice(text):
+    with pytest.warns(stb.StbayesWarning, match="is read as 1972-11-15"):
+        assert dates.as_times(pd.DataFrame({"t": [text]}), "t")[0].year == 1972
+
+
+def test_winters_are_not_taken_for_months():
+    with pytest.raises(stb.InputError, match="a month or a winter"):
+        dates.as_times(pd.DataFrame({"t": ["2009-10", "2010-11"]}), "t")

@@ -61,6 +61,9 @@ def test_text_is_not_retyped(read):
         ("", "needs a line of column names"),
         (CLEAN + "d,1\n", "line 5 has another number of fields"),
         (CLEAN + "d,1,2,3\n", "line 5 has another number of fields"),
+        ('x,n,note\n1,3,"big bull\n2,5,\n3,,\n', "quotation mark on line 2"),
+        ("x\tn\n1\t1.234\n2\t987\n", "'1.234' in column 'n'"),
+        ("n;by\n1,234;1,2\n987;3\n", "'1,234' in column 'n'"),
         ("a,a\n1,2\n", "several columns named 'a'"),
         ('a,b\n"1,234",2\n', "'1,234' in column 'a' on line 2"),
     ],
@@ -81,8 +84,9 @@ def test_windows_code_pages_are_read_with_a_notice(read, word, page):
         assert read(CLEAN.replace("Rivière", word).encode(page))["site"][0] == word
 
 
-def test_notes_above_the_header(read):
-    table = read("Elk survey\nObserver:,AB\n\nsite,x,y,count\na,1,2,3\nb,4,5,\nc,6,7,8\n")
+@pytest.mark.parametrize("notes", ["Elk survey\nObserver,AB\n\n", "Survey:,Elk,Year:,2020\n"])
+def test_notes_above_the_header(read, notes):
+    table = read(notes + "site,x,y,count\na,1,2,3\nb,4,5,\nc,6,7,8\n")
     assert list(table) == ["site", "x", "y", "count"] and len(table) == 3
 
 
@@ -144,6 +148,21 @@ def test_limits(read, monkeypatch, limit, unit):
 
 
 def test_a_formula_error_in_a_workbook_draws_a_warning(tmp_path):
-    EXPECTED.assign(count=["#DIV/0!", "#N/A", 0]).to_excel(tmp_path / "a.xlsx", index=False)
-    with pytest.warns(stb.StbayesWarning, match="formula errors in cell C2, which"):
+    EXPECTED.assign(count=["#DIV/0!", "#N/A", "=1+1"]).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.warns(stb.StbayesWarning, match="no result in cell C2 and C4, which"):
         stb.read_table(tmp_path / "a.xlsx")
+
+
+def test_unnamed_columns_and_notes_over_two_lines(read):
+    table = read('x,y,count,,\n1,1,3,a,b\n2,1,4,c,"cow,\nand calf"\n3,1,5,e,f')
+    assert table["count"].tolist() == [3, 4, 5] and table["column_5"][1] == "cow,\nand calf"
+
+
+def test_spellings_merge_in_r_text_and_factors(tmp_path):
+    text = pd.Series(["High", "HIGH", "High"], dtype="string")
+    rdata.write_rds(
+        tmp_path / "a.rds", pd.DataFrame({"a": text, "b": text.astype(object).astype("category")})
+    )
+    assert (stb.read_table(tmp_path / "a.rds", merge_spellings=True).astype(str) == "High").all(
+        axis=None
+    )
