@@ -73,7 +73,9 @@ def _value(restricted: bool, solver: Solver, solution: Solution) -> Array:
     if restricted:
         deviance -= 2 * jnp.log(jnp.diagonal(solution.root) * math.sqrt(2 * math.pi)).sum()
     # A failed factorisation must repel optimisers and samplers, whatever numbers it left behind.
-    return jnp.where(jnp.isfinite(deviance) & (solution.quadratic >= 0), -deviance / 2, -jnp.inf)
+    # The quadratic of an exact fit may round to just below zero.
+    is_sound = jnp.isfinite(deviance) & (solution.quadratic > -1e-10)
+    return jnp.where(is_sound, -deviance / 2, -jnp.inf)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -71,8 +71,8 @@ def _members(thing: Any) -> list[Any]:
         return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, closure, used]
     try:
         reduced = thing.__reduce_ex__(4)
-    except TypeError:  # Such as a lock or an open file, which is no setting.
-        return []
+    except TypeError:  # Such as a ufunc; or a lock or an open file, which is no setting.
+        return [getattr(thing, "__name__", None)]
     state = [reduced] if isinstance(reduced, str) else reduced[1:3]
     return [type(thing), getattr(thing, "__wrapped__", None), *state]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,7 @@ from stbayes.studies.ledger import open_ledger
 Jobs = Mapping[str, Callable[[], Any]]
 
 LOST = "The worker died, or ran out of memory, on this."
+_HOPELESS = 5
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1")
 # Python's warning filters belong to the whole process, which on a cluster may have several threads.
 _alone = threading.RLock()
@@ -68,7 +70,14 @@ def run_jobs(
             results = _in_processes(left, count) if left and workers != 1 else _here(left)
         with progress("Running", len(jobs)) as advance, contextlib.closing(results):
             advance(len(jobs) - len(left))
-            for key, record in results:
+            losses = 0
+            for number, (key, record) in enumerate(results, 1):
+                losses += record is None
+                if losses == number == _HOPELESS:
+                    raise InputError(
+                        "Every job so far has killed its worker. The workers may lack memory, or "
+                        "a module that your functions need. Run with workers=1 to see why."
+                    )
                 # A lost job is not saved, since a later run may have the memory that it needs.
                 if record is not None:
                     ledger.add(key, record)
@@ -112,6 +121,11 @@ def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> Any:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield running[future], future.result()
                 del running[future]
+    except pickle.PicklingError as error:
+        raise InputError(
+            "Your functions use something that cannot be sent to another process, such as an open "
+            "file. Make it inside the function, or run with workers=1."
+        ) from error
     except BrokenProcessPool:
         return [*running.values(), *unsent]
     finally:

@@ -132,9 +132,11 @@ def test_least_squares_finds_a_negative_ar1():
     settings = {"covariance": "separable", "time_corr": "ar1"}
     table = simulate(sites=9, times=range(120))
     truth = {**fixed, "time_ar1": -0.9}
-    table["count"] = stb.simulate_field(table, truth, x="x", y="y", time="t", **settings).values
-    fit = model(table, "count ~ 1", fixed=fixed, solver="auto", **settings).fit("wls")
-    assert fit.params["time_ar1"] == pytest.approx(-0.9, abs=0.05)
+    draws = stb.simulate_field(table, truth, x="x", y="y", time="t", draws=8, **settings).values
+    del fixed["interaction_var"]
+    settings |= {"fixed": fixed, "solver": "auto"}
+    fits = (model(table.assign(count=each), "count ~ 1", **settings).fit("wls") for each in draws)
+    assert np.mean([fit.params["time_ar1"] for fit in fits]) == pytest.approx(-0.9, abs=0.04)
 
 
 def test_one_free_variance_can_reach_zero(table):
