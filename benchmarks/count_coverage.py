@@ -31,8 +31,8 @@ def scenario(rng: np.random.Generator):
 
 
 def last_total(table: pd.DataFrame):
-    return stb.SpaceTimeModel("count ~ high", table, **SETTINGS).fit().total().sel(t=4)
+    return stb.SpaceTimeModel("count ~ high", table, **SETTINGS).fit(draws=1000).total().sel(t=4)
 
 
 if __name__ == "__main__":
-    print(stb.as_table(stb.run_study(scenario, {"fit": last_total}, 400)).round(3).T)
+    print(stb.as_table(stb.run_study(scenario, {"fit": last_total}, 300)).round(3).T)

@@ -18,7 +18,11 @@ Jobs = Mapping[str, Callable[[], Any]]
 
 LOST = "The worker died, or ran out of memory, on this."
 _HOPELESS = 5
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1")
+_ENVIRONMENT = {
+    **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1"),
+    # loky would restart a worker that grows by 300 MB, as JAX's do, and it would compile anew.
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9",
+}
 # Python's warning filters belong to the whole process, which on a cluster may have several threads.
 _alone = threading.RLock()
 
@@ -107,7 +111,7 @@ def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> Any:
     import loky
     from loky.process_executor import BrokenProcessPool
 
-    pool = loky.ProcessPoolExecutor(count, env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(count, env=_ENVIRONMENT)
     running: dict[Any, str] = {}
     unsent: list[str] = []
     try:
