@@ -123,8 +123,10 @@ def test_the_laplace_total_agrees_with_nuts(counts):
         widths = [each["upper"] - each["lower"] for each in (totals, expected)]
         assert widths[0].values == near(widths[1], rel=0.25)
     assert floats(quick.params) == pytest.approx(floats(exact.params), rel=0.3)
-    densities = [each.to_arviz()["log_likelihood"]["count"].mean() for each in (quick, exact)]
-    assert densities[0] == near(densities[1], abs=0.05)
+    # The two condition on different things, but their harmonic means both give p(yᵢ | the others).
+    densities = [each.to_arviz()["log_likelihood"]["count"] for each in (quick, exact)]
+    left_out = [-np.log(np.exp(-each).mean(["chain", "draw"])).mean() for each in densities]
+    assert left_out[0] == near(left_out[1], abs=0.05)
 
 
 def test_a_count_whose_log_mean_is_normal(x64):
