@@ -34,5 +34,16 @@ def last_total(table: pd.DataFrame):
     return stb.SpaceTimeModel("count ~ high", table, **SETTINGS).fit(draws=1000).total().sel(t=4)
 
 
+def last_posterior_total(table: pd.DataFrame):
+    model = stb.SpaceTimeModel("count ~ high", table, **SETTINGS)
+    return model.sample("laplace", draws=512).total().sel(t=4)
+
+
 if __name__ == "__main__":
-    print(stb.as_table(stb.run_study(scenario, {"fit": last_total}, 300)).round(3).T)
+    print(
+        stb.as_table(
+            stb.run_study(scenario, {"fit": last_total, "laplace": last_posterior_total}, 300)
+        )
+        .round(3)
+        .T
+    )
