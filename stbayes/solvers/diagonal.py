@@ -1,6 +1,6 @@
 """The solver for independent errors, Σ = σ²ν I, which needs no factorisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,10 @@ from stbayes.solvers.interface import Cost, Factor, Size, Solver
 @dataclass(frozen=True)
 class DiagonalSolver(Solver):
     name = "diagonal"
+
+    # Some JAX versions take dataclasses with like fields for one type, and would then run the
+    # dense solver's compiled code for this one.
+    tag: str = field(default="diagonal", metadata={"static": True})
 
     @staticmethod
     def cost(size: Size) -> Cost:

@@ -1,9 +1,12 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import stbayes as stb
 from stbayes import runtime
+from stbayes.solvers.dense import DenseSolver
+from stbayes.solvers.diagonal import DiagonalSolver
 from tests.surveys import model
 
 
@@ -62,3 +65,7 @@ def test_too_large_is_refused_with_the_memory_and_a_way_out(monkeypatch):
         chosen(panel(100_000, 50_000, 200_000))
     with pytest.raises(stb.InputError, match="time_corr='exponential'"):
         chosen(panel(50, 2000, 60000), time_corr="gaussian")
+
+
+def test_jit_can_tell_the_dense_solver_from_the_diagonal_one():
+    assert jax.tree.structure(DenseSolver(1, 2)) != jax.tree.structure(DiagonalSolver(1, 2))
