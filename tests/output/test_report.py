@@ -76,12 +76,14 @@ def test_results_show_as_tables(filed):
     assert MARKUP not in fit._repr_html_()
 
 
-def test_the_host_programs_settings_are_left_alone(tmp_path):
+def test_the_host_programs_settings_are_left_alone(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     code = """
 import logging, os, sys, jax, matplotlib, numpy
 import stbayes as stb
 def settings():
-    root, style = logging.getLogger(), dict.copy(matplotlib.rcParams)
+    # Any other way of reading rcParams picks a backend, and imports pyplot for that.
+    root, style = logging.getLogger(), dict(dict.items(matplotlib.rcParams))
     return dict(jax.config.values), root.level, root.handlers[:], style, numpy.geterr()
 before = settings()
 survey = stb.datasets.simulated_survey().query("year == 2025")
