@@ -6,6 +6,7 @@ import xarray as xr
 
 from stbayes import __version__
 from stbayes.errors import listing
+from stbayes.spacetime.plausible import is_uncertain
 
 _HIGHAM = (
     "Higham et al. (2023). An application of spatio-temporal "
@@ -79,7 +80,11 @@ def _sites(result: Any, totals: xr.Dataset) -> tuple[str, str]:
     how, ends = "finite-population block kriging", "normal"
     if "median" in totals:
         how, ends = "the mean of predictive draws", "equal-tailed"
-    known = ", and take the covariance parameters as known" * (result.method in _ESTIMATED_BY)
+    known = ""
+    if result.method in _ESTIMATED_BY:
+        known = ", and take the covariance parameters as known"
+        if any(map(is_uncertain, result._optima.values())):
+            known = ", and allow for the uncertainty of the covariance parameters"
     return model, (
         f"Each total is what was counted plus a prediction of the rest by {how} (Higham et al. "
         f"2023). Intervals are {ends} at {100 * totals.attrs['level']:g}%{known}. Counts are taken "

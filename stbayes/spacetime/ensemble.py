@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,13 +27,15 @@ from stbayes.spacetime.kriging import Conditional, Kriging, solve_model
 from stbayes.spacetime.latent import Working
 from stbayes.spacetime.mean import site_name
 from stbayes.spacetime.optimum import Optimum
+from stbayes.spacetime.plausible import plausible_sets
 from stbayes.spacetime.search import default_starts, interior_start
 from stbayes.spacetime.stratum import Stratum
 from stbayes.survey.cells import Cells
 
 # Beyond these sizes whole fields cost more to draw, or to keep, than kriging each total does. A
-# fit has to factorise the sites' correlation only once, so it can take more of them.
-MOST_POINTS, MOST_POINTS_ONCE, MOST_GRID, MOST_VALUES = 1500, 5000, 10**6, 10**8
+# fit factorises the sites' correlation for few sets of parameters, so it can take more of them.
+MOST_POINTS, MOST_POINTS_OF_A_FIT, MOST_GRID, MOST_VALUES = 1500, 5000, 10**6, 10**8
+SETS, SETS_IF_LARGE = 64, 16
 _MOST_WORK = 2e12
 _BATCH = 16
 # NUTS draws the surface itself, which is then kriged as data with this little noise.
@@ -50,7 +52,7 @@ class Ensemble:
         draws: Draws,
         sampler: Sampler,
         number: int,
-        working: Working | None = None,
+        working: Sequence[Working | None] = (None,),
     ) -> None:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
         self.declaration, self.draws, self._working = declaration, draws, working
@@ -104,19 +106,21 @@ class Ensemble:
         return ensemble
 
     @classmethod
-    def at_optimum(cls, optimum: Optimum, sampler: Sampler, number: int) -> "Ensemble":
-        """A fit's parameters, which are taken as known. Its coefficients are not."""
-        stratum, given = optimum.stratum, optimum.conditional
+    def around(cls, optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> "Ensemble":
+        """Parameters about a fit's estimates, for drawing the unsurveyed `cells`."""
+        stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
         declaration = stratum.declare(with_priors=optimum.objective.method == "map")
-        count = min(256 if declaration.columns else 1, math.prod(sampler.shape))
-        nodes = {name: np.full(count, value) for name, value in optimum.values.items()}
         rng = np.random.default_rng([int(sampler.seed), number])
+        is_large = stratum.cost.seconds > 0.25 or not can_draw(stratum, cells, size, SETS + 1)
+        sets = plausible_sets(optimum, min(SETS_IF_LARGE if is_large else SETS, size), rng)
+        # Coefficients that have priors are not integrated out, so each node needs a draw of them.
+        count = min((SETS if is_large else 4 * SETS) if declaration.columns else len(sets), size)
+        nodes = {n: np.resize([each.values[n] for each in sets], count) for n in stratum.free}
         scores = rng.normal(size=(count, given.root.shape[1]))
         drawn = given.coefficients + (scores - scores.mean(axis=0)) @ given.root.T
         nodes |= dict(zip(map(site_name, stratum.design.terms), drawn.T, strict=True))
-        return cls(
-            stratum, declaration, Draws(nodes, count), sampler, number, given.solution.working
-        )
+        working = [each.working for each in sets]
+        return cls(stratum, declaration, Draws(nodes, count), sampler, number, working)
 
     def can_draw(self, cells: Cells) -> bool:
         return can_draw(self.stratum, cells, self.size, self.draws.count)
@@ -202,7 +206,7 @@ class Ensemble:
 
     def _working_at(self, node: int) -> Working | None:
         if "surface" not in self.draws.nodes:
-            return self._working
+            return self._working[node % len(self._working)]
         surface = pad(self.draws.nodes["surface"][node], len(self.declaration.response))
         return Working(surface, np.full(len(surface), _JITTER))
 
@@ -223,7 +227,7 @@ def can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> bool:
         return size * (len(cells) + len(stratum.rows)) <= MOST_VALUES and sites * times <= MOST_GRID
     factorised = sites if stratum.structure.time_corr in MARKOV else max(sites, times)
     return (
-        factorised <= (MOST_POINTS if nodes > 1 else MOST_POINTS_ONCE)
+        factorised <= (MOST_POINTS if nodes > SETS else MOST_POINTS_OF_A_FIT)
         and sites * times <= MOST_GRID
         and size * sites * times * factorised <= _MOST_WORK
         and size * len(cells) <= MOST_VALUES
@@ -236,9 +240,9 @@ def check_can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> Non
         raise InputError(
             f"This problem is too large for the {stratum.family} family, which draws every cell: "
             f"{size:,} draws of {len(cells):,} unsurveyed cells at {sites:,} sites and {times:,} "
-            f"times. The limits are {MOST_VALUES:,} drawn values, and {MOST_POINTS_ONCE:,} sites "
-            f"for a fit or {MOST_POINTS:,} for a posterior. Take fewer draws, split the region "
-            "with strata=, or use the gaussian family."
+            f"times. The limits are {MOST_VALUES:,} drawn values, and {MOST_POINTS_OF_A_FIT:,} "
+            f"sites for a fit or {MOST_POINTS:,} for a posterior. Take fewer draws, split the "
+            "region with strata=, or use the gaussian family."
         )
 
 

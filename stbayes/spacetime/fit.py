@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 
 
 class SpaceTimeFit(Predictor):
-    """The result of `SpaceTimeModel.fit`. Its totals take the covariance parameters as known.
+    """The result of `SpaceTimeModel.fit`.
+
+    Gaussian totals take the covariance parameters as known. Those of a family with a log link come
+    from draws, which allow for the parameters' uncertainty unless the fit is by WLS.
 
     With `strata`, the parameters and coefficients gain that column as a dimension, and are NaN
     where a stratum's model has no such term.
@@ -202,7 +205,9 @@ class SpaceTimeFit(Predictor):
     @functools.cached_property
     def _predictive(self) -> Predictive:
         ensembles = {
-            label: Ensemble.at_optimum(optimum, self._sampler, number)
+            label: Ensemble.around(
+                optimum, self._spec.unsurveyed_cells(label), self._sampler, number
+            )
             for number, (label, optimum) in enumerate(self._optima.items())
         }
         return Predictive(self._spec, self._sampler, ensembles)

@@ -20,11 +20,6 @@ SINGLE_TIME = "Only a single time point was surveyed, so the purely spatial mode
 def notes(optimum: Optimum) -> Iterator[str]:
     if not optimum.converged:
         yield NOT_CONVERGED
-    if optimum.stratum.has_counts and any(name.startswith("time") for name in optimum.stratum.free):
-        yield (
-            "This fit takes its covariance parameters as known, which with few times makes the "
-            "totals' intervals too narrow. sample() allows for their uncertainty."
-        )
     if optimum.stratum.is_snapshot:
         yield SINGLE_TIME
     correlation_parameters = [n for n in optimum.stratum.free if n in (*RANGES, "time_ar1")]
