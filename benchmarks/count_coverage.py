@@ -1,12 +1,16 @@
-"""How often the 90% interval of a negative binomial total covers the truth."""
+"""How often the 90% interval of a total with a log link covers the truth, over 300 surveys."""
+
+import functools
+import sys
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from common import heading, row
 
 import stbayes as stb
 
-SETTINGS = {"x": "x", "y": "y", "time": "t", "family": "negative_binomial"}
-PARAMS = {
+FIELD = {
     "space_var": 0.4,
     "space_nugget": 0.1,
     "space_range": 2.0,
@@ -15,35 +19,65 @@ PARAMS = {
     "time_range": 2.0,
     "interaction_var": 0.15,
     "nugget": 0.05,
-    "dispersion": 2.0,
+}
+CLUMPED = {**FIELD, "dispersion": 2.0}
+
+
+class Case(NamedTuple):
+    """144 sites in two strata. The total is that of the last year."""
+
+    family: str
+    params: dict[str, float]
+    years: int = 5
+    counts: int = 240
+    log_mean: float = 1
+    is_forecast: bool = False
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"x": "x", "y": "y", "time": "t" if self.years > 1 else None, "family": self.family}
+
+
+CASES = {
+    "negative binomial": Case("negative_binomial", CLUMPED),
+    "unsurveyed year": Case("negative_binomial", CLUMPED, years=6, is_forecast=True),
+    "rare": Case("poisson", FIELD, log_mean=-1.5),
+    "one year": Case("poisson", {"space_var": 0.5, "space_range": 2.0, "nugget": 0.2}, 1, 48),
+    "lognormal": Case("lognormal", FIELD),
 }
 
 
-def scenario(rng: np.random.Generator):
-    """144 sites in two strata over five years, with a third of the cells surveyed."""
-    grid = pd.MultiIndex.from_product([range(12), range(12), range(5)], names=["x", "y", "t"])
-    table = grid.to_frame(index=False).assign(high=np.repeat(rng.uniform(size=144) < 0.5, 5))
-    counts = stb.simulate_field(
-        table, PARAMS, mean=1 + 0.8 * table["high"], seed=rng, **SETTINGS
-    ).values
-    table["count"] = np.where(rng.permutation(len(table)) < 240, counts, np.nan)
-    return table, counts[table["t"] == 4].sum()
+def survey(case: Case, rng: np.random.Generator):
+    grid = pd.MultiIndex.from_product(map(range, (12, 12, case.years)), names=["x", "y", "t"])
+    high = np.repeat(rng.uniform(size=144) < 0.5, case.years)
+    table = grid.to_frame(index=False).assign(high=high)
+    mean = case.log_mean + 0.8 * table["high"]
+    counts = stb.simulate_field(table, case.params, mean=mean, seed=rng, **case.settings).values
+    is_last = (table["t"] == case.years - 1).to_numpy()
+    open_rows = np.flatnonzero(~(is_last & case.is_forecast))
+    surveyed = open_rows[rng.permutation(len(open_rows)) < case.counts]
+    return table.assign(count=pd.Series(counts[surveyed], surveyed)), counts[is_last].sum()
 
 
-def last_total(table: pd.DataFrame):
-    return stb.SpaceTimeModel("count ~ high", table, **SETTINGS).fit(draws=1000).total().sel(t=4)
+def last_total(case: Case, table: pd.DataFrame):
+    fit = stb.SpaceTimeModel("count ~ high", table, **case.settings).fit(draws=1000)
+    return fit.total(by="t").sel(t=case.years - 1)
 
 
-def last_posterior_total(table: pd.DataFrame):
-    model = stb.SpaceTimeModel("count ~ high", table, **SETTINGS)
-    return model.sample("laplace", draws=512).total().sel(t=4)
+def main(names: list[str]) -> None:
+    heading("case", "coverage", "bias", "RMSPE", "mean total", "failures")
+    for name in names:
+        scenario, estimator = (functools.partial(f, CASES[name]) for f in (survey, last_total))
+        found = stb.as_table(stb.run_study(scenario, {"fit": estimator}, 300)).iloc[0]
+        row(
+            name,
+            f"{found.coverage:.3f} ± {found.coverage_se:.3f}",
+            f"{found.bias:.1f} ± {found.bias_se:.1f}",
+            f"{found.rmspe:.1f}",
+            f"{found.truth:.0f}",
+            f"{found.failure_rate:.1%}",
+        )
 
 
 if __name__ == "__main__":
-    print(
-        stb.as_table(
-            stb.run_study(scenario, {"fit": last_total, "laplace": last_posterior_total}, 300)
-        )
-        .round(3)
-        .T
-    )
+    main(sys.argv[1:] or list(CASES))

@@ -23,7 +23,13 @@ def pytest_configure():
         os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
     threadpoolctl.threadpool_limits(1)
     # Most of the tests' time is compilation of code that then runs for milliseconds.
+    # The environment takes the settings to the processes that tests start.
     jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if jax.__version_info__ < (0, 11):
+        # XLA's older code generator compiles a third faster. Later versions abort on the flag.
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 @pytest.fixture(scope="session")

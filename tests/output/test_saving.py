@@ -70,7 +70,7 @@ def test_a_new_process_gives_identical_totals(path):
     fit = fixed_fit(TABLE, "count ~ scale(cover) + zone")
     fit.save(path)
     code = (
-        "import jax, stbayes, sys; jax.config.update('jax_disable_most_optimizations', True); "
+        "import stbayes, sys; "
         "print(stbayes.load(sys.argv[1]).total(by='zone')['se'].values.tolist())"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, path], text=True)

@@ -119,6 +119,7 @@ def test_grid_takes_missing_cells_in_batches(monkeypatch, missing):
     check(simulate(missing=missing), PRODUCT_SUM, "grid")
 
 
+@pytest.mark.slow
 def test_dense_route_for_other_devices(monkeypatch, table):
     monkeypatch.setattr(dense, "_on_host", lambda _: False)
     jax.clear_caches()
@@ -167,6 +168,7 @@ def test_solve_multiply_and_inverse_diagonal(x64, table, solver, padded):
         assert not found[size:].any()
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right_on_a_lattice(x64):
     table = simulate(lattice=True)
     likelihood = model(table, solver="grid").log_likelihood

@@ -96,6 +96,7 @@ def test_predictive_draws_have_the_models_spread(table):
     assert_allclose(np.cov(np.concatenate(errors.values).T), sigma, atol=0.6)
 
 
+@pytest.mark.slow
 def test_strata_are_a_dimension(table):
     export = model(table, strata="zone").sample(draws=100, chains=2).to_arviz()
     assert set(export["posterior"]["nugget"].dims) == {"chain", "draw", "zone"}

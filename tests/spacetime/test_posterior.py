@@ -69,7 +69,8 @@ def test_draws_of_different_totals_belong_together(table):
 
 @pytest.mark.parametrize(
     ("method", "solver"),
-    [("nuts", "dense"), ("nuts", "grid"), ("nuts", "filter"), ("laplace", "dense")],
+    [("nuts", "dense"), ("laplace", "dense")]
+    + [pytest.param("nuts", solver, marks=pytest.mark.slow) for solver in ("grid", "filter")],
 )
 def test_one_free_variance_against_quadrature(table, method, solver):
     declared = model(
@@ -87,6 +88,7 @@ def test_one_free_variance_against_quadrature(table, method, solver):
     assert posterior.converged and ("APPROXIMATE" in posterior.summary()) == (method == "laplace")
 
 
+@pytest.mark.slow
 def test_a_normal_prior_on_a_coefficient_has_its_conjugate_posterior(table):
     declared = model(table, fixed=PRODUCT_SUM, priors={"cover": dist.Normal(2.0, 0.1)})
     posterior, exact = declared.sample(draws=2500), declared.fit("map")
@@ -105,6 +107,7 @@ def test_a_normal_prior_on_a_coefficient_has_its_conjugate_posterior(table):
     + [{"time": None}, {"time_corr": "ar1"}, {"strata": "zone"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_structure_agrees_roughly_with_reml(settings):
     table = simulate(sites=80, times=[0]) if "time" in settings else simulate()
     declared = model(table, **settings)

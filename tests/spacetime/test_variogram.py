@@ -110,6 +110,7 @@ def test_variograms_without_a_covariance(name):
         fit.model.sample()
 
 
+@pytest.mark.slow
 def test_anisotropy_is_found():
     truth = {"space_var": 4, "space_range": 6, "nugget": 0.05}
     table = simulate(2, sites=100, times=[0], missing=1, params=truth)
