@@ -38,7 +38,7 @@ def area_total(
     ] = "trimmed",
     trim: Annotated[float, Option(help="The share of plots that trimming leaves out.")] = 0.75,
     level: common.Level = 0.90,
-    draws: common.Draws = 1000,
+    draws: Annotated[int, Option(help="For each of two chains, with nuts or laplace.")] = 1000,
     seed: Annotated[int, Option(help="For the knots, and for nuts or laplace.")] = 0,
     encoding: common.Encoding = None,
     decimal: common.Decimal = None,
@@ -77,7 +77,7 @@ def area_total(
         seed=seed,
     )
     model._warnings += heard
-    result = common.estimate(model, method, draws, seed, {})
+    result = common.estimate(model, method, draws, seed)
     common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json, out)
 
 

@@ -11,7 +11,6 @@ from stbayes.errors import listening
 
 Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Repeatable.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
-Draws = Annotated[int, Option(help="For each of two chains, with nuts or laplace.")]
 Encoding = Annotated[str | None, Option(help="Of a file that is not Unicode.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, if in doubt.")]
 DayFirst = Annotated[
@@ -36,10 +35,14 @@ def fixed_values(settings: list[str] | None) -> dict[str, float]:
     return values
 
 
-def estimate(model: Any, method: str | None, draws: int, seed: int, fitting: dict[str, Any]) -> Any:
+def estimate(
+    model: Any, method: str | None, draws: int | None, seed: int, fit_draws: bool = False
+) -> Any:
+    """`fit_draws` says that the model's `fit` takes draws and a seed, as `sample` does."""
+    drawing = {"seed": seed} | ({} if draws is None else {"draws": draws})
     if method in ("nuts", "laplace"):
-        return model.sample(method, draws=draws, seed=seed)
-    return model.fit(method, **fitting)
+        return model.sample(method, **drawing)
+    return model.fit(method, **(drawing if fit_draws else {}))
 
 
 def show(result: Any, totals: Any, summary: bool, json: bool, out: Path | None) -> None:

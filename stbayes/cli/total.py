@@ -39,7 +39,10 @@ def total(
     by: Annotated[list[str] | None, Option(help="Group by this, not by time. Repeatable.")] = None,
     weights: Annotated[str | None, Option(help="A column that weights each row.")] = None,
     level: common.Level = 0.90,
-    draws: common.Draws = 1000,
+    draws: Annotated[
+        int | None,
+        Option(help="1000 for each of two chains with nuts or laplace; 4000 for a log-link fit."),
+    ] = None,
     seed: Annotated[int, Option(help="For anything that is drawn at random.")] = 0,
     encoding: common.Encoding = None,
     decimal: common.Decimal = None,
@@ -75,7 +78,7 @@ def total(
         solver=solver,
     )
     model._warnings += heard
-    result = common.estimate(model, method, draws, seed, {"seed": seed})
+    result = common.estimate(model, method, draws, seed, fit_draws=True)
     common.show(
         result, result.total(by=by or None, weights=weights, level=level), summary, json, out
     )

@@ -114,6 +114,14 @@ def test_a_posterior_total(total, table):
     assert [row["se"] for row in json.loads(out)] == pytest.approx(expected["se"].values, rel=1e-3)
 
 
+def test_a_log_link_fit_takes_the_draws_and_the_seed(total, table):
+    table["count"] = abs(table["count"])
+    status, out, _ = total(table, "--family", "lognormal", "--draws", 500, "--seed", 3, "--json")
+    totals = model(table, family="lognormal").fit(draws=500, seed=3).total()
+    assert status == 0
+    assert [row["estimate"] for row in json.loads(out)] == pytest.approx(totals["estimate"].values)
+
+
 def test_area_total(run, tmp_path):
     plots = photos.simulate().set_crs(3338)
     plots.to_file(tmp_path / "plots.gpkg")
