@@ -29,7 +29,7 @@ _THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
 
 def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
-    text = unicodedata.normalize("NFC", _decode(path, encoding))
+    text = unicodedata.normalize("NFC", decode(path, encoding))
     limits.check_size(f"'{path}'", max(map(text.count, "\n\r")) - 1, limits.MOST_ROWS, "rows")
     # Excel may name the separator on a line of its own.
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
@@ -65,7 +65,7 @@ def typed_table(fields: pd.DataFrame, decimal: str) -> pd.DataFrame:
     return pd.DataFrame({name: _typed(values, decimal) for name, values in fields.items()})
 
 
-def _decode(path: Path, encoding: str | None) -> str:
+def decode(path: Path, encoding: str | None) -> str:
     raw = path.read_bytes()
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
@@ -86,9 +86,7 @@ def _decode(path: Path, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         cause = f"Line {line} of '{path}' is not {error.encoding} text"
         if encoding or not (guess := _code_page(raw)):
-            raise InputError(
-                f"{cause}. Save the file as UTF-8 CSV, or give its encoding."
-            ) from error
+            raise InputError(f"{cause}. Save the file as UTF-8, or give its encoding.") from error
     warn(f"{cause}, so it was read as {guess}. If names look wrong, give encoding= (--encoding).")
     return raw.decode(guess)
 

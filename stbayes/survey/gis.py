@@ -1,5 +1,6 @@
 """Reading shapefiles, GeoPackages and GeoJSON."""
 
+import io
 import json
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pandas as pd
 import pyogrio
 import shapely
 
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, listing, quoted
 from stbayes.survey import delimited, limits, names
 from stbayes.survey.reading import choose_part
 
@@ -19,11 +20,13 @@ def read_layer(
     path: Path, layer: str | None, encoding: str | None, decimal: str | None
 ) -> pd.DataFrame:
     try:
-        _check_kind(path)
-        name = choose_part(
-            path, "layer", [n for n, _ in pyogrio.list_layers(path.resolve())], layer
-        )
-        table = geopandas.read_file(path.resolve(), layer=name, encoding=encoding)
+        if path.suffix.lower() in _SIGNATURES:
+            _check_binary(path)
+            layers = [name for name, _ in pyogrio.list_layers(path.resolve())]
+            name = choose_part(path, "layer", layers, layer)
+            table = geopandas.read_file(path.resolve(), layer=name, encoding=encoding)
+        else:
+            table = _read_geojson(path, encoding)
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
@@ -45,23 +48,40 @@ def read_layer(
     return table
 
 
-def _check_kind(path: Path) -> None:
+def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
+    text = delimited.decode(path, encoding)
+    content = json.loads(text)
+    is_geojson = isinstance(content, dict) and (
+        "coordinates" in content or str(content.get("type")).startswith(("Feature", "Geometry"))
+    )
+    crs = is_geojson and (content.get("crs") or {})
+    _require_kind(path, isinstance(crs, dict) and crs.get("type", "name") == "name")
+    features = content.get("features")
+    # GDAL would leave these out without a word.
+    if skipped := [
+        number
+        for number, feature in enumerate(features if isinstance(features, list) else [], 1)
+        if not isinstance(feature, dict) or feature.get("type") != "Feature"
+    ]:
+        raise InputError(
+            f"In '{path}', the type of feature {listing(skipped)} is not \"Feature\". Correct it, "
+            "or export the file again."
+        )
+    return geopandas.read_file(io.BytesIO(text.encode()))
+
+
+def _require_kind(path: Path, is_right: bool) -> None:
     """GDAL goes by content, and some of its formats point to other files or to servers."""
-    suffix = path.suffix.lower()
-    with path.open("rb") as file:
-        if suffix in _SIGNATURES:
-            is_right = file.read(16).startswith(_SIGNATURES[suffix])
-        else:
-            content = json.load(file)
-            is_right = isinstance(content, dict) and (
-                "coordinates" in content
-                or str(content.get("type")).startswith(("Feature", "Geometry"))
-            )
-            is_right = is_right and (content.get("crs") or {}).get("type", "name") == "name"
     if not is_right:
         raise InputError(
             f"'{path}' is not the kind of GIS file that its name says. Export it again."
         )
+
+
+def _check_binary(path: Path) -> None:
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        _require_kind(path, file.read(16).startswith(_SIGNATURES[suffix]))
     if suffix == ".shp":
         beside = {f.suffix.lower(): f for f in path.parent.iterdir() if f.stem == path.stem}
         if absent := [each for each in (".shx", ".dbf") if each not in beside]:

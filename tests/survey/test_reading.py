@@ -1,3 +1,5 @@
+import json
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -129,6 +131,24 @@ def test_gis_files(tmp_path, suffix):
     table = stb.read_table(path)
     assert table.crs == saved.crs and table.geom_equals(saved).all()
     pd.testing.assert_frame_equal(pd.DataFrame(table[list(EXPECTED)]), EXPECTED, check_dtype=False)
+
+
+def geojson(*types):
+    point = {"type": "Point", "coordinates": [1, 2]}
+    features = [{"type": t, "properties": {"zone": "élevé"}, "geometry": point} for t in types]
+    return json.dumps({"type": "FeatureCollection", "features": features}, ensure_ascii=False)
+
+
+@pytest.mark.parametrize(("saved", "told"), [("utf-8-sig", None), ("utf-16", None), ("cp850",) * 2])
+def test_geojson_in_other_encodings(tmp_path, saved, told):
+    (path := tmp_path / "sites.geojson").write_text(geojson("Feature"), saved)
+    assert list(stb.read_table(path, encoding=told)["zone"]) == ["élevé"]
+
+
+def test_a_malformed_feature_is_not_dropped(tmp_path):
+    (path := tmp_path / "sites.geojson").write_text(geojson("Feature", "FEATURE"), "utf-8")
+    with pytest.raises(stb.InputError, match="the type of feature 2 is not"):
+        stb.read_table(path)
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "xls", "rda", "rds", "shp", "gpkg", "geojson"])
