@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,7 +52,9 @@ def check_has_mode(priors: Mapping[str, dist.Distribution]) -> None:
             edges = [edge for edge in support_limits(prior) if math.isfinite(edge)]
             unchecked = copy.copy(prior)
             unchecked._validate_args = False  # NumPyro would mask an open edge.
-            is_unbounded = any(unchecked.log_prob(edge) == np.inf for edge in edges)
+            # A transformed distribution's base still complains of the edge.
+            with warnings.catch_warnings(action="ignore"):
+                is_unbounded = any(unchecked.log_prob(edge) == np.inf for edge in edges)
         if is_unbounded:
             raise InputError(
                 f"The prior for '{name}' has infinite density at the edge of its range, so the "

@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import VARIANCES, Structure
 from stbayes.inference.families import COUNT_FAMILIES
+from stbayes.inference.prior_checks import support_limits
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem
@@ -103,6 +104,13 @@ class Declaration:
             if len(self.pooled) > 1:
                 sites["shares"] = variances / jnp.where(variances.sum() > 0, variances.sum(), 1)
         return sites
+
+    def allows_total(self, values: Mapping[str, float]) -> bool:
+        """Whether `total_sd` is in its prior's support, which no variance's bound ensures."""
+        if "total_sd" not in self.priors:
+            return True
+        least, most = support_limits(self.priors["total_sd"])
+        return least <= sum(values[name] for name in self.pooled) ** 0.5 <= most
 
     @property
     def has_counts(self) -> bool:

@@ -57,6 +57,11 @@ class Optimum:
                 )
                 values = self.objective.coordinates.values(self.search.point.position)
                 self.values = {name: float(value) for name, value in values.items()}
+            if not declaration.allows_total(self.values):
+                raise InputError(
+                    "The data pull 'total_sd' past a bound of its prior, where fit('map') cannot "
+                    "hold it. Use sample(), or a prior with no such bound, such as a LogNormal."
+                )
             self.conditional = self._condition()
         self.converged = bool(
             saved["converged"] if saved else self.search is None or self.search.converged

@@ -87,6 +87,13 @@ def test_map_is_the_mode_under_the_users_priors(table):
     assert [float(fit.params[name]) for name in priors] == approx(rival.x, rel=1e-3)
 
 
+def test_map_does_not_leave_the_support_of_a_prior_on_the_total(table):
+    fit = model(table, priors={"total_sd": dist.Uniform(0, 9)}).fit("map")
+    total = sum(float(fit.params[name]) for name in PRODUCT_SUM if name in VARIANCES) ** 0.5
+    with pytest.raises(stb.InputError, match="past a bound of its prior"):
+        model(table, priors={"total_sd": dist.Uniform(0, 0.9 * total)}).fit("map")
+
+
 def test_map_with_a_normal_prior_on_a_coefficient(table):
     fit = model(table, fixed=PRODUCT_SUM, priors={"cover": dist.Normal(2.0, 0.1)}).fit("map")
     seen = table.dropna()
