@@ -35,7 +35,8 @@ from stbayes.survey.cells import Cells
 # Beyond these sizes whole fields cost more to draw, or to keep, than kriging each total does. A
 # fit factorises the sites' correlation for few sets of parameters, so it can take more of them.
 MOST_POINTS, MOST_POINTS_OF_A_FIT, MOST_GRID, MOST_VALUES = 1500, 5000, 10**6, 10**8
-SETS, SETS_IF_LARGE = 64, 16
+# A fit draws this many sets of parameters, and more in step with any draws beyond the usual.
+SETS, SETS_IF_LARGE, _USUAL_DRAWS = 64, 16, 4000
 _MOST_WORK = 2e12
 _BATCH = 16
 # NUTS draws the surface itself, which is then kriged as data with this little noise.
@@ -110,11 +111,12 @@ class Ensemble:
         """Parameters about a fit's estimates, for drawing the unsurveyed `cells`."""
         stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
         declaration = stratum.declare(with_priors=optimum.objective.method == "map")
-        rng = np.random.default_rng([int(sampler.seed), number])
+        rng = np.random.default_rng(np.random.SeedSequence([int(sampler.seed), number]).spawn(1)[0])
         is_large = stratum.cost.seconds > 0.25 or not can_draw(stratum, cells, size, SETS + 1)
-        sets = plausible_sets(optimum, min(SETS_IF_LARGE if is_large else SETS, size), rng)
+        wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, _USUAL_DRAWS) // _USUAL_DRAWS
+        sets = plausible_sets(optimum, min(wanted, size, SETS if is_large else size), rng)
         # Coefficients that have priors are not integrated out, so each node needs a draw of them.
-        count = min((SETS if is_large else 4 * SETS) if declaration.columns else len(sets), size)
+        count = min((SETS if is_large else 4 * wanted) if declaration.columns else len(sets), size)
         nodes = {n: np.resize([each.values[n] for each in sets], count) for n in stratum.free}
         scores = rng.normal(size=(count, given.root.shape[1]))
         drawn = given.coefficients + (scores - scores.mean(axis=0)) @ given.root.T

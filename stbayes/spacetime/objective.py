@@ -69,6 +69,11 @@ class Objective:
         """What `log_likelihood` gives at a position, from code that is compiled already."""
         return _evaluate(*self._on_device, position, self.method)[1]
 
+    def value(self, position: np.ndarray) -> tuple[float, Solution]:
+        """The objective, which under MAP includes the prior, and the solution behind it."""
+        packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
+        return float(np.asarray(packed)[0]), solution
+
 
 @functools.partial(jax.jit, static_argnames="method")
 def _evaluate(

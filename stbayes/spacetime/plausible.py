@@ -59,19 +59,19 @@ def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> li
         point = objective(centre)
         if not point.is_finite:
             return [estimate]
-        floor = objective.solve(centre)[0] - chdtri(size, _REJECTED) / 2
+        ceiling = point.value + chdtri(size, _REJECTED) / 2
 
         def if_plausible(move: np.ndarray) -> Iterator[ParameterSet]:
             position = np.clip(centre + np.pad(move, (0, len(centre) - size)), box.lower, box.upper)
-            density, solution = objective.solve(position)
-            if density >= floor:
+            value, solution = objective.value(position)
+            values = objective.coordinates.values(position)
+            if value <= ceiling and objective.declaration.allows_total(values):
                 advance(1)
-                values = objective.coordinates.values(position)
                 yield ParameterSet(values, jax.device_get(solution.working))
 
         moves = truncated_normal(
             point.gradient[:size],
-            point.curvature[:size, :size] + np.eye(size) / _WIDEST**2,
+            point.curvature[:size, :size] + np.diag(_widest(optimum) ** -2),
             (box.lower - centre)[:size],
             (box.upper - centre)[:size],
             _CANDIDATES * count,
@@ -81,6 +81,16 @@ def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> li
             tried, moves = np.split(moves, [count - len(sets)])
             sets += itertools.chain(*in_parallel(if_plausible, tried, cost.suits_parallel_chains))
     return sets or [estimate]
+
+
+def _widest(optimum: Optimum) -> np.ndarray:
+    """An AR(1) coefficient's is on the scale of its arctanh, which acts as a log range does.
+
+    Near ±1 the data say nothing of the variance that it multiplies. Were both free to roam, their
+    product would be a year effect that the data never showed.
+    """
+    scales = {"time_ar1": 1 - optimum.values.get("time_ar1", 0) ** 2}
+    return _WIDEST * np.array([scales.get(name, 1.0) for name in optimum.stratum.free])
 
 
 def _objective(optimum: Optimum) -> Objective:

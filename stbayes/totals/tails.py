@@ -8,7 +8,7 @@ from stbayes.totals.groups import Groups
 
 # A prediction this many times the largest count has left the data behind.
 FAR_ABOVE = 3.0
-_MOST_IN_TAIL = 0.1
+_MOST_IN_TAIL = 0.05
 
 
 def heavy_tails(groups: Groups, observed: np.ndarray, unobserved: np.ndarray) -> Iterator[str]:

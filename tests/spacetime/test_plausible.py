@@ -68,6 +68,19 @@ def test_a_variance_estimated_as_zero_still_widens_an_unsurveyed_year(logs, fami
     assert found["se"] == near(mixed.std(), rel=0.06) and found["se"] > 1.1 * known["se"]
 
 
+def test_an_ar1_coefficient_at_its_bound_stays_near_it():
+    """Three years say so little of it that draws on its own scale would run from −1 to 1."""
+    table = simulate(0, times=(0, 1, 2), params=FIELD)
+    fit = lognormal(table.assign(count=table["count"] - 10), time_corr="ar1").fit()
+    drawn = [values["time_ar1"] for values in sets_of(fit, 64)]
+    assert 0.99 < min(drawn) < max(drawn) <= fit.params["time_ar1"]
+
+
+def test_more_draws_bring_more_sets(logs):
+    fits = (lognormal(logs).fit(draws=draws) for draws in (10, 1000, 4000, 8000))
+    assert [fit._predictive._ensembles[None].draws.count for fit in fits] == [10, 64, 64, 128]
+
+
 def test_units_change_nothing(logs):
     changed = logs.assign(x=1000 * logs["x"], y=1000 * logs["y"], t=365 * logs["t"])
     first, second = (sets_of(lognormal(table).fit(), 8) for table in (logs, changed))
