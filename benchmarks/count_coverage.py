@@ -1,7 +1,8 @@
-"""How often the 90% interval of a total with a log link covers the truth, over 300 surveys."""
+"""How often the 90% interval of a total with a log link covers the truth, in simulated surveys."""
 
 import functools
 import sys
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Case(NamedTuple):
     counts: int = 240
     log_mean: float = 1
     is_forecast: bool = False
+    surveys: int = 300
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -39,7 +41,7 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "negative binomial": Case("negative_binomial", CLUMPED),
+    "negative binomial": Case("negative_binomial", CLUMPED, surveys=1000),
     "unsurveyed year": Case("negative_binomial", CLUMPED, years=6, is_forecast=True),
     "rare": Case("poisson", FIELD, log_mean=-1.5),
     "one year": Case("poisson", {"space_var": 0.5, "space_range": 2.0, "nugget": 0.2}, 1, 48),
@@ -60,17 +62,21 @@ def survey(case: Case, rng: np.random.Generator):
 
 
 def last_total(case: Case, table: pd.DataFrame):
-    fit = stb.SpaceTimeModel("count ~ high", table, **case.settings).fit(draws=1000)
+    # With one seed for all, every survey would share its Monte Carlo error.
+    seed = zlib.crc32(table["count"].to_numpy().tobytes())
+    fit = stb.SpaceTimeModel("count ~ high", table, **case.settings).fit(draws=1000, seed=seed)
     return fit.total(by="t").sel(t=case.years - 1)
 
 
 def main(names: list[str]) -> None:
-    heading("case", "coverage", "bias", "RMSPE", "mean total", "failures")
+    heading("case", "surveys", "coverage", "bias", "RMSPE", "mean total", "failures")
     for name in names:
         scenario, estimator = (functools.partial(f, CASES[name]) for f in (survey, last_total))
-        found = stb.as_table(stb.run_study(scenario, {"fit": estimator}, 300)).iloc[0]
+        surveys = CASES[name].surveys
+        found = stb.as_table(stb.run_study(scenario, {"fit": estimator}, surveys)).iloc[0]
         row(
             name,
+            str(surveys),
             f"{found.coverage:.3f} ± {found.coverage_se:.3f}",
             f"{found.bias:.1f} ± {found.bias_se:.1f}",
             f"{found.rmspe:.1f}",
