@@ -88,4 +88,6 @@ def _vecchia(correlation: Correlation, points: np.ndarray) -> Root:
         (slopes.ravel(), neighbours.ravel(), starts), (count, count)
     )
     steps, back = sparse.csc_array(steps), np.argsort(order)
+    # SciPy 1.14's solver takes only 32-bit indices.
+    steps.indices, steps.indptr = steps.indices.astype(np.intc), steps.indptr.astype(np.intc)
     return lambda values: spsolve_triangular(steps, spread[:, None] * values)[back]
