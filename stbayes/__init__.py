@@ -10,6 +10,7 @@ from stbayes.errors import InputError, StbayesWarning
 
 if TYPE_CHECKING:
     from stbayes import datasets, priors
+    from stbayes.files.reading import read_table
     from stbayes.intensity.basis import basis_field, gaussian_basis
     from stbayes.intensity.fit import IntensityFit
     from stbayes.intensity.model import IntensityModel
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from stbayes.studies.simulation import scenario_from, simulate, simulate_field
     from stbayes.studies.study import run_study
     from stbayes.survey.assembly import build_frame
-    from stbayes.survey.reading import read_table
     from stbayes.totals.compare import compare_totals
     from stbayes.totals.contrasts import difference, ratio
     from stbayes.totals.design import design_total
@@ -65,7 +65,7 @@ _HOMES = {
     "plot_variogram": "output.dependence_plots",
     "published_study": "studies.published",
     "ratio": "totals.contrasts",
-    "read_table": "survey.reading",
+    "read_table": "files.reading",
     "run_study": "studies.study",
     "sample_size": "studies.planning",
     "scenario_from": "studies.simulation",

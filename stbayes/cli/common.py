@@ -66,7 +66,7 @@ def read(
     merge: bool = False,
 ) -> tuple[Any, list[str]]:
     """A table, and the warnings that reading it gave, which belong in the report too."""
-    from stbayes.survey.reading import read_by_line
+    from stbayes.files.reading import read_by_line
 
     file, _, name = str(path).rpartition(":")
     if file and not path.exists() and Path(file).is_file():

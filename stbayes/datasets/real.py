@@ -3,7 +3,7 @@
 import pandas as pd
 
 from stbayes.datasets.download import SHA256, fetch
-from stbayes.survey.reading import read_table
+from stbayes.files.reading import read_table
 
 
 def moose() -> pd.DataFrame:

@@ -8,11 +8,11 @@ import shapely
 from scipy.spatial import Delaunay, KDTree
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.survey import checks
-from stbayes.survey.names import as_asked
-from stbayes.survey.overlay import Overlay
+from stbayes.geometry.overlay import Overlay
+from stbayes.geometry.shapes import located
 from stbayes.survey.plots import PlotSurvey
-from stbayes.survey.shapes import located
+from stbayes.tables import checks
+from stbayes.tables.names import as_asked
 
 
 class Covariates:

@@ -9,10 +9,10 @@ from scipy.cluster.vq import vq
 from scipy.spatial.distance import pdist
 
 from stbayes.errors import InputError, check_count
-from stbayes.intensity.quadrature import grid_over, nodes_of
-from stbayes.survey.checks import has_geometry
+from stbayes.geometry.quadrature import grid_over, nodes_of
+from stbayes.geometry.shapes import Layer
 from stbayes.survey.plots import PlotSurvey
-from stbayes.survey.shapes import Layer
+from stbayes.tables.checks import has_geometry
 
 SCALES = ("coarse", "fine")
 MOST_KNOTS = 400

@@ -11,6 +11,8 @@ import shapely
 import xarray as xr
 
 from stbayes.errors import ConvergenceWarning, InputError, check_choice, listening, quoted, warn
+from stbayes.formulas.formula import Formula
+from stbayes.geometry.shapes import located
 from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
@@ -24,10 +26,8 @@ from stbayes.intensity.specification import Specification, check_resolution
 from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import Array, float64
-from stbayes.survey import checks, names
-from stbayes.survey.formula import Formula
 from stbayes.survey.plots import PlotSurvey
-from stbayes.survey.shapes import located
+from stbayes.tables import checks, names
 from stbayes.totals.design import area_total
 from stbayes.totals.groups import Groups
 

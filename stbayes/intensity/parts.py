@@ -11,11 +11,11 @@ import shapely
 from scipy import sparse
 
 from stbayes.errors import InputError
-from stbayes.intensity.quadrature import Grid, Nodes, grid_over, nodes_of
+from stbayes.geometry.overlay import SLIVER, Overlay, clip, polygon_parts
+from stbayes.geometry.quadrature import Grid, Nodes, grid_over, nodes_of
+from stbayes.geometry.shapes import Layer
 from stbayes.intensity.specification import Specification
-from stbayes.survey.overlay import SLIVER, Overlay, clip, polygon_parts
 from stbayes.survey.plots import PlotSurvey
-from stbayes.survey.shapes import Layer
 from stbayes.totals.groups import MOST_JOINT, Groups
 
 # At resolution 1: the cells in the region, and the cells to a range where the basis acts.

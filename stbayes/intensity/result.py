@@ -16,7 +16,7 @@ from stbayes.intensity.parts import Parts
 from stbayes.intensity.specification import Specification
 from stbayes.result import Result
 from stbayes.runtime import generator, serial_blas
-from stbayes.survey import checks
+from stbayes.tables import checks
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value, scaled
 

@@ -11,16 +11,16 @@ import pandas as pd
 from numpyro.distributions import constraints
 
 from stbayes.errors import InputError, quoted, suggestion, warn
+from stbayes.formulas.formula import Design, Formula, check_rank
 from stbayes.inference.prior_checks import check_is_distribution, check_support, support_limits
 from stbayes.intensity.basis import WEIGHT_SD
 from stbayes.intensity.covariates import Covariates
 from stbayes.intensity.declaration import Declaration
 from stbayes.intensity.knots import LEAST_OCCUPIED, SCALES, spacing
 from stbayes.runtime import bucket, pad
-from stbayes.survey.checks import check_spellings
-from stbayes.survey.formula import Design, Formula, check_rank
-from stbayes.survey.names import as_asked
 from stbayes.survey.plots import PlotSurvey
+from stbayes.tables.checks import check_spellings
+from stbayes.tables.names import as_asked
 
 INTERCEPT = "Intercept"
 # The least effective number of plots, (Σy)² / Σy², that can show how herds are scattered.

@@ -18,7 +18,7 @@ from numpyro.distributions import transforms
 
 from stbayes.errors import InputError
 from stbayes.priors import StandardDeviationPrior
-from stbayes.survey.checks import has_geometry
+from stbayes.tables.checks import has_geometry
 
 _DISTRIBUTIONS = (
     "Beta Cauchy Chi2 Dirichlet Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma "

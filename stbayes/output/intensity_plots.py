@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 
+from stbayes.geometry.overlay import polygon_parts
 from stbayes.intensity.overdispersion import Residuals
 from stbayes.intensity.specification import Specification
 from stbayes.output.style import COLOUR_MAP, COLOURS, DASHES, axes_for, literal
-from stbayes.survey.overlay import polygon_parts
 
 
 def plot_map(surface: xr.DataArray, spec: Specification, ax: Axes | None) -> Axes:

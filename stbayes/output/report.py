@@ -15,13 +15,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stbayes.errors import InputError, listening, quietly
+from stbayes.formulas.formula import check_storable
 from stbayes.output import methods
 from stbayes.output.files import replacing, write_csv
 from stbayes.output.plots import plot_totals
 from stbayes.output.saving import versions
 from stbayes.output.text import align, totals_table
 from stbayes.spacetime.predictor import Predictor
-from stbayes.survey.formula import check_storable
 from stbayes.totals.results import as_table, check_totals
 
 _MOST_ROWS = 200

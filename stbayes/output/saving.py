@@ -15,11 +15,11 @@ import numpy as np
 
 import stbayes as stb
 from stbayes.errors import InputError
+from stbayes.formulas.formula import check_storable
 from stbayes.output.codec import Decoder, Encoder
 from stbayes.output.files import replacing
 from stbayes.result import rebuild
 from stbayes.runtime import available_memory, float64
-from stbayes.survey.formula import check_storable
 
 FORMAT = 1
 _MODELS = {

@@ -9,7 +9,7 @@ import xarray as xr
 from stbayes.errors import warn
 from stbayes.spacetime.family import draw_response
 from stbayes.spacetime.mean import site_name
-from stbayes.survey import checks
+from stbayes.tables import checks
 from stbayes.totals.groups import Groups
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from numpyro.distributions import Distribution, constraints
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import VARIANCES
 from stbayes.errors import InputError, warn
+from stbayes.formulas.formula import check_rank
 from stbayes.runtime import Array, in_float64
 from stbayes.solvers import likelihood
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution
 from stbayes.spacetime import field
 from stbayes.spacetime.layout import SpaceTimeLayout, check_layout
-from stbayes.survey.formula import check_rank
 
 
 class SpaceTimeNormal(Distribution):

@@ -10,7 +10,7 @@ import pandas as pd
 from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, check_choice, quoted
 from stbayes.inference.families import COUNT_FAMILIES, draw_counts
-from stbayes.survey import checks
+from stbayes.tables import checks
 
 FAMILIES = ("gaussian", *COUNT_FAMILIES, "lognormal")
 # Each step of a count fit factorises a dense matrix several times. This many take some minutes.

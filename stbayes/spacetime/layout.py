@@ -13,8 +13,8 @@ from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, quoted
 from stbayes.solvers.choice import choose_solver
 from stbayes.spacetime.parameters import check_name, check_steps, check_values
-from stbayes.survey import checks
 from stbayes.survey.frame import Survey
+from stbayes.tables import checks
 
 
 @jax.tree_util.register_pytree_node_class

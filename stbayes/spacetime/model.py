@@ -16,6 +16,7 @@ from stbayes.errors import (
     listening,
     warn,
 )
+from stbayes.formulas.formula import Formula
 from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
@@ -32,10 +33,9 @@ from stbayes.spacetime.profile import log_likelihood_at
 from stbayes.spacetime.specification import Specification
 from stbayes.spacetime.stratum import Settings
 from stbayes.spacetime.variogram import Classes, of_strata
-from stbayes.survey import checks, names
-from stbayes.survey.formula import Formula
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake
+from stbayes.tables import checks, names
 
 
 class SpaceTimeModel(Model):

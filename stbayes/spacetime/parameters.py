@@ -11,8 +11,8 @@ from stbayes.covariance.matern import SMOOTHNESS_LIMITS
 from stbayes.covariance.structures import RANGES, SHARES, Structure
 from stbayes.errors import InputError, quoted, suggestion
 from stbayes.survey.cells import Cells
-from stbayes.survey.checks import name_rows
 from stbayes.survey.frame import Frame
+from stbayes.tables.checks import name_rows
 
 
 class Spread(NamedTuple):

@@ -14,9 +14,9 @@ from stbayes.runtime import float64
 from stbayes.spacetime.kriging import Kriging
 from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.specification import Specification
-from stbayes.survey import checks
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
+from stbayes.tables import checks
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import critical_value
 

@@ -13,9 +13,9 @@ from stbayes.errors import InputError, quoted
 from stbayes.spacetime.family import check_response
 from stbayes.spacetime.parameters import check_steps
 from stbayes.spacetime.stratum import Settings, Stratum
-from stbayes.survey import checks
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
+from stbayes.tables import checks
 from stbayes.totals.results import RESERVED
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from stbayes.covariance.structures import VARIANCES, Structure
 from stbayes.errors import InputError, check_choice, quoted
+from stbayes.formulas.formula import Design, Formula, check_rank
 from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.runtime import pad
 from stbayes.solvers.choice import SOLVERS, choose_solver, size_of
@@ -17,7 +18,6 @@ from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.mean import Mean, site_name
 from stbayes.spacetime.parameters import Scales, Spread, check_values
 from stbayes.spacetime.priors import check_priors
-from stbayes.survey.formula import Design, Formula, check_rank
 from stbayes.survey.frame import Frame
 
 

@@ -13,7 +13,7 @@ from stbayes.spacetime.family import draw_response
 from stbayes.spacetime.kriging import BLOCK_ENTRIES, Conditional
 from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.specification import Specification
-from stbayes.survey import checks
+from stbayes.tables import checks
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value
 

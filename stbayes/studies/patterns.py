@@ -10,9 +10,9 @@ import shapely
 import xarray as xr
 
 from stbayes.errors import InputError
+from stbayes.geometry.quadrature import grid_over, nodes_of
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.model import IntensityModel
-from stbayes.intensity.quadrature import grid_over, nodes_of
 from stbayes.runtime import generator
 from stbayes.totals.groups import Groups
 

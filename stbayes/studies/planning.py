@@ -16,7 +16,7 @@ from stbayes.errors import InputError, check_count, quietly, quoted, warn
 from stbayes.runtime import generator
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.studies.simulation import check_untransformed
-from stbayes.survey import checks
+from stbayes.tables import checks
 from stbayes.totals.groups import MOST_JOINT, Groups
 
 _ORDERS = 50

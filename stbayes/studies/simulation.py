@@ -15,9 +15,9 @@ from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.spacetime.parameters import check_steps, check_values
 from stbayes.studies.fields import field_sampler
-from stbayes.survey import checks
 from stbayes.survey.frame import Frame, Survey
 from stbayes.survey.intake import Intake
+from stbayes.tables import checks
 from stbayes.totals.groups import Groups
 
 _SETTINGS: dict[str, Any] = {

@@ -1,1 +1,1 @@
-"""Reading files, checking input, and the frame of sites and times."""
+"""The checked frame of sites and times, or of plots in a region."""

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from stbayes.errors import InputError, quoted
-from stbayes.survey import checks
+from stbayes.tables import checks
 
 
 def build_frame(

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stbayes.errors import InputError, listing, warn
-from stbayes.survey import checks, dates
 from stbayes.survey.cells import Cells
+from stbayes.tables import checks, dates
 
 # Positions this close, relative to their size, differ only by a trip through a text file.
 _ROUNDING = 1e-13

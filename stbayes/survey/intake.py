@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stbayes.errors import InputError, warn
-from stbayes.survey import checks, dates, names
+from stbayes.tables import checks, dates, names
 
 _LONGITUDE = re.compile(r"(?i:(.*[\W_]|decimal|centr[a-z]*)?(lon|long|lng|longitude)([\W_].*|dd)?)")
 _LATITUDE = re.compile(r"(?i:(.*[\W_]|decimal|centr[a-z]*)?(lat|latitude)([\W_].*|dd)?)")
@@ -72,8 +72,8 @@ class Intake:
     def _learn_plane(self, table: pd.DataFrame, crs: Any, wants_area: bool) -> None:
         import shapely
 
-        from stbayes.survey.projection import read_crs
-        from stbayes.survey.shapes import Plane
+        from stbayes.geometry.projection import read_crs
+        from stbayes.geometry.shapes import Plane
 
         layer = self._layer(table)
         plane = Plane([layer], None if self._is_planar else read_crs(crs))
@@ -89,7 +89,7 @@ class Intake:
             warn(self.notice)
 
     def _layer(self, table: pd.DataFrame) -> Any:
-        from stbayes.survey.shapes import Layer, located
+        from stbayes.geometry.shapes import Layer, located
 
         if self._columns[0] is not None:
             return located("the table", pd.DataFrame(table), *self._columns)

@@ -8,10 +8,10 @@ import pandas as pd
 import shapely
 
 from stbayes.errors import InputError, check_choice, quoted, warn
-from stbayes.survey import checks
-from stbayes.survey.overlay import SLIVER, Overlay, clip
-from stbayes.survey.projection import distorts, read_crs
-from stbayes.survey.shapes import Layer, Plane, around, located
+from stbayes.geometry.overlay import SLIVER, Overlay, clip
+from stbayes.geometry.projection import distorts, read_crs
+from stbayes.geometry.shapes import Layer, Plane, around, located
+from stbayes.tables import checks
 
 # Above this share of the count, animals that may have been counted twice are worth a warning.
 _MOST_DOUBLED = 0.02

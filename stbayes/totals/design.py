@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, warn
-from stbayes.survey import checks, dates, names
+from stbayes.tables import checks, dates, names
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError
-from stbayes.survey import checks
+from stbayes.tables import checks
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import from_draws
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.survey import checks
+from stbayes.tables import checks
 from stbayes.totals.results import RESERVED, twin
 
 MOST_TOTALS = 5_000_000

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stbayes as stb
-from stbayes.intensity.quadrature import grid_over, nodes_of
+from stbayes.geometry.quadrature import grid_over, nodes_of
 from tests.photos import REGION, model, simulate
 from tests.surveys import floats, near
 

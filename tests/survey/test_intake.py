@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 import stbayes as stb
-from stbayes.survey import dates
+from stbayes.tables import dates
 from tests.surveys import PRODUCT_SUM, fixed_fit, near, simulate
 
 TABLE = simulate()

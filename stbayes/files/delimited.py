@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from stbayes.errors import InputError, listing, quoted, warn
-from stbayes.survey import limits
+from stbayes.tables import limits
 
 _MISSING = {"", ".", "na", "n/a", "nan", "#n/a", "null"}
 _MARKS = {

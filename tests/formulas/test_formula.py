@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from stbayes.survey.formula import Design, Formula
+from stbayes.formulas.formula import Design, Formula
 
 TABLE = pd.DataFrame(
     {

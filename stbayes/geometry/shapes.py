@@ -10,9 +10,9 @@ import pyproj
 import shapely
 
 from stbayes.errors import InputError, warn
-from stbayes.survey import checks
-from stbayes.survey.checks import has_geometry
-from stbayes.survey.projection import EqualArea, distorts, is_off_the_globe
+from stbayes.geometry.projection import EqualArea, distorts, is_off_the_globe
+from stbayes.tables import checks
+from stbayes.tables.checks import has_geometry
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 

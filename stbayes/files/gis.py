@@ -10,8 +10,9 @@ import pyogrio
 import shapely
 
 from stbayes.errors import InputError, listing, quoted
-from stbayes.survey import delimited, limits, names
-from stbayes.survey.reading import choose_part
+from stbayes.files import delimited
+from stbayes.files.reading import choose_part
+from stbayes.tables import limits, names
 
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3"}
 

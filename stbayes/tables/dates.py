@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.survey import checks
+from stbayes.tables import checks
 
 _CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
 _NUMERIC = re.compile(rf"(\d{{1,2}})[-./] ?(\d{{1,2}})[-./] ?(\d{{4}}|\d\d){_CLOCK}")

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from stbayes.errors import InputError, quoted
-from stbayes.survey import dates, delimited, limits, names
+from stbayes.files import delimited
+from stbayes.tables import dates, limits, names
 
 _GIS = (".shp", ".gpkg", ".geojson", ".json")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -86,15 +87,15 @@ def choose_part(path: Path, kind: str, available: list[str], asked: str | None) 
 def _read(path: Path, encoding: str | None, decimal: str | None, part: str | None) -> pd.DataFrame:
     # Each reader's library is imported only for its own files.
     if path.suffix.lower() in _GIS:
-        from stbayes.survey.gis import read_layer
+        from stbayes.files.gis import read_layer
 
         return read_layer(path, part, encoding, decimal)
     if path.suffix.lower() in _WORKBOOKS:
-        from stbayes.survey.workbooks import read_sheet
+        from stbayes.files.workbooks import read_sheet
 
         return read_sheet(path, part, decimal)
     if path.suffix.lower() in _R_DATA:
-        from stbayes.survey.r_data import read_frame
+        from stbayes.files.r_data import read_frame
 
         return read_frame(path, part, encoding)
     return delimited.read_text(path, encoding, decimal)

@@ -162,7 +162,7 @@ def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
     ("limit", "unit"), [("MOST_BYTES", "bytes"), ("MOST_ROWS", "rows"), ("MOST_COLUMNS", "columns")]
 )
 def test_limits(read, monkeypatch, limit, unit):
-    monkeypatch.setattr(f"stbayes.survey.limits.{limit}", 2)
+    monkeypatch.setattr(f"stbayes.tables.limits.{limit}", 2)
     with pytest.raises(stb.InputError, match=f"{unit} or more, and the limit is 2"):
         read(CLEAN)
 

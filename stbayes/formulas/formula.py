@@ -15,8 +15,8 @@ import scipy.linalg
 from formulaic.transforms import TRANSFORMS
 
 from stbayes.errors import InputError, quoted
-from stbayes.survey import checks, limits
-from stbayes.survey.transforms import check_transforms
+from stbayes.formulas.transforms import check_transforms
+from stbayes.tables import checks, limits
 
 # What R users write, beside formulaic's own transforms.
 _R_NAMES = {

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
-from stbayes.survey import limits, names
+from stbayes.tables import limits, names
 
 
 def as_table(table: Any, argument: str, keep_geometry: bool = False) -> pd.DataFrame:

@@ -11,8 +11,9 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
 from stbayes.errors import InputError, listing, warn
-from stbayes.survey import delimited, limits
-from stbayes.survey.reading import choose_part
+from stbayes.files import delimited
+from stbayes.files.reading import choose_part
+from stbayes.tables import limits
 
 _FORMULA = rb"<f[^>]*>(?:[^<]*</f>)?"
 # A cell with an error other than #N/A, or with a formula whose result was never stored.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from stbayes.survey.overlay import SLIVER, polygon_parts
+from stbayes.geometry.overlay import SLIVER, polygon_parts
 
 _MOST_LINES = 1024
 # A basis function is below 1e-4 of its peak this many ranges from its knot.

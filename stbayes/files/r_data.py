@@ -11,8 +11,8 @@ import pandas as pd
 import rdata
 
 from stbayes.errors import InputError
-from stbayes.survey import limits
-from stbayes.survey.reading import choose_part
+from stbayes.files.reading import choose_part
+from stbayes.tables import limits
 
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _CLASSES = {

@@ -1,0 +1,1 @@
+"""Reading a table from each kind of file."""

@@ -1,0 +1,1 @@
+"""From an R-style formula to a response and a design matrix."""

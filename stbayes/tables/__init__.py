@@ -1,0 +1,1 @@
+"""Checked access to a table's columns, names and dates."""
