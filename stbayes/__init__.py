@@ -11,18 +11,18 @@ from stbayes.errors import InputError, StbayesWarning
 if TYPE_CHECKING:
     from stbayes import datasets, priors
     from stbayes.files.reading import read_table
-    from stbayes.intensity.basis import basis_field, gaussian_basis
     from stbayes.intensity.fit import IntensityFit
     from stbayes.intensity.model import IntensityModel
+    from stbayes.intensity.parts.basis import basis_field, gaussian_basis
     from stbayes.intensity.posterior import IntensityPosterior
     from stbayes.output.dependence_plots import plot_variogram
     from stbayes.output.plots import plot_totals
     from stbayes.output.saving import load
-    from stbayes.spacetime.comparison import compare_models
-    from stbayes.spacetime.distribution import SpaceTimeNormal, latent_field
+    from stbayes.spacetime.checks.comparison import compare_models
     from stbayes.spacetime.fit import SpaceTimeFit
-    from stbayes.spacetime.layout import SpaceTimeLayout
     from stbayes.spacetime.model import SpaceTimeModel, variogram
+    from stbayes.spacetime.parts.distribution import SpaceTimeNormal, latent_field
+    from stbayes.spacetime.parts.layout import SpaceTimeLayout
     from stbayes.spacetime.posterior import SpaceTimePosterior
     from stbayes.studies.batch import fit_surveys
     from stbayes.studies.patterns import simulate_points
@@ -44,20 +44,20 @@ _HOMES = {
     "IntensityModel": "intensity.model",
     "IntensityPosterior": "intensity.posterior",
     "SpaceTimeFit": "spacetime.fit",
-    "SpaceTimeLayout": "spacetime.layout",
+    "SpaceTimeLayout": "spacetime.parts.layout",
     "SpaceTimeModel": "spacetime.model",
-    "SpaceTimeNormal": "spacetime.distribution",
+    "SpaceTimeNormal": "spacetime.parts.distribution",
     "SpaceTimePosterior": "spacetime.posterior",
     "as_table": "totals.results",
-    "basis_field": "intensity.basis",
+    "basis_field": "intensity.parts.basis",
     "build_frame": "survey.assembly",
-    "compare_models": "spacetime.comparison",
+    "compare_models": "spacetime.checks.comparison",
     "compare_totals": "totals.compare",
     "design_total": "totals.design",
     "difference": "totals.contrasts",
     "fit_surveys": "studies.batch",
-    "gaussian_basis": "intensity.basis",
-    "latent_field": "spacetime.distribution",
+    "gaussian_basis": "intensity.parts.basis",
+    "latent_field": "spacetime.parts.distribution",
     "load": "output.saving",
     "next_sites": "studies.planning",
     "planned_se": "studies.planning",

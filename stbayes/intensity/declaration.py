@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from stbayes.inference.families import Counts, dispersion_prior
-from stbayes.intensity.basis import basis_field, gaussian_basis
-from stbayes.intensity.knots import SCALES
+from stbayes.families.counts import Counts, dispersion_prior
+from stbayes.intensity.parts.basis import basis_field, gaussian_basis
+from stbayes.intensity.setup.knots import SCALES
 from stbayes.runtime import Array, namespace, running_model
 
 RESPONSE = "response"

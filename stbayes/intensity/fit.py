@@ -10,8 +10,8 @@ from scipy import sparse, special
 
 from stbayes.errors import listing
 from stbayes.inference.wald import joint_tests, wald_tests
-from stbayes.intensity.optimum import Optimum
-from stbayes.intensity.parts import Parts, integration_grid
+from stbayes.intensity.estimation.optimum import Optimum
+from stbayes.intensity.prediction.regions import Parts, integration_grid
 from stbayes.intensity.result import IntensityResult
 from stbayes.runtime import float64
 from stbayes.totals.results import critical_value, from_moments, on_log_scale

@@ -11,18 +11,19 @@ import shapely
 import xarray as xr
 
 from stbayes.errors import ConvergenceWarning, InputError, check_choice, listening, quoted, warn
+from stbayes.families.counts import COUNT_FAMILIES
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.shapes import located
-from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
-from stbayes.intensity import optimum, posterior
-from stbayes.intensity.covariates import Covariates
+from stbayes.intensity import posterior
+from stbayes.intensity.estimation import optimum
 from stbayes.intensity.fit import IntensityFit
-from stbayes.intensity.knots import SCALES, place_knots
-from stbayes.intensity.parts import Parts, integration_grid
 from stbayes.intensity.posterior import IntensityPosterior
-from stbayes.intensity.specification import Specification, check_resolution
+from stbayes.intensity.prediction.regions import Parts, integration_grid
+from stbayes.intensity.setup.covariates import Covariates
+from stbayes.intensity.setup.knots import SCALES, place_knots
+from stbayes.intensity.setup.specification import Specification, check_resolution
 from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import Array, float64

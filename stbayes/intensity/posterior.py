@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from stbayes.errors import InputError
+from stbayes.families.counts import Counts, draw_counts
 from stbayes.inference import diagnostics
-from stbayes.inference.families import Counts, draw_counts
 from stbayes.inference.sampling import Draws, Sampler, draw_posterior
 from stbayes.inference.target import Target
-from stbayes.intensity.optimum import Optimum
-from stbayes.intensity.parts import Parts, integration_grid
+from stbayes.intensity.estimation.optimum import Optimum
+from stbayes.intensity.prediction.regions import Parts, integration_grid
 from stbayes.intensity.result import IntensityResult
-from stbayes.intensity.specification import Specification
-from stbayes.intensity.whitening import Whitened
+from stbayes.intensity.sampling.whitening import Whitened
+from stbayes.intensity.setup.specification import Specification
 from stbayes.progress import progress
 from stbayes.runtime import float64, serial_blas
 from stbayes.totals.groups import Groups

@@ -10,10 +10,10 @@ import shapely
 import xarray as xr
 
 from stbayes.errors import InputError, check_choice, check_count, warn
-from stbayes.inference.families import count_variance, quantile_residuals
-from stbayes.intensity.overdispersion import ESTIMATORS, Residuals
-from stbayes.intensity.parts import Parts
-from stbayes.intensity.specification import Specification
+from stbayes.families.counts import count_variance, quantile_residuals
+from stbayes.intensity.estimation.overdispersion import ESTIMATORS, Residuals
+from stbayes.intensity.prediction.regions import Parts
+from stbayes.intensity.setup.specification import Specification
 from stbayes.result import Result
 from stbayes.runtime import generator, serial_blas
 from stbayes.tables import checks
@@ -157,7 +157,7 @@ class IntensityResult(Result):
 
     def summary(self) -> str:
         """The model, the survey's geometry, the estimates and the notes, as text."""
-        from stbayes.output.intensity_summary import summarise
+        from stbayes.intensity.description import summarise
 
         return summarise(self)
 

@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 
 from stbayes.geometry.overlay import polygon_parts
-from stbayes.intensity.overdispersion import Residuals
-from stbayes.intensity.specification import Specification
+from stbayes.intensity.estimation.overdispersion import Residuals
+from stbayes.intensity.setup.specification import Specification
 from stbayes.output.style import COLOUR_MAP, COLOURS, DASHES, axes_for, literal
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 from stbayes import __version__
 from stbayes.errors import listing
-from stbayes.spacetime.plausible import is_uncertain
+from stbayes.spacetime.estimation.plausible import is_uncertain
 
 _HIGHAM = (
     "Higham et al. (2023). An application of spatio-temporal "

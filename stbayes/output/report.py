@@ -21,7 +21,7 @@ from stbayes.output.files import replacing, write_csv
 from stbayes.output.plots import plot_totals
 from stbayes.output.saving import versions
 from stbayes.output.text import align, totals_table
-from stbayes.spacetime.predictor import Predictor
+from stbayes.spacetime.result import Predictor
 from stbayes.totals.results import as_table, check_totals
 
 _MOST_ROWS = 200

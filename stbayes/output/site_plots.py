@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from scipy.special import ndtri
 
-from stbayes.inference.families import COUNT_FAMILIES
+from stbayes.covariance.parameters import Spread
+from stbayes.families.counts import COUNT_FAMILIES
 from stbayes.output.style import COLOUR_MAP, COLOURS, axes_for, literal
-from stbayes.spacetime.parameters import Spread
-from stbayes.spacetime.specification import Specification
+from stbayes.spacetime.setup.specification import Specification
 
 
 def plot_map(values: xr.DataArray, spec: Specification, rows: np.ndarray, ax: Any) -> Axes:

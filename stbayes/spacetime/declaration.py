@@ -11,17 +11,17 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from stbayes.covariance.kronecker import Covariance
+from stbayes.covariance.parameters import Scales
 from stbayes.covariance.structures import VARIANCES, Structure
-from stbayes.inference.families import COUNT_FAMILIES
+from stbayes.families.counts import COUNT_FAMILIES
 from stbayes.inference.prior_checks import support_limits
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem
-from stbayes.spacetime.distribution import SpaceTimeNormal, on_solver
-from stbayes.spacetime.field import sample_field
-from stbayes.spacetime.latent import Latent, Layer, Working, marginal
-from stbayes.spacetime.parameters import Scales
-from stbayes.spacetime.priors import default_prior
+from stbayes.spacetime.parts.distribution import SpaceTimeNormal, on_solver
+from stbayes.spacetime.parts.field import sample_field
+from stbayes.spacetime.parts.latent import Latent, Layer, Working, marginal
+from stbayes.spacetime.setup.priors import default_prior
 
 RESPONSE = "response"
 

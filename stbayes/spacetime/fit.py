@@ -14,11 +14,11 @@ from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.progress import progress
 from stbayes.runtime import float64, generator, serial_blas
-from stbayes.spacetime import health, residuals, validation, variogram
-from stbayes.spacetime.ensemble import Ensemble
-from stbayes.spacetime.optimum import Optimum
-from stbayes.spacetime.predictive import Predictive
-from stbayes.spacetime.predictor import Predictor, Task
+from stbayes.spacetime.checks import health, residuals, validation, variogram
+from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.prediction.predictive import Predictive
+from stbayes.spacetime.result import Predictor, Task
+from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
 
@@ -179,7 +179,7 @@ class SpaceTimeFit(Predictor):
 
     def summary(self) -> str:
         """The model, its estimates and its notes, as text."""
-        from stbayes.output.summary import summarise_fit
+        from stbayes.spacetime.description import summarise_fit
 
         return summarise_fit(self, self._spec)
 

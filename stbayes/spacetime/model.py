@@ -16,23 +16,23 @@ from stbayes.errors import (
     listening,
     warn,
 )
+from stbayes.families.base import structure_for
+from stbayes.families.counts import COUNT_FAMILIES
 from stbayes.formulas.formula import Formula
-from stbayes.inference.families import COUNT_FAMILIES
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import Array, float64
-from stbayes.spacetime import health
-from stbayes.spacetime.comparison import compare_models, fit_grid
-from stbayes.spacetime.ensemble import Ensemble, check_can_draw
-from stbayes.spacetime.family import structure_for
+from stbayes.spacetime.checks import health
+from stbayes.spacetime.checks.comparison import compare_models, fit_grid
+from stbayes.spacetime.checks.variogram import Classes, of_strata
+from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.estimation.profile import log_likelihood_at
 from stbayes.spacetime.fit import SpaceTimeFit
-from stbayes.spacetime.optimum import Optimum
 from stbayes.spacetime.posterior import SpaceTimePosterior
-from stbayes.spacetime.profile import log_likelihood_at
-from stbayes.spacetime.specification import Specification
-from stbayes.spacetime.stratum import Settings
-from stbayes.spacetime.variogram import Classes, of_strata
+from stbayes.spacetime.sampling.ensemble import Ensemble, check_can_draw
+from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.stratum import Settings
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake
 from stbayes.tables import checks, names

@@ -11,10 +11,10 @@ import xarray as xr
 from stbayes.errors import listing
 from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Draws, Sampler
-from stbayes.spacetime import health
-from stbayes.spacetime.ensemble import Ensemble
-from stbayes.spacetime.predictive import Predictive
-from stbayes.spacetime.predictor import Predictor, Task
+from stbayes.spacetime.checks import health
+from stbayes.spacetime.prediction.predictive import Predictive
+from stbayes.spacetime.result import Predictor, Task
+from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.totals.groups import Groups
 
 APPROXIMATE = (
@@ -86,14 +86,14 @@ class SpaceTimePosterior(Predictor):
     def to_arviz(self) -> Any:
         """The posterior, prior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
         from stbayes.inference.export import to_arviz
-        from stbayes.spacetime.arviz_groups import groups_of
+        from stbayes.spacetime.checks.arviz_groups import groups_of
 
         self._sampler.check_memory(3 * int(self._spec.survey.frame.surveyed.sum()))
         return to_arviz(groups_of(self))
 
     def summary(self) -> str:
         """The model, the parameters' posteriors, the diagnostics and the notes, as text."""
-        from stbayes.output.summary import summarise_posterior
+        from stbayes.spacetime.description import summarise_posterior
 
         return summarise_posterior(self, self._spec, self._sampler)
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.covariance.parameters import check_steps, check_values
 from stbayes.errors import InputError, check_count, quoted
+from stbayes.families.base import draw_response, poisson_means, structure_for
 from stbayes.runtime import float64, generator
-from stbayes.spacetime.family import draw_response, poisson_means, structure_for
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
-from stbayes.spacetime.parameters import check_steps, check_values
 from stbayes.studies.fields import field_sampler
 from stbayes.survey.frame import Frame, Survey
 from stbayes.survey.intake import Intake

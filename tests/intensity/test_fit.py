@@ -9,7 +9,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import stbayes as stb
-from stbayes.inference.families import Counts
+from stbayes.families.counts import Counts
 from tests import photos
 from tests.photos import KNOTS, RANGES, REGION, model, simulate
 from tests.surveys import floats, near

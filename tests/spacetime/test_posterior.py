@@ -11,7 +11,7 @@ from scipy import stats
 
 import stbayes as stb
 from stbayes.solvers.interface import Cost
-from stbayes.spacetime import ensemble
+from stbayes.spacetime.sampling import ensemble
 from tests import calibration, plain
 from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, model, simulate
 

@@ -1,0 +1,1 @@
+"""The optimum, and the overdispersion about it."""

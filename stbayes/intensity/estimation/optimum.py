@@ -1,0 +1,188 @@
+"""The fit: Newton's method for the effects, inside a search over the ranges and dispersion."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+from stbayes.families.counts import DISPERSION_LIMITS, dispersion_prior
+from stbayes.inference.mode import Mode, newton_mode, refine
+from stbayes.inference.prior_checks import check_has_mode, support_limits
+from stbayes.intensity.declaration import Declaration
+from stbayes.intensity.setup.specification import Specification
+from stbayes.runtime import Array, float64, pad, serial_blas
+
+
+class Optimum:
+    """For "ml" the parameters maximise the profile likelihood, and for "map" the marginal one."""
+
+    def __init__(
+        self, spec: Specification, method: str, saved: Mapping[str, Any] | None = None
+    ) -> None:
+        self.spec, self.declaration = spec, spec.declare()
+        # Maximum likelihood has no answer where nothing was counted.
+        self._penalised = method == "map" or spec.is_empty
+        if self._penalised:
+            check_has_mode({n: p for n, p in spec.priors.items() if n in spec.parameters})
+        self._on_device = jax.device_put(self.declaration)
+        self._start = flat_start(spec)
+        self.state = saved or self._fit()
+        self.position, self.values = self.state["position"], self.state["values"]
+        self.log_likelihood, self.effects = self.state["loglik"], self.state["effects"]
+        survey = spec.survey
+        self.matrix = self.declaration.matrix(self.values, survey.centres, spec.design.matrix)
+        self.fitted = survey.areas * np.exp(self.matrix @ self.effects)
+        self.root = inverse_root(self.state["hessian"])
+        self.converged = bool(self.state["converged"] and np.isfinite(self.root).all())
+
+    @float64
+    def root_from(self, included: np.ndarray) -> np.ndarray:
+        """`root` with only some plots' information: Σ̃ of equation 17."""
+        some = replace(self._on_device, included=pad(included, len(self.declaration.counts)))
+        return inverse_root(np.asarray(_hessian(some, self.values, self.effects, self._penalised)))
+
+    @property
+    def interior_values(self) -> dict[str, float]:
+        """The free parameters, moved off any bound."""
+        values = self._values(np.clip(self.position, 0.03, 0.97))
+        return {name: values[name] for name in self.declaration.free}
+
+    def at_bounds(self) -> list[str]:
+        free = self.declaration.free
+        return [name for name, at in zip(free, self.position, strict=True) if at in (0, 1)]
+
+    def _fit(self) -> dict[str, Any]:
+        with serial_blas():
+            position, found = self._search()
+        value, mode = self._solve(values := self._values(position))
+        matrix = self.declaration.matrix(values, self.spec.survey.centres, self.spec.design.matrix)
+        # Where the maximum is at infinity the likelihood levels off, but the steps do not shrink.
+        is_still = abs(matrix @ mode.step).max() < 1e-3
+        return {
+            "position": position,
+            "values": values,
+            "loglik": value,
+            "effects": mode.position,
+            "hessian": mode.hessian,
+            "converged": bool(found and is_still),
+        }
+
+    def _search(self) -> tuple[np.ndarray, bool]:
+        """In the unit cube: a coarse grid, then L-BFGS-B from its best point."""
+        free = self.declaration.free
+        if not free:
+            return np.zeros(0), True
+        levels = [(0.4,) if name == "dispersion" else (0.1, 0.5, 0.9) for name in free]
+        start = min(map(np.array, itertools.product(*levels)), key=self._objective)
+        search = scipy.optimize.minimize(
+            self._objective,
+            start,
+            method="L-BFGS-B",
+            bounds=[(0, 1)] * len(free),
+            jac="3-point",
+            options={"finite_diff_rel_step": 1e-4, "ftol": 1e-11, "gtol": 1e-3, "maxfun": 600},
+        )
+        slope = np.clip(search.x - search.jac, 0, 1) - search.x
+        return search.x, bool(search.success or abs(slope).max() < 0.1)
+
+    def _objective(self, position: np.ndarray) -> float:
+        values = self._values(position)
+        value, mode = self._solve(values)
+        if not math.isfinite(value):
+            return 1e100
+        if abs(mode.step).max() < 1e-4:
+            self._start = mode.position
+        if self._penalised:
+            value += float(_log_prior(self._on_device, values))
+        return -value
+
+    def _solve(self, values: dict[str, float]) -> tuple[float, Mode]:
+        starts = np.array([self._start, flat_start(self.spec)])
+        value, mode = jax.device_get(_solve(self._on_device, values, starts, self._penalised))
+        return float(value), mode
+
+    def _values(self, position: np.ndarray) -> dict[str, float]:
+        declaration, values = self.declaration, dict(self.spec.fixed)
+        for name, fraction in zip(declaration.free, position, strict=True):
+            is_range = name != "dispersion"
+            low, high = declaration.limits(name, values) if is_range else DISPERSION_LIMITS
+            if self._penalised and name in declaration.priors:
+                # The user's prior replaces the paper's bounds.
+                wide = declaration.bounds[name] * [0.1, 10] if is_range else (low, high)
+                least, most = support_limits(declaration.priors[name])
+                low, high = np.clip(wide, least * (1 + 1e-9), most * (1 - 1e-9))
+            values[name] = float(low * (high / low) ** fraction)
+        return values
+
+
+def flat_start(spec: Specification) -> np.ndarray:
+    """The same intensity everywhere."""
+    density = max(spec.survey.counts.sum(), 0.5) / spec.survey.areas.sum()
+    return pad(np.array([math.log(density)]), spec.size)
+
+
+def inverse_root(hessian: np.ndarray) -> np.ndarray:
+    """L with LL′ = H⁻¹. A direction with no information gets a vast variance."""
+    if not np.isfinite(hessian).all():
+        return np.full_like(hessian, np.nan)
+    scale = np.maximum(np.diagonal(hessian), 1e-200) ** -0.5
+    values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-15))
+
+
+def potential(
+    declaration: Declaration, values: Mapping[str, Array], penalised: bool, effects: Array
+) -> Array:
+    """Equation 8 with its constants, less the effects' log prior if `penalised`."""
+    likelihood, prior = declaration.log_densities(values, effects)
+    return -likelihood - prior if penalised else -likelihood
+
+
+@functools.partial(jax.jit, static_argnames="penalised")
+def log_likelihood(
+    declaration: Declaration, values: Mapping[str, Array], start: Array, penalised: bool
+) -> Array:
+    """What `_solve` gives, but differentiable in the values."""
+    mode = _solve(*jax.lax.stop_gradient((declaration, values)), start[None], penalised)[1]
+    function = functools.partial(potential, declaration, values, penalised)
+    effects = refine(function, mode)
+    return _integrate(function(effects), jax.hessian(function)(effects), penalised)
+
+
+@functools.partial(jax.jit, static_argnames="penalised")
+def _solve(
+    declaration: Declaration, values: Mapping[str, Array], starts: Array, penalised: bool
+) -> tuple[Array, Mode]:
+    function = functools.partial(potential, declaration, values, penalised)
+    best = jnp.nan_to_num(jax.vmap(function)(starts), nan=jnp.inf).argmin()
+    mode = newton_mode(function, starts[best])
+    return _integrate(mode.value, mode.hessian, penalised), mode
+
+
+def _integrate(least: Array, hessian: Array, penalised: bool) -> Array:
+    """Laplace's approximation to the integral over the effects, or else the likelihood's peak."""
+    if not penalised:
+        return -least
+    return -least - jnp.linalg.slogdet(hessian / (2 * math.pi))[1] / 2
+
+
+@jax.jit
+def _log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
+    """The default priors of the ranges only bound the search."""
+    priors = {"dispersion": dispersion_prior(), **declaration.priors}
+    free = (name for name in declaration.free if name in priors)
+    return sum((priors[name].log_prob(values[name]) for name in free), jnp.zeros(()))
+
+
+@functools.partial(jax.jit, static_argnames="penalised")
+def _hessian(
+    declaration: Declaration, values: Mapping[str, Array], effects: Array, penalised: bool
+) -> Array:
+    return jax.hessian(functools.partial(potential, declaration, values, penalised))(effects)

@@ -1,0 +1,159 @@
+"""The parts of the region that totals are asked for, each split into counted and unsampled."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import sparse
+
+from stbayes.errors import InputError
+from stbayes.geometry.overlay import SLIVER, Overlay, clip, polygon_parts
+from stbayes.geometry.quadrature import Grid, Nodes, grid_over, nodes_of
+from stbayes.geometry.shapes import Layer
+from stbayes.intensity.setup.specification import Specification
+from stbayes.survey.plots import PlotSurvey
+from stbayes.totals.groups import MOST_JOINT, Groups
+
+# At resolution 1: the cells in the region, and the cells to a range where the basis acts.
+_CELLS, _CELLS_WITH_COVARIATES, _PER_RANGE = 2500, 40_000, 14
+
+
+def integration_grid(spec: Specification, ranges: Mapping[str, float]) -> Grid:
+    cells = _CELLS_WITH_COVARIATES if spec.formula.covariates else _CELLS
+    knots = [(points, ranges[f"{scale}_range"]) for scale, points in spec.knots.items()]
+    return grid_over(
+        spec.survey.region, cells * spec.resolution**2, knots, _PER_RANGE * spec.resolution
+    )
+
+
+class Placement(NamedTuple):
+    """Where a counted animal may have been: one entry for each plot, piece of it and atom."""
+
+    plot: np.ndarray
+    atom: np.ndarray
+    chance: np.ndarray
+    credit: np.ndarray
+
+
+@dataclass(frozen=True)
+class Parts:
+    """k totals, which may overlap, as sums over a atoms that do not."""
+
+    groups: Groups  # its weights (a, k) say which atoms each total holds
+    atoms: np.ndarray  # (a,)
+    sampled: list[np.ndarray]  # the pieces of plots within each atom
+    placement: Placement
+    counts: np.ndarray  # (n,)
+
+    @classmethod
+    def of(cls, survey: PlotSurvey, regions: Any, by: Any) -> "Parts":
+        groups, atoms = _atoms(survey, regions, by)
+        tree, sampled, entries = shapely.STRtree(survey.pieces), [], []
+        for number, atom in enumerate(atoms):
+            near = tree.query(atom)
+            pieces = survey.pieces[near] if regions is None else clip(survey.pieces[near], atom)
+            local, plot = survey.members[near].nonzero()
+            chance = shapely.area(pieces)[local] / survey.areas[plot]
+            entries.append((plot, np.full(len(plot), number), chance, survey.credit[near][local]))
+            sampled.append(pieces)
+        plot, atom, chance, credit = map(np.concatenate, zip(*entries, strict=True))
+        # Alike entries merge, so that a plot wholly within one atom has a chance of exactly 1.
+        keys, index = np.unique(np.column_stack([plot, atom, credit]), axis=0, return_inverse=True)
+        chance = np.bincount(index.ravel(), chance)
+        chance = np.select([chance < SLIVER, chance > 1 - SLIVER], [0, 1], chance)
+        placement = Placement(keys[:, 0].astype(int), keys[:, 1].astype(int), chance, keys[:, 2])
+        return cls(groups, atoms, sampled, placement, survey.counts)
+
+    @property
+    def areas(self) -> np.ndarray:
+        return shapely.area(self.atoms) @ self.groups.weights
+
+    @property
+    def unsampled_areas(self) -> np.ndarray:
+        whole = shapely.area(self.atoms)
+        rest = whole - [shapely.area(pieces).sum() for pieces in self.sampled]
+        return np.where(rest > SLIVER * whole, rest, 0) @ self.groups.weights
+
+    @property
+    def shares(self) -> sparse.csr_array:
+        """The part (n, a) of each plot's count that goes to each atom."""
+        plot, atom, chance, credit = self.placement
+        return sparse.csr_array(
+            (chance * credit, (plot, atom)), (len(self.counts), len(self.atoms))
+        )
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.counts @ self.shares @ self.groups.weights
+
+    def nodes(self, grid: Grid) -> tuple[Nodes, sparse.csr_array]:
+        """Nodes over the unsampled area, and their areas as a matrix (m, a) by atom."""
+        each = [nodes_of(grid, *both) for both in zip(self.atoms, self.sampled, strict=True)]
+        nodes = Nodes(*map(np.concatenate, zip(*each, strict=True)))
+        atom = np.repeat(np.arange(len(each)), [len(part.areas) for part in each])
+        shape = (len(atom), len(each))
+        return nodes, sparse.csr_array((nodes.areas, (np.arange(len(atom)), atom)), shape)
+
+    def cut_covariance(self, factor: float) -> np.ndarray:
+        """The covariance (k, k) that comes of not knowing where in a plot its animals were."""
+        plot, atom, chance, credit = self.placement
+        size = self.counts**2 / self._herds(factor) * self._is_cut
+        squares = np.bincount(atom, size[plot] * chance * credit**2, len(self.atoms))
+        by_atom = sparse.diags_array(squares) - self.shares.T @ (size[:, None] * self.shares)
+        return (self.groups.weights.T @ by_atom @ self.groups.weights).toarray()
+
+    def draw_cuts(self, rng: np.random.Generator, size: int, factor: float) -> np.ndarray:
+        """Draws (size, k), about their mean, with that covariance."""
+        plot, atom, chance, credit = self.placement
+        draws, herds = np.zeros((size, len(self.atoms))), self._herds(factor)
+        for each in np.flatnonzero(self._is_cut):
+            own = np.flatnonzero(plot == each)
+            chances = np.append(chance[own], 0) / max(chance[own].sum(), 1)
+            placed = rng.multinomial(int(herds[each]), chances, size)[:, :-1] / herds[each]
+            np.add.at(
+                draws.T, atom[own], (self.counts[each] * credit[own] * (placed - chance[own])).T
+            )
+        return draws @ self.groups.weights
+
+    @property
+    def _is_cut(self) -> np.ndarray:
+        plot, _, chance, _ = self.placement
+        doubtful = np.bincount(plot, (chance > 0) & (chance < 1), len(self.counts))
+        return (doubtful > 0) & (self.counts > 0)
+
+    def _herds(self, factor: float) -> np.ndarray:
+        """An overdispersion of ω is that of animals that go in herds of ω."""
+        return np.maximum(np.ceil(self.counts / (factor if math.isfinite(factor) else 1)), 1)
+
+
+def _atoms(survey: PlotSurvey, regions: Any, by: Any) -> tuple[Groups, np.ndarray]:
+    if regions is None:
+        if by not in (None, [], ()):
+            raise InputError("by= names a column of regions=. Pass the regions too.")
+        return Groups({}, sparse.csr_array(np.ones((1, 1)))), np.array([survey.region])
+    layer = Layer.of("regions", regions)
+    shapes = survey.plane.polygons(layer)
+    if by is not None:
+        groups = Groups.of(layer.table, by)
+    elif layer.table.index.is_unique and layer.table.index.nlevels == 1:
+        labels = pd.Index(np.asarray(layer.table.index), name="region")
+        groups = Groups({"region": labels}, sparse.eye_array(len(labels), format="csr"))
+    else:
+        raise InputError("The labels of regions repeat. Name the column to group by with by=.")
+    if groups.count > MOST_JOINT:
+        raise InputError(f"Ask for {MOST_JOINT:,} regions at most. For a map, use surface().")
+    overlay = Overlay.of(shapes)
+    atoms = clip(overlay.pieces, survey.region)
+    is_real = shapely.area(atoms) > SLIVER * shapely.area(overlay.pieces)
+    layer.refuse(
+        is_real @ overlay.members == 0,
+        "misses the boundary altogether",
+        "Check its coordinates, or remove those rows",
+    )
+    weights = ((overlay.members @ groups.weights)[is_real] > 0).astype(float)
+    atoms = np.array([shapely.multipolygons(polygon_parts(atom)) for atom in atoms[is_real]])
+    return Groups(groups.coords, sparse.csr_array(weights)), atoms

@@ -1,0 +1,1 @@
+"""The settings and the data, checked, with the knots placed."""

@@ -1,0 +1,94 @@
+"""What a user should know about a fit, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stbayes.covariance.kronecker import CORRELATED
+from stbayes.covariance.parameters import is_shape
+from stbayes.covariance.structures import RANGES, VARIANCES
+from stbayes.errors import listing
+from stbayes.spacetime.estimation.optimum import Optimum
+
+NOT_CONVERGED = (
+    "The fit did not converge, so do not trust its totals. Try more starts, a simpler "
+    "covariance, or fixing a parameter that the data hardly determine."
+)
+SINGLE_TIME = "Only a single time point was surveyed, so the purely spatial model was fitted."
+
+
+def notes(optimum: Optimum) -> Iterator[str]:
+    if not optimum.converged:
+        yield NOT_CONVERGED
+    if optimum.stratum.is_snapshot:
+        yield SINGLE_TIME
+    correlation_parameters = [n for n in optimum.stratum.free if n in (*RANGES, "time_ar1")]
+    shapes = list(filter(is_shape, optimum.stratum.free))
+    apart = (*correlation_parameters, *shapes, "dispersion")
+    others = [name for name in optimum.stratum.free if name not in apart]
+    if "dispersion" in optimum.values and optimum.at_bound("dispersion") > 0:
+        yield "The counts vary no more than a Poisson allows, so dispersion is at its limit."
+    if optimum.stratum.structure.is_intrinsic:
+        yield "This variogram says nothing of the overall level, which so has no standard error."
+    if at_limit := [f"{n} = {optimum.values[n]:.3g}" for n in shapes if optimum.at_bound(n)]:
+        yield f"At the limit of what is allowed, with no standard error: {listing(at_limit)}."
+    if on_bound := [f"{n} = {optimum.values[n]:.3g}" for n in others if optimum.at_bound(n)]:
+        yield (
+            f"The fit lies on a boundary: {listing(on_bound)}. That is common, and means that the "
+            "data show no such variation. These estimates have no standard error."
+        )
+    in_time = [name for name in ("time_var", "time_nugget") if name in optimum.values]
+    if in_time and not any(optimum.params[name] for name in ("time_var", "time_nugget")):
+        yield (
+            "No change common to all sites was found between times, so the standard error of a "
+            "total for an unsurveyed time may be too small."
+        )
+    for name in correlation_parameters:
+        if reason := _why_unidentified(optimum, name):
+            yield f"{name} is not identified: {reason}"
+    if confounded := _confounded(optimum):
+        yield (
+            f"The data cannot tell {listing(confounded)} from the other terms of the model, so "
+            "their values are not identified. Totals over surveyed sites and times hardly change."
+        )
+
+
+def _why_unidentified(optimum: Optimum, name: str) -> str | None:
+    assert optimum.search is not None
+    axis = int(name != "space_range")
+    points = ("sites", "times")[axis]
+    weights = optimum.conditional.covariance.weights
+    if not any(weight > 0 for term, weight in weights.items() if term[axis] == CORRELATED):
+        return "every variance that it acts on is zero, so its value has no effect."
+    spread = getattr(optimum.stratum.scales, RANGES[axis])
+    correlation = optimum.stratum.structure.correlation(name.partition("_")[0], optimum.params)
+    nearest, farthest = correlation(np.array([spread.closest, spread.extent]))
+    if name in RANGES and nearest < 0.01:
+        return (
+            f"even the closest {points} are uncorrelated, so any shorter range fits as well, and "
+            "the variances that it acts on cannot be told from the matching nuggets."
+        )
+    if farthest > 0.95 or optimum.at_bound(name) > 0:
+        return (
+            f"correlation hardly decays across the surveyed {points}, so a longer range with a "
+            "larger variance fits as well. A trend in the formula may describe the data better."
+        )
+    index = optimum.objective.coordinates.names.index(name)
+    if optimum.search.point.curvature[index, index] < 0.25:
+        return (
+            f"the likelihood is almost flat in it. Take care with totals for unsurveyed {points}."
+        )
+    return None
+
+
+def _confounded(optimum: Optimum) -> list[str]:
+    """Variances that lie along a direction in which the likelihood is exactly flat."""
+    names = optimum.objective.coordinates.names
+    chosen = [i for i, name in enumerate(names) if name in VARIANCES and not optimum.at_bound(name)]
+    if optimum.search is None or not chosen:
+        return []
+    curvature = optimum.search.point.curvature[np.ix_(chosen, chosen)]
+    scale = np.maximum(np.diagonal(curvature), 1e-6) ** -0.5
+    values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
+    involved = np.linalg.norm(vectors[:, values < 1e-9], axis=1) > 0.1
+    return [names[index] for index in np.array(chosen)[involved]]

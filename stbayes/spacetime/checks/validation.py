@@ -1,0 +1,169 @@
+"""Cross-validation: how well each surveyed row is predicted without it."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import InputError, check_count, quietly, warn
+from stbayes.families.base import draw_response
+from stbayes.progress import progress
+from stbayes.runtime import float64, generator, serial_blas
+from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES, Conditional
+from stbayes.spacetime.setup.specification import Specification
+from stbayes.tables import checks
+from stbayes.totals.groups import Groups
+from stbayes.totals.results import critical_value
+
+if TYPE_CHECKING:
+    from stbayes.spacetime.fit import SpaceTimeFit
+
+_VARIABLES = ("estimate", "se", "lower", "upper")
+_LARGEST_FOLD = 5000
+
+
+@float64
+def cross_validate(
+    fit: "SpaceTimeFit", by: Any, folds: int, refit: bool, level: float, seed: int
+) -> xr.Dataset:
+    spec, frame = fit._spec, fit._spec.survey.frame
+    critical_value(level)
+    rng, surveyed = generator(seed), np.flatnonzero(frame.surveyed)
+    fold = np.full(len(frame.table), -1)
+    fold[surveyed] = np.arange(len(surveyed)) if by is None else _deal(spec, by, folds, rng)
+    values = np.full((4, len(fold)), np.nan)
+    if refit:
+        _refit(fit, fold, level, values)
+    for optimum in () if refit else fit._optima.values():
+        rows = optimum.stratum.rows
+        with serial_blas(not optimum.stratum.cost.threaded):
+            moments = leave_out(optimum, None if by is None else fold[rows])
+        areas = spec.areas(frame.table.iloc[rows])
+        values[:, rows] = _summarise(optimum, *moments, areas, level, rng)
+
+    values, observed = values[:, surveyed], frame.counts[surveyed]
+    known = ~np.isnan(values[0])
+    cause = "a coefficient rests on what is left out"
+    if not known.any():
+        raise InputError(f"No row can be predicted, because {cause}. Leave out by something else.")
+    if not known.all():
+        warn(
+            f"The rest of the data cannot predict {checks.name_rows(frame.table, surveyed[~known])}"
+            f", because {cause}. They are NaN, and not in the bias, RMSPE or coverage."
+        )
+    errors, is_covered = values[0] - observed, (values[2] <= observed) & (observed <= values[3])
+    over_rows = {"observed": observed, **dict(zip(_VARIABLES, values, strict=True))}
+    return xr.Dataset(
+        {
+            "bias": errors[known].mean(),
+            "rmspe": np.mean(errors[known] ** 2) ** 0.5,
+            "coverage": is_covered[known].mean(),
+            **{name: ("row", v) for name, v in {**over_rows, "fold": fold[surveyed]}.items()},
+        },
+        {"row": Groups.each_row(frame.table).coords["row"][surveyed]},
+        {"level": float(level), "response": spec.formula.response, "quantity": "prediction"},
+    )
+
+
+def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean and variance given the rows outside its fold, or given all the others.
+
+    With a = Py, a fold's errors are P_FF⁻¹ a_F and their covariance is P_FF⁻¹. That allows for
+    estimating β again. For counts the result is of the surface, and takes the other rows' working
+    data as they are, which is an approximation.
+    """
+    given = optimum.conditional
+    inverse = given.inverse_diagonal()
+    if folds is None:
+        precision = inverse - np.sum(given.correction**2, axis=1)
+        variance = 1 / np.where(precision > 1e-9 * inverse, precision, np.nan)
+        errors = variance * given.weights
+    else:
+        errors, variance = np.empty((2, len(folds)))
+        for fold in np.unique(folds):
+            rows = np.flatnonzero(folds == fold)
+            scale = inverse[rows] ** -0.5
+            values, vectors = np.linalg.eigh(_block(given, rows) * np.outer(scale, scale))
+            is_lost = np.linalg.norm(vectors[:, values < 1e-9], axis=1) > 1e-5
+            root = scale[:, None] * vectors[:, values >= 1e-9] / np.sqrt(values[values >= 1e-9])
+            errors[rows] = np.where(is_lost, np.nan, root @ (given.weights[rows] @ root))
+            variance[rows] = np.where(is_lost, np.nan, np.sum(root**2, axis=1))
+    if given.solution.working is None:
+        return optimum.stratum.response - errors, variance
+    response, noise = (np.asarray(each)[: len(errors)] for each in given.solution.working)
+    return response - errors, np.maximum(variance - noise, 0)
+
+
+def _block(given: Conditional, rows: np.ndarray) -> np.ndarray:
+    """P_FF."""
+    if len(rows) > _LARGEST_FOLD:
+        raise InputError(
+            f"A fold has {len(rows):,} rows, and the closed form takes {_LARGEST_FOLD:,} at most. "
+            "Use more folds, or refit=True."
+        )
+    size, parts = len(given.weights), []
+    for chunk in np.array_split(rows, -(-len(rows) * size // (BLOCK_ENTRIES // 4))):
+        parts.append(given.project((np.arange(size)[:, None] == chunk).astype(float))[rows])
+    return np.hstack(parts)
+
+
+def _summarise(
+    optimum: Optimum,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    areas: np.ndarray,
+    level: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The four `_VARIABLES` on the scale of the counts."""
+    se = np.sqrt(variance)
+    margin = critical_value(level) * se
+    family, dispersion = optimum.stratum.family, optimum.params.get("dispersion")
+    if family == "gaussian":
+        return areas * np.array([mean, se, mean - margin, mean + margin])
+    estimate, spread = areas * np.exp(mean + variance / 2), np.expm1(variance)
+    if family == "lognormal":
+        ends = areas * np.exp([mean - margin, mean + margin])
+        return np.array([estimate, estimate * np.sqrt(spread), *ends])
+    spread += (1 + spread) / (dispersion or np.inf)
+    ends = np.empty((2, len(mean)))
+    for rows in np.array_split(np.arange(len(mean)), 1 + len(mean) // 1000):
+        surfaces = mean[rows] + se[rows] * rng.normal(size=(2000, len(rows)))
+        counts = draw_response(family, rng, surfaces, areas[rows], dispersion)
+        ends[:, rows] = np.quantile(counts, [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
+    return np.array([estimate, np.sqrt(estimate + estimate**2 * spread), *ends])
+
+
+def _deal(spec: Specification, by: Any, folds: int, rng: np.random.Generator) -> np.ndarray:
+    check_count("folds", folds, 2)
+    cells, frame = spec.surveyed_cells, spec.survey.frame
+    if isinstance(by, str) and by in ("site", "time"):
+        units = cells.site_index if by == "site" else cells.time_index
+    else:
+        role = "by, which is 'site', 'time' or a column"
+        units = pd.factorize(checks.complete(frame.table[frame.surveyed], by, role), sort=True)[0]
+    if not units.any():
+        raise InputError(f"by={by!r} puts every surveyed row in one fold. Choose something else.")
+    count = units.max() + 1
+    return units if count <= folds else (rng.permutation(count) % folds)[units]
+
+
+def _refit(fit: "SpaceTimeFit", fold: np.ndarray, level: float, values: np.ndarray) -> None:
+    table, columns = fit.model._arguments["data"], fit._spec.formula.response_columns
+    failed = 0
+    with progress("Refitting", fold.max() + 1) as advance, quietly():
+        for number in range(fold.max() + 1):
+            held = fold == number
+            rest = table.assign(**{name: table[name].astype(float).mask(held) for name in columns})
+            try:
+                refitted = fit.model._with(data=rest).fit(fit.method)
+                predicted = refitted.predict(table[held], level)
+            except InputError as error:
+                raise InputError(f"With fold {number} left out: {error}") from error
+            values[:, held] = [predicted[name] for name in _VARIABLES]
+            failed += not refitted.converged
+            advance(1)
+    if failed:
+        warn(f"{failed} of the {fold.max() + 1} fits did not converge. Their predictions are kept.")

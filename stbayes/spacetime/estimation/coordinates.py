@@ -1,0 +1,160 @@
+"""The optimiser's view of the free parameters, chosen to make the likelihood nearly quadratic.
+
+- Each parameter has a unit set by the data, so that the user's units change nothing.
+- Variances are not logged, because optima often lie where one is exactly zero.
+- A range has the coordinate −log(1 − r), with r the correlation at the least spacing. That is the
+  log range for long ranges. For short ones it is r itself, in which the likelihood is linear where
+  in the log range it would be a plateau. Correlations with no such inverse take the log range.
+- A dispersion k has the coordinate −1 / k, which acts like a variance and ends at the Poisson.
+- `space_var` and `time_var` are measured by their semivariance across the whole extent. At long
+  ranges the data fix only that, and variance and range would otherwise form a curved ridge.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from stbayes.covariance.correlations import IN_TIME
+from stbayes.covariance.parameters import is_shape, limits
+from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
+from stbayes.families.counts import DISPERSION_LIMITS
+from stbayes.inference.newton import Box
+from stbayes.inference.prior_checks import support_limits
+from stbayes.runtime import Array, namespace
+from stbayes.spacetime.declaration import Declaration
+
+# The search stops where the nearest neighbours' correlation, or one minus the correlation across
+# the whole extent, is this small. Further out, a range makes no difference.
+_LEAST_CORRELATION, _LEAST_DECAY = 1e-8, 1e-3
+# On the log scale it stops at these multiples of the least spacing. A shorter wave only aliases.
+_SHORTEST = {"tent": 1 + _LEAST_CORRELATION, "wave": 1 / math.pi}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coordinates:
+    structure: Structure = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata={"static": True})
+    # The variances that are measured by their semivariance.
+    coupled: tuple[str, ...] = field(metadata={"static": True})
+    units: Array
+    extents: Array  # in space and in time
+    fixed: dict[str, Array]
+
+    @classmethod
+    def of(cls, declaration: Declaration) -> "Coordinates":
+        structure, names, scales = declaration.structure, declaration.free, declaration.scales
+        pairs = [("space_var", "space_range"), ("time_var", structure.time_parameter)]
+        coupled = [pair for pair in pairs if pair[0] in declaration.pooled and pair[1] in names]
+        return cls(
+            structure,
+            names,
+            (*(variance for variance, _ in coupled), *{"space_slope"} & {*names}),
+            np.array([unit_of(name, declaration) for name in names]),
+            np.array([scales.space_range.extent, scales.time_range.extent]),
+            declaration.fixed,
+        )
+
+    def values(self, position: Array) -> dict[str, Array]:
+        values = {
+            name: self.units[i]
+            * (self._range(name, position[i]) if name in RANGES else position[i])
+            for i, name in enumerate(self.names)
+        }
+        if "dispersion" in values:
+            values["dispersion"] = -1 / values["dispersion"]
+        for variance in self.coupled:
+            values[variance] = values[variance] / self._decay(variance, values)
+        return values
+
+    def position(self, values: Mapping[str, float]) -> np.ndarray:
+        position = self._uncoupled(values)
+        for variance in self.coupled:
+            position[self.names.index(variance)] *= self._decay(variance, values)
+        return position
+
+    def box(self, declaration: Declaration) -> Box:
+        """The parameters' own limits, narrowed to any prior's support."""
+        lower, upper = {}, {}
+        for name, unit in zip(self.names, self.units, strict=True):
+            low, high = (-math.inf, math.inf) if name in declaration.columns else limits(name)
+            if name in RANGES and self._shape(name) == "log":
+                low = unit * _SHORTEST.get(self.structure.correlation_of(name), 0.05)
+                high = 100 * getattr(declaration.scales, name).extent
+            elif name in RANGES:
+                low = unit * self._range(name, np.float64(_LEAST_CORRELATION))
+                high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
+            elif name == "time_ar1":
+                low, high = 0.9999 * declaration.scales.least_ar1, 0.9999
+            elif name == "dispersion":
+                low, high = DISPERSION_LIMITS
+            elif name == "space_power" and self.structure.is_intrinsic:
+                high = 1.99
+            if name in declaration.priors:
+                least, most = support_limits(declaration.priors[name])
+                low, high = np.clip([low, high], least, most)
+            lower[name], upper[name] = low, high
+        strides = {**dict.fromkeys(RANGES, 1.5), **dict.fromkeys((*SHARES, "time_ar1"), 0.5)}
+        strides |= {
+            name: 0.3 if name == "space_ratio" else 1 for name in filter(is_shape, self.names)
+        }
+        if declaration.has_counts:
+            strides |= dict.fromkeys((*VARIANCES, "dispersion"), 2.0)
+        stride = np.array([strides.get(name, math.inf) for name in self.names])
+        return Box(self._uncoupled(lower), self._uncoupled(upper), stride)
+
+    def _uncoupled(self, values: Mapping[str, float]) -> np.ndarray:
+        position = np.array([values[name] for name in self.names], dtype=float) / self.units
+        for index, name in enumerate(self.names):
+            if name == "dispersion":
+                position[index] = -1 / position[index]
+            elif name in RANGES and self._shape(name) == "log":
+                position[index] = np.log(position[index])
+            elif name in RANGES:
+                nearest = IN_TIME[self._shape(name)](np.float64(1), position[index])
+                position[index] = -np.log1p(-nearest)
+        return position
+
+    def _range(self, name: str, coordinate: Array) -> Array:
+        """The range in its unit, by inverting the correlation function."""
+        xp = namespace(coordinate)
+        if self._shape(name) == "log":
+            return xp.exp(coordinate)
+        if self._shape(name) == "spherical":
+            return 0.5 / xp.sin(xp.arcsin(xp.exp(-coordinate)) / 3)
+        return (-xp.log(-xp.expm1(-coordinate))) ** -self._power(name)
+
+    def _decay(self, variance: str, values: Mapping[str, Array]) -> Array:
+        """The semivariance across the whole extent, for each unit of a variance."""
+        axis, params = variance.partition("_")[0], {**self.fixed, **values}
+        extent = self.extents[int(axis == "time")]
+        if variance == "space_slope":
+            return extent ** params.get("space_power", 1.0)
+        return 1 - self.structure.correlation(axis, params)(extent)
+
+    def _shape(self, name: str) -> str:
+        """The two smooth Matérn correlations have no closed inverse, and borrow the Gaussian's."""
+        correlation = self.structure.correlation_of(name)
+        if correlation in ("gaussian", "matern32", "matern52"):
+            return "gaussian"
+        return correlation if correlation in ("exponential", "spherical") else "log"
+
+    def _power(self, name: str) -> float:
+        return 0.5 if self._shape(name) == "gaussian" else 1.0
+
+
+def unit_of(name: str, declaration: Declaration) -> float:
+    scales, columns = declaration.scales, declaration.columns
+    if name in columns:
+        # Its least-squares standard error, once the flat-prior coefficients have had their share.
+        basis, column = declaration.basis, columns[name]
+        rest = column - basis @ (column @ basis / np.sum(basis**2, axis=0))
+        return math.sqrt(scales.variance) / float(np.linalg.norm(rest))
+    if name in RANGES:
+        return getattr(scales, name).closest
+    if name == "space_angle":
+        return 45.0
+    return scales.variance if name in (*VARIANCES, "space_slope") else 1.0

@@ -1,0 +1,117 @@
+"""What REML, ML and MAP minimise: minus the log density of the declared model."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from stbayes.inference.newton import Point
+from stbayes.runtime import Array, running_model
+from stbayes.solvers.likelihood import Solution, average_information
+from stbayes.spacetime.declaration import RESPONSE, Declaration
+from stbayes.spacetime.estimation.coordinates import Coordinates
+from stbayes.spacetime.parts.distribution import evaluate
+from stbayes.spacetime.parts.latent import best_loc, marginal
+
+
+def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
+    model = handlers.substitute(declaration.sample_parameters, declaration.site_values(values))
+    with running_model:
+        sites = handlers.trace(model).get_trace().values()
+    terms = (site["fn"].log_prob(site["value"]) for site in sites if site["type"] == "sample")
+    return sum(terms, jnp.zeros(()))
+
+
+def log_likelihood(
+    declaration: Declaration, values: Mapping[str, Array], method: str
+) -> tuple[Array, Solution]:
+    """The log density of the response site, with the parameters held at these values."""
+    if declaration.has_counts:
+        latent = declaration.latent(values)
+        if method == "ml" and latent.design.shape[1]:
+            loc = best_loc(declaration.solver, latent, declaration.response)
+            latent = latent._replace(loc=loc, design=latent.design[:, :0])
+        return marginal(declaration.solver, latent, declaration.response)
+    # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
+    with running_model, handlers.block():
+        # The variances go in directly too: through total_sd they would have no slope at zero.
+        model = handlers.substitute(declaration, {**declaration.site_values(values), **values})
+        response = handlers.trace(model).get_trace()[RESPONSE]
+    density, solution = evaluate(response["fn"], response["value"], restricted=method != "ml")
+    return density + declaration.log_jacobian, solution
+
+
+class Objective:
+    """The objective of one method, as a NumPy function of the optimiser's coordinates."""
+
+    def __init__(self, declaration: Declaration, method: str) -> None:
+        self.declaration, self.method = declaration, method
+        self.coordinates = Coordinates.of(declaration)
+        self.box = self.coordinates.box(declaration)
+        self.evaluations = 0
+        self._on_device = jax.device_put((declaration, self.coordinates))
+
+    def __call__(self, position: np.ndarray) -> Point:
+        self.evaluations += 1
+        packed = np.asarray(self._evaluate(position))
+        count = len(position)
+        curvature = packed[count + 1 :].reshape(count, count)
+        return Point(position, packed[0], packed[1 : count + 1], (curvature + curvature.T) / 2)
+
+    def _evaluate(self, position: np.ndarray) -> Array:
+        return _evaluate(*self._on_device, position, self.method)[0]
+
+    def solve(self, position: np.ndarray) -> tuple[Array, Solution]:
+        """What `log_likelihood` gives at a position, from code that is compiled already."""
+        return _evaluate(*self._on_device, position, self.method)[1]
+
+    def value(self, position: np.ndarray) -> tuple[float, Solution]:
+        """The objective, which under MAP includes the prior, and the solution behind it."""
+        packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
+        return float(np.asarray(packed)[0]), solution
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _evaluate(
+    declaration: Declaration, coordinates: Coordinates, position: Array, method: str
+) -> tuple[Array, tuple[Array, Solution]]:
+    """The value, gradient and curvature, in one array because each transfer has its cost."""
+
+    def penalty(at: Array) -> Array:
+        return -log_prior(declaration, coordinates.values(at)) if method == "map" else jnp.zeros(())
+
+    def objective(at: Array) -> tuple[Array, tuple[Array, Solution]]:
+        density, solution = log_likelihood(declaration, coordinates.values(at), method)
+        return penalty(at) - density, (density, solution)
+
+    (value, (density, solution)), gradient = jax.value_and_grad(objective, has_aux=True)(position)
+    slopes = jax.jacfwd(coordinates.values)(position)
+    changes = _changes(declaration, coordinates.values(position), solution.weights)
+    jacobian = jnp.stack([slopes[name] for name in declaration.free])
+    curvature = average_information(declaration.solver, solution, changes @ jacobian)
+    if method == "map":
+        bend = jnp.diagonal(jax.hessian(penalty)(position))
+        curvature += jnp.diag(jnp.maximum(jnp.nan_to_num(bend, posinf=0), 0))
+    return jnp.concatenate([value[None], gradient, curvature.ravel()]), (density, solution)
+
+
+def _changes(declaration: Declaration, values: dict[str, Array], weights: Array) -> Array:
+    """The columns Σᵢa (n, k) that the average information is made of."""
+
+    def product(name: str, value: Array) -> Array:
+        covariance = declaration.structure.covariance({**declaration.fixed, **values, name: value})
+        return declaration.solver.multiply(covariance, weights[:, None])
+
+    def change(name: str) -> Array:
+        if name in declaration.columns:
+            return math.sqrt(2) * declaration.columns[name]  # which gives x′Px
+        if name == "dispersion":
+            return -weights / values[name] ** 2  # 1 / k acts much as a nugget does.
+        # One parameter at a time, so that JAX drops the many derivatives that are zero.
+        return jax.jvp(functools.partial(product, name), (values[name],), (1.0,))[1]
+
+    return jnp.column_stack([change(name) for name in declaration.free])

@@ -1,0 +1,194 @@
+"""One stratum's fitted parameters, and how well the data determine them."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from stbayes.errors import InputError
+from stbayes.inference.newton import Search
+from stbayes.inference.prior_checks import check_has_mode
+from stbayes.runtime import float64, serial_blas
+from stbayes.spacetime.estimation.coordinates import Coordinates
+from stbayes.spacetime.estimation.least_squares import WeightedSquares
+from stbayes.spacetime.estimation.objective import Objective
+from stbayes.spacetime.estimation.search import default_starts, find_optimum
+from stbayes.spacetime.prediction.kriging import Conditional, solve_model
+from stbayes.spacetime.setup.mean import site_name
+from stbayes.spacetime.setup.stratum import Stratum
+
+
+class Optimum:
+    def __init__(
+        self,
+        stratum: Stratum,
+        method: str,
+        starts: int | None,
+        advance: Callable[[float], None],
+        saved: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.stratum = stratum
+        if method in ("ml", "map"):
+            stratum.require_covariance(f"fit('{method}')")
+        stratum.check_estimable(with_priors=method == "map")
+        # Under counts, β also moves the determinant in Laplace's approximation, so ML searches it.
+        declaration = stratum.declare(
+            with_priors=method == "map", every_coefficient=stratum.has_counts and method == "ml"
+        )
+        check_has_mode(declaration.priors)
+        self.objective = (
+            WeightedSquares(declaration, stratum)
+            if method == "wls"
+            else Objective(declaration, method)
+        )
+        self.search: Search | None = None
+        self.values: dict[str, float] = {}
+        with serial_blas(not stratum.cost.threaded):
+            if declaration.free:
+                starts = starts or default_starts(stratum)
+                self.search = (
+                    self._resume(saved)
+                    if saved
+                    else find_optimum(stratum, self.objective, starts, advance)
+                )
+                values = self.objective.coordinates.values(self.search.point.position)
+                self.values = {name: float(value) for name, value in values.items()}
+            if not declaration.allows_total(self.values):
+                raise InputError(
+                    "The data pull 'total_sd' past a bound of its prior, where fit('map') cannot "
+                    "hold it. Use sample(), or a prior with no such bound, such as a LogNormal."
+                )
+            self.conditional = self._condition()
+        self.converged = bool(
+            saved["converged"] if saved else self.search is None or self.search.converged
+        )
+        if not math.isfinite(self.conditional.log_likelihood):
+            raise InputError(
+                "The least-squares estimates give a singular covariance matrix. Use REML."
+                if method == "wls" and declaration.free
+                else "The covariance matrix is singular at the values in fixed=. Give 'nugget' a "
+                "value above zero, or let it be estimated."
+            )
+
+    @property
+    def state(self) -> dict[str, Any]:
+        position = None if self.search is None else self.search.point.position
+        return {"values": self.values, "position": position, "converged": self.converged}
+
+    def _resume(self, saved: Mapping[str, Any]) -> Search:
+        """The values are the record. The position only spares them a trip through rounding."""
+        coordinates, box = self.objective.coordinates, self.objective.box
+        position = np.clip(coordinates.position(saved["values"]), box.lower, box.upper)
+        if np.shape(saved["position"]) == position.shape and np.allclose(
+            saved["position"], position
+        ):
+            position = saved["position"]
+        return Search(self.objective, self.objective(position), box)
+
+    @property
+    def params(self) -> dict[str, float]:
+        values = {**self.stratum.fixed, **self.values}
+        if "space_angle" in self.values and "space_angle" not in self.objective.declaration.priors:
+            values["space_angle"] %= 180
+        return {name: values[name] for name in self.stratum.structure.parameters}
+
+    def at_bound(self, name: str) -> int:
+        """−1 or 1 if a free parameter lies on its lower or upper bound, and otherwise 0."""
+        assert self.search is not None
+        index, box = self.objective.coordinates.names.index(name), self.objective.box
+        coordinate = self.search.point.position[index]
+        return int(coordinate >= box.upper[index]) - int(coordinate <= box.lower[index])
+
+    @functools.cached_property
+    @float64
+    def standard_errors(self) -> dict[str, float]:
+        """From the observed information, for the free parameters that lie inside their bounds.
+
+        The others, and any that the data cannot tell from a mix of the rest, are NaN.
+        """
+        errors = dict.fromkeys(self.stratum.structure.parameters, math.nan)
+        if self.search is None or isinstance(self.objective, WeightedSquares):
+            return errors
+        coordinates, point = self.objective.coordinates, self.search.point
+        guide = np.diagonal(point.curvature)
+        inside = [
+            i for i, n in enumerate(coordinates.names) if not self.at_bound(n) and guide[i] > 1e-8
+        ]
+        if not inside:
+            return errors
+        with serial_blas(not self.stratum.cost.threaded):
+            hessian = np.array([self._gradient_change(i)[inside] for i in inside])
+        if not np.isfinite(hessian).all():
+            return errors
+        scale = guide[inside] ** -0.5
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
+        is_flat = values < 1e-6
+        slopes = self._slopes(point.position)[:, inside] * scale @ vectors
+        for index in inside:
+            name, slope = coordinates.names[index], slopes[index]
+            if name in errors and np.linalg.norm(slope[is_flat]) < 1e-2 * np.linalg.norm(slope):
+                errors[name] = math.sqrt(np.sum(slope[~is_flat] ** 2 / values[~is_flat]))
+        return errors
+
+    def _gradient_change(self, index: int) -> np.ndarray:
+        """One row of the Hessian, by central differences of the exact gradient."""
+        assert self.search is not None
+        point, box = self.search.point, self.objective.box
+        step = np.zeros_like(point.position)
+        step[index] = min(1e-4 * point.curvature[index, index] ** -0.5, 1e-3)
+        high, low = (
+            np.minimum(point.position + step, box.upper),
+            np.maximum(point.position - step, box.lower),
+        )
+        return (self.objective(high).gradient - self.objective(low).gradient) / (high - low)[index]
+
+    def _slopes(self, position: np.ndarray) -> np.ndarray:
+        """The derivative (k, k) of each parameter in each coordinate."""
+        slopes = _jacobian(self.objective.coordinates, position)
+        return np.array([slopes[name] for name in self.objective.coordinates.names])
+
+    def _condition(self) -> Conditional:
+        stratum, declaration = self.stratum, self.objective.declaration
+        method, values = self.objective.method, self.values
+        density, solution = (
+            solve_model(declaration, {}, method)
+            if self.search is None
+            else self.objective.solve(self.search.point.position)
+        )
+        if stratum.has_counts:
+            flat = Conditional.given(
+                stratum.flat_declaration, stratum.mean, values, density, solution.working
+            )
+            if method != "map" or not declaration.columns:
+                return flat
+        mean = stratum.mean_with_priors if declaration.columns else stratum.mean
+        mode = Conditional.of(declaration, mean, values, density, solution)
+        if not declaration.columns:
+            return mode
+        # Coefficients with priors are uncertain too. Each prior's curvature at the mode is added
+        # to the data's information, which is exact for normal priors.
+        if not stratum.has_counts:
+            flat = Conditional.at(stratum.flat_declaration, stratum.mean, values)
+        precision = np.zeros(len(mode.coefficients))
+        for index, term in enumerate(stratum.mean.terms):
+            if prior := stratum.priors.get(site_name(term)):
+                precision[index] = max(-jax.hessian(prior.log_prob)(mode.coefficients[index]), 0)
+        information = np.eye(len(precision)) + flat.root.T * precision @ flat.root
+        shrink = np.linalg.cholesky(np.linalg.inv(information))
+        root, correction = flat.root @ shrink, flat.correction @ shrink
+        return replace(
+            flat,
+            weights=mode.weights,
+            coefficients=mode.coefficients,
+            root=root,
+            correction=correction,
+        )
+
+
+@jax.jit
+def _jacobian(coordinates: Coordinates, position: np.ndarray) -> dict[str, np.ndarray]:
+    return jax.jacfwd(coordinates.values)(position)

@@ -1,0 +1,1 @@
+"""What the declaration is built of, and users import into their own models."""

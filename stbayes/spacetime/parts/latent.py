@@ -1,0 +1,217 @@
+"""Counts over a latent Gaussian field: the Laplace approximation to their marginal likelihood.
+
+Near a surface η, the counts act like Gaussian working data z = η + g / W with the variance 1 / W,
+where g and −W are the first two derivatives of their log density. So each Newton step is one
+Gaussian problem with the covariance K = Σ + W⁻¹, on the usual solver, and Σ may be singular.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from stbayes.covariance.kronecker import Covariance
+from stbayes.errors import InputError
+from stbayes.families.counts import Counts
+from stbayes.runtime import Array
+from stbayes.solvers.interface import Solver
+from stbayes.solvers.likelihood import Problem, Solution, from_solves, least_squares
+
+_MOST_STEPS, _TOLERANCE, _LEAST_WEIGHT = 60, 1e-8, 1e-9
+
+
+class Working(NamedTuple):
+    """Gaussian data that say of the surface what the counts say."""
+
+    response: Array  # z (n,)
+    noise: Array  # 1 / W (n,)
+
+
+class Layer(NamedTuple):
+    """The observation layer. The surface η is the log of the mean for each unit of area."""
+
+    counts: Array
+    log_areas: Array
+    is_real: Array
+    dispersion: Array | None
+
+    def distribution(self, surface: Array) -> Any:
+        return Counts(self.log_areas + surface, self.dispersion).mask(self.is_real)
+
+    def log_density(self, surface: Array) -> Array:
+        return self.distribution(surface).log_prob(self.counts).sum()
+
+    def slopes(self, surface: Array) -> tuple[Array, Array]:
+        """g and W, each (n,)."""
+        slope, bend = jax.jvp(jax.grad(self.log_density), (surface,), (jnp.ones_like(surface),))
+        return slope, jnp.where(self.is_real, jnp.maximum(-bend, _LEAST_WEIGHT), 1)
+
+    def working(self, surface: Array) -> Working:
+        slope, weight = self.slopes(surface)
+        return Working((surface + slope / weight) * self.is_real, 1 / weight)
+
+
+class Latent(NamedTuple):
+    """η ~ Normal(loc + design β, Σ) under the layer, with a flat prior on β."""
+
+    covariance: Covariance
+    loc: Array
+    design: Array
+    layer: Layer
+
+    def given(self, working: Working) -> Problem:
+        covariance = replace(self.covariance, noise=working.noise)
+        return Problem(covariance, self.design, working.response - self.loc)
+
+
+class _Mode(NamedTuple):
+    surface: Array  # η̂
+    working: Working
+    solution: Solution
+    value: Array
+
+
+class _Skew(NamedTuple):
+    """How log|I + WΣ| depends on the mode, since W does."""
+
+    leverage: Array  # h = W × the posterior variance of η
+    shift: Array  # s / W, with s = −½ h ∂log W/∂η
+    weights: Array  # u = P s / W
+
+
+def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solution]:
+    """The log marginal likelihood, and the Gaussian problem that stands for η given the counts.
+
+    That problem's data are shifted so that it has the posterior's mean to first order, and not its
+    mode. The mode lies higher, and would inflate totals.
+    """
+    held = jax.lax.stop_gradient(latent)
+    mode = _find_mode(solver, held, start)
+    skew, factor = _skew(solver, held.layer, mode), mode.solution.factor
+    working = mode.working._replace(response=mode.working.response + skew.shift)
+    _, design, response = held.given(working)
+    solved = solver.solve(factor, jnp.column_stack([design, response]))
+    solution = from_solves(factor, design, response, solved)._replace(working=working)
+    return _value(latent, solver, mode, skew), solution
+
+
+def best_loc(solver: Solver, latent: Latent, start: Array) -> Array:
+    """The mean at the β that maximises the marginal likelihood, by Fisher scoring."""
+    latent = jax.lax.stop_gradient(latent)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        loc, _, count = state
+        at = latent._replace(loc=loc, design=latent.design[:, :0])
+        working = marginal(solver, at, start)[1].working
+        step = least_squares(solver, latent._replace(loc=loc).given(working)).coefficients
+        return loc + latent.design @ step, abs(latent.design @ step).max(), count + 1
+
+    return jax.lax.while_loop(
+        lambda state: (state[1] > _TOLERANCE) & (state[2] < _MOST_STEPS),
+        advance,
+        (latent.loc, jnp.inf, 0),
+    )[0]
+
+
+def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
+    """Newton's method with step-halving on log p(y | η) − ½ a′(η − loc), with Σa = η − loc − Xβ."""
+    layer = latent.layer
+
+    def height(surface: Array, weights: Array) -> Array:
+        return layer.log_density(surface) - weights @ (surface - latent.loc) / 2
+
+    def solve(around: Array) -> tuple[Working, Solution]:
+        return (working := layer.working(around)), least_squares(solver, latent.given(working))
+
+    def advance(state: Any) -> Any:
+        surface, weights, around, _, count, _ = state
+        working, solution = solve(around)
+        target = working.response - working.noise * solution.weights
+
+        def at(length: Array) -> tuple[Array, Array]:
+            return surface + length * (target - surface), weights + length * (
+                solution.weights - weights
+            )
+
+        floor = height(surface, weights)
+        floor -= 1e-9 * (1 + abs(floor))
+        length = jax.lax.while_loop(
+            lambda t: (t > 1e-9) & ~(height(*at(t)) >= floor), lambda t: t / 2, 1.0
+        )
+        return (
+            *at(length),
+            at(length)[0],
+            abs(target - around).max(),
+            count + 1,
+            (working, solution),
+        )
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, start))
+    surface, weights, _, change, _, (working, solution) = jax.lax.while_loop(
+        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS),
+        advance,
+        (latent.loc, jnp.zeros_like(start), start, jnp.inf, 0, blank),
+    )
+    value = height(surface, weights) - (solution.factor.log_det - jnp.log(working.noise).sum()) / 2
+    value += jnp.log(jnp.diagonal(solution.root) * math.sqrt(2 * math.pi)).sum()
+    is_found = (change < 1e-4) & jnp.isfinite(value)
+    return _Mode(surface, working, solution, jnp.where(is_found, value, -jnp.inf))
+
+
+def _skew(solver: Solver, layer: Layer, mode: _Mode) -> _Skew:
+    solution, noise = mode.solution, mode.working.noise
+    precision = solver.inverse_diagonal(solution.factor) - jnp.sum(solution.correction**2, axis=1)
+    leverage = (1 - noise * precision) * layer.is_real
+    growth = jax.grad(lambda surface: jnp.log(layer.slopes(surface)[1]).sum())(mode.surface)
+    shift = -leverage * growth * noise / 2
+    solved = solver.solve(solution.factor, shift[:, None])[:, 0]
+    return _Skew(leverage, shift, solved - solution.correction @ (shift @ solution.correction))
+
+
+@jax.custom_jvp
+def _value(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> Array:
+    return mode.value
+
+
+@_value.defjvp
+def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    change = tangents[0]
+    steps = (change.covariance, change.loc, change.layer.dispersion)
+    products = jax.tree.map(lambda slope, step: jnp.sum(slope * step), _gradient(*primals), steps)
+    return _value(*primals), sum(jax.tree.leaves(products))
+
+
+@jax.custom_jvp
+def _gradient(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> Any:
+    """In Σ, loc and the dispersion. The terms in u come from differentiating the mode implicitly.
+
+    The mode solves η = loc + Xβ + Σg(η), so dη = W⁻¹P (dloc + dΣ a) + (W⁻¹ − W⁻¹PW⁻¹) dg.
+    """
+    solution, a, u = mode.solution, mode.solution.weights, skew.weights
+
+    def through_mode(covariance: Covariance) -> Array:
+        return u @ solver.multiply(covariance, a[:, None])[:, 0]
+
+    def in_layer(dispersion: Array) -> Array:
+        layer = latent.layer._replace(dispersion=dispersion)
+        slope, weight = layer.slopes(mode.surface)
+        direct = layer.log_density(mode.surface) - skew.leverage @ jnp.log(weight) / 2
+        return direct + (skew.shift - mode.working.noise * u) @ slope
+
+    noisy = latent.given(mode.working).covariance
+    direct = solver.gradient(noisy, solution.factor, jnp.column_stack([a, solution.correction]))
+    in_covariance = jax.tree.map(
+        lambda first, second: second - first / 2,
+        replace(direct, noise=None),
+        jax.grad(through_mode)(latent.covariance),
+    )
+    return in_covariance, a + u, jax.grad(in_layer)(latent.layer.dispersion)
+
+
+@_gradient.defjvp
+def _no_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "The Laplace approximation has first derivatives only. Take differences of jax.grad."
+    )

@@ -1,0 +1,1 @@
+"""Kriging, and drawing the unsurveyed cells."""

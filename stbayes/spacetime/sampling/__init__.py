@@ -1,0 +1,1 @@
+"""Draws of one stratum's parameters."""

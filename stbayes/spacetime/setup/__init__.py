@@ -1,0 +1,1 @@
+"""The settings and the data, checked and split into strata."""

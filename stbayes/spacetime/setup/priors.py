@@ -1,0 +1,90 @@
+"""The default priors, and the checks on those that a user gives instead."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from stbayes.covariance.parameters import Scales, check_name, limits
+from stbayes.covariance.structures import RANGES, VARIANCES, Structure
+from stbayes.errors import InputError, quoted
+from stbayes.families.counts import dispersion_prior
+from stbayes.inference.prior_checks import check_is_distribution, check_support
+from stbayes.priors import StandardDeviationPrior
+from stbayes.runtime import Array
+from stbayes.spacetime.setup.mean import site_name
+
+
+class FlatDirichlet(dist.Dirichlet):
+    """Dirichlet(1, …, 1), whose gradient stays finite where a share is exactly zero."""
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return jnp.full(jnp.shape(value)[:-1], math.lgamma(self.event_shape[0]))
+
+
+def default_prior(name: str, scales: Scales, pooled: int) -> dist.Distribution:
+    if name == "total_sd":
+        return dist.LogNormal(jnp.log(scales.variance) / 2, scales.vagueness, validate_args=False)
+    if name == "shares":
+        return FlatDirichlet(np.ones(pooled), validate_args=False)
+    if name in RANGES:
+        spread = getattr(scales, name)
+        low, high = jnp.log(spread.spacing), jnp.log(spread.extent)
+        width = jnp.maximum((high - low) / 3, 1.0)
+        return dist.LogNormal((low + high) / 2, width, validate_args=False)
+    if name == "dispersion":
+        return dispersion_prior()
+    if name == "space_slope":
+        return dist.ImproperUniform(constraints.positive, (), (), validate_args=False)
+    if name.endswith("smoothness"):
+        least, most = limits(name)
+        return dist.TruncatedNormal(1.0, 2.0, low=least, high=most, validate_args=False)
+    own = {
+        "time_ar1": (scales.least_ar1, 1.0),
+        "space_angle": (scales.angle - 90, scales.angle + 90),
+    }
+    return dist.Uniform(*own.get(name, tuple(map(float, limits(name)))), validate_args=False)
+
+
+def check_priors(
+    priors: Mapping[str, Any],
+    structure: Structure,
+    fixed: Mapping[str, float],
+    terms: Sequence[str],
+) -> dict[str, dist.Distribution]:
+    """The user's priors, by the name of their NumPyro site."""
+    own = (*structure.parameters, "total_sd", "shares")
+    pooled = [n for n in structure.parameters if n in VARIANCES and n not in {*fixed, *priors}]
+    checked = {}
+    for name, prior in priors.items():
+        check_name("priors", name, (*own, *terms), structure)
+        check_is_distribution(name, prior)
+        if name in own and name in terms:
+            raise InputError(f"'{name}' is both a parameter and a covariate. Rename the column.")
+        if name in fixed:
+            raise InputError(f"'{name}' is fixed and also has a prior. Remove one of the two.")
+        if len(pooled) < {"total_sd": 1, "shares": 2}.get(name, 0):
+            raise InputError(
+                f"The prior for '{name}' would have nothing to act on, since too few variances "
+                "are left that are not fixed and have no prior of their own. Remove it."
+            )
+        if name == "shares":
+            _check_shares(prior, pooled)
+        else:
+            check_support(name, prior, limits(name) if name in own else (-math.inf, math.inf))
+        if isinstance(prior, StandardDeviationPrior) and name in VARIANCES:
+            prior = prior.on_variance()
+        checked[name if name in own else site_name(name)] = prior
+    return checked
+
+
+def _check_shares(prior: dist.Distribution, pooled: list[str]) -> None:
+    if not isinstance(prior.support, type(constraints.simplex)) or prior.shape() != (len(pooled),):
+        raise InputError(
+            f"The prior for 'shares' must be a distribution, such as a Dirichlet, over "
+            f"{len(pooled)} shares that add up to 1: those of {quoted(pooled)}, in that order."
+        )
