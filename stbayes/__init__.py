@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from stbayes.errors import InputError, StbayesWarning
+from stbayes.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from stbayes import datasets, priors
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from stbayes.totals.draws import total_from_draws
     from stbayes.totals.results import as_table
 
-__version__ = "0.1.0"
 
 _HOMES = {
     "IntensityFit": "intensity.fit",

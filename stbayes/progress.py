@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+Advance = Callable[[float], None]  # hears of each amount of work that is done
 DELAY_SECONDS = 2.0
 
 _showing = threading.Lock()
@@ -87,7 +88,7 @@ def _in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def progress(description: str, total: float = 1) -> Iterator[Callable[[float], None]]:
+def progress(description: str, total: float = 1) -> Iterator[Advance]:
     """Yield a function that reports work done, out of `total`. Any thread may call it."""
     watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     if not watched or not _showing.acquire(blocking=False):

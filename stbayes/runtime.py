@@ -6,9 +6,9 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,10 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # Numerical code takes NumPy arrays, JAX arrays and tracers alike.
-Array = Any
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = float | Array
+Params: TypeAlias = Mapping[str, Scalar]
+Seed: TypeAlias = int | np.random.Generator
 
 
 # NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
@@ -67,7 +70,7 @@ def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     return padded
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     if not isinstance(seed, np.random.Generator):
         check_count("seed", seed, 0)
     return np.random.default_rng(seed)

@@ -13,6 +13,9 @@ from scipy.spatial.distance import cdist
 from stbayes.covariance.matern import matern
 from stbayes.runtime import Array, namespace
 
+# A correlation as the user chooses it: by name, or as a function of distance and range.
+Choice = str | Callable[..., Array]
+
 
 def exponential(distance: Array, scale: Array) -> Array:
     """exp(−u), with u = h / range. Higham et al. (2023), equations 5 and 6."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from stbayes import __version__
+from stbayes.version import __version__
 
 
 def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:

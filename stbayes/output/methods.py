@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from stbayes import __version__
 from stbayes.errors import listing
 from stbayes.spacetime.estimation.plausible import is_uncertain
+from stbayes.version import __version__
 
 _HIGHAM = (
     "Higham et al. (2023). An application of spatio-temporal "

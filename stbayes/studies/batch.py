@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes import __version__
 from stbayes.errors import InputError, quoted, warn
 from stbayes.studies.fingerprint import fingerprint
 from stbayes.studies.workers import LOST, attempt, run_jobs
 from stbayes.totals.results import SUMMARIES, check_totals
+from stbayes.version import __version__
 
 
 def fit_surveys(

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes import __version__
 from stbayes.errors import InputError, check_count, warn
 from stbayes.studies.fingerprint import fingerprint
 from stbayes.studies.workers import LOST, attempt, run_jobs
+from stbayes.version import __version__
 
 METRICS = ("bias", "rmspe", "coverage", "length")
 _ENDS = ("estimate", "lower", "upper")

@@ -1,15 +1,21 @@
 """Checked access to a table's columns. Each error names the column, the rows and the cure."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
 from stbayes.tables import limits, names
+
+Column: TypeAlias = Hashable  # its name
+Columns: TypeAlias = Column | Sequence[Column]
+RowValues: TypeAlias = str | ArrayLike  # a column's name, or an array in row order
+Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
 
 
 def as_table(table: Any, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
