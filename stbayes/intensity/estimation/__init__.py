@@ -1,1 +1,1 @@
-"""The optimum, and the overdispersion about it."""
+"""The objective, and its optimum."""
