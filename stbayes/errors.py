@@ -2,12 +2,13 @@
 
 import contextlib
 import difflib
+import inspect
+import math
+import numbers
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from types import FrameType
 
 
 class InputError(ValueError):
@@ -54,8 +55,7 @@ def warn(message: str, category: type[StbayesWarning] = StbayesWarning) -> None:
     if _is_quiet.get():
         return
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -88,6 +88,16 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
             f"{argument}={value!r} is not known.{suggestion(value, options)} "
             f"The choices are {quoted(options, 20)}."
         )
+
+
+def check_positive(argument: str, value: object) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{argument} must be a finite number above zero, not {value!r}.")
+
+
+def check_probability(argument: str, value: object, example: str) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{argument} must lie between 0 and 1, such as {example}, not {value!r}.")
 
 
 def check_count(argument: str, value: object, least: int) -> None:

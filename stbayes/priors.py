@@ -1,13 +1,11 @@
 """Penalised-complexity priors. Each is set by one statement about a tail."""
 
 import math
-import numbers
-from typing import Any
 
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import PowerTransform
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, check_positive, check_probability
 
 __all__ = ["pc_range", "pc_sd"]
 
@@ -25,7 +23,8 @@ def pc_sd(above: float, probability: float) -> dist.Distribution:
     This is an exponential distribution. Given in `priors=` for a variance such as "nugget", it
     applies to that variance's square root.
     """
-    _check("above", above, probability)
+    check_positive("above", above)
+    check_probability("probability", probability, "0.05")
     return StandardDeviationPrior(-math.log(probability) / above)
 
 
@@ -34,17 +33,9 @@ def pc_range(below: float, probability: float, dimensions: int = 2) -> dist.Dist
 
     range^(−d/2) is exponential. Use `dimensions=2` in space and 1 in time.
     """
-    _check("below", below, probability)
+    check_positive("below", below)
+    check_probability("probability", probability, "0.05")
     if dimensions not in (1, 2):
         raise InputError(f"dimensions must be 2 in space or 1 in time, not {dimensions!r}.")
     rate = -math.log(probability) * below ** (dimensions / 2)
     return dist.TransformedDistribution(dist.Exponential(rate), PowerTransform(-2 / dimensions))
-
-
-def _check(name: str, threshold: Any, probability: Any) -> None:
-    if not isinstance(threshold, numbers.Real) or not 0 < float(threshold) < math.inf:
-        raise InputError(f"{name} must be a finite number above zero, not {threshold!r}.")
-    if not isinstance(probability, numbers.Real) or not 0 < float(probability) < 1:
-        raise InputError(
-            f"probability must lie between 0 and 1, such as 0.05, not {probability!r}."
-        )

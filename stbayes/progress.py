@@ -5,7 +5,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 Advance = Callable[[float], None]  # hears of each amount of work that is done
 DELAY_SECONDS = 2.0
@@ -17,15 +16,13 @@ class _Bar:
     def __init__(self, description: str, total: float) -> None:
         self._description, self._total, self._done = description, total, 0.0
         self._lock = threading.Lock()
-        self._display: Any = None
+        self._display: _TerminalDisplay | _NotebookDisplay | None = None
         self._drawn_at = 0.0
 
     def show(self) -> None:
         with self._lock:
-            if _in_notebook():
-                self._display = _NotebookDisplay(self._description, self._total)
-            else:
-                self._display = _TerminalDisplay(self._description, self._total)
+            kind = _NotebookDisplay if _in_notebook() else _TerminalDisplay
+            self._display = kind(self._description, self._total)
             self._display.update(self._done)
 
     def advance(self, amount: float) -> None:
@@ -69,9 +66,8 @@ class _NotebookDisplay:
 
     def __init__(self, description: str, total: float) -> None:
         self._description, self._total = description, total
-        self._handle = sys.modules["IPython"].display.display(
-            {"text/html": ""}, raw=True, display_id=True
-        )
+        display = sys.modules["IPython"].display.display
+        self._handle = display({"text/html": ""}, raw=True, display_id=True)
 
     def update(self, done: float) -> None:
         share = done / self._total

@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -19,13 +20,14 @@ from stbayes.errors import check_count
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
 
 # Numerical code takes NumPy arrays, JAX arrays and tracers alike.
 Array: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = float | Array
 Params: TypeAlias = Mapping[str, Scalar]
 Seed: TypeAlias = int | np.random.Generator
-
+Json: TypeAlias = Any  # what `json.loads` gives, whose shape only the file can tell
 
 # NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
 running_model = threading.RLock()
@@ -46,7 +48,7 @@ def in_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def namespace(*arrays: Array) -> Any:
+def namespace(*arrays: Scalar) -> ModuleType:
     """JAX's NumPy if any argument belongs to JAX, and otherwise NumPy, which needs no compiling."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
@@ -81,7 +83,7 @@ def cores() -> int:
 
 
 def in_parallel(
-    job: Callable[[Any], Iterator[R]], items: Iterable[Any], parallel: bool = True
+    job: Callable[[T], Iterator[R]], items: Iterable[T], parallel: bool = True
 ) -> list[list[R]]:
     """All that a generator yields for each item, in float64, with a thread for each core.
 
@@ -90,12 +92,10 @@ def in_parallel(
     stop = threading.Event()
 
     @float64
-    def run(item: Any) -> list[R]:
-        return (
-            []
-            if stop.is_set()
-            else list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
-        )
+    def run(item: T) -> list[R]:
+        if stop.is_set():
+            return []
+        return list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
 
     with ThreadPoolExecutor(min(cores(), 4) if parallel else 1) as pool:
         try:
@@ -110,7 +110,7 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._limit: Any = None
+        self._limit = contextlib.ExitStack()
 
     @functools.cached_property
     def _libraries(self) -> threadpoolctl.ThreadpoolController:
@@ -125,7 +125,7 @@ class _SerialBlas:
             return
         with self._lock:
             if not self._holders:
-                self._limit = self._libraries.limit(limits=1)
+                self._limit.enter_context(self._libraries.limit(limits=1))
             self._holders += 1
         try:
             yield
@@ -133,7 +133,7 @@ class _SerialBlas:
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
-                    self._limit.restore_original_limits()
+                    self._limit.close()
 
 
 # Idle BLAS threads spin, and take the cores from XLA's threads.

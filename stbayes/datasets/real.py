@@ -42,9 +42,8 @@ def oregon() -> pd.DataFrame:
         "TMAX": "temperature",
         "TYPE": "set",
     }
-    return _tidy(
-        read_table(fetch("or_data.rda")), names, "NOAA Global Historical Climatology Network"
-    )
+    credit = "NOAA Global Historical Climatology Network"
+    return _tidy(read_table(fetch("or_data.rda")), names, credit)
 
 
 def seals() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -53,15 +52,11 @@ def seals() -> tuple[pd.DataFrame, pd.DataFrame]:
     Collected by NOAA's National Marine Mammal Laboratory, and published under GPL-2 with Ver Hoef
     and Jansen (2015). Both are GeoDataFrames in metres.
     """
-    files = {
-        name.removeprefix("seals/"): fetch(name) for name in SHA256 if name.startswith("seals/")
-    }
+    files = {n.removeprefix("seals/"): fetch(n) for n in SHA256 if n.startswith("seals/")}
     crs, credit = files["extent.prj"].read_text(), "NOAA National Marine Mammal Laboratory"
     plots, outline = (read_table(files[f"{n}.shp"]).set_crs(crs) for n in ("plots", "outline"))
-    return (
-        _tidy(plots, {"counts": "count", "geometry": "geometry"}, credit),
-        _tidy(outline, {"geometry": "geometry"}, credit),
-    )
+    photos = _tidy(plots, {"counts": "count", "geometry": "geometry"}, credit)
+    return photos, _tidy(outline, {"geometry": "geometry"}, credit)
 
 
 def _tidy(table: pd.DataFrame, names: dict[str, str], credit: str) -> pd.DataFrame:

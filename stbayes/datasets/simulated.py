@@ -38,19 +38,12 @@ def simulated_survey(seed: int = 0) -> pd.DataFrame:
         for members, effort in ((is_high, 42), (~is_high, 26)):
             flown[rng.choice(np.flatnonzero(members), effort, replace=False), index] = True
 
-    sites = pd.DataFrame(
-        {
-            "site": [f"S{number:03}" for number in range(1, len(x) + 1)],
-            "x": x.round(1),
-            "y": y.round(1),
-            "elevation": elevation.round(),
-            "stratum": np.where(is_high, "high", "low"),
-        }
-    )
+    names = [f"S{number:03}" for number in range(1, len(x) + 1)]
+    sites = pd.DataFrame({"site": names, "x": x.round(1), "y": y.round(1)})
+    sites = sites.assign(elevation=elevation.round(), stratum=np.where(is_high, "high", "low"))
     survey = sites.merge(pd.DataFrame({"year": years}), how="cross")
-    return survey.assign(
-        count=np.where(flown, true_count, np.nan).ravel(), true_count=true_count.ravel()
-    )
+    count = np.where(flown, true_count, np.nan)
+    return survey.assign(count=count.ravel(), true_count=true_count.ravel())
 
 
 def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:

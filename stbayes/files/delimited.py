@@ -34,11 +34,8 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
     # Excel may name the separator on a line of its own.
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
     separator = declared[1] if declared else _separator(text)
-    reader = csv.reader(
-        io.StringIO(text[declared.end() if declared else 0 :], newline=""),
-        delimiter=separator,
-        skipinitialspace=True,
-    )
+    body = io.StringIO(text[declared.end() if declared else 0 :], newline="")
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
     try:
         numbered = [(reader.line_num, [field.strip() for field in row]) for row in reader]
     except csv.Error as error:
@@ -51,9 +48,8 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
 def _check_quotes(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
     """A stray quotation mark makes one field of all the lines up to the next."""
     for (before, _), (line, row) in itertools.pairwise([(0, []), *rows]):
-        inner = (
-            (part for field in row for part in field.splitlines()[1:]) if line > before + 1 else ()
-        )
+        spanning = row if line > before + 1 else []
+        inner = (part for field in spanning for part in field.splitlines()[1:])
         if any(part.count(separator) >= max(len(row) - 1, 1) for part in inner):
             raise InputError(
                 f"A quotation mark on line {before + 1} of '{path}' is not closed, so lines up to "
@@ -67,9 +63,8 @@ def typed_table(fields: pd.DataFrame, decimal: str) -> pd.DataFrame:
 
 def decode(path: Path, encoding: str | None) -> str:
     raw = path.read_bytes()
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
+    marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
+    encoding = encoding or next(marked, None)
     if not encoding and b"\0" in (start := raw[:4096]):
         # In UTF-16, every other byte of digits and separators is zero.
         even, odd = (start[first::2].count(0) / len(start) for first in (0, 1))
@@ -151,9 +146,7 @@ def with_header(lines: dict[int, list[str]], path: Path) -> pd.DataFrame:
 
 def _header_line(rows: dict[int, list[str]]) -> int:
     """Above the header may stand a title, or a few notes such as "Observer:, AB"."""
-    first = {
-        line: [cell for cell in row if cell] for line, row in itertools.islice(rows.items(), 200)
-    }
+    first = {line: list(filter(None, row)) for line, row in itertools.islice(rows.items(), 200)}
     usual = statistics.median_high(map(len, first.values()))
     names = None
     for line, cells in first.items():
@@ -161,11 +154,8 @@ def _header_line(rows: dict[int, list[str]]) -> int:
         is_note = len(cells) < 2 or any(cell.endswith(":") for cell in cells)
         if not is_note and numbers and names is not None and len(cells) > len(first[names]) / 2:
             break
-        if (
-            is_note
-            or len(cells) <= usual / 2
-            or (names is not None and len(cells) <= len(first[names]))
-        ):
+        is_no_wider = names is not None and len(cells) <= len(first[names])
+        if is_note or len(cells) <= usual / 2 or is_no_wider:
             continue
         names = line
         if len(cells) >= usual:
@@ -196,10 +186,8 @@ def decimal_mark(table: pd.DataFrame, separator: str) -> str:
     if "." in sure:
         return "."
     # Beside whole numbers such as 987, these are as likely thousands, whatever other columns show.
-    is_mixed = {
-        mark: any(mark not in value for value in _present(table[name]))
-        for mark, (name, _) in doubtful.items()
-    }
+    columns = {mark: _present(table[name]) for mark, (name, _) in doubtful.items()}
+    is_mixed = {mark: any(mark not in v for v in values) for mark, values in columns.items()}
     if sure and not is_mixed.get(","):
         return ","
     if "," in doubtful or (doubtful and (separator == ";" or (separator != "," and is_mixed["."]))):

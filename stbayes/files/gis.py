@@ -11,7 +11,7 @@ import shapely
 
 from stbayes.errors import InputError, listing, quoted
 from stbayes.files import delimited
-from stbayes.files.reading import choose_part
+from stbayes.files.parts import choose_part
 from stbayes.tables import limits, names
 
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3"}
@@ -42,9 +42,8 @@ def read_layer(
     # One "NA" makes a GIS keep a whole column of counts as text.
     text = [name for name, values in table.items() if names.is_text(values)]
     fields = table[text].astype(object).fillna("").map(str.strip)
-    for name, values in delimited.typed_table(
-        fields, decimal or delimited.decimal_mark(fields, ",")
-    ).items():
+    decimal = decimal or delimited.decimal_mark(fields, ",")
+    for name, values in delimited.typed_table(fields, decimal).items():
         table[name] = values
     return table
 
@@ -59,11 +58,8 @@ def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
     _require_kind(path, isinstance(crs, dict) and crs.get("type", "name") == "name")
     features = content.get("features")
     # GDAL would leave these out without a word.
-    if skipped := [
-        number
-        for number, feature in enumerate(features if isinstance(features, list) else [], 1)
-        if not isinstance(feature, dict) or feature.get("type") != "Feature"
-    ]:
+    numbered = enumerate(features if isinstance(features, list) else [], 1)
+    if skipped := [n for n, f in numbered if not isinstance(f, dict) or f.get("type") != "Feature"]:
         raise InputError(
             f"In '{path}', the type of feature {listing(skipped)} is not \"Feature\". Correct it, "
             "or export the file again."
@@ -90,6 +86,5 @@ def _check_binary(path: Path) -> None:
                 f"A shapefile is several files, and '{path}' lacks its {quoted(absent)}. Copy "
                 "them all into one folder."
             )
-        limits.check_size(
-            f"'{beside['.dbf']}'", beside[".dbf"].stat().st_size, limits.MOST_BYTES, "bytes"
-        )
+        fields = beside[".dbf"]
+        limits.check_size(f"'{fields}'", fields.stat().st_size, limits.MOST_BYTES, "bytes")

@@ -4,17 +4,17 @@ import bz2
 import gzip
 import lzma
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import rdata
 
 from stbayes.errors import InputError
-from stbayes.files.reading import choose_part
+from stbayes.files.parts import choose_part
 from stbayes.tables import limits
 
-_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_PACKINGS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _CLASSES = {
     **rdata.conversion.DEFAULT_CLASS_MAP,
     "Date": lambda days, _: pd.to_datetime(days, unit="D"),

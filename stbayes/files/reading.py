@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError
 from stbayes.files import delimited
 from stbayes.tables import dates, limits, names
 
@@ -69,19 +69,6 @@ def read_by_line(
         elif merge_spellings and (is_text or isinstance(values.dtype, pd.CategoricalDtype)):
             table[name] = names.merge_spellings(values)
     return table
-
-
-def choose_part(path: Path, kind: str, available: list[str], asked: str | None) -> str:
-    """The one sheet, layer or data frame to read."""
-    if not available:
-        raise InputError(f"'{path}' holds no {kind} with any data.")
-    if asked in available or (asked is None and len(available) == 1):
-        return asked or available[0]
-    option = "layer" if kind == "layer" else "sheet"
-    raise InputError(
-        f"'{path}' has the {kind}{'s' * (len(available) > 1)} {quoted(available, 20)}. Name one "
-        f"with {option}= (--{option}, or FILE:NAME on the command line)."
-    )
 
 
 def _read(path: Path, encoding: str | None, decimal: str | None, part: str | None) -> pd.DataFrame:

@@ -5,14 +5,13 @@ import re
 import unicodedata
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
 from stbayes.errors import InputError, listing, warn
 from stbayes.files import delimited
-from stbayes.files.reading import choose_part
+from stbayes.files.parts import choose_part
 from stbayes.tables import limits
 
 _FORMULA = rb"<f[^>]*>(?:[^<]*</f>)?"
@@ -32,18 +31,16 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFra
                 _warn_of_errors(archive, path)
         with CalamineWorkbook.from_path(str(path)) as book:
             sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-            name = choose_part(
-                path, "sheet", [n for n, each in sheets.items() if each.height], sheet
-            )
+            filled = [name for name, each in sheets.items() if each.height]
+            name = choose_part(path, "sheet", filled, sheet)
             cells = sheets[name].to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(
             f"'{path}' cannot be read as a workbook: {error}. Save it again."
         ) from error
+    lines = {number: list(map(_text, row)) for number, row in enumerate(cells, 1)}
+    fields = delimited.with_header(lines, path)
     # A cell that holds a number needs no decimal mark, so only text can leave that in doubt.
-    fields = delimited.with_header(
-        {n: list(map(_text, row)) for n, row in enumerate(cells, 1)}, path
-    )
     is_number = fields.map(lambda field: isinstance(field, _Number))
     decimal = decimal or delimited.decimal_mark(fields.mask(is_number, ""), ",")
     marked = fields.mask(is_number, fields.map(lambda field: field.replace(".", decimal)))
@@ -56,9 +53,7 @@ class _Number(str):
 
 def _warn_of_errors(archive: zipfile.ZipFile, path: Path) -> None:
     """calamine reads a cell such as #DIV/0! as blank, which would pass for "not surveyed"."""
-    sheets = (
-        archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/")
-    )
+    sheets = (archive.read(n) for n in archive.namelist() if n.startswith("xl/worksheets/"))
     if cells := [cell.decode() for sheet in sheets for cell in _ERROR.findall(sheet)]:
         warn(
             f"'{path}' has formulas with an error or no result in cell {listing(cells)}, which "
@@ -66,7 +61,7 @@ def _warn_of_errors(archive: zipfile.ZipFile, path: Path) -> None:
         )
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, float):
         return _Number(repr(cell).removesuffix(".0"))
     if isinstance(cell, datetime.datetime):

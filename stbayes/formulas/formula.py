@@ -4,18 +4,19 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias, cast
 
 import formulaic
 import numpy as np
 import pandas as pd
 import scipy.linalg
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from stbayes.errors import InputError, quoted
-from stbayes.formulas.transforms import check_transforms
+from stbayes.formulas.transforms import calls_in, check_transforms
 from stbayes.tables import checks, limits
 
 # What R users write, beside formulaic's own transforms.
@@ -30,6 +31,8 @@ _R_NAMES = {
     "TRUE": True,
     "FALSE": False,
 }
+_Terms: TypeAlias = formulaic.Formula | formulaic.ModelSpec
+_DECLARED = re.compile(r"(?:C|factor)\(`?([^`,()]+)`?[,)]")
 _KEYWORDS = {"if", "else", "and", "or", "not", "in", "is", "for", "lambda"}
 _QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
@@ -44,7 +47,7 @@ class Formula:
             raise InputError(f"The formula '{text}' cannot use '.'. List the covariates by name.")
         self.text = text
         with _explained(f"The formula '{text}' cannot be read"):
-            parsed: Any = formulaic.Formula(_from_r(text))
+            parsed = formulaic.Formula(_from_r(text))
         self._left, self.terms = parsed.lhs, parsed.rhs
         if isinstance(self.terms, tuple) or isinstance(self._left, tuple) or len(self._left) != 1:
             raise InputError(
@@ -54,12 +57,9 @@ class Formula:
         self.response_columns = _columns_used(self._left, table)
         self.covariates = _columns_used(self.terms, table)
         self.columns = [*self.response_columns, *self.covariates]
-        calls = [
-            f.expr for term in self.terms for f in term.factors if f.eval_method.value == "python"
-        ]
+        calls = calls_in(self.terms)
         self.has_calls = bool(calls)
-        declared = (re.match(r"(?:C|factor)\(`?([^`,()]+)`?[,)]", call) for call in calls)
-        self.declared_factors = {found[1] for found in declared if found}
+        self.declared_factors = {found[1] for found in map(_DECLARED.match, calls) if found}
         self.response = str(self._left[0])
         if self.response.strip("`") in self.response_columns:
             self.response = self.response.strip("`")
@@ -69,12 +69,9 @@ class Formula:
 
     def response_values(self, table: pd.DataFrame) -> np.ndarray:
         """The response on every row, with NaN where the row was not surveyed."""
-        raw = pd.DataFrame(
-            {
-                name: checks.numbers(table, name, "the response", may_be_missing=True)
-                for name in self.response_columns
-            }
-        )
+        raw = pd.DataFrame()
+        for name in self.response_columns:
+            raw[name] = checks.numbers(table, name, "the response", may_be_missing=True)
         if not self.is_transformed:
             return raw[self.response].to_numpy()
         values, surveyed = np.full(len(table), np.nan), raw.notna().all(axis=1).to_numpy()
@@ -191,10 +188,10 @@ def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
         )
 
 
-def check_storable(arguments: Mapping[str, Any]) -> None:
+def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
     with _explained("The formula cannot be read"):
-        parsed: Any = formulaic.Formula(_from_r(text := arguments["formula"]))
+        parsed = formulaic.Formula(_from_r(text := cast(str, arguments["formula"])))
         terms = [*parsed.lhs, *parsed.rhs]
     check_transforms(terms, text)
 
@@ -206,9 +203,8 @@ def _from_r(text: str) -> str:
     """
 
     def quote_name(words: re.Match[str]) -> str:
-        is_code = words[0].startswith(("np.", "contr.")) or not _KEYWORDS.isdisjoint(
-            words[0].split()
-        )
+        has_keyword = not _KEYWORDS.isdisjoint(words[0].split())
+        is_code = has_keyword or words[0].startswith(("np.", "contr."))
         return words[0] if is_code or words[2] else f"`{words[0]}`"
 
     pieces = re.split(_QUOTED, text)
@@ -221,10 +217,10 @@ def _from_r(text: str) -> str:
 def _check_width(formula: Formula, values: pd.DataFrame) -> None:
     """Count the design's columns before making them. Names used as a factor give very many."""
 
-    def width(factor: Any) -> int:
+    def width(factor: Factor) -> int:
         if found := re.match(r"(?:poly|bs|cr|cc)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", factor.expr):
             return int(found[1])
-        declared = re.match(r"(?:C|factor)\(`?([^`,()]+)`?[,)]", factor.expr)
+        declared = _DECLARED.match(factor.expr)
         name = declared[1] if declared else factor.expr
         is_factor = name in values and (declared or values[name].dtype.kind == "O")
         return values[name].nunique() - 1 if is_factor else 1
@@ -239,7 +235,7 @@ def _check_width(formula: Formula, values: pd.DataFrame) -> None:
         )
 
 
-def _columns_used(terms: Any, table: pd.DataFrame) -> list[str]:
+def _columns_used(terms: Iterable[Term], table: pd.DataFrame) -> list[str]:
     names: list[str] = []
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
@@ -268,7 +264,7 @@ def _names_in(node: ast.AST, table: pd.DataFrame) -> Iterator[str]:
                     yield from _names_in(child, table)
 
 
-def _plain(column: pd.Series) -> Any:
+def _plain(column: pd.Series) -> pd.Categorical | pd.Series | np.ndarray:
     """A column in one of the few types that formulaic handles alike in every pandas."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().array
@@ -290,7 +286,7 @@ def _check_not_mistyped(table: pd.DataFrame, name: str) -> None:
             checks.numbers(table, name, f"a covariate; write factor({name}) if it is a factor")
 
 
-def _evaluate(terms: Any, values: pd.DataFrame, **functions: Any) -> Any:
+def _evaluate(terms: _Terms, values: pd.DataFrame, **functions: Callable) -> formulaic.ModelMatrix:
     with _explained("The formula cannot be evaluated"), warnings.catch_warnings():
         # Values such as log(0) are reported afterwards, with their rows.
         warnings.simplefilter("ignore", RuntimeWarning)

@@ -1,8 +1,9 @@
 """The fixed list of what a saved formula may do. Formulas are Python, and could do anything."""
 
 import ast
-from typing import Any
+from collections.abc import Iterable
 
+from formulaic.parser.types import Term
 from formulaic.utils.code import sanitize_variable_names
 
 from stbayes.errors import InputError, quoted
@@ -18,16 +19,18 @@ ALLOWED = {
 }
 
 
-def check_transforms(terms: Any, text: str) -> None:
+def calls_in(terms: Iterable[Term]) -> list[str]:
+    return [f.expr for term in terms for f in term.factors if f.eval_method.value == "python"]
+
+
+def check_transforms(terms: Iterable[Term], text: str) -> None:
     """Refuse parsed terms that hold anything but columns, constants, arithmetic and `ALLOWED`."""
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value != "python":
-            continue
+    for call in calls_in(terms):
         # This is the very text that formulaic would evaluate.
-        code = sanitize_variable_names(factor.expr, {}, {})
+        code = sanitize_variable_names(call, {}, {})
         if not _is_allowed(ast.parse(code.strip(), mode="eval").body):
             raise InputError(
-                f"'{factor.expr}' in the formula '{text}' cannot be saved or loaded. A saved "
+                f"'{call}' in the formula '{text}' cannot be saved or loaded. A saved "
                 f"formula may use arithmetic and {quoted((*_MATHS, *_OTHERS), 30)}. Compute that "
                 "term as a column of the table."
             )
@@ -45,11 +48,9 @@ def _is_allowed(node: ast.AST) -> bool:
         case ast.BinOp(left=left, op=operator, right=right):
             # Powers of whole numbers and repeats of text can fill any memory.
             has_column = any(isinstance(each, ast.Name) for each in ast.walk(node))
-            is_numeric = not any(
-                isinstance(each, ast.List | ast.Tuple)
-                or isinstance(getattr(each, "value", 0), str | bytes)
-                for each in (left, right)
-            )
+            has_list = any(isinstance(each, ast.List | ast.Tuple) for each in (left, right))
+            has_text = any(isinstance(getattr(n, "value", 0), str | bytes) for n in (left, right))
+            is_numeric = not (has_list or has_text)
             is_bounded = has_column or not isinstance(operator, ast.Pow | ast.LShift)
             return is_bounded and is_numeric and _is_allowed(left) and _is_allowed(right)
         case ast.UnaryOp(operand=operand):

@@ -32,10 +32,8 @@ class Overlay(NamedTuple):
         used, face = np.unique(face, return_inverse=True)
 
         rows = np.append(np.arange(len(alone)), len(alone) + face)
-        members = sparse.csr_array(
-            (np.ones(len(rows)), (rows, np.append(alone, tangled[owner]))),
-            shape=(len(alone) + len(used), len(polygons)),
-        )
+        columns, shape = np.append(alone, tangled[owner]), (len(alone) + len(used), len(polygons))
+        members = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
         return cls(np.append(polygons[alone], faces[used]), members, pairs.shape[1])
 
 

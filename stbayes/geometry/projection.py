@@ -1,15 +1,15 @@
 """Bringing coordinate systems to one plane in which areas and distances can be measured."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyproj
 
 from stbayes.errors import InputError
+from stbayes.tables.checks import Crs
 
 
-def read_crs(crs: Any) -> pyproj.CRS | None:
+def read_crs(crs: Crs | None) -> pyproj.CRS | None:
     try:
         return None if crs is None else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
@@ -66,7 +66,7 @@ class EqualArea:
         return _transform(points, pyproj.CRS(self.crs), crs)
 
 
-def _transform(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
+def _transform(points: np.ndarray, source: pyproj.CRS, target: Crs) -> np.ndarray:
     try:
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
         moved = np.column_stack(transformer.transform(points[:, 0], points[:, 1]))

@@ -6,10 +6,11 @@ its share to the cells at and below it (Green's theorem), so cut cells cost no m
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from stbayes.geometry.overlay import SLIVER, polygon_parts
 
@@ -46,7 +47,7 @@ def grid_over(
     return lines[0], lines[1]
 
 
-def nodes_of(grid: Grid, region: shapely.Geometry, without: Any = ()) -> Nodes:
+def nodes_of(grid: Grid, region: shapely.Geometry, without: ArrayLike = ()) -> Nodes:
     """A node for each cell's part of a region, less some pieces of it that do not overlap."""
     x, y = (
         lines[max(np.searchsorted(lines, low, "right") - 1, 0) : np.searchsorted(lines, high) + 1]
@@ -59,11 +60,8 @@ def nodes_of(grid: Grid, region: shapely.Geometry, without: Any = ()) -> Nodes:
     noise += 16 * np.spacing(max(abs(x).max(), abs(y).max())) * (widths[:, None] + heights)
     column, row = np.nonzero(moments[0] > noise)
     area, in_x, in_y = moments[:, column, row]
-    points = [
-        x[column] + np.clip(in_x / area, 0, widths[column]),
-        y[row] + np.clip(in_y / area, 0, heights[row]),
-    ]
-    return Nodes(np.column_stack(points), area)
+    across, up = np.clip(in_x / area, 0, widths[column]), np.clip(in_y / area, 0, heights[row])
+    return Nodes(np.column_stack([x[column] + across, y[row] + up]), area)
 
 
 def _whole(count: float) -> int:
@@ -78,10 +76,9 @@ def _moments(x: np.ndarray, y: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     if not len(sign):
         return np.zeros((3, *shape))
     start, end, edge = _split(start, end, (x, y))
-    column, row = (
-        np.clip(np.searchsorted(lines, (start + end)[:, axis] / 2) - 1, 0, len(lines) - 2)
-        for axis, lines in enumerate((x, y))
-    )
+    middle = (start + end) / 2
+    column = np.clip(np.searchsorted(x, middle[:, 0]) - 1, 0, len(x) - 2)
+    row = np.clip(np.searchsorted(y, middle[:, 1]) - 1, 0, len(y) - 2)
     corner = np.column_stack([x[column], y[row]])
     (x0, y0), (x1, y1) = (start - corner).T, (end - corner).T
     run = sign[edge] * (x0 - x1)
@@ -94,14 +91,11 @@ def _moments(x: np.ndarray, y: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         return np.cumsum(sums[:, ::-1], axis=1)[:, ::-1] - sums
 
     heights, cover = np.diff(y), from_above(np.ones(len(run)))
-    return np.array(
-        [
-            by_cell((y0 + y1) / 2) + cover * heights,
-            by_cell((x0 * (2 * y0 + y1) + x1 * (y0 + 2 * y1)) / 6)
-            + from_above((x0 + x1) / 2) * heights,
-            by_cell((y0**2 + y0 * y1 + y1**2) / 6) + cover * heights**2 / 2,
-        ]
-    )
+    area = by_cell((y0 + y1) / 2) + cover * heights
+    in_x = by_cell((x0 * (2 * y0 + y1) + x1 * (y0 + 2 * y1)) / 6)
+    in_x += from_above((x0 + x1) / 2) * heights
+    in_y = by_cell((y0**2 + y0 * y1 + y1**2) / 6) + cover * heights**2 / 2
+    return np.array([area, in_x, in_y])
 
 
 def _edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

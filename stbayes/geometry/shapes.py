@@ -2,17 +2,21 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import pyproj
 import shapely
 
-from stbayes.errors import InputError, warn
+from stbayes.errors import InputError, check_positive, warn
 from stbayes.geometry.projection import EqualArea, distorts, is_off_the_globe
 from stbayes.tables import checks
-from stbayes.tables.checks import has_geometry
+from stbayes.tables.checks import Column, has_geometry
+
+_Geometries: TypeAlias = Sequence[shapely.Geometry] | Mapping[str, shapely.Geometry] | np.ndarray
+Shapes: TypeAlias = pd.DataFrame | pd.Series | shapely.Geometry | _Geometries
+Sizes: TypeAlias = Mapping[str, Column | float]  # of plots, such as their "width"
 
 _POLYGONAL = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 
@@ -26,7 +30,7 @@ class Layer(NamedTuple):
     crs: pyproj.CRS | None
 
     @classmethod
-    def of(cls, name: str, given: Any) -> "Layer":
+    def of(cls, name: str, given: Shapes) -> "Layer":
         """From GeoPandas, a geometry, or a list or dictionary of geometries."""
         if isinstance(given, pd.DataFrame | pd.Series) and has_geometry(given):
             values = given.geometry
@@ -82,7 +86,8 @@ class Plane:
         if first and (any(not _same(each, first) for each in systems) or distorts(first, points)):
             self.projection = EqualArea.around(points, systems[-1])
 
-    def system_of(self, layer: Layer) -> Any:
+    def system_of(self, layer: Layer) -> pyproj.CRS:
+        """None where nothing is declared, but then nothing is projected or compared."""
         crs = layer.crs or self.crs
         if crs and crs.is_geographic:
             points, owner = shapely.get_coordinates(layer.geometries, return_index=True)
@@ -90,12 +95,9 @@ class Plane:
             # GeoJSON reads as longitude and latitude, whatever it holds.
             if impossible.any() and self._given and not self._given.is_geographic:
                 return self._given
-            layer.refuse(
-                impossible,
-                "cannot be longitude and latitude",
-                "Check that x is the longitude, or give the true coordinate system with crs=",
-            )
-        return crs
+            cure = "Check that x is the longitude, or give the true coordinate system with crs="
+            layer.refuse(impossible, "cannot be longitude and latitude", cure)
+        return cast(pyproj.CRS, crs)
 
     def place(self, layer: Layer) -> np.ndarray:
         """A layer's geometries in this plane."""
@@ -121,21 +123,14 @@ class Plane:
     def polygons(self, layer: Layer) -> np.ndarray:
         """Valid polygons with an area. One that crosses itself is mended, with a warning."""
         is_polygon = np.isin(shapely.get_type_id(layer.geometries), _POLYGONAL)
-        layer.refuse(
-            ~is_polygon,
-            "is not a polygon",
-            "Give polygons or, for plots, their centres with width= and height=",
-        )
+        cure = "Give polygons or, for plots, their centres with width= and height="
+        layer.refuse(~is_polygon, "is not a polygon", cure)
         shapes = shapely.force_2d(self.place(layer))
         if (invalid := ~shapely.is_valid(shapes)).any():
-            shapes[invalid] = shapely.make_valid(
-                shapes[invalid], method="structure", keep_collapsed=False
-            )
-        layer.refuse(
-            ~(shapely.area(shapes) > 1e-12 * shapely.length(shapes) ** 2),
-            "has no area, and cannot be mended,",
-            "Redraw it, or remove those rows",
-        )
+            mended = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
+            shapes[invalid] = mended
+        flat = ~(shapely.area(shapes) > 1e-12 * shapely.length(shapes) ** 2)
+        layer.refuse(flat, "has no area, and cannot be mended,", "Redraw it, or remove those rows")
         if invalid.any():
             warn(
                 f"The geometry of {layer.name} crosses itself on "
@@ -144,12 +139,12 @@ class Plane:
             )
         return shapes
 
-    def points(self, name: str, table: pd.DataFrame, x: Any, y: Any) -> np.ndarray:
+    def points(self, name: str, table: pd.DataFrame, x: Column, y: Column) -> np.ndarray:
         """Each row's centre (n, 2) in this plane, from its geometry or from two columns."""
         return shapely.get_coordinates(shapely.centroid(self.place(located(name, table, x, y))))
 
 
-def located(name: str, table: pd.DataFrame, x: Any, y: Any) -> Layer:
+def located(name: str, table: pd.DataFrame, x: Column, y: Column) -> Layer:
     """A table's own geometry if it has any, and otherwise the points in two of its columns."""
     if has_geometry(table):
         return Layer.of(name, table)
@@ -157,7 +152,7 @@ def located(name: str, table: pd.DataFrame, x: Any, y: Any) -> Layer:
     return Layer(name, table, shapely.points(*centres), None)
 
 
-def around(centres: np.ndarray, table: pd.DataFrame, sizes: Mapping[str, Any]) -> np.ndarray:
+def around(centres: np.ndarray, table: pd.DataFrame, sizes: Sizes) -> np.ndarray:
     """Rectangles from `width` and `height`, circles from `radius`, or squares from `area`."""
     values = {name: _size(table, name, size) for name, size in sizes.items()}
     if values.keys() == {"radius"}:
@@ -177,10 +172,9 @@ def around(centres: np.ndarray, table: pd.DataFrame, sizes: Mapping[str, Any]) -
     return shapely.box(*(centres - half).T, *(centres + half).T)
 
 
-def _size(table: pd.DataFrame, name: str, size: Any) -> np.ndarray:
+def _size(table: pd.DataFrame, name: str, size: Column | float) -> np.ndarray:
     if isinstance(size, numbers.Real):
-        if not 0 < float(size) < np.inf:
-            raise InputError(f"{name} must be a finite number above zero, not {size!r}.")
+        check_positive(name, size)
         return np.full(len(table), float(size))
     return checks.positive(table, size, name)
 

@@ -1,7 +1,6 @@
 """Building the full frame from the separate tables that agencies hold."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -15,7 +14,7 @@ def build_frame(
     *,
     site: str | Sequence[str],
     time: str,
-    times: Iterable[Any] | None = None,
+    times: Iterable[object] | None = None,
 ) -> pd.DataFrame:
     """One row for every site at every time, with counts where there are any.
 
@@ -62,11 +61,11 @@ def build_frame(
     return frame
 
 
-def _index(table: pd.DataFrame, key: list[str]) -> pd.MultiIndex:
+def _index(table: pd.DataFrame, key: list[checks.Column]) -> pd.MultiIndex:
     return pd.MultiIndex.from_frame(table[key])
 
 
-def _check_key(table: pd.DataFrame, key: list[str], which: str) -> None:
+def _check_key(table: pd.DataFrame, key: list[checks.Column], which: str) -> None:
     for name in key:
         checks.complete(table, name, f"the key of the {which} table")
     if (repeated := table.duplicated(key, keep=False).to_numpy()).any():
@@ -76,19 +75,16 @@ def _check_key(table: pd.DataFrame, key: list[str], which: str) -> None:
         )
 
 
-def _wanted_times(surveyed: pd.Series, times: Iterable[Any] | None) -> pd.Index:
+def _wanted_times(surveyed: pd.Series, times: Iterable[object] | None) -> pd.Index:
     known = pd.Index(surveyed.unique().tolist())
     if times is None:
         return known.sort_values()
     further = pd.Index(list(times) if pd.api.types.is_list_like(times) else [times])
     if known.inferred_type in ("datetime64", "date") and further.dtype.kind not in "iuf":
         further = pd.to_datetime(further, format="ISO8601", errors="coerce").tz_localize(None)
-        further = (
-            further.tz_localize(known.tz) if known.dtype.kind == "M" else pd.Index(further.date)
-        )
-    kinds = {
-        index.dtype.kind in "iuf" or index.inferred_type for index in (known, further) if len(index)
-    }
+        has_clock = known.dtype.kind == "M"
+        further = further.tz_localize(known.tz) if has_clock else pd.Index(further.date)
+    kinds = {i.dtype.kind in "iuf" or i.inferred_type for i in (known, further) if len(i)}
     if further.hasnans or len(kinds) > 1:
         raise InputError(
             f"times must be values like those in column '{surveyed.name}', such as "

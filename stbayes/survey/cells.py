@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from stbayes.runtime import Array, pad
+from stbayes.runtime import pad
 
 
 @jax.tree_util.register_dataclass
@@ -14,10 +14,11 @@ from stbayes.runtime import Array, pad
 class Cells:
     """n rows, each at one of S distinct sites and one of T distinct, increasing times."""
 
-    sites: Array  # (S, 2)
-    times: Array  # (T,)
-    site_index: Array  # (n,)
-    time_index: Array  # (n,)
+    # Under `jit` these are tracers.
+    sites: np.ndarray  # (S, 2)
+    times: np.ndarray  # (T,)
+    site_index: np.ndarray  # (n,)
+    time_index: np.ndarray  # (n,)
 
     @classmethod
     def from_points(cls, x: np.ndarray, y: np.ndarray, time: np.ndarray) -> "Cells":
@@ -37,7 +38,7 @@ class Cells:
         return len(self.sites), len(self.times)
 
     @property
-    def codes(self) -> Array:
+    def codes(self) -> np.ndarray:
         """Each row's place (n,) in the grid, read site by site."""
         return self.site_index * len(self.times) + self.time_index
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from scipy.spatial import KDTree
 from stbayes.errors import InputError, listing, warn
 from stbayes.survey.cells import Cells
 from stbayes.tables import checks, dates
+from stbayes.tables.checks import Column
 
 # Positions this close, relative to their size, differ only by a trip through a text file.
 _ROUNDING = 1e-13
@@ -36,9 +36,9 @@ class Survey:
         self,
         table: pd.DataFrame,
         counts: np.ndarray,
-        x: Any,
-        y: Any,
-        time: Any,
+        x: Column,
+        y: Column,
+        time: Column | None,
         intake: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame,
     ) -> None:
         self._intake = intake
@@ -64,7 +64,7 @@ class Survey:
         match = self.frame.cells.locate(cells)
         return Frame(table, cells, np.where(match >= 0, self.frame.counts[match], np.nan))
 
-    def rows_at(self, time: Any) -> np.ndarray:
+    def rows_at(self, time: object) -> np.ndarray:
         """The frame's rows at one time: by default, the last."""
         cells = self.frame.cells
         if time is None:
@@ -121,11 +121,8 @@ class Survey:
         return [*axes, times], has_dates
 
     def _cells(self, axes: list[np.ndarray]) -> Cells:
-        x, y, time = (
-            _snap(axis, known) - origin
-            for axis, known, origin in zip(axes, self._known, self._origin, strict=True)
-        )
-        return Cells.from_points(x, y, time)
+        parts = zip(axes, self._known, self._origin, strict=True)
+        return Cells.from_points(*(_snap(axis, known) - origin for axis, known, origin in parts))
 
 
 def _merge_rounding(values: np.ndarray) -> np.ndarray:

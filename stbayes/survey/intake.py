@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from stbayes.errors import InputError, warn
 from stbayes.tables import checks, dates, names
+from stbayes.tables.checks import Column, Crs
+
+if TYPE_CHECKING:
+    from stbayes.geometry.shapes import Layer, Plane
 
 _LONGITUDE = re.compile(r"(?i:(.*[\W_]|decimal|centr[a-z]*)?(lon|long|lng|longitude)([\W_].*|dd)?)")
 _LATITUDE = re.compile(r"(?i:(.*[\W_]|decimal|centr[a-z]*)?(lat|latitude)([\W_].*|dd)?)")
@@ -26,17 +30,17 @@ class Intake:
     def __init__(
         self,
         table: pd.DataFrame,
-        x: Any,
-        y: Any,
-        time: Any,
-        area: Any,
-        crs: Any,
-        wanted: Sequence[Any],
+        x: Column | None,
+        y: Column | None,
+        time: Column | None,
+        area: Column | None,
+        crs: Crs | None,
+        wanted: Sequence[Column],
     ) -> None:
         self._columns, self._time, self._wanted = (x, y), time, [x, y, time, area, *wanted]
         self.x, self.y, self.area = x, y, None if area is False else area
         self.notice: str | None = None
-        self._plane: Any = None
+        self._plane: Plane | None = None
         self._has_polygons, self._is_planar = False, isinstance(crs, str) and crs == "planar"
         table = names.as_asked(table, self._wanted)
         if time is not None:
@@ -69,7 +73,7 @@ class Intake:
             plain[_AREA] = shapely.area(shapes)
         return plain
 
-    def _learn_plane(self, table: pd.DataFrame, crs: Any, wants_area: bool) -> None:
+    def _learn_plane(self, table: pd.DataFrame, crs: Crs | None, wants_area: bool) -> None:
         import shapely
 
         from stbayes.geometry.projection import read_crs
@@ -88,7 +92,7 @@ class Intake:
             self.notice = f"{plane.projection.notice} To use them as they are, give crs='planar'."
             warn(self.notice)
 
-    def _layer(self, table: pd.DataFrame) -> Any:
+    def _layer(self, table: pd.DataFrame) -> "Layer":
         from stbayes.geometry.shapes import Layer, located
 
         if self._columns[0] is not None:
@@ -104,15 +108,12 @@ class Intake:
         is_swapped = _LATITUDE.fullmatch(x) and _LONGITUDE.fullmatch(y)
         if not is_swapped and not (_LONGITUDE.fullmatch(x) and _LATITUDE.fullmatch(y)):
             return False
-        values = [
-            checks.numbers(table, n, role) for n, role in zip(self._columns, "xy", strict=True)
-        ]
+        values = [checks.numbers(table, self._columns[i], role) for i, role in enumerate("xy")]
         longitude, latitude = values[::-1] if is_swapped else values
         is_possible = (abs(longitude) <= 360) & (abs(latitude) <= 90)
         # A few impossible values among degrees are slips, which projecting will name.
-        if not is_possible.all() and (
-            is_possible.mean() < 0.9 or np.ptp(latitude[is_possible]) > 30
-        ):
+        share = is_possible.mean()
+        if share < 1 and (share < 0.9 or np.ptp(latitude[is_possible]) > 30):
             return False
         if is_swapped:
             raise InputError(f"x is the longitude and y the latitude, so give x='{y}' and y='{x}'.")

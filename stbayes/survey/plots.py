@@ -1,8 +1,5 @@
 """A region and the plots that were counted in it, checked and measured."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import shapely
@@ -10,7 +7,7 @@ import shapely
 from stbayes.errors import InputError, check_choice, quoted, warn
 from stbayes.geometry.overlay import SLIVER, Overlay, clip
 from stbayes.geometry.projection import distorts, read_crs
-from stbayes.geometry.shapes import Layer, Plane, around, located
+from stbayes.geometry.shapes import Layer, Plane, Shapes, Sizes, around, located
 from stbayes.tables import checks
 
 # Above this share of the count, animals that may have been counted twice are worth a warning.
@@ -24,10 +21,10 @@ class PlotSurvey:
         self,
         plots: pd.DataFrame,
         counts: np.ndarray,
-        boundary: Any,
-        columns: tuple[Any, Any],
-        sizes: Mapping[str, Any],
-        crs: Any,
+        boundary: Shapes,
+        columns: tuple[checks.Column, checks.Column],
+        sizes: Sizes,
+        crs: checks.Crs | None,
         overlap: str,
     ) -> None:
         check_choice("overlap", overlap, ["keep", "share"])
@@ -98,12 +95,10 @@ class PlotSurvey:
     def _doubled(self) -> np.ndarray:
         return self.share_of(self.piece_areas * (1 - 1 / self.depth))
 
-    def _sized(self, layer: Layer, sizes: Mapping[str, Any]) -> np.ndarray:
-        layer.refuse(
-            shapely.get_type_id(layer.geometries) != shapely.GeometryType.POINT,
-            "is not a point",
-            f"Polygons have their own size, so leave out {quoted(sizes)}",
-        )
+    def _sized(self, layer: Layer, sizes: Sizes) -> np.ndarray:
+        is_point = shapely.get_type_id(layer.geometries) == shapely.GeometryType.POINT
+        cure = f"Polygons have their own size, so leave out {quoted(sizes)}"
+        layer.refuse(~is_point, "is not a point", cure)
         source = self.plane.system_of(layer)
         if self.plane.projection and distorts(source, shapely.get_coordinates(layer.geometries)):
             # Such coordinates are no measure of a plot's size, so sizes are metres on the ground.
@@ -115,11 +110,9 @@ class PlotSurvey:
     def _check_placement(self) -> None:
         outside = self.inside == 0
         if outside.all():
+            bounds = map(shapely.total_bounds, (self.shapes, self.region))
             plots, region = (
-                "x {:.6g} to {:.6g}, y {:.6g} to {:.6g}".format(
-                    *shapely.total_bounds(each)[[0, 2, 1, 3]]
-                )
-                for each in (self.shapes, self.region)
+                "x {0:.6g} to {2:.6g}, y {1:.6g} to {3:.6g}".format(*b) for b in bounds
             )
             raise InputError(
                 f"The plots miss the region altogether: they cover {plots}, and the boundary "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,17 @@ from numpy.typing import ArrayLike
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
 from stbayes.tables import limits, names
 
+if TYPE_CHECKING:
+    import pyproj
+
+Crs: TypeAlias = Union[str, int, "pyproj.CRS"]  # Quoting it all would break `Crs | None`.
 Column: TypeAlias = Hashable  # its name
 Columns: TypeAlias = Column | Sequence[Column]
 RowValues: TypeAlias = str | ArrayLike  # a column's name, or an array in row order
 Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
 
 
-def as_table(table: Any, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
+def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
     """A private copy, so that neither we nor the caller can change what the other holds."""
     if isinstance(table, xr.Dataset | xr.DataArray):
         limits.check_size(argument, math.prod(table.sizes.values()), limits.MOST_ROWS, "cells")
@@ -44,7 +48,7 @@ def name_rows(table: pd.DataFrame, where: np.ndarray) -> str:
     return f"{noun}{'s' * (len(labels) > 1)} {listing(labels)}"
 
 
-def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
     if not pd.api.types.is_hashable(name):
         raise InputError(f"Give the name of a column for {role}, not a {type(name).__name__}.")
     if (name := names.match(name, table.columns)) not in table.columns:
@@ -58,7 +62,7 @@ def column(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return values
 
 
-def complete(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def complete(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
     """A column that has a value on every row."""
     values = column(table, name, role)
     if (missing := values.isna().to_numpy()).any():
@@ -69,7 +73,9 @@ def complete(table: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return values
 
 
-def numbers(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = False) -> np.ndarray:
+def numbers(
+    table: pd.DataFrame, name: Column, role: str, may_be_missing: bool = False
+) -> np.ndarray:
     """A column of finite numbers, with NaN for missing ones where those are allowed."""
     values = (column if may_be_missing else complete)(table, name, role)
     if values.dtype.kind not in "biuf":
@@ -86,7 +92,9 @@ def numbers(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = Fa
     return result
 
 
-def positive(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = False) -> np.ndarray:
+def positive(
+    table: pd.DataFrame, name: Column, role: str, may_be_missing: bool = False
+) -> np.ndarray:
     values = numbers(table, name, role, may_be_missing)
     if (bad := values <= 0).any():
         raise InputError(
@@ -96,7 +104,7 @@ def positive(table: pd.DataFrame, name: Any, role: str, may_be_missing: bool = F
     return values
 
 
-def row_values(table: pd.DataFrame, given: Any, argument: str) -> np.ndarray:
+def row_values(table: pd.DataFrame, given: RowValues, argument: str) -> np.ndarray:
     """A number for each row, from a column's name or from an array in row order."""
     if isinstance(given, str):
         return numbers(table, given, argument)
@@ -114,14 +122,16 @@ def row_values(table: pd.DataFrame, given: Any, argument: str) -> np.ndarray:
     return numbers(pd.DataFrame({argument: np.asarray(given)}, table.index), argument, argument)
 
 
-def mask(table: pd.DataFrame, given: Any, argument: str) -> np.ndarray:
+def mask(table: pd.DataFrame, given: RowValues, argument: str) -> np.ndarray:
     values = row_values(table, given, argument)
     if (bad := ~np.isin(values, (0, 1))).any():
         raise InputError(f"{argument} must be True or False, unlike on {name_rows(table, bad)}.")
     return values == 1
 
 
-def check_counts(table: pd.DataFrame, name: Any, values: np.ndarray, otherwise: str = "") -> None:
+def check_counts(
+    table: pd.DataFrame, name: Column, values: np.ndarray, otherwise: str = ""
+) -> None:
     """Refuse what a count cannot be. `otherwise` says what would suit such values."""
     for cause, bad in (("negative", values < 0), ("fractional", values % 1 > 0)):
         if bad.any():
@@ -136,16 +146,14 @@ def unreadable(values: pd.Series) -> np.ndarray:
     return (pd.to_numeric(values.astype(str), errors="coerce").isna() & values.notna()).to_numpy()
 
 
-def _not_numbers(table: pd.DataFrame, name: Any, role: str, other: np.ndarray) -> str:
+def _not_numbers(table: pd.DataFrame, name: Column, role: str, other: np.ndarray) -> str:
     start = f"Column '{name}' ({role}) must hold numbers, but"
     if (text := unreadable(values := column(table, name, role))).any():
         marks = " If a comma or a point marks decimals, give decimal= (--decimal) when reading."
-        is_marked = values[text].astype(str).str.fullmatch(r"[-+\d.,]+").all()
+        is_marked = bool(values[text].astype(str).str.fullmatch(r"[-+\d.,]+").all())
         return (
-            f"{start} has {quoted(values[text].unique(), 3)} on {name_rows(table, text)}. "
-            "Write plain numbers, and leave a cell empty where there is no value."
-            + marks
-            * bool(is_marked)
+            f"{start} has {quoted(values[text].unique(), 3)} on {name_rows(table, text)}. Write "
+            f"plain numbers, and leave a cell empty where there is no value.{marks * is_marked}"
         )
     return (
         f"{start} holds them as text or categories on {name_rows(table, other)}. "
@@ -153,7 +161,7 @@ def _not_numbers(table: pd.DataFrame, name: Any, role: str, other: np.ndarray) -
     )
 
 
-def warn_of_codes(table: pd.DataFrame, name: Any, counts: np.ndarray) -> None:
+def warn_of_codes(table: pd.DataFrame, name: Column, counts: np.ndarray) -> None:
     if (coded := np.isin(counts, (-99, -999, -9999, -99999))).any():
         warn(
             f"'{name}' is {counts[coded][0]:g} on {name_rows(table, coded)}, and is used as it "
@@ -161,7 +169,7 @@ def warn_of_codes(table: pd.DataFrame, name: Any, counts: np.ndarray) -> None:
         )
 
 
-def warn_of_census(name: Any) -> None:
+def warn_of_census(name: Column) -> None:
     warn(
         f"Every row has a value of '{name}', so the table is taken as a census and totals have no "
         "error. If the region has sites that were not surveyed, they need rows too: see "
@@ -169,7 +177,7 @@ def warn_of_census(name: Any) -> None:
     )
 
 
-def check_spellings(table: pd.DataFrame, name: Any) -> None:
+def check_spellings(table: pd.DataFrame, name: Column) -> None:
     """'High' and 'HIGH ' would otherwise become two levels without a word."""
     values = column(table, name, "a factor")
     for levels in names.spellings(values) if values.dtype.kind == "O" else ():
@@ -191,6 +199,6 @@ def has_geometry(table: pd.DataFrame | pd.Series) -> bool:
     return is_spatial and table.active_geometry_name in table.columns
 
 
-def column_list(given: Any) -> list[Any]:
+def column_list(given: Columns) -> list[Column]:
     """One column name or several, as a list."""
     return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]

@@ -1,10 +1,10 @@
 """Dates in their usual spellings. The order of day and month is never guessed."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import NaTType
 
 from stbayes.errors import InputError, quoted, warn
 from stbayes.tables import checks
@@ -24,7 +24,7 @@ _NAMED = re.compile(
 )
 
 
-def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
+def times(table: pd.DataFrame, name: checks.Column) -> tuple[np.ndarray, bool]:
     """Times as numbers, and whether they were dates. Dates count in days."""
     values = as_times(table, name)
     if values.dtype.kind != "M":
@@ -33,7 +33,7 @@ def times(table: pd.DataFrame, name: Any) -> tuple[np.ndarray, bool]:
     return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
 
 
-def as_times(table: pd.DataFrame, name: Any, dayfirst: bool | None = None) -> pd.Series:
+def as_times(table: pd.DataFrame, name: checks.Column, dayfirst: bool | None = None) -> pd.Series:
     """The time column, with text read as dates."""
     values = checks.complete(table, name, "time")
     if values.dtype.kind not in "biufM" and checks.unreadable(pd.Series(values.unique())).all():
@@ -41,7 +41,7 @@ def as_times(table: pd.DataFrame, name: Any, dayfirst: bool | None = None) -> pd
     return values
 
 
-def warn_of_packed_dates(table: pd.DataFrame, name: Any) -> None:
+def warn_of_packed_dates(table: pd.DataFrame, name: checks.Column) -> None:
     values = checks.column(table, name, "time")
     if values.dtype.kind in "iuf" and values.between(18000101, 22001231).all():
         warn(
@@ -67,7 +67,7 @@ def day_comes_first(values: pd.Series) -> bool | None:
     return None if days_lead == months_lead else days_lead
 
 
-def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
+def parse(table: pd.DataFrame, name: checks.Column, dayfirst: bool | None) -> pd.Series:
     codes, distinct = pd.factorize(checks.column(table, name, "time"))
     texts = [str(each).strip() for each in distinct]
     dayfirst = day_comes_first(pd.Series(texts)) if dayfirst is None else dayfirst
@@ -83,11 +83,8 @@ def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
             f"Column '{name}' (time) has '{texts[0]}', which could be a month or a winter. Write "
             "a winter as one year, or a month as a date like 2020-11-01."
         )
-    if short := [
-        t
-        for t in texts
-        if not re.search(r"\d{4}", t) and (_NUMERIC.fullmatch(t) or _NAMED.fullmatch(t))
-    ]:
+    with_days = (text for text in texts if _NUMERIC.fullmatch(text) or _NAMED.fullmatch(text))
+    if short := [text for text in with_days if not re.search(r"\d{4}", text)]:
         warn(
             f"Column '{name}' (time) has two-digit years: '{short[0]}' is read as "
             f"{str(_one(short[0], bool(dayfirst)))[:10]}. If that is wrong, write years in full."
@@ -102,7 +99,7 @@ def parse(table: pd.DataFrame, name: Any, dayfirst: bool | None) -> pd.Series:
     return pd.Series(read.take(codes, allow_fill=True, fill_value=pd.NaT), table.index, name=name)
 
 
-def _one(text: str, dayfirst: bool) -> Any:
+def _one(text: str, dayfirst: bool) -> pd.Timestamp | NaTType:
     if not re.search(r"\d{4}", text) and (found := _SHORT_YEAR.fullmatch(text)):
         if not (_NUMERIC.fullmatch(text) or _NAMED.fullmatch(text)):
             return pd.NaT

@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
 
-def match(name: Any, columns: Iterable[Any]) -> Any:
+def match(name: Hashable, columns: Iterable[Hashable]) -> Hashable:
     """The one column with this name but for case, accents and spaces. Failing that, the name."""
     columns = list(columns)
     if name in columns or not isinstance(name, str):
@@ -17,7 +16,7 @@ def match(name: Any, columns: Iterable[Any]) -> Any:
     return alike[0] if len(alike) == 1 else name
 
 
-def as_asked(table: pd.DataFrame, wanted: Iterable[Any]) -> pd.DataFrame:
+def as_asked(table: pd.DataFrame, wanted: Iterable[Hashable]) -> pd.DataFrame:
     """The table with its columns spelt as they are wanted."""
     wanted = [name for name in wanted if isinstance(name, str)]
     found = {match(name, table.columns): name for name in wanted}
@@ -28,9 +27,9 @@ def is_text(values: pd.Series) -> bool:
     return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "string"
 
 
-def spellings(values: pd.Series) -> list[list[Any]]:
+def spellings(values: pd.Series) -> list[list[Hashable]]:
     """Each set of levels that look like one, the commonest first."""
-    groups: dict[str, list[Any]] = {}
+    groups: dict[str, list[Hashable]] = {}
     for level, count in values.value_counts().items():
         plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
         groups.setdefault(plain, []).extend([level] * bool(count))
@@ -40,17 +39,12 @@ def spellings(values: pd.Series) -> list[list[Any]]:
 def merge_spellings(values: pd.Series) -> pd.Series:
     usual = {other: first for first, *rest in spellings(values) for other in rest}
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return (
-            values.astype(object)
-            .replace(usual)
-            .astype(values.dtype)
-            .cat.remove_categories(list(usual))
-        )
+        merged = values.astype(object).replace(usual).astype(values.dtype)
+        return merged.cat.remove_categories(list(usual))
     return values.replace(usual)
 
 
 def _folded(name: str) -> str:
-    letters = (
-        each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each)
-    )
+    decomposed = unicodedata.normalize("NFKD", name)
+    letters = (each for each in decomposed if not unicodedata.combining(each))
     return re.sub(r"[\s_.\u200b\ufeff-]+", "", "".join(letters).casefold())
