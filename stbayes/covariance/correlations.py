@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,41 +11,41 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from stbayes.covariance.matern import matern
-from stbayes.runtime import Array, namespace
+from stbayes.runtime import Array, Scalar, namespace
 
 # A correlation as the user chooses it: by name, or as a function of distance and range.
 Choice = str | Callable[..., Array]
 
 
-def exponential(distance: Array, scale: Array) -> Array:
+def exponential(distance: Array, scale: Scalar) -> Array:
     """exp(−u), with u = h / range. Higham et al. (2023), equations 5 and 6."""
     return namespace(distance, scale).exp(distance * (-1 / scale))
 
 
-def gaussian(distance: Array, scale: Array) -> Array:
+def gaussian(distance: Array, scale: Scalar) -> Array:
     """exp(−u²)."""
     return namespace(distance, scale).exp(distance**2 * (-1 / scale**2))
 
 
-def spherical(distance: Array, scale: Array) -> Array:
+def spherical(distance: Array, scale: Scalar) -> Array:
     """1 − 3u/2 + u³/2 up to u = 1, and zero beyond."""
     u = namespace(distance, scale).minimum(distance * (1 / scale), 1)
     return (1 - u) ** 2 * (1 + u / 2)
 
 
-def matern32(distance: Array, scale: Array) -> Array:
+def matern32(distance: Array, scale: Scalar) -> Array:
     """(1 + v) exp(−v), with v = √3 u: Matérn with smoothness 3/2."""
     v = distance * (3**0.5 / scale)
     return (1 + v) * namespace(v).exp(-v)
 
 
-def matern52(distance: Array, scale: Array) -> Array:
+def matern52(distance: Array, scale: Scalar) -> Array:
     """(1 + v + v²/3) exp(−v), with v = √5 u: Matérn with smoothness 5/2."""
     v = distance * (5**0.5 / scale)
     return (1 + v + v**2 / 3) * namespace(v).exp(-v)
 
 
-def ar1(distance: Array, coefficient: Array) -> Array:
+def ar1(distance: Array, coefficient: Scalar) -> Array:
     """φ^h at whole-number lags h, for φ of either sign."""
     xp = namespace(distance, coefficient)
     lag = xp.round(distance)
@@ -53,40 +53,44 @@ def ar1(distance: Array, coefficient: Array) -> Array:
     return xp.where(lag == 0, 1, coefficient ** xp.maximum(lag, 1))
 
 
-def powered_exponential(distance: Array, scale: Array, power: Array) -> Array:
+def powered_exponential(distance: Array, scale: Scalar, power: Scalar) -> Array:
     """exp(−u^α), for α up to 2."""
     return namespace(distance, scale, power).exp(-_power(distance / scale, power))
 
 
-def rational_quadratic(distance: Array, scale: Array) -> Array:
+def rational_quadratic(distance: Array, scale: Scalar) -> Array:
     """1 / (1 + u²)."""
     return 1 / (1 + distance**2 * (1 / scale**2))
 
 
-def wave(distance: Array, scale: Array) -> Array:
+def wave(distance: Array, scale: Scalar) -> Array:
     """sin(u) / u."""
     return namespace(distance, scale).sinc(distance * (1 / (math.pi * scale)))
 
 
-def tent(distance: Array, scale: Array) -> Array:
+def tent(distance: Array, scale: Scalar) -> Array:
     """1 − u up to u = 1, and zero beyond. It is valid in one dimension only."""
     return namespace(distance, scale).maximum(1 - distance * (1 / scale), 0)
 
 
-def power(distance: Array, scale: Array, exponent: Array) -> Array:
+def power(distance: Array, scale: Scalar, exponent: Scalar) -> Array:
     """1 − u^α, which stands in for the variogram h^α: see `Structure.covariance`."""
     return 1 - _power(distance / scale, exponent)
 
 
-def linear(distance: Array, scale: Array) -> Array:
+def linear(distance: Array, scale: Scalar) -> Array:
     """The same with α = 1."""
     return 1 - distance * (1 / scale)
 
 
-def _power(base: Array, exponent: Array) -> Array:
+def _power(base: Array, exponent: Scalar) -> Array:
     """With slopes of zero at a base of zero, where they would come out as NaN."""
     xp = namespace(base, exponent)
     return xp.where(base > 0, xp.where(base > 0, base, 1) ** exponent, 0)
+
+
+def _by_name(*functions: Callable[..., Array]) -> dict[str, Callable[..., Array]]:
+    return {function.__name__: function for function in functions}
 
 
 _ANYWHERE: list[Callable[..., Array]] = [
@@ -100,8 +104,8 @@ _ANYWHERE: list[Callable[..., Array]] = [
     rational_quadratic,
     wave,
 ]
-IN_SPACE = {function.__name__: function for function in (*_ANYWHERE, linear, power)}
-IN_TIME = {function.__name__: function for function in (*_ANYWHERE, tent, ar1)}
+IN_SPACE = _by_name(*_ANYWHERE, linear, power)
+IN_TIME = _by_name(*_ANYWHERE, tent, ar1)
 # Variograms that rise without end, and so have no covariance.
 INTRINSIC = ("linear", "power")
 # Those for which r(h₁ + h₂) = r(h₁) r(h₂), which makes a series Markov.
@@ -113,7 +117,7 @@ SHAPE_OF = {"matern": "smoothness", "powered_exponential": "power", "power": "po
 def distances(a: Array, b: Array) -> Array:
     """Euclidean distances (m, n) between sites (m, 2) and (n, 2), or times (m,) and (n,)."""
     if a.ndim == 1:
-        return abs(a[:, None] - b)
+        return cast(Array, abs(a[:, None] - b))
     if namespace(a, b) is np:
         return cdist(a, b)
     return jnp.sqrt((a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2)
@@ -124,14 +128,14 @@ def distances(a: Array, b: Array) -> Array:
 class Correlation:
     """A correlation function with values for its parameters."""
 
-    name: Any = field(metadata={"static": True})  # or a `Custom`
-    parameter: Array
-    shape: Array = None
+    name: Choice = field(metadata={"static": True})  # a function is a `Custom`
+    parameter: Scalar
+    shape: Scalar | None = None
     # The long axis's degrees anticlockwise from x, and the short range over the long one.
-    anisotropy: tuple[Array, Array] | None = None
+    anisotropy: tuple[Scalar, Scalar] | None = None
 
     def __call__(self, distance: Array) -> Array:
-        function: Any = {**IN_SPACE, **IN_TIME}.get(self.name, self.name)
+        function = {**IN_SPACE, **IN_TIME}[self.name] if isinstance(self.name, str) else self.name
         return function(distance, self.parameter, *[self.shape] * (self.shape is not None))
 
     def distances(self, a: Array, b: Array) -> Array:

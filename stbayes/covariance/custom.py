@@ -9,22 +9,21 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from stbayes.errors import InputError
-from stbayes.runtime import Array, float64, namespace
+from stbayes.runtime import Array, Scalar, float64, namespace
 
 
 @dataclass(frozen=True)
 class Custom:
     """function(distance, range), made safe at distance zero and for NumPy arrays."""
 
-    function: Callable[[Array, Array], Array]
+    function: Callable[[Array, Scalar], Array]
 
-    def __call__(self, distance: Array, scale: Array) -> Array:
+    def __call__(self, distance: Array, scale: Scalar) -> Array:
         if namespace(distance, scale) is np:
             with jax.enable_x64():
                 return np.asarray(self(jnp.asarray(distance, float), jnp.asarray(scale, float)))
-        return jnp.where(
-            distance > 0, self.function(jnp.where(distance > 0, distance, 1), scale), 1
-        )
+        is_apart = distance > 0
+        return jnp.where(is_apart, self.function(jnp.where(is_apart, distance, 1), scale), 1)
 
     def __str__(self) -> str:
         return getattr(self.function, "__name__", "custom")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 
 from stbayes.covariance.correlations import Correlation
-from stbayes.runtime import Array
+from stbayes.runtime import Array, Scalar
 
 # How a term behaves along one axis, and so which matrix it has there.
 SHARED = "shared"  # 11′: the same value everywhere
@@ -23,17 +23,17 @@ class Covariance:
     This covers equations 11 and 14 of Dumelle et al. (2021).
     """
 
-    weights: dict[tuple[str, str], Array]
+    weights: dict[tuple[str, str], Scalar]
     space: Correlation
     time: Correlation
     # A further variance (n,) for each surveyed row. Only the dense and diagonal solvers take it.
-    noise: Array = None
+    noise: Array | None = None
 
-    def weight(self, in_space: str, in_time: str) -> Array:
+    def weight(self, in_space: str, in_time: str) -> Scalar:
         return self.weights.get((in_space, in_time), 0.0)
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> Scalar:
         """The variance of a single cell."""
         return sum(self.weights.values())
 
@@ -51,6 +51,6 @@ class Covariance:
         return shared + correlated * self.space(distance) + independent * (distance == 0)
 
 
-def _mix(weights: list[Array], correlation: Correlation, distance: Array) -> Array:
+def _mix(weights: list[Scalar], correlation: Correlation, distance: Array) -> Array:
     shared, correlated, independent = weights
     return shared + correlated * correlation(distance) + independent * (distance == 0)

@@ -10,7 +10,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from stbayes.runtime import Array, namespace
+from stbayes.runtime import Array, Scalar, namespace
 
 SMOOTHNESS_LIMITS = (0.1, 10.0)
 
@@ -23,7 +23,7 @@ _LOG_WEIGHTS = np.log(_STEP[:, None] * np.append(0.5, np.ones(127)))
 _LOG_WEIGHTS -= 2 * np.exp(_LOG_V)[:, None] * np.sinh(_T / 2) ** 2
 
 
-def matern(distance: Array, scale: Array, smoothness: Array) -> Array:
+def matern(distance: Array, scale: Scalar, smoothness: Scalar) -> Array:
     """2^(1−ν) v^ν K_ν(v) / Γ(ν), with v = √(2ν) u."""
     xp = namespace(distance, scale, smoothness)
     gammaln = scipy.special.gammaln if xp is np else jax.scipy.special.gammaln

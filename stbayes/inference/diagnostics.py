@@ -22,10 +22,8 @@ def r_hat(draws: np.ndarray) -> float:
 
 def ess(draws: np.ndarray) -> float:
     """The bulk effective sample size, capped as in ArviZ."""
-    size, most = (
-        float(effective_sample_size(_normal_scores(draws))),
-        draws.size * np.log10(draws.size),
-    )
+    size = float(effective_sample_size(_normal_scores(draws)))
+    most = draws.size * np.log10(draws.size)
     return most if size < 0 else min(size, most)
 
 
@@ -54,9 +52,7 @@ def problems(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Iterator
             "parameter that the data hardly determine."
         )
     r_hats = {name: r_hat(values) for name, values in draws.items()}
-    if high := [
-        f"{name} ({value:.3f})" for name, value in r_hats.items() if not value <= MOST_R_HAT
-    ]:
+    if high := [f"{name} ({r:.3f})" for name, r in r_hats.items() if not r <= MOST_R_HAT]:
         yield (
             f"The chains disagree: R-hat is above {MOST_R_HAT} for {listing(high)}. Do not rely on "
             "the totals yet. Try more draws and warmup=500, or a simpler model."

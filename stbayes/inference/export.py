@@ -15,5 +15,4 @@ def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     groups = {name: group.assign_attrs(source) for name, group in groups.items()}
     if not importlib.metadata.version("arviz").startswith("0."):
         return xr.DataTree.from_dict(groups)
-    arviz: Any = importlib.import_module("arviz")
-    return arviz.InferenceData(**groups)
+    return importlib.import_module("arviz").InferenceData(**groups)

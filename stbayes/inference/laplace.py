@@ -1,6 +1,6 @@
 """A skewed Gaussian approximation to a posterior, around its mode."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from stbayes.errors import InputError
 from stbayes.inference.target import Target
-from stbayes.runtime import Array
+from stbayes.runtime import Array, Params
 
 # Each half-axis is stretched to match the posterior this many standard deviations out.
 _REACH = 2.0
@@ -49,7 +49,7 @@ class Approximation(NamedTuple):
         return self.mode + (left + right) @ self.axes.T
 
 
-def approximate(target: Target, starts: Sequence[Mapping[str, Array]]) -> Approximation:
+def approximate(target: Target, starts: Sequence[Params]) -> Approximation:
     """Find the best mode from these values of the model's sites, and measure its shape."""
     if not starts:
         return Approximation(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), True)
@@ -141,5 +141,5 @@ def resample(
 
 
 @jax.jit
-def _potentials(target: Target, positions: Array) -> Array:
+def _potentials(target: Target, positions: Array) -> jax.Array:
     return jax.lax.map(target.potential, positions)

@@ -7,24 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from stbayes.runtime import Array
-
 _MOST_STEPS = 100
 _TOLERANCE = 1e-17
 
 
 class Mode(NamedTuple):
-    position: Array  # (d,)
-    value: Array
-    hessian: Array  # (d, d)
-    step: Array  # the Newton step that is left, which stays long if the minimum is at infinity
+    position: jax.Array  # (d,)
+    value: jax.Array
+    hessian: jax.Array  # (d, d)
+    step: jax.Array  # the Newton step that is left, which stays long if the minimum is at infinity
 
 
-def newton_mode(function: Callable[[Array], Array], start: Array) -> Mode:
+# The place, what its step and the one before promised, and the number of steps.
+_State = tuple[Mode, jax.Array, jax.Array, jax.Array]
+
+
+def newton_mode(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> Mode:
     """Newton's method with step-halving. It is not differentiable: see `refine`."""
 
-    def examine(position: Array) -> tuple[Mode, Array]:
-        def slope(at: Array) -> tuple[Array, tuple[Array, Array]]:
+    def examine(position: jax.Array) -> tuple[Mode, jax.Array]:
+        def slope(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             value, gradient = jax.value_and_grad(function)(at)
             return gradient, (value, gradient)
 
@@ -32,30 +34,29 @@ def newton_mode(function: Callable[[Array], Array], start: Array) -> Mode:
         step = -_solve(hessian, gradient)
         return Mode(position, value, hessian, step), -gradient @ step
 
-    def is_going(state: tuple[Mode, Array, Array, Array]) -> Array:
+    def is_going(state: _State) -> jax.Array:
         _, promise, before, count = state
         # Close to the minimum each step squares the error, unless rounding has taken over.
         has_stalled = (promise < 1e-10) & (promise > before / 4)
         return (promise > _TOLERANCE) & ~has_stalled & (count < _MOST_STEPS)
 
-    def advance(state: tuple[Mode, Array, Array, Array]) -> tuple[Mode, Array, Array, Array]:
+    def advance(state: _State) -> _State:
         here, promise, _, count = state
         ceiling = here.value + 1e-12 * abs(here.value)
-        length = jax.lax.while_loop(
-            lambda t: (
-                (count > 0) & (t > 1e-12) & ~(function(here.position + t * here.step) <= ceiling)
-            ),
-            lambda t: t / 2,
-            1.0,
-        )
+
+        def overshoots(t: float) -> jax.Array:
+            return (count > 0) & (t > 1e-12) & ~(function(here.position + t * here.step) <= ceiling)
+
+        length = jax.lax.while_loop(overshoots, lambda t: t / 2, 1.0)
         return *examine(here.position + length * here.step), promise, count + 1
 
     # The first pass only examines the start, so that `examine` is compiled once.
     blank = Mode(start, jnp.zeros(()), jnp.zeros((len(start),) * 2), jnp.zeros_like(start))
-    return jax.lax.while_loop(is_going, advance, (blank, jnp.inf, jnp.inf, 0))[0]
+    unknown = jnp.asarray(jnp.inf)
+    return jax.lax.while_loop(is_going, advance, (blank, unknown, unknown, jnp.asarray(0)))[0]
 
 
-def refine(function: Callable[[Array], Array], mode: Mode) -> Array:
+def refine(function: Callable[[jax.Array], jax.Array], mode: Mode) -> jax.Array:
     """The mode's position, with its derivative in whatever the function depends on.
 
     At the mode a Newton step has length zero, and the slope that the implicit function theorem
@@ -66,7 +67,7 @@ def refine(function: Callable[[Array], Array], mode: Mode) -> Array:
     return mode.position - (step - jax.lax.stop_gradient(step))
 
 
-def _solve(hessian: Array, gradient: Array) -> Array:
+def _solve(hessian: jax.Array, gradient: jax.Array) -> jax.Array:
     """With a ridge that is negligible unless the Hessian is singular or not positive."""
     scale = jax.lax.rsqrt(jnp.maximum(abs(jnp.diagonal(hessian)), 1e-300))
     scaled, identity = hessian * scale * scale[:, None], jnp.eye(len(scale))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from stbayes.progress import Advance
+
 # A search has converged once a full Newton step promises less than this.
 TOLERANCE = 1e-7
 MAX_EVALUATIONS = 200
@@ -61,7 +63,7 @@ class Search:
 
     def step(self) -> None:
         here = self.point
-        there = self._evaluate(self._target(self._damping) if self._damping else self.destination)
+        there = self._evaluate(self.target(self._damping) if self._damping else self.destination)
         move = there.position - here.position
         if there.is_below(here):
             achieved = (here.value - there.value) / max(self._decrease(move), 1e-300)
@@ -88,7 +90,7 @@ class Search:
         if missed.is_finite:
             detour = Search(self._objective, missed, self._box)
             if missed.value - detour.promise < self.point.value:
-                return self._evaluate(detour._target(1e-3))
+                return self._evaluate(detour.target(1e-3))
         return missed
 
     def _plan(self) -> None:
@@ -105,13 +107,13 @@ class Search:
             hessian += np.outer(change, change) / (move @ change)
             hessian -= np.outer(expected, expected) / bend
         self._hessian = hessian
-        self.destination = self._target(0.0)
+        self.destination = self.target(0.0)
         self.promise = self._decrease(self.destination - self.point.position)
 
     def _decrease(self, move: np.ndarray) -> float:
         return float(-self.point.gradient @ move - move @ self._hessian @ move / 2)
 
-    def _target(self, damping: float) -> np.ndarray:
+    def target(self, damping: float) -> np.ndarray:
         """The minimum of the damped quadratic model within the box."""
         position, box = self.point.position, self._box
         lower = np.maximum(box.lower, position - box.stride / (1 + 4 * damping))
@@ -130,7 +132,7 @@ class Search:
         return np.select([result.active_mask < 0, result.active_mask > 0], [lower, upper], free)
 
 
-def race(searches: Sequence[Search], advance: Callable[[float], None]) -> Search:
+def race(searches: Sequence[Search], advance: Advance) -> Search:
     """Advance the searches in turn, and return the best. `advance` hears of each fraction done.
 
     One drops out when it has no hope of the lead, or is bound for the same place as the leader.

@@ -3,23 +3,28 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 
 from stbayes.inference.laplace import Approximation, evaluate
 from stbayes.inference.target import Target
+from stbayes.progress import Advance
 from stbayes.runtime import Array, in_parallel, namespace
 
 # Steps between returns to Python, where progress is shown and an interrupt is heard.
 _CHUNK = 10
 # A shorter warm-up learns a worse mass matrix than the Laplace approximation supplies.
 _WARMUP_TO_ADAPT_MASS = 400
+
+_Position = TypeVar("_Position", np.ndarray, jax.Array)
+_Frame = tuple[Array, Array]  # the approximation's mode and root
+_Progress = tuple[HMCState, dict[str, jax.Array]]  # with the record of the steps
 
 
 class Tuning(NamedTuple):
@@ -35,7 +40,7 @@ def run_chains(
     shape: tuple[int, int],
     seed: np.random.SeedSequence,
     parallel: bool,
-    advance: Callable[[float], None],
+    advance: Advance,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Positions (chains, draws, d), and the sampler's statistics under ArviZ's names."""
     chains, draws = shape
@@ -51,25 +56,20 @@ def run_chains(
             advance(1 / (chains * chunks))
 
     runs = in_parallel(chain, seed.spawn(chains), parallel)
-    record = {
-        name: np.array(
-            [np.concatenate([c[name] for c in run])[tuning.warmup : length] for run in runs]
-        )
-        for name in runs[0][0]
-    }
+    record, kept = {}, slice(tuning.warmup, length)
+    for name in runs[0][0]:
+        record[name] = np.array([np.concatenate([c[name] for c in run])[kept] for run in runs])
     record["tree_depth"] = np.floor(np.log2(record["n_steps"])).astype(int) + 1
     return _place(frame, record.pop("position")), record
 
 
-def _place(frame: tuple[Array, Array], whitened: Array) -> Array:
+def _place(frame: _Frame, whitened: _Position) -> _Position:
     mode, root = frame
     parts = [mode + whitened[..., : len(mode)] @ root.T, whitened[..., len(mode) :]]
     return namespace(*parts).concatenate(parts, axis=-1)
 
 
-def _scatter(
-    target: Target, frame: tuple[Array, Array], scores: int, rng: np.random.Generator
-) -> ParamInfo:
+def _scatter(target: Target, frame: _Frame, scores: int, rng: np.random.Generator) -> ParamInfo:
     """A start about a standard deviation from the mode, so that R-hat can tell chains apart."""
     count = len(frame[0])
     offset = rng.normal(size=count + scores)
@@ -77,12 +77,13 @@ def _scatter(
         value, gradient = evaluate(target, _place(frame, start))
         if np.isfinite(value):
             break
-    return ParamInfo(
-        start, np.float64(value), np.append(gradient[:count] @ frame[1], gradient[count:])
-    )
+    whitened = np.append(gradient[:count] @ frame[1], gradient[count:])
+    return ParamInfo(start, np.float64(value), whitened)
 
 
-def _kernel(potential: Any, start: ParamInfo, key: Array, tuning: Tuning) -> tuple[Any, Any]:
+def _kernel(
+    potential: Callable[[jax.Array], jax.Array], start: ParamInfo, key: jax.Array, tuning: Tuning
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     initialise, step = hmc(potential, algo="NUTS")
     state = initialise(
         start,
@@ -98,28 +99,27 @@ def _kernel(potential: Any, start: ParamInfo, key: Array, tuning: Tuning) -> tup
 
 
 @functools.partial(jax.jit, static_argnames="tuning")
-def _begin(start: ParamInfo, key: Array, tuning: Tuning) -> Any:
+def _begin(start: ParamInfo, key: jax.Array, tuning: Tuning) -> HMCState:
     state = _kernel(jnp.sum, start, key, tuning)[0]  # The start brings its own potential.
     if tuning.warmup >= _WARMUP_TO_ADAPT_MASS:
         return state
     # NumPyro restarts the step size's tuning in each window, which leaves only the last few steps
     # to settle it. With no mass matrix to learn, the whole warm-up can be that last window.
     last = len(build_adaptation_schedule(tuning.warmup)) - 1
-    return state._replace(
-        adapt_state=state.adapt_state._replace(window_idx=state.adapt_state.window_idx + last)
-    )
+    adapting = state.adapt_state
+    return state._replace(adapt_state=adapting._replace(window_idx=adapting.window_idx + last))
 
 
 @functools.partial(jax.jit, static_argnames="tuning")
-def _continue(target: Target, frame: tuple[Array, Array], state: Any, tuning: Tuning) -> Any:
-    def potential(whitened: Array) -> Array:
+def _continue(target: Target, frame: _Frame, state: HMCState, tuning: Tuning) -> _Progress:
+    def potential(whitened: jax.Array) -> jax.Array:
         return target.potential(_place(frame, whitened))
 
     # NumPyro's step function takes its settings from a call to its initialiser.
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)
     step = _kernel(potential, here, state.rng_key, tuning)[1]
 
-    def advance(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+    def advance(state: HMCState, _: None) -> _Progress:
         state = step(state)
         return state, {
             "position": state.z,

@@ -4,7 +4,6 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -13,7 +12,7 @@ from numpyro.distributions import constraints
 from stbayes.errors import InputError
 
 
-def check_is_distribution(name: str, prior: Any) -> None:
+def check_is_distribution(name: str, prior: object) -> None:
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior for '{name}' must be a NumPyro distribution, such as "
@@ -51,7 +50,7 @@ def check_has_mode(priors: Mapping[str, dist.Distribution]) -> None:
         else:
             edges = [edge for edge in support_limits(prior) if math.isfinite(edge)]
             unchecked = copy.copy(prior)
-            unchecked._validate_args = False  # NumPyro would mask an open edge.
+            unchecked._validate_args = False  # noqa: SLF001  (else NumPyro masks an open edge)
             # A transformed distribution's base still complains of the edge.
             with warnings.catch_warnings(action="ignore"):
                 is_unbounded = any(unchecked.log_prob(edge) == np.inf for edge in edges)

@@ -1,19 +1,19 @@
 """Draws from a NumPyro model's posterior, by NUTS or by the Laplace approximation."""
 
 import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from stbayes.errors import InputError, check_choice, check_count
+from stbayes.errors import InputError, check_choice, check_count, check_probability
 from stbayes.inference import laplace, nuts
 from stbayes.inference.target import Target
-from stbayes.runtime import Array, available_memory
+from stbayes.progress import Advance
+from stbayes.runtime import Array, Params, available_memory
 
 LAPLACE_NODES = 256
 
@@ -36,11 +36,7 @@ class Sampler:
         check_choice("method", self.method, ["nuts", "laplace"])
         for name, least in (("draws", 8), ("warmup", 0), ("chains", 1), ("seed", 0)):
             check_count(name, getattr(self, name), least)
-        accept: Any = self.target_accept
-        if not isinstance(accept, numbers.Real) or not 0 < float(accept) < 1:
-            raise InputError(
-                f"target_accept must lie between 0 and 1, such as 0.95, not {accept!r}."
-            )
+        check_probability("target_accept", self.target_accept, "0.95")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,7 +50,7 @@ class Sampler:
     def coords(self) -> dict[str, np.ndarray]:
         return {"chain": np.arange(self.chains), "draw": np.arange(self.draws)}
 
-    def label(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
+    def label(self, draws: np.ndarray, **coords: ArrayLike) -> xr.DataArray:
         """Draws (chains × draws, ...) over `chain`, `draw` and the named dimensions."""
         coords = {**self.coords, **coords}
         return xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), coords, list(coords))
@@ -84,13 +80,13 @@ class Draws:
 
 def draw_posterior(
     target: Target,
-    starts: Sequence[Mapping[str, Array]],
+    starts: Sequence[Params],
     sampler: Sampler,
     seed: np.random.SeedSequence,
     parallel: bool,
-    advance: Callable[[float], None],
+    advance: Advance,
     resample: bool = False,
-    widen: Callable[[Mapping[str, Array]], tuple[Target, int]] | None = None,
+    widen: Callable[[Mapping[str, jax.Array]], tuple[Target, int]] | None = None,
 ) -> Draws:
     """With `resample`, for targets that are cheap, Laplace draws are importance-resampled.
 
@@ -103,18 +99,15 @@ def draw_posterior(
         at_mode = _values(target, approximation.mode[None])
         target, scores = widen({name: values[0] for name, values in at_mode.items()})
         target = jax.device_put(target)
-    if sampler.method == "laplace" and resample:
-        size, rng = math.prod(sampler.shape), np.random.default_rng(seed)
-        positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
-        advance(1)
-        nodes = jax.device_get(_values(target, positions))
-        return Draws(nodes, size, {}, approximation.converged, effective)
     if sampler.method == "laplace":
-        positions = laplace.nodes(approximation, LAPLACE_NODES, np.random.default_rng(seed))
-        positions = positions[: sampler.chains * sampler.draws]
+        size, rng = math.prod(sampler.shape), np.random.default_rng(seed)
+        if resample:
+            positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
+        else:
+            positions, effective = laplace.nodes(approximation, LAPLACE_NODES, rng)[:size], math.inf
         advance(1)
         nodes = jax.device_get(_values(target, positions))
-        return Draws(nodes, len(positions), found_mode=approximation.converged)
+        return Draws(nodes, len(positions), {}, approximation.converged, effective)
     tuning = nuts.Tuning(int(sampler.warmup), float(sampler.target_accept), scores)
     positions, statistics = nuts.run_chains(
         target, approximation, tuning, sampler.shape, seed, parallel, advance
@@ -124,6 +117,6 @@ def draw_posterior(
 
 
 @jax.jit
-def _values(target: Target, positions: Array) -> dict[str, Array]:
+def _values(target: Target, positions: Array) -> dict[str, jax.Array]:
     values = jax.lax.map(target.values, positions)
     return {name: value for name, value in values.items() if name != "scores"}

@@ -1,18 +1,26 @@
 """A NumPyro model's posterior as a density over one unconstrained vector."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.scipy.stats import norm
 from numpyro import handlers
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import Distribution, biject_to, constraints
 
-from stbayes.runtime import Array, running_model
+from stbayes.runtime import Array, Params, Scalar, running_model
+
+
+class _Site(TypedDict):
+    type: str
+    name: str
+    fn: Distribution
+    value: jax.Array
+    is_observed: bool
 
 
 @jax.tree_util.register_dataclass
@@ -25,21 +33,21 @@ class Target:
     """
 
     model: Callable[[], None]  # a pytree, so that its data are arguments under `jit`
-    units: dict[str, Array]  # typical sizes of sites that range over all real numbers
+    units: Params  # typical sizes of sites that range over all real numbers
 
-    def potential(self, position: Array) -> Array:
+    def potential(self, position: Array) -> jax.Array:
         """Minus the log posterior density, up to a constant."""
         trace, log_jacobian = self._run(position)
         sites = (site for site in trace.values() if site["type"] == "sample")
         density = log_jacobian + sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in sites)
         return jnp.where(jnp.isnan(density), jnp.inf, -density)
 
-    def values(self, position: Array) -> dict[str, Array]:
+    def values(self, position: Array) -> dict[str, jax.Array]:
         """The value of each latent and deterministic site."""
         trace = self._run(position)[0]
         return {name: site["value"] for name, site in trace.items() if not site.get("is_observed")}
 
-    def position(self, values: Mapping[str, Array]) -> Array:
+    def position(self, values: Params) -> jax.Array:
         """The inverse of `values`."""
         with running_model:
             trace = handlers.trace(handlers.substitute(self.model, dict(values))).get_trace()
@@ -50,10 +58,10 @@ class Target:
         ]
         return jnp.concatenate(parts)
 
-    def _run(self, position: Array) -> tuple[dict[str, Any], Array]:
+    def _run(self, position: Array) -> tuple[dict[str, _Site], Scalar]:
         used, log_jacobians = 0, []
 
-        def substitute(site: dict[str, Any]) -> Array:
+        def substitute(site: _Site) -> Array | None:
             nonlocal used
             if not _is_latent(site):
                 return None
@@ -71,11 +79,11 @@ class Target:
         return trace, sum(log_jacobians)
 
 
-def _is_latent(site: dict[str, Any]) -> bool:
+def _is_latent(site: _Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _constrain(support: Any, score: Array, unit: Array) -> tuple[Array, Array]:
+def _constrain(support: constraints.Constraint, score: Array, unit: Scalar) -> tuple[Array, Array]:
     """A site's value, and the log Jacobian up to a constant."""
     if isinstance(support, type(constraints.simplex)):
         # Stick-breaking: under a flat Dirichlet, break k takes a Beta(1, K − k) share of the rest.
@@ -91,7 +99,7 @@ def _constrain(support: Any, score: Array, unit: Array) -> tuple[Array, Array]:
     return value, biject_to(support).log_abs_det_jacobian(score, value)
 
 
-def _unconstrain(support: Any, value: Array, unit: Array) -> Array:
+def _unconstrain(support: constraints.Constraint, value: Array, unit: Scalar) -> Array:
     if isinstance(support, type(constraints.simplex)):
         left = jnp.cumsum(value[::-1])[::-1]
         return -ndtri((left[1:] / left[:-1]) ** jnp.arange(len(value) - 1, 0, -1))

@@ -30,11 +30,8 @@ def choose_solver(name: str, structure: Structure, cells: Cells) -> type[Solver]
         )
     runtime.keep_freed_memory()
     size, available = size_of(cells), runtime.available_memory()
-    costs = {
-        solver.name: solver.cost(size)
-        for solver in SOLVERS.values()
-        if not solver.objection(structure)
-    }
+    suited = (solver for solver in SOLVERS.values() if not solver.objection(structure))
+    costs = {solver.name: solver.cost(size) for solver in suited}
     feasible = sorted((c.seconds, n) for n, c in costs.items() if c.memory <= available)
     for _, candidate in feasible:
         if name in ("auto", candidate):

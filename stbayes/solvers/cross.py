@@ -4,13 +4,13 @@ This is what totals need of the unsurveyed cells. It runs in NumPy, so that no n
 compilation, and its memory does not grow with the square of anything.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
 from stbayes.covariance.correlations import distances
 from stbayes.covariance.kronecker import KINDS, Covariance
+from stbayes.progress import Advance
+from stbayes.runtime import Array
 from stbayes.survey.cells import Cells
 
 # Work arrays of this many entries stay in the processor's cache.
@@ -31,22 +31,18 @@ class CrossProduct:
         slices, slice_index = np.unique(codes, return_inverse=True)
         total_index, time_index = np.divmod(slices, times)
         self._times, self._time_index = columns.times, time_index
-        by_site = sparse.csr_array(
-            (entries.data, (columns.site_index[entries.row], slice_index)),
-            shape=(sites, len(slices)),
-        )
+        places = columns.site_index[entries.row], slice_index
+        by_site = sparse.csr_array((entries.data, places), shape=(sites, len(slices)))
         self._slice_sums = by_site.sum(axis=0)
         self._at_same_site = _same_sites(rows.sites, columns.sites) @ by_site
         is_full = by_site.nnz > 0.05 * sites * len(slices)
         self._by_site = by_site.toarray() if is_full else by_site
-        self._join_slices = sparse.csr_array(
-            (np.ones(len(slices)), (np.arange(len(slices)), total_index)),
-            shape=(len(slices), weights.shape[1]),
-        )
+        joins = np.ones(len(slices)), (np.arange(len(slices)), total_index)
+        self._join_slices = sparse.csr_array(joins, shape=(len(slices), weights.shape[1]))
         self._row_order = np.argsort(rows.site_index, kind="stable")
         self._site_starts = np.append(0, np.cumsum(np.bincount(rows.site_index)))
 
-    def __call__(self, covariance: Covariance, advance: Callable[[float], None]) -> np.ndarray:
+    def __call__(self, covariance: Covariance, advance: Advance) -> np.ndarray:
         """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
         rows, (slices, totals) = self._rows, self._join_slices.shape
         product = np.empty((len(rows), totals))
@@ -68,7 +64,7 @@ class CrossProduct:
             advance((last - first) / len(rows.sites))
         return product
 
-    def _in_time(self, covariance: Covariance, time_index: np.ndarray) -> list[np.ndarray]:
+    def _in_time(self, covariance: Covariance, time_index: np.ndarray) -> list[Array]:
         """For each kind of space matrix, its factor (rows, slices) in time."""
         times, index = np.unique(time_index, return_inverse=True)
         lag = distances(self._rows.times[times], self._times)
@@ -77,7 +73,6 @@ class CrossProduct:
 
 def _same_sites(a: np.ndarray, b: np.ndarray) -> sparse.csr_array:
     """A matrix with ones where site i of `a` is site j of `b`."""
-    _, in_a, in_b = np.intersect1d(
-        a @ [1, 1j], b @ [1, 1j], assume_unique=True, return_indices=True
-    )
+    a, b = a @ [1, 1j], b @ [1, 1j]
+    _, in_a, in_b = np.intersect1d(a, b, assume_unique=True, return_indices=True)
     return sparse.csr_array((np.ones(len(in_a)), (in_a, in_b)), shape=(len(a), len(b)))

@@ -21,7 +21,7 @@ from stbayes.solvers.interface import Cost, Factor, Size, Solver
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DenseSolver(Solver):
+class DenseSolver(Solver[jax.Array]):
     """Each step runs in `dense_host` where it can, and in plain JAX elsewhere."""
 
     name = "dense"
@@ -37,7 +37,7 @@ class DenseSolver(Solver):
             holds_gil=n < 200,
         )
 
-    def factor(self, covariance: Covariance) -> Factor:
+    def factor(self, covariance: Covariance) -> Factor[jax.Array]:
         tables, n = self._tables(covariance), len(self.cells)
         noise = jnp.zeros(n) if covariance.noise is None else covariance.noise * self.is_real
         if _on_host(tables.space):
@@ -46,19 +46,21 @@ class DenseSolver(Solver):
         upper = jnp.linalg.cholesky(self._matrix(tables) + jnp.diag(noise), upper=True)
         return Factor(2 * jnp.log(jnp.diagonal(upper)).sum(), upper)
 
-    def solve(self, factor: Factor, columns: Array) -> Array:
+    def solve(self, factor: Factor[jax.Array], columns: Array) -> jax.Array:
         if _on_host(factor.parts):
             rows = columns.T.astype(factor.parts.dtype)
             return _call_host(dense_host.solve, _like(rows.shape), factor.parts, self.size, rows).T
         return cho_solve((factor.parts, False), columns)
 
-    def inverse_diagonal(self, factor: Factor) -> Array:
+    def inverse_diagonal(self, factor: Factor[jax.Array]) -> jax.Array:
         n = len(self.cells)
         if _on_host(factor.parts):
             return _call_host(dense_host.inverse_diagonal, _like((n,)), factor.parts, self.size)
         return jnp.diagonal(self.solve(factor, jnp.eye(n))) * self.is_real
 
-    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
+    def gradient(
+        self, covariance: Covariance, factor: Factor[jax.Array], columns: Array
+    ) -> Covariance:
         tables, pull_back = jax.vjp(self._tables, covariance)
         if _on_host(factor.parts):
             shapes = (Tables(*(_like(table.shape) for table in tables)), _like((len(self.cells),)))
@@ -71,7 +73,7 @@ class DenseSolver(Solver):
         gradient = pull_back(in_tables)[0]
         return gradient if covariance.noise is None else replace(gradient, noise=in_noise)
 
-    def matrix(self, covariance: Covariance) -> Array:
+    def matrix(self, covariance: Covariance) -> jax.Array:
         """Σ (n, n) in plain JAX, with an identity matrix in the padding."""
         return self._matrix(self._tables(covariance))
 
@@ -79,13 +81,13 @@ class DenseSolver(Solver):
     def _rows(self) -> tuple[Array, Array, Array]:
         return self.cells.site_index, self.cells.time_index, self.size
 
-    def _tables(self, covariance: Covariance) -> Tables:
+    def _tables(self, covariance: Covariance) -> Tables[Array]:
         sites, times = jnp.asarray(self.cells.sites), jnp.asarray(self.cells.times)
         lag = distances(times, times)
         in_time = (covariance.across_time(kind, lag) for kind in KINDS)
         return Tables(covariance.space.between(sites, sites), *in_time)
 
-    def _matrix(self, tables: Tables) -> Array:
+    def _matrix(self, tables: Tables[Array]) -> jax.Array:
         site, time = self.cells.site_index, self.cells.time_index
         shared, correlated, independent = (table[time][:, time] for table in tables[1:])
         matrix = shared + correlated * tables.space[site][:, site]
@@ -101,13 +103,13 @@ def _like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
-def _call_host(step: Callable[..., None], shapes: Any, *arguments: Any) -> Any:
+def _call_host(step: Callable[..., None], shapes: object, *arguments: object) -> Any:
     return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
 
 
 @functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
 def _on_buffers(step: Callable[..., None]) -> Callable[..., None]:
-    def callback(_context: Any, *buffers: Any) -> None:
+    def callback(_context: object, *buffers: object) -> None:
         step(*jax.tree.map(np.asarray, buffers))
 
     return callback

@@ -8,25 +8,27 @@ A factor's buffer holds U, of the true size, packed at its start.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from stbayes.runtime import Array, serial_blas
+from stbayes.runtime import serial_blas
 from stbayes.solvers import lapack
 
 # Below this order a second BLAS thread costs more than it gains.
 THREADED_ORDER = 1200
 
+Matrix = TypeVar("Matrix")
 
-class Tables(NamedTuple):
+
+class Tables(NamedTuple, Generic[Matrix]):
     """Σ = 11′ ⊗ shared + R_s ⊗ correlated + I ⊗ independent, before cells are picked from it."""
 
-    space: Array  # R_s (S, S)
-    shared: Array  # (T, T)
-    correlated: Array  # (T, T)
-    independent: Array  # (T, T)
+    space: Matrix  # R_s (S, S)
+    shared: Matrix  # (T, T)
+    correlated: Matrix  # (T, T)
+    independent: Matrix  # (T, T)
 
 
 class _Layout:
@@ -42,12 +44,12 @@ class _Layout:
 
 
 def factor(
-    outputs: tuple[Array, Array],
-    tables: Tables,
-    noise: Array,
-    site: Array,
-    time: Array,
-    size: Array,
+    outputs: tuple[np.ndarray, np.ndarray],
+    tables: Tables[np.ndarray],
+    noise: np.ndarray,
+    site: np.ndarray,
+    time: np.ndarray,
+    size: int,
 ) -> None:
     log_det, buffer = outputs
     layout = _layout(tables, site[:size], time[:size])
@@ -64,26 +66,26 @@ def factor(
     log_det[...] = 2 * np.log(matrix.diagonal()).sum() if regular else np.nan
 
 
-def solve(output: Array, buffer: Array, size: Array, rows: Array) -> None:
+def solve(output: np.ndarray, buffer: np.ndarray, size: int, rows: np.ndarray) -> None:
     output[...] = rows
     with serial_blas(size < THREADED_ORDER):
         lapack.solve(_unpack(buffer, size), output)
 
 
-def inverse_diagonal(output: Array, buffer: Array, size: Array) -> None:
+def inverse_diagonal(output: np.ndarray, buffer: np.ndarray, size: int) -> None:
     output[size:] = 0
     with serial_blas(size < THREADED_ORDER):
         output[:size] = _inverse(buffer, size).diagonal()
 
 
 def gradient(
-    outputs: tuple[Tables, Array],
-    buffer: Array,
-    tables: Tables,
-    site: Array,
-    time: Array,
-    size: Array,
-    rows: Array,
+    outputs: tuple[Tables[np.ndarray], np.ndarray],
+    buffer: np.ndarray,
+    tables: Tables[np.ndarray],
+    site: np.ndarray,
+    time: np.ndarray,
+    size: int,
+    rows: np.ndarray,
 ) -> None:
     """Sum G = Σ⁻¹ − BB′ back into the tables: the transpose of building Σ from them.
 
@@ -99,14 +101,14 @@ def gradient(
         half.ravel()[:: size + 1] /= 2
         np.multiply(2, by_time @ (by_time @ half).T, out=out.shared)
         at_pairs = 2 * half.ravel()[layout.pairs]
-        out.independent.flat = np.bincount(layout.pair_times, at_pairs, out.independent.size)
+        out.independent.flat[:] = np.bincount(layout.pair_times, at_pairs, out.independent.size)
         np.multiply(half, _expand(tables.space, layout.site, work), out=work)
         np.multiply(2, by_time @ (by_time @ work).T, out=out.correlated)
         half *= _expand(2 * tables.correlated, layout.time, work)
         out.space[...] = by_site @ (by_site @ half).T
 
 
-def _layout(tables: Tables, site: np.ndarray, time: np.ndarray) -> _Layout:
+def _layout(tables: Tables[np.ndarray], site: np.ndarray, time: np.ndarray) -> _Layout:
     index = np.array([site, time], dtype=np.int64)
     return _cached_layout(index.tobytes(), len(tables.space), len(tables.shared))
 
@@ -117,11 +119,11 @@ def _cached_layout(index: bytes, sites: int, times: int) -> _Layout:
     return _Layout(site, time, sites, times)
 
 
-def _unpack(buffer: Array, size: Array) -> np.ndarray:
+def _unpack(buffer: np.ndarray, size: int) -> np.ndarray:
     return buffer.reshape(-1)[: int(size) ** 2].reshape(size, size)
 
 
-def _inverse(buffer: Array, size: Array) -> np.ndarray:
+def _inverse(buffer: np.ndarray, size: int) -> np.ndarray:
     """The upper triangle of Σ⁻¹, with zeros below."""
     inverse = np.zeros((size, size))
     lapack.copy_triangle(_unpack(buffer, size), inverse)

@@ -13,7 +13,7 @@ from stbayes.solvers.interface import Cost, Factor, Size, Solver
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DiagonalSolver(Solver):
+class DiagonalSolver(Solver[jax.Array]):
     name = "diagonal"
 
     # Some JAX versions take dataclasses with like fields for one type, and would then run the
@@ -28,23 +28,25 @@ class DiagonalSolver(Solver):
     def objection(structure: Structure) -> str | None:
         return None if structure.name == "independent" else 'it needs covariance="independent"'
 
-    def factor(self, covariance: Covariance) -> Factor:
+    def factor(self, covariance: Covariance) -> Factor[jax.Array]:
         variances = self._variances(covariance)
         return Factor(jnp.sum(self.is_real * jnp.log(variances)), variances)
 
-    def solve(self, factor: Factor, columns: Array) -> Array:
-        return columns / factor.parts[:, None]
+    def solve(self, factor: Factor[jax.Array], columns: Array) -> jax.Array:
+        return jnp.divide(columns, factor.parts[:, None])
 
-    def inverse_diagonal(self, factor: Factor) -> Array:
+    def inverse_diagonal(self, factor: Factor[jax.Array]) -> jax.Array:
         return self.is_real / factor.parts
 
-    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
+    def gradient(
+        self, covariance: Covariance, factor: Factor[jax.Array], columns: Array
+    ) -> Covariance:
         slope = self.inverse_diagonal(factor) - jnp.sum(columns**2, axis=1)
         return jax.grad(lambda covariance: slope @ self._variances(covariance))(covariance)
 
-    def multiply(self, covariance: Covariance, columns: Array) -> Array:
+    def multiply(self, covariance: Covariance, columns: Array) -> jax.Array:
         return self._variances(covariance)[:, None] * columns
 
-    def _variances(self, covariance: Covariance) -> Array:
+    def _variances(self, covariance: Covariance) -> jax.Array:
         noise = jnp.zeros(len(self.cells)) if covariance.noise is None else covariance.noise
-        return covariance.variance + noise
+        return jnp.add(covariance.variance, noise)

@@ -27,16 +27,16 @@ from stbayes.runtime import Array
 class Axis(NamedTuple):
     """A correlation matrix's eigenvectors and eigenvalues, and the vector of ones among them."""
 
-    vectors: Array
-    values: Array
-    ones: Array
+    vectors: jax.Array
+    values: jax.Array
+    ones: jax.Array
 
     @classmethod
     def of(cls, correlation: Array) -> "Axis":
         values, vectors = jnp.linalg.eigh(correlation, symmetrize_input=False)
         return cls(vectors, jnp.maximum(values, 0), vectors.sum(axis=0))
 
-    def rotate_back(self, matrix: Array) -> Array:
+    def rotate_back(self, matrix: jax.Array) -> jax.Array:
         return self.vectors @ matrix @ self.vectors.T
 
 
@@ -47,8 +47,8 @@ class Traces(NamedTuple):
     derivative in R_s, and `time` (3, T, T) that in each Aᵢ, both in the eigenbasis.
     """
 
-    space: Array
-    time: Array
+    space: jax.Array
+    time: jax.Array
 
     def minus(self, other: "Traces") -> "Traces":
         return Traces(self.space - other.space, self.time - other.time)
@@ -59,13 +59,13 @@ class Precision(NamedTuple):
 
     space: Axis
     time: Axis
-    g: Array  # (S, T)
-    w: Array  # (S, T)
-    kappa: Array  # (S,)
-    damping: Array  # 1 / (1 + aᵢ v′wᵢ), so that Dᵢ⁻¹v = dampingᵢ wᵢ
-    h: Array  # (T, T)
-    c: Array  # (T, T)
-    log_det: Array  # of the covariance
+    g: jax.Array  # (S, T)
+    w: jax.Array  # (S, T)
+    kappa: jax.Array  # (S,)
+    damping: jax.Array  # 1 / (1 + aᵢ v′wᵢ), so that Dᵢ⁻¹v = dampingᵢ wᵢ
+    h: jax.Array  # (T, T)
+    c: jax.Array  # (T, T)
+    log_det: jax.Array  # of the covariance
 
     @classmethod
     def of(cls, covariance: Covariance, space: Axis, time: Axis) -> "Precision":
@@ -88,14 +88,14 @@ class Precision(NamedTuple):
         log_det = jnp.where(diagonal.min() > noise, log_det, jnp.nan)
         return cls(space, time, g, w, kappa, 1 / (1 + growth), h, _transposed(half) @ half, log_det)
 
-    def rotate(self, grids: Array) -> Array:
+    def rotate(self, grids: jax.Array) -> jax.Array:
         """Grids (S, k, T) from sites and times into the eigenbasis."""
         return jnp.tensordot(_transposed(self.space.vectors), grids @ self.time.vectors, axes=1)
 
-    def rotate_back(self, grids: Array) -> Array:
+    def rotate_back(self, grids: jax.Array) -> jax.Array:
         return jnp.tensordot(self.space.vectors, grids, axes=1) @ self.time.vectors.T
 
-    def apply(self, grids: Array) -> Array:
+    def apply(self, grids: jax.Array) -> jax.Array:
         """Q times each grid (S, k, T)."""
         u, g, w, kappa = self.space.ones, self.g, self.w, self.kappa[:, None]
         scaled = g[:, None] * grids
@@ -104,7 +104,7 @@ class Precision(NamedTuple):
         along_v -= kappa * u[:, None] * (w @ shift.T)
         return scaled - (u[:, None] * g)[:, None] * shift - along_v[:, :, None] * w[:, None]
 
-    def sum_blocks(self, weights: Array) -> Array:
+    def sum_blocks(self, weights: jax.Array) -> jax.Array:
         """Σᵢ weightsᵢ Dᵢ⁻¹ (T, T)."""
         return _sum_blocks(self.g, self.w, self.kappa, weights)
 
@@ -115,18 +115,16 @@ class Precision(NamedTuple):
         wcw = wc @ w.T
 
         # In space, entry (i, k) is tr(Qᵢₖ A), with A = flat vv′ + diag(n) what multiplies R_s.
-        flat, n = (
-            covariance.weight(CORRELATED, SHARED),
-            _spectrum(covariance, CORRELATED, self.time),
-        )
+        flat = covariance.weight(CORRELATED, SHARED)
+        n = _spectrum(covariance, CORRELATED, self.time)
         wnw = (w * n) @ w.T
         cross = (g * n) @ (w * wc).T * kappa
         coupled = (g * (n * jnp.diagonal(self.c))) @ g.T - cross - cross.T
-        coupled += wcw * (jnp.outer(kappa, kappa) * wnw + flat * jnp.outer(*[self.damping] * 2))
+        coupled += wcw * (jnp.outer(kappa, kappa) * wnw + flat * jnp.outer(*(self.damping,) * 2))
         own = g @ n - kappa * jnp.diagonal(wnw) + flat * self.damping * (w @ self.time.ones)
         space = jnp.diag(own) - jnp.outer(u, u) * coupled
 
-        def diagonal_in_space(m: Array) -> Array:
+        def diagonal_in_space(m: jax.Array) -> jax.Array:
             """Σᵢ mᵢ Qᵢᵢ = Σᵢ mᵢ Dᵢ⁻¹ − Σᵢ mᵢuᵢ² Dᵢ⁻¹ C Dᵢ⁻¹."""
             z = (m * u**2)[:, None]
             left = z * kappa[:, None] * (g * wc - (kappa * jnp.diagonal(wcw))[:, None] * w / 2)
@@ -137,7 +135,7 @@ class Precision(NamedTuple):
         others = (diagonal_in_space(m) for m in (self.space.values, jnp.ones_like(u)))
         return Traces(space, jnp.stack([shared, *others]))
 
-    def traces_of(self, covariance: Covariance, grids: Array) -> Traces:
+    def traces_of(self, covariance: Covariance, grids: jax.Array) -> Traces:
         """The traces for G = BB′, with the columns of B given as grids (S, k, T)."""
         along_u, along_v = jnp.tensordot(self.space.ones, grids, axes=1), grids @ self.time.ones
         scaled = (grids * _spectrum(covariance, CORRELATED, self.time)).reshape(len(grids), -1)
@@ -149,16 +147,16 @@ class Precision(NamedTuple):
         return Traces(space, jnp.stack([along_u.T @ along_u, weighted @ rows, columns @ rows]))
 
 
-def _transposed(matrix: Array) -> Array:
+def _transposed(matrix: jax.Array) -> jax.Array:
     """A real copy: XLA's product of a transposed left factor takes over twice as long."""
     return jax.lax.optimization_barrier(matrix.T)
 
 
-def _spectrum(covariance: Covariance, in_space: str, time: Axis) -> Array:
+def _spectrum(covariance: Covariance, in_space: str, time: Axis) -> jax.Array:
     """The diagonal part (T,) of the time matrix that goes with one kind of space matrix."""
     correlated = covariance.weight(in_space, CORRELATED)
     return correlated * time.values + covariance.weight(in_space, INDEPENDENT)
 
 
-def _sum_blocks(g: Array, w: Array, kappa: Array, weights: Array) -> Array:
+def _sum_blocks(g: jax.Array, w: jax.Array, kappa: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.diag(weights @ g) - (_transposed(w) * (weights * kappa)) @ w

@@ -8,7 +8,7 @@ sites, with noise of covariance B. Steps may be uneven.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,19 +23,22 @@ from stbayes.solvers.interface import Cost, Factor, Size, Solver
 from stbayes.solvers.products import decays
 from stbayes.survey.cells import Cells
 
+_Pair = tuple[jax.Array, jax.Array]
+_Arrays = tuple[jax.Array, ...]
+
 
 class _Step(NamedTuple):
     """What the filter keeps of each time. F is the covariance of that time's innovations."""
 
-    sites: Array  # (w,), outside the grid where fewer sites were surveyed
-    decay: Array  # φ, on to the next time
-    whiten: Array  # W (w, w), with W′W = F⁻¹
-    gain: Array  # G (w, 2S), so that the update takes G′G off the state's covariance
+    sites: jax.Array  # (w,), outside the grid where fewer sites were surveyed
+    decay: jax.Array  # φ, on to the next time
+    whiten: jax.Array  # W (w, w), with W′W = F⁻¹
+    gain: jax.Array  # G (w, 2S), so that the update takes G′G off the state's covariance
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FilterSolver(Solver):
+class FilterSolver(Solver[_Step]):
     name = "filter"
 
     rows: Array  # (T, w): the rows observed at each time, then an index past the last row
@@ -65,12 +68,12 @@ class FilterSolver(Solver):
             return f"it needs time_corr 'exponential' or 'ar1', not '{structure.time_corr}'"
         return None
 
-    def factor(self, covariance: Covariance) -> Factor:
+    def factor(self, covariance: Covariance) -> Factor[_Step]:
         staying, decaying, noise = self._across_space(covariance)
         stationary, count = block_diag(decaying, staying), len(noise)
         floor = self.rows.shape[1] * jnp.finfo(noise.dtype).eps * covariance.variance
 
-        def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
+        def step(state: jax.Array, inputs: _Pair) -> tuple[jax.Array, tuple[jax.Array, _Step]]:
             sites, decay = inputs
             pick, seen = jax.nn.one_hot(sites, count), sites < count
             cross = pick @ (state[:count] + state[count:])
@@ -85,22 +88,21 @@ class FilterSolver(Solver):
             return state, (log_det, _Step(sites, decay, whiten, gain))
 
         sites = jnp.asarray(self.cells.site_index).at[self.rows].get(mode="fill", fill_value=count)
-        _, (log_dets, steps) = jax.lax.scan(
-            step, stationary, (sites, decays(covariance.time, self.cells.times))
-        )
-        return Factor(log_dets.sum(), steps)
+        inputs = sites, decays(covariance.time, self.cells.times)
+        outputs = jax.lax.scan(step, stationary, inputs)[1]
+        return Factor(outputs[0].sum(), outputs[1])
 
-    def solve(self, factor: Factor, columns: Array) -> Array:
+    def solve(self, factor: Factor[_Step], columns: Array) -> jax.Array:
         """The filter whitens the columns, and the smoother applies the transpose of that."""
         count = len(self.cells.sites)
 
-        def forward(mean: Array, inputs: tuple[_Step, Array]) -> tuple[Array, Array]:
+        def forward(mean: jax.Array, inputs: tuple[_Step, jax.Array]) -> _Pair:
             step, values = inputs
             predicted = jax.nn.one_hot(step.sites, count) @ (mean[:count] + mean[count:])
             white = step.whiten @ (values - predicted)
             return _transition(step.decay, count)[:, None] * (mean + step.gain.T @ white), white
 
-        def backward(later: Array, inputs: tuple[_Step, Array]) -> tuple[Array, Array]:
+        def backward(later: jax.Array, inputs: tuple[_Step, jax.Array]) -> _Pair:
             step, white = inputs
             later *= _transition(step.decay, count)[:, None]
             solved = step.whiten.T @ (white - step.gain @ later)
@@ -111,25 +113,25 @@ class FilterSolver(Solver):
         white = jax.lax.scan(forward, start, (factor.parts, values))[1]
         return self._by_row(jax.lax.scan(backward, start, (factor.parts, white), reverse=True)[1])
 
-    def inverse_diagonal(self, factor: Factor) -> Array:
+    def inverse_diagonal(self, factor: Factor[_Step]) -> jax.Array:
         return self._by_row(self._smooth(factor.parts, jnp.zeros(len(self.rows)))[2])
 
-    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
-        def decay(parameter: Array) -> Array:
+    def gradient(self, covariance: Covariance, factor: Factor[_Step], columns: Array) -> Covariance:
+        def decay(parameter: jax.Array) -> jax.Array:
             return decays(Correlation(covariance.time.name, parameter), self.cells.times)
 
         parameter = jnp.asarray(covariance.time.parameter)
         decay_slopes = jax.jvp(decay, (parameter,), (jnp.ones_like(parameter),))[1]
         in_matrices, in_parameter, _ = self._smooth(factor.parts, decay_slopes)
 
-        def linearised(covariance: Covariance) -> Array:
+        def linearised(covariance: Covariance) -> jax.Array:
             log_det = sum(map(jnp.vdot, in_matrices, self._across_space(covariance)))
             log_det += in_parameter * covariance.time.parameter
             return log_det - jnp.vdot(columns, self.multiply(covariance, columns))
 
         return jax.grad(linearised)(covariance)
 
-    def _smooth(self, steps: _Step, decay_slopes: Array) -> tuple[list[Array], Array, Array]:
+    def _smooth(self, steps: _Step, decay_slopes: Array) -> tuple[_Arrays, jax.Array, jax.Array]:
         """The derivatives of log|Σ| in (K, A, B) and in the time parameter, and diag(Σ⁻¹).
 
         This is the disturbance smoother. `info` is the derivative of the later times' part of
@@ -139,7 +141,7 @@ class FilterSolver(Solver):
         count = len(self.cells.sites)
         is_decaying = (jnp.arange(2 * count) < count)[:, None]
 
-        def backward(carry: Any, inputs: tuple[_Step, Array]) -> tuple[Any, Any]:
+        def backward(carry: _Arrays, inputs: tuple[_Step, Array]) -> tuple[_Arrays, _Pair]:
             info, pull, in_decaying, in_noise = carry
             step, slope = inputs
             scale = _transition(step.decay, count)
@@ -157,10 +159,10 @@ class FilterSolver(Solver):
             return carry, (jnp.vdot(step.gain @ pull, step.gain), diagonal)
 
         large, small = jnp.zeros((2 * count, 2 * count)), jnp.zeros((count, count))
-        (info, _, in_decaying, in_noise), (in_parameter, diagonal) = jax.lax.scan(
-            backward, (large, large, small, small), (steps, decay_slopes), reverse=True
-        )
-        in_matrices = [info[count:, count:], in_decaying + info[:count, :count], in_noise]
+        start: _Arrays = (large, large, small, small)
+        end, by_time = jax.lax.scan(backward, start, (steps, decay_slopes), reverse=True)
+        (info, _, in_decaying, in_noise), (in_parameter, diagonal) = end, by_time
+        in_matrices = info[count:, count:], in_decaying + info[:count, :count], in_noise
         return in_matrices, in_parameter.sum(), diagonal
 
     def _across_space(self, covariance: Covariance) -> list[Array]:
@@ -168,11 +170,11 @@ class FilterSolver(Solver):
         distance = covariance.space.distances(*[jnp.asarray(self.cells.sites)] * 2)
         return [covariance.across_space(kind, distance) for kind in KINDS]
 
-    def _by_row(self, by_time: Array) -> Array:
+    def _by_row(self, by_time: jax.Array) -> jax.Array:
         by_row = jnp.zeros((len(self.cells), *by_time.shape[2:]))
         return by_row.at[self.rows].set(by_time, mode="drop")
 
 
-def _transition(decay: Array, sites: int) -> Array:
+def _transition(decay: jax.Array, sites: int) -> jax.Array:
     """The diagonal (2S,) of the matrix that moves the state on by one time."""
     return jnp.where(jnp.arange(2 * sites) < sites, decay, 1)

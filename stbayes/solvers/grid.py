@@ -9,7 +9,7 @@ blocking (Dumelle et al. 2021, equation 18). With E picking out those cells and 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,18 +25,21 @@ from stbayes.solvers.interface import Cost, Factor, Size, Solver
 from stbayes.solvers.products import from_grid, to_grid
 from stbayes.survey.cells import Cells
 
+T = TypeVar("T")
+_Pair = tuple[jax.Array, jax.Array]
+
 # Missing cells are handled in batches of grids with about this many entries in all.
 _BATCH_ENTRIES = 2**20
 
 
 class _Parts(NamedTuple):
     precision: Precision
-    gaps: Array  # the lower Cholesky factor of M
+    gaps: jax.Array | None  # the lower Cholesky factor of M
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class GridSolver(Solver):
+class GridSolver(Solver[_Parts]):
     name = "grid"
 
     # The missing cells (batches, batch size). Padding points outside the grid.
@@ -73,14 +76,14 @@ class GridSolver(Solver):
     def objection(structure: Structure) -> str | None:
         return "it needs a model with times" if structure.name == "spatial" else None
 
-    def factor(self, covariance: Covariance) -> Factor:
+    def factor(self, covariance: Covariance) -> Factor[_Parts]:
         in_space, in_time = self._correlations(covariance)
         precision = Precision.of(covariance, Axis.of(in_space), Axis.of(in_time))
         count = self.gap_sites.size
         if not count:
             return Factor(precision.log_det, _Parts(precision, None))
 
-        def rows_of_m(batch: tuple[Array, Array]) -> Array:
+        def rows_of_m(batch: _Pair) -> jax.Array:
             left, right = _eigenvector_rows(precision, *batch)
             return self._at_gaps(precision, precision.apply(left.T[:, :, None] * right)).T
 
@@ -90,7 +93,7 @@ class GridSolver(Solver):
         log_det = precision.log_det + 2 * jnp.log(jnp.diagonal(lower)).sum()
         return Factor(log_det, _Parts(precision, lower))
 
-    def solve(self, factor: Factor, columns: Array) -> Array:
+    def solve(self, factor: Factor[_Parts], columns: Array) -> jax.Array:
         precision, lower = factor.parts
         solved = precision.apply(precision.rotate(to_grid(self.cells, columns)))
         if lower is not None:
@@ -98,48 +101,48 @@ class GridSolver(Solver):
             solved -= precision.apply(self._from_gaps(precision, fill))
         return from_grid(self.cells, precision.rotate_back(solved))
 
-    def solve_precisely(self, covariance: Covariance, factor: Factor, columns: Array) -> Array:
+    def solve_precisely(
+        self, covariance: Covariance, factor: Factor[_Parts], columns: Array
+    ) -> jax.Array:
         """One round of refinement wins back the digits that the updates lose to a small nugget."""
         solved = self.solve(factor, columns)
         return solved + self.solve(factor, columns - self.multiply(covariance, solved))
 
-    def inverse_diagonal(self, factor: Factor) -> Array:
+    def inverse_diagonal(self, factor: Factor[_Parts]) -> jax.Array:
         precision = factor.parts.precision
         in_space, in_time = precision.space.vectors, precision.time.vectors
 
-        def woodbury_term(site: Array) -> Array:
+        def woodbury_term(site: jax.Array) -> jax.Array:
             rows = in_time @ precision.sum_blocks(site * precision.space.ones)
             return jnp.sum(rows @ precision.c * rows, axis=1)
 
+        def subtract(total: jax.Array, grids: jax.Array) -> jax.Array:
+            return total - jnp.sum(precision.rotate_back(grids) ** 2, axis=1)
+
         blocks = precision.g @ (in_time**2).T
         blocks -= precision.kappa[:, None] * (precision.w @ in_time.T) ** 2
-        diagonal = self._subtract_gap_terms(
-            factor.parts,
-            in_space**2 @ blocks - jax.lax.map(woodbury_term, in_space),
-            lambda total, grids: total - jnp.sum(precision.rotate_back(grids) ** 2, axis=1),
-        )
+        complete = in_space**2 @ blocks - jax.lax.map(woodbury_term, in_space)
+        diagonal = self._subtract_gap_terms(factor.parts, complete, subtract)
         return from_grid(self.cells, diagonal[:, None])[:, 0]
 
-    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
+    def gradient(
+        self, covariance: Covariance, factor: Factor[_Parts], columns: Array
+    ) -> Covariance:
         """In closed form, since the derivative of `eigh` fails at repeated eigenvalues."""
         precision = factor.parts.precision
 
-        def subtract(traces: Traces, grids: Array) -> Traces:
+        def subtract(traces: Traces, grids: jax.Array) -> Traces:
             return traces.minus(precision.traces_of(covariance, grids))
 
-        traces = subtract(
-            precision.traces(covariance), precision.rotate(to_grid(self.cells, columns))
-        )
+        own = precision.traces(covariance)
+        traces = subtract(own, precision.rotate(to_grid(self.cells, columns)))
         traces = self._subtract_gap_terms(factor.parts, traces, subtract)
         in_space = precision.space.rotate_back(traces.space)
         in_time = [precision.time.rotate_back(matrix) for matrix in traces.time]
         lag = distances(self.cells.times, self.cells.times)
 
-        def linearised(covariance: Covariance) -> Array:
-            terms = (
-                jnp.vdot(trace, covariance.across_time(kind, lag))
-                for kind, trace in zip(KINDS, in_time, strict=True)
-            )
+        def linearised(covariance: Covariance) -> jax.Array:
+            terms = map(jnp.vdot, in_time, (covariance.across_time(kind, lag) for kind in KINDS))
             return jnp.vdot(in_space, self._correlations(covariance)[0]) + sum(terms)
 
         # The branch also keeps XLA from fusing these sums with the matrix products above, which
@@ -155,14 +158,16 @@ class GridSolver(Solver):
         sites, times = self.cells.sites, self.cells.times
         return covariance.space.between(sites, sites), covariance.time.between(times, times)
 
-    def _subtract_gap_terms(self, parts: _Parts, total: Any, subtract: Callable[..., Any]) -> Any:
+    def _subtract_gap_terms(
+        self, parts: _Parts, total: T, subtract: Callable[[T, jax.Array], T]
+    ) -> T:
         """Fold `subtract` over batches of the columns of F, where FF′ = QE M⁻¹ E′Q."""
         precision, lower = parts
         if lower is None:
             return total
         rows = solve_triangular(lower, jnp.eye(len(lower)), lower=True)
 
-        def step(total: Any, batch: Array) -> tuple[Any, None]:
+        def step(total: T, batch: jax.Array) -> tuple[T, None]:
             return subtract(total, precision.apply(self._from_gaps(precision, batch.T))), None
 
         return jax.lax.scan(step, total, rows.reshape(*self.gap_sites.shape, -1))[0]
@@ -172,7 +177,7 @@ class GridSolver(Solver):
         """Whether visiting each missing cell is cheaper than rotating a whole grid."""
         return self.gap_sites.size < sum(self.cells.shape)
 
-    def _at_gaps(self, precision: Precision, grids: Array) -> Array:
+    def _at_gaps(self, precision: Precision, grids: jax.Array) -> jax.Array:
         """E′ (m, k) applied to grids (S, k, T) in the eigenbasis."""
         sites, times = self.gap_sites.ravel(), self.gap_times.ravel()
         if self._few_gaps:
@@ -180,7 +185,7 @@ class GridSolver(Solver):
             return jnp.einsum("mkt,mt->mk", jnp.tensordot(left, grids, axes=1), right)
         return precision.rotate_back(grids).at[sites, :, times].get(mode="fill", fill_value=0)
 
-    def _from_gaps(self, precision: Precision, values: Array) -> Array:
+    def _from_gaps(self, precision: Precision, values: jax.Array) -> jax.Array:
         """E applied to values (m, k), as grids (S, k, T) in the eigenbasis."""
         sites, times = self.gap_sites.ravel(), self.gap_times.ravel()
         if self._few_gaps:
@@ -190,11 +195,9 @@ class GridSolver(Solver):
         return precision.rotate(grids.at[sites, :, times].set(values, mode="drop"))
 
 
-def _eigenvector_rows(precision: Precision, sites: Array, times: Array) -> tuple[Array, Array]:
-    return (
-        precision.space.vectors.at[sites].get(mode="fill", fill_value=0),
-        precision.time.vectors.at[times].get(mode="fill", fill_value=0),
-    )
+def _eigenvector_rows(precision: Precision, sites: Array, times: Array) -> _Pair:
+    left, right = precision.space.vectors.at[sites], precision.time.vectors.at[times]
+    return left.get(mode="fill", fill_value=0), right.get(mode="fill", fill_value=0)
 
 
 def _batches(missing: int, cells: int) -> tuple[int, int]:

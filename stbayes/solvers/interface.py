@@ -2,8 +2,9 @@
 
 import abc
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,15 +14,17 @@ from stbayes.runtime import Array, bucket
 from stbayes.solvers import products
 from stbayes.survey.cells import Cells
 
+Parts = TypeVar("Parts")  # what a solver keeps of a factorisation
+
 # All surveys up to this size share their compiled code.
 _SMALL = 64
 
 
-class Factor(NamedTuple):
+class Factor(NamedTuple, Generic[Parts]):
     """Σ, factorised. `log_det` is log|Σ|, and is not finite if the factorisation failed."""
 
-    log_det: Array
-    parts: Any
+    log_det: jax.Array
+    parts: Parts
 
 
 class Size(NamedTuple):
@@ -45,7 +48,7 @@ class Cost(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solver(abc.ABC):
+class Solver(abc.ABC, Generic[Parts]):
     """Exact linear algebra on the covariance Σ of a fixed set of cells. An immutable pytree.
 
     The first `size` of the cells are real. Any others are padding, which lets surveys of similar
@@ -60,10 +63,8 @@ class Solver(abc.ABC):
     @classmethod
     def build(cls, cells: Cells, padded: bool) -> "Solver":
         """Prepare for these cells, which are NumPy arrays."""
-        lengths = (
-            *(bucket(max(n, _SMALL)) for n in (len(cells), cells.shape[0])),
-            bucket(cells.shape[1]),
-        )
+        sites, times = cells.shape
+        lengths = bucket(max(len(cells), _SMALL)), bucket(max(sites, _SMALL)), bucket(times)
         return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
 
     @staticmethod
@@ -77,36 +78,36 @@ class Solver(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def factor(self, covariance: Covariance) -> Factor:
+    def factor(self, covariance: Covariance) -> Factor[Parts]:
         """Factorise Σ. This is never differentiated: see `gradient`."""
 
     @abc.abstractmethod
-    def solve(self, factor: Factor, columns: Array) -> Array:
+    def solve(self, factor: Factor[Parts], columns: Array) -> jax.Array:
         """Σ⁻¹B for B (n, k)."""
 
-    def solve_precisely(self, covariance: Covariance, factor: Factor, columns: Array) -> Array:
+    def solve_precisely(
+        self, covariance: Covariance, factor: Factor[Parts], columns: Array
+    ) -> jax.Array:
         """Σ⁻¹B for kriging variances, which are small differences of large numbers."""
         return self.solve(factor, columns)
 
     @abc.abstractmethod
-    def inverse_diagonal(self, factor: Factor) -> Array:
+    def inverse_diagonal(self, factor: Factor[Parts]) -> jax.Array:
         """diag(Σ⁻¹), of shape (n,)."""
 
     @abc.abstractmethod
-    def gradient(self, covariance: Covariance, factor: Factor, columns: Array) -> Covariance:
+    def gradient(self, covariance: Covariance, factor: Factor[Parts], columns: Array) -> Covariance:
         """The gradient of log|Σ| − tr(B′ΣB) in the covariance's parameters, for fixed B (n, k).
 
         Every Gaussian likelihood's gradient has this form, for a suitable B.
         """
 
-    def multiply(self, covariance: Covariance, columns: Array) -> Array:
+    def multiply(self, covariance: Covariance, columns: Array) -> jax.Array:
         """ΣB for B (n, k). Autodiff may pass through this."""
-        product = products.multiply(covariance, self.cells, columns)
-        return (
-            product if covariance.noise is None else product + covariance.noise[:, None] * columns
-        )
+        product, noise = products.multiply(covariance, self.cells, columns), covariance.noise
+        return product if noise is None else product + noise[:, None] * columns
 
     @property
-    def is_real(self) -> Array:
+    def is_real(self) -> jax.Array:
         """Which rows (n,) are not padding."""
         return jnp.arange(len(self.cells)) < self.size

@@ -6,7 +6,7 @@ by side. Here a symmetric or triangular matrix lives in its upper triangle, with
 
 import ctypes
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -44,7 +44,7 @@ def subtract_squares(matrix: np.ndarray, rows: np.ndarray) -> None:
 
 
 def _call(name: str, *arguments: bytes | int | np.ndarray) -> None:
-    pointers: list[Any] = []
+    pointers: list[object] = []
     for item in arguments:
         if isinstance(item, np.ndarray):
             if not item.flags.c_contiguous or item.dtype not in (np.float64, np.intc):
@@ -56,13 +56,11 @@ def _call(name: str, *arguments: bytes | int | np.ndarray) -> None:
 
 
 @functools.cache
-def _routine(name: str) -> Any:
+def _routine(name: str) -> Callable[..., None]:
     """A routine from the tables of C pointers that SciPy exports for Cython."""
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )(capsule)
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )(capsule, signature)
+    gives_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    gives_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = gives_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = gives_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(address)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,26 @@ class Problem(NamedTuple):
     response: Array  # y (n,)
 
 
+class Working(NamedTuple):
+    """Gaussian data that say of the surface what the counts say."""
+
+    response: Array  # z (n,)
+    noise: Array  # 1 / W (n,)
+
+
 class Solution(NamedTuple):
     """Generalised least squares. The REML projection is P = Σ⁻¹ − CC′."""
 
     factor: Factor
-    coefficients: Array  # β̂ (p,)
-    root: Array  # L (p, p), with LL′ = (X′Σ⁻¹X)⁻¹
-    correction: Array  # C = Σ⁻¹XL (n, p)
-    weights: Array  # a = Py = Σ⁻¹(y − Xβ̂) (n,)
-    quadratic: Array  # y′Py
-    working: Any = None  # for counts, the Gaussian data that this is the solution for
+    coefficients: jax.Array  # β̂ (p,)
+    root: jax.Array  # L (p, p), with LL′ = (X′Σ⁻¹X)⁻¹
+    correction: jax.Array  # C = Σ⁻¹XL (n, p)
+    weights: jax.Array  # a = Py = Σ⁻¹(y − Xβ̂) (n,)
+    quadratic: jax.Array  # y′Py
+    working: Working | None = None  # for counts, the data that this is the solution for
+
+
+_Inputs = tuple[Problem, Solver, Solution]
 
 
 def least_squares(solver: Solver, problem: Problem) -> Solution:
@@ -44,27 +54,26 @@ def least_squares(solver: Solver, problem: Problem) -> Solution:
 
 def solve_differentiably(
     solver: Solver, covariance: Covariance, factor: Factor, columns: Array
-) -> Array:
+) -> jax.Array:
     """Σ⁻¹B, with derivatives in Σ and B by implicit differentiation."""
+    multiply = functools.partial(solver.multiply, covariance)
     return jax.lax.custom_linear_solve(
-        functools.partial(solver.multiply, covariance),
-        columns,
-        lambda _, columns: solver.solve(factor, columns),
-        symmetric=True,
+        multiply, columns, lambda _, columns: solver.solve(factor, columns), symmetric=True
     )
 
 
-def from_solves(factor: Factor, design: Array, response: Array, solved: Array) -> Solution:
+def from_solves(factor: Factor, design: Array, response: Array, solved: jax.Array) -> Solution:
     """The solution, given Σ⁻¹[X, y]."""
-    information = jax.lax.linalg.cholesky(design.T @ solved[:, :-1], symmetrize_input=False)
+    gram = jnp.matmul(design.T, solved[:, :-1])
+    information = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
     root = solve_triangular(information, jnp.eye(len(information)), lower=True).T
     correction = solved[:, :-1] @ root
     score = response @ correction
     weights = solved[:, -1] - correction @ score
-    return Solution(factor, root @ score, root, correction, weights, response @ weights)
+    return Solution(factor, root @ score, root, correction, weights, jnp.matmul(response, weights))
 
 
-def _value(restricted: bool, solver: Solver, solution: Solution) -> Array:
+def _value(restricted: bool, solver: Solver, solution: Solution) -> jax.Array:
     """−2ℓ = log|Σ| + y′Py + n log 2π, and for REML also log|X′Σ⁻¹X| − p log 2π.
 
     Dumelle et al. (2021), equations 19 and 20.
@@ -79,13 +88,15 @@ def _value(restricted: bool, solver: Solver, solution: Solution) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_likelihood(restricted: bool, problem: Problem, solver: Solver, solution: Solution) -> Array:
+def log_likelihood(
+    restricted: bool, problem: Problem, solver: Solver, solution: Solution
+) -> jax.Array:
     """ℓ with β integrated out under a flat prior (`restricted`), or else at β̂."""
     return _value(restricted, solver, solution)
 
 
 @log_likelihood.defjvp
-def _tangent(restricted: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tangent(restricted: bool, primals: _Inputs, tangents: _Inputs) -> tuple[jax.Array, jax.Array]:
     gradient = _gradient(restricted, *primals)
     products = jax.tree.map(lambda slope, step: jnp.sum(slope * step), gradient, tangents[0])
     value = log_likelihood(restricted, *primals)
@@ -105,11 +116,13 @@ def _gradient(restricted: bool, problem: Problem, solver: Solver, solution: Solu
 
 
 @_gradient.defjvp
-def _second_derivative(restricted: bool, primals: Any, tangents: Any) -> tuple[Problem, Problem]:
+def _second_derivative(
+    restricted: bool, primals: _Inputs, tangents: _Inputs
+) -> tuple[Problem, Problem]:
     """Hessians are rare, so they take plain autodiff through an n × n matrix on every solver."""
     problem, solver, _ = primals
 
-    def plain(problem: Problem) -> Array:
+    def plain(problem: Problem) -> jax.Array:
         covariance, design, response = problem
         lower = jnp.linalg.cholesky(DenseSolver(solver.cells, solver.size).matrix(covariance))
         solved = jax.scipy.linalg.cho_solve((lower, True), jnp.column_stack([design, response]))
@@ -119,7 +132,7 @@ def _second_derivative(restricted: bool, primals: Any, tangents: Any) -> tuple[P
     return jax.jvp(jax.grad(plain), (problem,), (tangents[0],))
 
 
-def average_information(solver: Solver, solution: Solution, changes: Array) -> Array:
+def average_information(solver: Solver, solution: Solution, changes: Array) -> jax.Array:
     """½ a′ Σᵢ P Σⱼ a (k, k), given the columns Σᵢa (n, k) with Σᵢ = ∂Σ/∂θᵢ.
 
     It is the mean of the observed and expected information, less terms that average to zero, and

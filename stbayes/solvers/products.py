@@ -14,11 +14,11 @@ from stbayes.survey.cells import Cells
 LONG_SERIES = 128
 
 
-def multiply(covariance: Covariance, cells: Cells, columns: Array) -> Array:
+def multiply(covariance: Covariance, cells: Cells, columns: Array) -> jax.Array:
     """ΣB for B (n, k)."""
     sites = jnp.asarray(cells.sites)
     in_space = covariance.space.between(sites, sites)
-    space: dict[str, Callable[[Array], Array]] = {
+    space: dict[str, Callable[[jax.Array], jax.Array]] = {
         SHARED: lambda grid: grid.sum(axis=0, keepdims=True),
         CORRELATED: lambda grid: jnp.tensordot(in_space, grid, axes=1),
         INDEPENDENT: lambda grid: grid,
@@ -33,26 +33,28 @@ def multiply(covariance: Covariance, cells: Cells, columns: Array) -> Array:
     return from_grid(cells, jnp.broadcast_to(product, grid.shape))
 
 
-def to_grid(cells: Cells, columns: Array) -> Array:
+def to_grid(cells: Cells, columns: Array) -> jax.Array:
     """Columns (n, k) as grids (S, k, T), with zeros in the cells that have no row."""
     grid = jnp.zeros((len(cells.sites), columns.shape[1], len(cells.times)))
     return grid.at[cells.site_index, :, cells.time_index].set(columns, mode="drop")
 
 
-def from_grid(cells: Cells, grid: Array) -> Array:
+def from_grid(cells: Cells, grid: jax.Array) -> jax.Array:
     return grid.at[cells.site_index, :, cells.time_index].get(mode="fill", fill_value=0)
 
 
-def decays(correlation: Correlation, times: Array) -> Array:
+def decays(correlation: Correlation, times: Array) -> jax.Array:
     """The correlation (T,) of each time with the next, and zero for the last."""
     return jnp.append(correlation(jnp.abs(jnp.diff(times))), 0)
 
 
-def _correlate_in_time(correlation: Correlation, times: Array, grid: Array) -> Array:
+def _correlate_in_time(correlation: Correlation, times: Array, grid: jax.Array) -> jax.Array:
     if correlation.name not in MARKOV or len(times) <= LONG_SERIES:
         return grid @ correlation(distances(times, times))
 
-    def accumulate(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def accumulate(
+        total: jax.Array, inputs: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         decay, values = inputs
         return (decay * total + values,) * 2
 
