@@ -18,6 +18,7 @@ from numpyro.distributions import transforms
 
 from stbayes.errors import InputError
 from stbayes.priors import StandardDeviationPrior
+from stbayes.runtime import Json
 from stbayes.tables.checks import has_geometry
 
 _DISTRIBUTIONS = (
@@ -26,7 +27,7 @@ _DISTRIBUTIONS = (
     "LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution "
     "TransformedDistribution"
 )
-_PRIORS: dict[str, Any] = {
+_PRIORS: dict[str, type] = {
     **{name: getattr(dist, name) for name in _DISTRIBUTIONS.split()},
     **{n: getattr(transforms, n) for n in ("PowerTransform", "ExpTransform", "SigmoidTransform")},
     "StandardDeviationPrior": StandardDeviationPrior,
@@ -37,7 +38,7 @@ class Encoder:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
 
-    def __call__(self, value: Any, name: str) -> Any:
+    def __call__(self, value: object, name: str) -> Json:
         """`name` only makes the arrays easy to find for someone who opens the file."""
         if isinstance(value, np.generic | jax.Array):
             value = np.asarray(value)
@@ -66,7 +67,7 @@ class Encoder:
             return {"table": self._table(value, name)}
         return self._other(value, name)
 
-    def _other(self, value: Any, name: str) -> Any:
+    def _other(self, value: object, name: str) -> Json:
         kind = type(value).__name__
         if _PRIORS.get(kind) is type(value):
             names = [n for n in inspect.signature(type(value)).parameters if n != "validate_args"]
@@ -85,7 +86,7 @@ class Encoder:
         # Such as a list or a time of day in a column that no model can use.
         return str(value)
 
-    def _table(self, table: pd.DataFrame, name: str) -> Any:
+    def _table(self, table: pd.DataFrame, name: str) -> Json:
         levels = [table.index.get_level_values(n).to_series() for n in range(table.index.nlevels)]
         is_spatial = has_geometry(table)
         return {
@@ -95,7 +96,7 @@ class Encoder:
             "geometry": [table.active_geometry_name, self(table.crs, name)] if is_spatial else None,
         }
 
-    def _column(self, values: pd.Series, name: str) -> Any:
+    def _column(self, values: pd.Series, name: str) -> Json:
         if isinstance(values.dtype, pd.CategoricalDtype):
             levels = self._column(values.cat.categories.to_series(), name)
             return {"factor": [self(values.cat.codes.to_numpy(), name), levels, values.cat.ordered]}
@@ -104,12 +105,10 @@ class Encoder:
             ticks = (values.dt.tz_convert(None) if zone else values).to_numpy()
             return {"dates": [self(ticks.view("i8"), name), values.dt.unit, zone]}
         if values.dtype.kind in "biuf":
-            plain = (
-                values.to_numpy(float, na_value=np.nan)
-                if values.hasnans
-                else np.array(values.tolist())
-            )
-            return self(values.to_numpy() if isinstance(values.dtype, np.dtype) else plain, name)
+            if isinstance(values.dtype, np.dtype):
+                return self(values.to_numpy(), name)
+            plain = values.to_numpy(float, na_value=np.nan) if values.hasnans else values.tolist()
+            return self(np.asarray(plain), name)
         try:
             codes, distinct = pd.factorize(values.astype(object))
         except TypeError:
@@ -117,7 +116,7 @@ class Encoder:
         return {"coded": [self(codes, name), self(list(distinct), name)]}
 
 
-def _zone_name(zone: Any) -> str:
+def _zone_name(zone: datetime.tzinfo) -> str:
     """dateutil's zones know only their file. A zone with no name leaves the same moments in UTC."""
     name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
     try:
@@ -129,11 +128,11 @@ def _zone_name(zone: Any) -> str:
 
 class Decoder:
     def __init__(
-        self, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., Any]]
+        self, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., object]]
     ) -> None:
         self._arrays, self._functions = arrays, functions
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Json) -> Any:
         if isinstance(value, list):
             return [self(each) for each in value]
         if not isinstance(value, dict):
@@ -173,22 +172,18 @@ class Decoder:
                 return self._functions[name]
         raise ValueError(f"unknown entry {next(iter(value))!r}")
 
-    def _table(self, saved: Mapping[str, Any]) -> pd.DataFrame:
+    def _table(self, saved: Mapping[str, Json]) -> pd.DataFrame:
         levels, names = self(saved["index"]), self(saved["index_names"])
-        index = (
-            pd.MultiIndex.from_arrays(levels, names=names)
-            if len(levels) > 1
-            else pd.Index(levels[0], name=names[0])
-        )
-        table = pd.DataFrame(
-            {number: self(column) for number, (_, column) in enumerate(saved["columns"])},
-            pd.RangeIndex(len(index)),
-        )
+        if len(levels) > 1:
+            index = pd.MultiIndex.from_arrays(levels, names=names)
+        else:
+            index = pd.Index(levels[0], name=names[0])
+        columns = {number: self(column) for number, (_, column) in enumerate(saved["columns"])}
+        table = pd.DataFrame(columns, pd.RangeIndex(len(index)))
         table = table.set_axis([self(name) for name, _ in saved["columns"]], axis=1).set_axis(index)
         if saved["geometry"] is None:
             return table
         import geopandas
 
-        return geopandas.GeoDataFrame(
-            table, geometry=saved["geometry"][0], crs=saved["geometry"][1]
-        )
+        geometry = saved["geometry"]
+        return geopandas.GeoDataFrame(table, geometry=geometry[0], crs=geometry[1])

@@ -5,7 +5,6 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -39,9 +38,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         safe.to_csv(draft, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    is_live = isinstance(value, str) and (
-        value.lstrip().startswith(tuple("=+-@")) or value.startswith(("\t", "\r"))
-    )
+    text = value if isinstance(value, str) else ""
+    is_live = text.lstrip().startswith(tuple("=+-@")) or text.startswith(("\t", "\r"))
     return f"'{value}" if is_live else value

@@ -1,7 +1,5 @@
 """The plot of totals."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -20,9 +18,9 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
             f"These totals are grouped by {quoted(grouping)}. Select all but one of those first, "
             "with .sel()."
         )
-    ax = axes_for(ax)
+    [ax] = axes_for(ax)
     along = grouping[0] if grouping else "method"
-    series: dict[Any, xr.Dataset] = {None: totals}
+    series: dict[object, xr.Dataset] = {None: totals}
     if grouping and "method" in totals.dims:
         series = {name: totals.sel({"method": name}) for name in totals["method"].values}
     places = _lay_out(ax, totals[along].values if along in totals.dims else np.array([""]))
@@ -41,10 +39,8 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
             ax.axvspan(place - gap / 2, place + gap / 2, color="0.9", lw=0, zorder=0, label=label)
     quantity, level = totals.attrs.get("quantity", "total"), 100 * totals.attrs["level"]
     what = " of ".join(filter(None, [quantity, totals.attrs.get("response")]))
-    ax.set(
-        xlabel=literal(along) if along in totals.dims else "",
-        ylabel=f"{literal(what)} ({level:g}% interval)",
-    )
+    ax.set_xlabel(literal(along) if along in totals.dims else "")
+    ax.set_ylabel(f"{literal(what)} ({level:g}% interval)")
     ax.grid(axis="y", alpha=0.3)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
@@ -61,8 +57,6 @@ def _lay_out(ax: Axes, labels: np.ndarray) -> np.ndarray:
             ax.set_xticks(labels, [f"{label:g}" for label in labels])
         return labels.astype(float)
     places = np.arange(len(labels), dtype=float)
-    ax.set_xticks(
-        places, [literal(label) for label in labels], rotation=45 if len(labels) > 6 else 0
-    )
+    ax.set_xticks(places, list(map(literal, labels)), rotation=45 if len(labels) > 6 else 0)
     ax.set_xlim(-0.6, len(labels) - 0.4)
     return places

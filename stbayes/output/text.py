@@ -5,7 +5,7 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ class Text(str):
     html: str
 
     @classmethod
-    def of(cls, text: str, markup: str) -> Any:
+    def of(cls, text: str, markup: str) -> Self:
         made = cls(text)
         made.html = markup
         return made
@@ -53,18 +53,15 @@ def align(rows: Sequence[Sequence[str]], left: int = 1) -> Table:
 
 
 def bullets(notes: Iterable[str]) -> str:
-    return "\n".join(
-        textwrap.fill(n, 88, initial_indent="- ", subsequent_indent="  ") for n in notes
-    )
+    wrapper = textwrap.TextWrapper(88, initial_indent="- ", subsequent_indent="  ")
+    return "\n".join(map(wrapper.fill, notes))
 
 
 def with_notes(sections: list[str], notes: list[str]) -> Text:
-    markup = [
-        each.html
-        if isinstance(each, Text)
-        else f"<p>{'<br>'.join(html.escape(each).splitlines())}</p>"
-        for each in sections
-    ]
+    def paragraph(text: str) -> str:
+        return f"<p>{'<br>'.join(html.escape(text).splitlines())}</p>"
+
+    markup = [each.html if isinstance(each, Text) else paragraph(each) for each in sections]
     if notes:
         sections = [*sections, f"Notes\n{bullets(notes)}"]
         markup += ["<p>Notes</p><ul>", *(f"<li>{html.escape(n)}</li>" for n in notes), "</ul>"]
@@ -90,13 +87,8 @@ def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
     if "median" in table:
         extra = {"median": table["median"].tolist(), **extra}
     interval = f"{100 * totals.attrs['level']:g}% interval"
-    header = [
-        *map(str, labels),
-        f"{totals.attrs.get('quantity', 'total')} ± se",
-        interval,
-        "counted",
-        *extra,
-    ]
+    quantity = totals.attrs.get("quantity", "total")
+    header = [*map(str, labels), f"{quantity} ± se", interval, "counted", *extra]
     columns = [
         *(table[name].astype(str) for name in labels),
         table["estimate"].map(show) + " ± " + table["se"].map(show),
@@ -113,17 +105,14 @@ def study_table(study: xr.Dataset) -> str:
     labels = [name for name in table.columns if name in study.dims]
     names = [name for name in table.columns if f"{name}_se" in table]
     columns = [table[name].astype(str) for name in labels]
-    columns += [
-        table[n].map("{:.4g}".format) + table[f"{n}_se"].map(" ± {:.2g}".format) for n in names
-    ]
+    for n in names:
+        columns.append(table[n].map("{:.4g}".format) + table[f"{n}_se"].map(" ± {:.2g}".format))
     return align([[*labels, *names], *zip(*columns, strict=True)], left=len(labels))
 
 
 def totals_json(totals: xr.Dataset) -> str:
     """A list with one object for each total. NaN is written as null."""
     table = as_table(totals)
-    table = table.assign(
-        **{name: table[name].astype(str) for name in table.select_dtypes("datetime")}
-    )
+    table = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str))
     records = table.astype(object).where(table.notna(), None).to_dict("records")
     return json.dumps(records, indent=2, default=str)

@@ -6,25 +6,25 @@ import os
 import statistics
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, quoted, warn
+from stbayes.runtime import Json
 from stbayes.studies.fingerprint import fingerprint
-from stbayes.studies.workers import LOST, attempt, run_jobs
+from stbayes.studies.workers import LOST, Cluster, Data, attempt, run_jobs
 from stbayes.totals.results import SUMMARIES, check_totals
 from stbayes.version import __version__
 
 
 def fit_surveys(
-    surveys: Mapping[str, Any],
-    estimator: Callable[[Any], xr.Dataset],
+    surveys: Mapping[str, Data],
+    estimator: Callable[[Data], xr.Dataset],
     *,
     workers: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
     """Apply one estimator to each of many surveys. One that fails does not stop the rest.
@@ -47,13 +47,9 @@ def fit_surveys(
 
     # A survey's content is part of its key, so one that has been corrected is fitted again.
     keys = [json.dumps([str(n), path and fingerprint(_content(s))]) for n, s in surveys.items()]
-    jobs = {
-        k: functools.partial(_fit, estimator, s)
-        for k, s in zip(keys, surveys.values(), strict=True)
-    }
-    records = [
-        r or [None, LOST, ""] for r in run_jobs(jobs, settings, workers, client, path).values()
-    ]
+    fits = (functools.partial(_fit, estimator, survey) for survey in surveys.values())
+    finished = run_jobs(dict(zip(keys, fits, strict=True)), settings, workers, client, path)
+    records = [record or [None, LOST, ""] for record in finished.values()]
     names = pd.Index(list(surveys), name="survey", dtype=object, tupleize_cols=False)
     parts = {name: _restore(r[0]) for name, r in zip(names, records, strict=True) if r[0]}
     usual = statistics.mode(map(_grouping, parts.values())) if parts else None
@@ -61,9 +57,8 @@ def fit_surveys(
         if name in parts and _grouping(parts[name]) != usual:
             record[1] = "Its totals are grouped otherwise than most surveys'."
             del parts[name]
-    result = xr.Dataset(
-        {"estimate": ("survey", np.full(len(names), np.nan))}, {"survey": names}, {"level": np.nan}
-    )
+    blank = np.full(len(names), np.nan)
+    result = xr.Dataset({"estimate": ("survey", blank)}, {"survey": names}, {"level": np.nan})
     if parts:
         labels = pd.Index(list(parts), name="survey", dtype=object, tupleize_cols=False)
         result = xr.concat(
@@ -72,45 +67,38 @@ def fit_surveys(
         result = result.reindex(survey=names)
     for index, name in ((1, "failure"), (2, "warning")):
         result[name] = ("survey", np.array([record[index] for record in records], dtype=object))
-        if found := [
-            survey for survey, record in zip(names, records, strict=True) if record[index]
-        ]:
+        if found := [each for each, record in zip(names, records, strict=True) if record[index]]:
             first = result[name].values[names.get_loc(found[0])]
             warn(f"There is a {name} for {quoted(found)}: see `{name}`. The first is: {first}")
     return result
 
 
-def _fit(estimator: Callable[[Any], xr.Dataset], survey: Any) -> list[Any] | None:
-    def work() -> Any:
+def _fit(estimator: Callable[[Data], xr.Dataset], survey: Data) -> list[Json] | None:
+    def work() -> Json:
         check_totals("The estimator's result", totals := estimator(survey))
         kept = totals[[name for name in SUMMARIES if name in totals]].reset_coords(drop=True)
         if "survey" in kept.dims:
             raise InputError("A batch has its own dimension 'survey'. Rename that column.")
         dates = [name for name in kept.coords if kept[name].dtype.kind == "M"]
-        kept.attrs = {
-            n: totals.attrs[n] for n in ("level", "quantity", "response") if n in totals.attrs
-        }
+        wanted = ("level", "quantity", "response")
+        kept.attrs = {name: totals.attrs[name] for name in wanted if name in totals.attrs}
         return json.loads(json.dumps({**kept.to_dict(), "dates": dates}, default=str))
 
     outcome = attempt(work)
     return None if outcome.is_transient else list(outcome)
 
 
-def _restore(record: dict[str, Any]) -> xr.Dataset:
+def _restore(record: Json) -> xr.Dataset:
     totals = xr.Dataset.from_dict(record)
-    return totals.assign_coords(
-        {
-            name: pd.to_datetime(totals[name].values, utc=True).tz_localize(None)
-            for name in record["dates"]
-        }
-    )
+    dates = {name: pd.to_datetime(totals[name].values, utc=True) for name in record["dates"]}
+    return totals.assign_coords({name: each.tz_localize(None) for name, each in dates.items()})
 
 
-def _grouping(totals: xr.Dataset) -> tuple[Any, ...]:
+def _grouping(totals: xr.Dataset) -> tuple[object, ...]:
     return tuple((n, totals[n].dtype.kind in "iuf" or totals[n].dtype.kind) for n in totals.dims)
 
 
-def _content(survey: Any) -> Any:
+def _content(survey: object) -> object:
     if isinstance(survey, list | tuple):
         return list(map(_content, survey))
     if isinstance(survey, str | Path) and os.path.isfile(survey):

@@ -77,17 +77,13 @@ def _vecchia(correlation: Correlation, points: np.ndarray) -> Root:
             matrix = correlation(np.sqrt(gaps)) * (used[:, None] & used[..., None])
             matrix += np.eye(group.shape[1]) * (~used + _JITTER)[:, None]
             slope = np.linalg.solve(matrix[:, :-1, :-1], matrix[:, :-1, -1:])[..., 0]
-            neighbours[rows, : slope.shape[1]], slopes[rows, : slope.shape[1]] = (
-                group[:, :-1],
-                slope,
-            )
+            neighbours[rows, : slope.shape[1]] = group[:, :-1]
+            slopes[rows, : slope.shape[1]] = slope
             spread[rows] = np.sqrt(np.maximum(1 - np.sum(slope * matrix[:, :-1, -1], axis=1), 0))
         first = last
     starts = _NEIGHBOURS * np.arange(count + 1)
-    steps = sparse.eye_array(count) - sparse.csr_array(
-        (slopes.ravel(), neighbours.ravel(), starts), (count, count)
-    )
-    steps, back = sparse.csc_array(steps), np.argsort(order)
+    regression = sparse.csr_array((slopes.ravel(), neighbours.ravel(), starts), (count, count))
+    steps, back = sparse.csc_array(sparse.eye_array(count) - regression), np.argsort(order)
     # SciPy 1.14's solver takes only 32-bit indices.
     steps.indices, steps.indptr = steps.indices.astype(np.intc), steps.indptr.astype(np.intc)
     return lambda values: spsolve_triangular(steps, spread[:, None] * values)[back]

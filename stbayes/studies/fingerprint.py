@@ -5,21 +5,17 @@ import hashlib
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-_LIBRARIES = (
-    *{sysconfig.get_path(n) for n in ("stdlib", "purelib")},
-    str(Path(__file__).parents[1]),
-)
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
 
 
-def fingerprint(thing: Any) -> str:
+def fingerprint(thing: object) -> str:
     """It follows a function's code, defaults and closure, and the globals and classes it uses."""
     digest = hashlib.sha256()
     for part in _parts(thing, []):
@@ -27,7 +23,7 @@ def fingerprint(thing: Any) -> str:
     return digest.hexdigest()
 
 
-def _parts(thing: Any, within: list[int]) -> Iterator[Any]:
+def _parts(thing: object, within: list[int]) -> Iterator[object]:
     if thing is None or isinstance(thing, str | bytes | int | float | complex | range | Path):
         yield thing
     elif id(thing) not in within:
@@ -36,7 +32,7 @@ def _parts(thing: Any, within: list[int]) -> Iterator[Any]:
             yield from _parts(member, [*within, id(thing)])
 
 
-def _members(thing: Any) -> list[Any]:
+def _members(thing: object) -> Sequence[object]:
     if isinstance(thing, types.ModuleType):
         return [thing.__name__]
     if isinstance(thing, type):
@@ -79,12 +75,11 @@ def _members(thing: Any) -> list[Any]:
 
 def _is_installed(kind: type) -> bool:
     file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
-    return kind.__module__.partition(".")[0] in sys.stdlib_module_names or file.startswith(
-        _LIBRARIES
-    )
+    package = kind.__module__.partition(".")[0]
+    return package in sys.stdlib_module_names or file.startswith(_LIBRARIES)
 
 
-def _settings_of(kind: type) -> dict[str, Any]:
+def _settings_of(kind: type) -> dict[str, object]:
     """A class's methods and values, without Python's own bookkeeping."""
     return {
         name: value

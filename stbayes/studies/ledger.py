@@ -5,9 +5,9 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from stbayes.errors import InputError, listing
+from stbayes.runtime import Json
 
 _APPLICATION, _FORMAT = 0x53544259, 1  # "STBY"
 
@@ -16,15 +16,13 @@ class Ledger:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
-    def records(self) -> dict[str, Any]:
+    def records(self) -> dict[str, Json]:
         rows = self._connection.execute("SELECT key, record FROM jobs")
         return {key: json.loads(record) for key, record in rows}
 
-    def add(self, key: str, record: Any) -> None:
-        with self._connection:
-            self._connection.execute(
-                "INSERT OR IGNORE INTO jobs VALUES (?, ?)", (key, json.dumps(record))
-            )
+    def add(self, key: str, record: object) -> None:
+        with self._connection as opened:
+            opened.execute("INSERT OR IGNORE INTO jobs VALUES (?, ?)", (key, json.dumps(record)))
 
 
 @contextlib.contextmanager
@@ -34,9 +32,8 @@ def open_ledger(
     """A file may gain settings, such as one more scenario, but none may change."""
     with contextlib.ExitStack() as stack:
         try:
-            connection = sqlite3.connect(
-                ":memory:" if path is None else os.fspath(path), timeout=60
-            )
+            place = ":memory:" if path is None else os.fspath(path)
+            connection = sqlite3.connect(place, timeout=60)
             stack.callback(connection.close)
             _prepare(connection, path, settings)
         except sqlite3.Error as error:
@@ -46,17 +43,15 @@ def open_ledger(
         yield Ledger(connection)
 
 
-def _prepare(connection: sqlite3.Connection, path: Any, settings: Mapping[str, str]) -> None:
+def _prepare(connection: sqlite3.Connection, path: object, settings: Mapping[str, str]) -> None:
     if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
         connection.executescript(
             f"""BEGIN; PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {_FORMAT};
             CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT);
             CREATE TABLE jobs (key TEXT PRIMARY KEY, record TEXT); COMMIT;"""
         )
-    marks = [
-        connection.execute(f"PRAGMA {n}").fetchone()[0] for n in ("application_id", "user_version")
-    ]
-    if marks != [_APPLICATION, _FORMAT]:
+    marks = (connection.execute(f"PRAGMA {name}") for name in ("application_id", "user_version"))
+    if [mark.fetchone()[0] for mark in marks] != [_APPLICATION, _FORMAT]:
         raise InputError(
             f"'{path}' is not a study that this stbayes can resume. Give another path."
         )

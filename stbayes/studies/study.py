@@ -4,30 +4,36 @@ import copy
 import functools
 import json
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from stbayes.errors import InputError, check_count, warn
+from stbayes.runtime import Json
 from stbayes.studies.fingerprint import fingerprint
-from stbayes.studies.workers import LOST, attempt, run_jobs
+from stbayes.studies.workers import LOST, Cluster, Data, attempt, run_jobs
 from stbayes.version import __version__
+
+Truth: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+Scenario: TypeAlias = Callable[[np.random.Generator], tuple[Data, Truth]]
+Estimator: TypeAlias = Callable[[Data], xr.Dataset | Mapping[str, xr.Dataset]]
 
 METRICS = ("bias", "rmspe", "coverage", "length")
 _ENDS = ("estimate", "lower", "upper")
 
 
 def run_study(
-    scenario: Any,
-    estimators: Mapping[str, Callable[[Any], Any]],
+    scenario: Scenario[Data] | Mapping[str, Scenario[Data]],
+    estimators: Mapping[str, Estimator[Data]],
     replicates: int = 500,
     *,
     seed: int = 0,
     workers: int | None = None,
-    client: Any = None,
+    client: Cluster | None = None,
     path: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
     """Apply estimators to simulated data, and measure them against the truth.
@@ -60,22 +66,15 @@ def run_study(
         return {**shared, "the estimators": fingerprint(estimators), **each}
 
     jobs = {
-        json.dumps([str(name), number]): functools.partial(
-            _replicate, each, estimators, seed, number
-        )
+        json.dumps([str(name), i]): functools.partial(_replicate, each, estimators, seed, i)
         for name, each in scenarios.items()
-        for number in range(replicates)
+        for i in range(replicates)
     }
     lost = {"truth": {}, "results": [[{}, LOST, ""]] * len(estimators)}
-    records = [
-        record or lost for record in run_jobs(jobs, settings, workers, client, path).values()
-    ]
-    coords = {
-        "setting": list(scenarios),
-        "replicate": range(replicates),
-        "estimator": list(estimators),
-    }
-    result = _summarise(records, coords).assign_attrs(seed=int(seed), quantity="study")
+    finished = run_jobs(jobs, settings, workers, client, path)
+    records = [record or lost for record in finished.values()]
+    axes = {"setting": [*scenarios], "replicate": range(replicates), "estimator": [*estimators]}
+    result = _summarise(records, axes).assign_attrs(seed=int(seed), quantity="study")
     if (failures := result["failure"].values[result["failure"].values != ""]).size:
         warn(
             f"{failures.size:,} of {result['failure'].size:,} estimates failed, and the other "
@@ -84,51 +83,48 @@ def run_study(
     return result if isinstance(scenario, Mapping) else result.squeeze("setting", drop=True)
 
 
-def _replicate(scenario: Any, estimators: Mapping[str, Any], seed: int, number: int) -> Any:
-    def make() -> tuple[Any, Any, Any]:
+def _replicate(
+    scenario: Scenario[Data], estimators: Mapping[str, Estimator[Data]], seed: int, number: int
+) -> Json:
+    def make() -> tuple[Data, Truth, dict[str, np.ndarray]]:
         data, truth = scenario(np.random.default_rng([seed, number]))
         return data, truth, _targets(truth, truth)
 
     made = attempt(make)
-    if made.error:
-        return {
-            "truth": {},
-            "results": [[{}, f"In the scenario: {made.error}", ""]] * len(estimators),
-        }
+    if made.value is None:
+        error = f"In the scenario: {made.error}"
+        return {"truth": {}, "results": [[{}, error, ""]] * len(estimators)}
     data, truth, targets = made.value
 
-    def score(estimator: Callable[[Any], Any]) -> dict[str, list[float]]:
+    def score(estimator: Estimator[Data]) -> dict[str, list[float]]:
         totals = estimator(copy.deepcopy(data))
         if isinstance(truth, Mapping):
             ends = [_targets({t: totals[t][name] for t in truth}, truth) for name in _ENDS]
         else:
             ends = [_targets(totals[name], truth) for name in _ENDS]
-        return {
-            label: _score(true, *(each[label] for each in ends)) for label, true in targets.items()
-        }
+        return {key: _score(true, *(each[key] for each in ends)) for key, true in targets.items()}
 
     outcomes = [attempt(functools.partial(score, each)) for each in estimators.values()]
     if any(each.is_transient for each in outcomes):
         return None
-    is_labelled = isinstance(truth, xr.DataArray) and truth.ndim == 1
+    labels = truth[truth.dims[0]] if isinstance(truth, xr.DataArray) and truth.ndim == 1 else None
     return {
-        "dimension": str(truth.dims[0]) if is_labelled else "target",
-        "dates": is_labelled and truth[truth.dims[0]].dtype.kind == "M",
+        "dimension": "target" if labels is None else str(labels.name),
+        "dates": labels is not None and labels.dtype.kind == "M",
         "truth": {label: float(values.mean()) for label, values in targets.items()},
         "results": [[each.value or {}, each.error, each.warning] for each in outcomes],
     }
 
 
-def _targets(values: Any, truth: Any) -> dict[str, np.ndarray]:
+def _targets(values: Any, truth: Truth) -> dict[str, np.ndarray]:
     """Values by the JSON of each target's label."""
     if isinstance(truth, Mapping):
         return {json.dumps(str(name)): np.ravel(values[name]).astype(float) for name in truth}
     if isinstance(truth, xr.DataArray) and truth.ndim:
         series = values.sel(truth.indexes).transpose(*truth.dims).to_series()
         labels = (", ".join(map(str, k)) if truth.ndim > 1 else k for k in series.index.tolist())
-        return {
-            json.dumps(k, default=str): np.ravel(v) for k, v in zip(labels, series, strict=True)
-        }
+        keys = (json.dumps(label, default=str) for label in labels)
+        return dict(zip(keys, map(np.ravel, series), strict=True))
     return {"null": np.ravel(values).astype(float)}
 
 
@@ -145,17 +141,16 @@ def _score(
     return [float(each.mean()) for each in (errors, errors**2, is_covered, upper - lower)]
 
 
-def _summarise(records: list[Any], coords: dict[str, Any]) -> xr.Dataset:
-    labels = list(dict.fromkeys(label for record in records for label in record["truth"])) or [
-        "null"
-    ]
+def _summarise(records: list[Json], axes: Mapping[str, Sequence[object]]) -> xr.Dataset:
+    found = dict.fromkeys(label for record in records for label in record["truth"])
+    labels = list(found) or ["null"]
     target = next((record["dimension"] for record in records if record["truth"]), "target")
-    coords = {**coords, target: list(map(json.loads, labels))}
-    coords = {name: pd.Index(values, tupleize_cols=False) for name, values in coords.items()}
+    axes = {**axes, target: list(map(json.loads, labels))}
+    coords = {name: pd.Index(values, tupleize_cols=False) for name, values in axes.items()}
     if any(record.get("dates") for record in records):
         coords[target] = pd.to_datetime(coords[target])
 
-    def labelled(values: Any, *dimensions: str, dtype: Any = float) -> xr.DataArray:
+    def labelled(values: ArrayLike, *dimensions: str, dtype: DTypeLike = float) -> xr.DataArray:
         names = ("setting", "replicate", *dimensions)
         array = np.array(values, dtype=dtype).reshape([len(coords[name]) for name in names])
         return xr.DataArray(array, {name: np.asarray(coords[name]) for name in names}, names)
@@ -163,9 +158,8 @@ def _summarise(records: list[Any], coords: dict[str, Any]) -> xr.Dataset:
     results = [result for record in records for result in record["results"]]
     scores = np.array([[r[0].get(label, [np.nan] * 4) for label in labels] for r in results])
     each = {name: labelled(scores[..., i], "estimator", target) for i, name in enumerate(METRICS)}
-    failure, warning = (
-        labelled([r[i] for r in results], "estimator", dtype=object) for i in (1, 2)
-    )
+    failure = labelled([result[1] for result in results], "estimator", dtype=object)
+    warning = labelled([result[2] for result in results], "estimator", dtype=object)
     study = xr.Dataset()
     for name, values in {**each, "failure_rate": (failure != "").astype(float)}.items():
         count = values.count("replicate")

@@ -2,19 +2,26 @@
 
 import contextlib
 import itertools
+import os
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, wait
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, Union
 
 from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, check_count
 from stbayes.progress import progress
-from stbayes.runtime import cores, serial_blas
+from stbayes.runtime import Json, cores, serial_blas
 from stbayes.studies.ledger import open_ledger
 
-Jobs = Mapping[str, Callable[[], Any]]
+if TYPE_CHECKING:
+    import distributed
+
+Data = TypeVar("Data")
+Jobs: TypeAlias = Mapping[str, Callable[[], object]]
+Cluster: TypeAlias = Union[str, "distributed.Client"]  # text is a scheduler's address
+_Results: TypeAlias = Generator[tuple[str, object], None, Data]
 
 LOST = "The worker died, or ran out of memory, on this."
 _HOPELESS = 5
@@ -27,8 +34,8 @@ _ENVIRONMENT = {
 _alone = threading.RLock()
 
 
-class Outcome(NamedTuple):
-    value: Any
+class Outcome(NamedTuple, Generic[Data]):
+    value: Data | None
     error: str
     warning: str
 
@@ -37,7 +44,7 @@ class Outcome(NamedTuple):
         return self.error.partition(":")[0].endswith("MemoryError")
 
 
-def attempt(work: Callable[[], Any]) -> Outcome:
+def attempt(work: Callable[[], Data]) -> Outcome[Data]:
     """A fit that did not converge has failed, as has anything that raises."""
     with _alone, serial_blas(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", StbayesWarning)
@@ -56,9 +63,9 @@ def run_jobs(
     jobs: Jobs,
     settings: Callable[[], Mapping[str, str]],
     workers: int | None,
-    client: Any,
-    path: Any,
-) -> dict[str, Any]:
+    client: Cluster | None,
+    path: str | os.PathLike[str] | None,
+) -> dict[str, Json]:
     """Each job's record, or None for one that kills its worker. Saved ones are not run again."""
     if workers is not None:
         check_count("workers", workers, 1)
@@ -90,11 +97,11 @@ def run_jobs(
     return {key: saved.get(key) for key in jobs}
 
 
-def _here(jobs: Jobs) -> Any:
+def _here(jobs: Jobs) -> _Results[None]:
     return ((key, job()) for key, job in jobs.items())
 
 
-def _in_processes(jobs: Jobs, count: int) -> Any:
+def _in_processes(jobs: Jobs, count: int) -> _Results[None]:
     waiting = iter(jobs)
     while suspects := (yield from _until_broken(jobs, waiting, count)):
         # Any of the jobs in hand may have killed the pool, so each gets two tries alone.
@@ -106,13 +113,13 @@ def _in_processes(jobs: Jobs, count: int) -> Any:
                 yield key, None
 
 
-def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> Any:
+def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> _Results[list[str]]:
     """Yield results until a worker dies, and then return the keys that were in hand."""
     import loky
     from loky.process_executor import BrokenProcessPool
 
     pool = loky.ProcessPoolExecutor(count, env=_ENVIRONMENT)
-    running: dict[Any, str] = {}
+    running: dict[Future[object], str] = {}
     unsent: list[str] = []
     try:
         while True:
@@ -136,7 +143,7 @@ def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> Any:
         pool.shutdown(kill_workers=bool(running))
 
 
-def _on_cluster(jobs: Jobs, client: Any) -> Any:
+def _on_cluster(jobs: Jobs, client: Cluster) -> _Results[None]:
     """Dask itself gives a lost worker's jobs to another."""
     try:
         import distributed
@@ -145,7 +152,8 @@ def _on_cluster(jobs: Jobs, client: Any) -> Any:
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):
             try:
-                client = stack.enter_context(distributed.Client(client, set_as_default=False))
+                client = distributed.Client(client, set_as_default=False)
+                stack.enter_context(client)
             except (OSError, ValueError) as error:
                 raise InputError(f"No Dask scheduler answers at '{client}': {error}") from error
         elif not isinstance(client, distributed.Client):

@@ -1,6 +1,6 @@
 """Totals from several methods, side by side."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 
 import pandas as pd
 import xarray as xr
@@ -20,21 +20,14 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
         raise InputError("Name the totals to compare, as in compare_totals(reml=fit.total()).")
     for name, result in totals.items():
         check_totals(name, result)
-    _check_alike(totals, "are grouped differently", "Give each the same by=", _grouping)
-    _check_alike(
-        totals, "have different levels", "Give each the same level=", lambda t: t.attrs["level"]
-    )
-    _check_alike(
-        totals,
-        "are different quantities",
-        "Compare like with like",
-        lambda t: t.attrs.get("quantity", "total"),
-    )
-    shared = [
-        name
-        for name in (*SUMMARIES, "surveyed", "covariance")
-        if all(name in t for t in totals.values())
-    ]
+    groupings = {name: _grouping(result) for name, result in totals.items()}
+    _check_alike(groupings, "are grouped differently", "Give each the same by=")
+    levels = {name: result.attrs["level"] for name, result in totals.items()}
+    _check_alike(levels, "have different levels", "Give each the same level=")
+    quantities = {name: result.attrs.get("quantity", "total") for name, result in totals.items()}
+    _check_alike(quantities, "are different quantities", "Compare like with like")
+    wanted = (*SUMMARIES, "surveyed", "covariance")
+    shared = [name for name in wanted if all(name in result for result in totals.values())]
     joined = xr.concat(
         [result[shared] for result in totals.values()],
         pd.Index(list(totals), name="method", dtype=object),
@@ -47,10 +40,7 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     return joined
 
 
-def _check_alike(
-    totals: dict[str, xr.Dataset], cause: str, cure: str, trait: Callable[[xr.Dataset], object]
-) -> None:
-    traits = {name: trait(result) for name, result in totals.items()}
+def _check_alike(traits: Mapping[str, object], cause: str, cure: str) -> None:
     if len(set(traits.values())) > 1:
         found = listing(f"{name} has {value}" for name, value in traits.items())
         raise InputError(f"The totals {cause}: {found}. {cure}.")
@@ -58,7 +48,6 @@ def _check_alike(
 
 def _grouping(totals: xr.Dataset) -> str:
     kinds = {"i": "numbers", "u": "numbers", "f": "numbers", "M": "dates"}
-    names = (
-        f"'{n}' ({kinds.get(totals[n].dtype.kind, 'labels')})" for n in totals["estimate"].dims
-    )
+    dimensions = totals["estimate"].dims
+    names = (f"'{name}' ({kinds.get(totals[name].dtype.kind, 'labels')})" for name in dimensions)
     return listing(sorted(names)) or "no grouping"

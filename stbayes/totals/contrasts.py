@@ -1,18 +1,17 @@
 """The difference and the ratio of two totals, allowing for their covariance."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted, warn
-from stbayes.totals.results import critical_value, from_draws, from_moments, twin
+from stbayes.totals.results import critical_value, from_draws, from_moments, is_result, twin
 
 
-def difference(totals: xr.Dataset, first: Any, second: Any) -> xr.Dataset:
+def difference(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     """The first total minus the second, with its standard error and interval.
 
     Args:
@@ -30,7 +29,7 @@ def difference(totals: xr.Dataset, first: Any, second: Any) -> xr.Dataset:
     return _finish(result, totals)
 
 
-def ratio(totals: xr.Dataset, first: Any, second: Any) -> xr.Dataset:
+def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     """The first total divided by the second. The arguments are those of `difference`.
 
     A posterior's ratio comes from its draws. Otherwise the standard error is the delta method's
@@ -49,10 +48,8 @@ def ratio(totals: xr.Dataset, first: Any, second: Any) -> xr.Dataset:
         return _finish(from_draws(zero, a["draws"] / b["draws"], level, joint=False), totals)
 
     estimate = a["estimate"] / b["estimate"]
-    variance = (a["se"] ** 2 - 2 * estimate * between + (estimate * b["se"]) ** 2) / b[
-        "estimate"
-    ] ** 2
-    result = from_moments(zero, estimate, variance, level)
+    spread = a["se"] ** 2 - 2 * estimate * between + (estimate * b["se"]) ** 2
+    result = from_moments(zero, estimate, spread / b["estimate"] ** 2, level)
     # Fieller: the ratios ρ at which a − ρb is within z standard errors of zero. Writing
     # ρ = estimate + d gives (1 − g) d² − 2 tilt d − z² variance = 0.
     z2 = critical_value(level) ** 2
@@ -64,13 +61,11 @@ def ratio(totals: xr.Dataset, first: Any, second: Any) -> xr.Dataset:
     return _finish(result, totals)
 
 
-def _pair(totals: Any, first: Any, second: Any) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
+def _pair(
+    totals: xr.Dataset, first: object, second: object
+) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
     """The two totals and their covariance, over whatever dimensions are left."""
-    if (
-        not isinstance(totals, xr.Dataset)
-        or "covariance" not in totals
-        or "level" not in totals.attrs
-    ):
+    if not is_result(totals, "covariance"):
         raise InputError("totals must be a result of total() or mean(), with its covariance.")
     one, other = _labels(totals, first), _labels(totals, second)
     if one.keys() != other.keys():
@@ -85,7 +80,7 @@ def _pair(totals: Any, first: Any, second: Any) -> tuple[xr.Dataset, xr.Dataset,
     return summaries.sel(one, drop=True), summaries.sel(other, drop=True), between
 
 
-def _labels(totals: xr.Dataset, labels: Any) -> dict[Any, Any]:
+def _labels(totals: xr.Dataset, labels: object) -> dict[Hashable, object]:
     dimensions = [name for name in totals["estimate"].dims if name != "method"]
     if not isinstance(labels, Mapping):
         if len(dimensions) != 1:
@@ -101,9 +96,9 @@ def _labels(totals: xr.Dataset, labels: Any) -> dict[Any, Any]:
     return {name: _find(totals.indexes[name], name, label) for name, label in labels.items()}
 
 
-def _find(index: pd.Index, name: Any, label: Any) -> Any:
+def _find(index: pd.Index, name: Hashable, label: object) -> object:
     """The index's own label for one that may be written as text, as dates often are."""
-    if np.ndim(label) == 0:
+    if np.asarray(label).ndim == 0:
         matches = index[(index == label) | (index.astype(str) == str(label))]
         if len(matches) == 1:
             return matches[0]

@@ -1,7 +1,5 @@
 """Design-based totals, which assume only that sites were sampled at random."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,12 +7,18 @@ from scipy import sparse
 
 from stbayes.errors import InputError, warn
 from stbayes.tables import checks, dates, names
+from stbayes.tables.checks import Column
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
 
 
 def design_total(
-    data: pd.DataFrame, response: str, *, strata: Any = None, time: Any = None, level: float = 0.90
+    data: pd.DataFrame,
+    response: str,
+    *,
+    strata: Column = None,
+    time: Column = None,
+    level: float = 0.90,
 ) -> xr.Dataset:
     """The simple or stratified random sampling estimator of each time's total.
 
@@ -52,10 +56,8 @@ def design_total(
         by_stratum = terms.where(rest > 0, 0).to_numpy()
         return np.bincount(size.index.get_level_values(0), by_stratum, groups.count)
 
-    mean, variance = (
-        add_strata(rest * parts.mean()),
-        add_strata(size * rest * parts.var() / sampled),
-    )
+    mean = add_strata(rest * parts.mean())
+    variance = add_strata(size * rest * parts.var() / sampled)
     where = "" if strata is None else f" in a stratum of '{strata}'"
     if (unsurveyed := np.isnan(mean)).any():
         warn(
@@ -68,9 +70,8 @@ def design_total(
             f"site was surveyed{where}. It takes two or more."
         )
     observed = groups.label(groups.weights.T @ np.nan_to_num(counts))
-    totals = from_moments(
-        observed, groups.label(mean), groups.label_pairs(np.diag(variance)), level
-    )
+    covariance = groups.label_pairs(np.diag(variance))
+    totals = from_moments(observed, groups.label(mean), covariance, level)
     totals["surveyed"] = groups.tally(~np.isnan(counts))
     method = "simple random" if strata is None else "stratified"
     return totals.assign_attrs(response=str(response), method=method, quantity="total")
@@ -103,8 +104,6 @@ def area_total(
             "or more plots. A model can predict it."
         )
     scale[is_lacking] = np.nan
-    spread = (residuals.T @ residuals).toarray() * np.outer(scale, scale)
-    totals = from_moments(
-        groups.label(observed), groups.label(density * rest), groups.label_pairs(spread), level
-    )
+    spread = groups.label_pairs((residuals.T @ residuals).toarray() * np.outer(scale, scale))
+    totals = from_moments(groups.label(observed), groups.label(density * rest), spread, level)
     return totals.assign_attrs(method="simple random", quantity="total")

@@ -1,10 +1,9 @@
 """Totals from the draws of a user's own model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError
 from stbayes.tables import checks
@@ -14,11 +13,11 @@ from stbayes.totals.results import from_draws
 
 def total_from_draws(
     frame: pd.DataFrame,
-    draws: Any,
+    draws: ArrayLike,
     *,
     observed: str | None = None,
-    by: Any = (),
-    weights: Any = None,
+    by: checks.Columns = (),
+    weights: checks.RowValues | None = None,
     level: float = 0.90,
 ) -> xr.Dataset:
     """The Dataset that a posterior's `total` gives, from draws of the frame's rows.
@@ -42,11 +41,8 @@ def total_from_draws(
             "draws must be an array of numbers. Call total_from_draws on finished draws, outside "
             "the model and outside jax.jit."
         ) from error
-    if (
-        values.ndim not in (2, 3)
-        or values.shape[-1] not in (len(table), len(rest))
-        or values.shape[-2] < 2
-    ):
+    has_draws = values.ndim in (2, 3) and values.shape[-2] >= 2
+    if not has_draws or values.shape[-1] not in (len(table), len(rest)):
         raise InputError(
             f"draws must have the shape (draw, row) or (chain, draw, row), with two or more draws "
             f"of all {len(table):,} rows or of the {len(rest):,} unsurveyed ones, "

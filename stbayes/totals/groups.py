@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from stbayes.errors import InputError, quoted, warn
 from stbayes.tables import checks
+from stbayes.tables.checks import Column, Columns, RowValues
 from stbayes.totals.results import RESERVED, twin
 
 MOST_TOTALS = 5_000_000
@@ -22,11 +22,11 @@ MOST_JOINT = 4000
 class Groups:
     """k totals over n rows. Each `by` column is a dimension, and their sizes multiply to k."""
 
-    coords: dict[Any, pd.Index]
+    coords: dict[Column, pd.Index]
     weights: sparse.csr_array  # (n, k)
 
     @classmethod
-    def of(cls, table: pd.DataFrame, by: Any, weights: Any = None) -> "Groups":
+    def of(cls, table: pd.DataFrame, by: Columns, weights: RowValues | None = None) -> "Groups":
         codes, coords = np.zeros(len(table), dtype=np.int64), {}
         for name in checks.column_list(by):
             column = checks.complete(table, name, "by")
@@ -42,9 +42,8 @@ class Groups:
                 )
             codes = codes * len(labels) + index
         shape = (len(table), math.prod(map(len, coords.values())))
-        values = (
-            np.ones(len(table)) if weights is None else checks.row_values(table, weights, "weights")
-        )
+        ones = np.ones(len(table))
+        values = ones if weights is None else checks.row_values(table, weights, "weights")
         matrix = sparse.csr_array((values, (np.arange(len(table)), codes)), shape)
         matrix.eliminate_zeros()
         return cls(coords, matrix)
@@ -52,9 +51,8 @@ class Groups:
     @classmethod
     def each_row(cls, table: pd.DataFrame) -> "Groups":
         labels = table.index if table.index.nlevels == 1 else np.arange(len(table))
-        return cls(
-            {"row": pd.Index(labels, name="row")}, sparse.eye_array(len(table), format="csr")
-        )
+        weights = sparse.eye_array(len(table), format="csr")
+        return cls({"row": pd.Index(labels, name="row")}, weights)
 
     @property
     def count(self) -> int:
@@ -85,7 +83,7 @@ class Groups:
 
     def label_pairs(self, values: np.ndarray) -> xr.DataArray:
         """A (k, k) matrix, over the groups' dimensions and then their twins."""
-        twins = {twin(name): labels.rename(twin(name)) for name, labels in self.coords.items()}
+        twins: dict[Column, pd.Index] = {twin(n): i.rename(twin(n)) for n, i in self.coords.items()}
         coords = {**self.coords, **twins}
         return xr.DataArray(values.reshape(list(map(len, coords.values()))), coords, list(coords))
 

@@ -1,14 +1,12 @@
 """A total is what was counted plus a prediction of the rest. Every model and method ends here."""
 
-import numbers
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, check_probability
 
 _ALWAYS = ("estimate", "se", "lower", "upper", "observed")
 SUMMARIES = (*_ALWAYS, "median")
@@ -16,14 +14,13 @@ RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
 RESERVED = (*SUMMARIES, "surveyed", "covariance", "draws", "draw", "chain", "method")
 
 
-def twin(dimension: Any) -> str:
+def twin(dimension: object) -> str:
     """The name that a dimension has on the second side of a covariance."""
     return f"{dimension}_other"
 
 
-def critical_value(level: Any) -> float:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.90, not {level!r}.")
+def critical_value(level: float) -> float:
+    check_probability("level", level, "0.90")
     return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
@@ -82,12 +79,12 @@ def scaled(totals: xr.Dataset, factor: xr.DataArray) -> xr.Dataset:
     return totals.assign({name: v * factors.get(str(name), factor) for name, v in totals.items()})
 
 
-def check_totals(argument: str, totals: Any) -> None:
-    if (
-        not isinstance(totals, xr.Dataset)
-        or "estimate" not in totals
-        or "level" not in totals.attrs
-    ):
+def is_result(totals: object, variable: str) -> bool:
+    return isinstance(totals, xr.Dataset) and variable in totals and "level" in totals.attrs
+
+
+def check_totals(argument: str, totals: object) -> None:
+    if not is_result(totals, "estimate"):
         raise InputError(
             f"'{argument}' must be a result of total(), mean() or design_total(), not a "
             f"{type(totals).__name__}. For a fit, pass fit.total()."
@@ -97,13 +94,11 @@ def check_totals(argument: str, totals: Any) -> None:
 def as_table(totals: xr.Dataset) -> pd.DataFrame:
     """Totals, means, predictions, compared models or a study as a tidy table."""
     if isinstance(totals, xr.Dataset) and totals.attrs.get("quantity") in ("study", "plan"):
-        figures = totals.drop_dims("replicate", errors="ignore").drop_vars(
-            "covariance", errors="ignore"
-        )
+        figures = totals.drop_dims("replicate", errors="ignore")
+        figures = figures.drop_vars("covariance", errors="ignore")
         figures = figures[list(figures.data_vars)]
-        return (
-            (figures if figures.sizes else figures.expand_dims("row")).to_dataframe().reset_index()
-        )
+        figures = figures if figures.sizes else figures.expand_dims("row")
+        return figures.to_dataframe().reset_index()
     if not (isinstance(totals, xr.Dataset) and "delta_aic" in totals):
         check_totals("totals", totals)
     ranking = [name for name in RANKING if name in totals and "model" in totals.coords]
