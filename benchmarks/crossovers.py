@@ -31,7 +31,7 @@ if __name__ == "__main__":
     for (sites, times), shares in PANELS.items():
         for share in shares:
             shape = (sites, times, round(share * sites * times))
-            stratum = common.simulated_model(*shape)._spec.strata[None]
+            stratum = common.simulated_model(*shape).spec.strata[None]
             size, auto = size_of(stratum.cells), stratum.solver.name
             seconds = {}
             for name in NAMES:

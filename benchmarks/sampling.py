@@ -20,6 +20,7 @@ from numpyro.infer import MCMC, NUTS
 from threadpoolctl import threadpool_limits
 
 from stbayes.inference.diagnostics import ess, r_hat
+from stbayes.spacetime.declaration import declare
 
 PLAIN_WARMUP, PLAIN_DRAWS = 200, 200
 
@@ -90,11 +91,11 @@ def moose(with_plain: bool) -> None:
 
 def plain_chain(seed: int) -> dict[str, np.ndarray]:
     numpyro.enable_x64()
-    stratum = common.moose_model()._spec.strata[None]
+    stratum = common.moose_model().spec.strata[None]
     response = plain_numpyro.distribution(stratum.cells.points, stratum.design.matrix)
 
     def model() -> None:
-        params = stratum.flat_declaration.sample_parameters()
+        params = declare(stratum, with_priors=False).sample_parameters()
         flat = dist.ImproperUniform(dist.constraints.real, (), (2,))
         numpyro.sample("y", response(params, numpyro.sample("beta", flat)), obs=stratum.response)
 

@@ -22,7 +22,7 @@ def report_fit(name: str, model: stb.SpaceTimeModel, target: str) -> None:
     fits = []
     first, second = (common.clock(lambda: fits.append(model.fit().converged)) for _ in range(2))
     assert all(fits)
-    solver = model._spec.strata[None].solver.name
+    solver = model.spec.strata[None].solver.name
     report(f"{name}: fit ({solver})", f"{second:.2f} s ({first:.1f} s with compiling)", target)
 
 

@@ -1,71 +1,180 @@
-"""What all models, and all fits and posteriors, share: saving, reporting and showing."""
+"""What all models, fits and posteriors share: saving, reporting and showing."""
 
 import abc
+import copy
+import inspect
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
-from stbayes.errors import quietly
+import numpy as np
+import xarray as xr
+
+from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, listening, quietly, warn
+from stbayes.formulas.formula import check_storable
+from stbayes.inference.export import to_arviz
+from stbayes.inference.sampling import Sampler
+from stbayes.output.contents import Contents
+from stbayes.output.text import Text
+from stbayes.runtime import float64
+from stbayes.tables.checks import Table
+from stbayes.totals.results import check_totals
+
+Spec = TypeVar("Spec")
+Fitted = TypeVar("Fitted", bound="Result")
 
 
-class Model:
+class Model(abc.ABC, Generic[Spec, Fitted]):
     """A model is wholly described by the arguments that it was built from."""
 
-    _arguments: dict[str, Any]
-    _warnings: list[str]  # those that building it gave
+    arguments: dict[str, Any]
+    spec: Spec
+    notes: list[str]  # the warnings that building it gave
 
-    def _with(self, **changes: Any) -> Any:
-        return type(self)(**{**self._arguments, **changes})
+    @abc.abstractmethod
+    def fit(self, method: str = ...) -> Fitted: ...
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild, (type(self), self._arguments)
+    @classmethod
+    def arguments_among(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of some named values that the model takes, safe from later changes to them."""
+        names = (name for name in inspect.signature(cls).parameters if name in values)
+        return {n: copy.copy(values[n]) if n in ("fixed", "priors") else values[n] for n in names}
+
+    def with_changes(self, **changes: object) -> Self:
+        return type(self)(**{**self.arguments, **changes})
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return rebuild, (type(self), self.arguments)
 
 
-def rebuild(kind: Any, arguments: Mapping[str, Any]) -> Any:
+def rebuild(kind: type[Model], arguments: Mapping[str, object]) -> Model:
     with quietly():
         return kind(**arguments)
 
 
-class Result(abc.ABC):
-    model: Any
-    method: str
+class Result(abc.ABC, Generic[Spec]):
+    """A subclass sets its own attributes first, since this `__init__` warns of its problems."""
+
+    _category = StbayesWarning
+
+    def __init__(self, model: Model[Spec, Any], method: str) -> None:
+        self.model, self.spec, self.method = model, model.spec, method
+        for problem in self._problems:
+            warn(problem, self._category)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended well, or the draws show no sign of trouble."""
+        return not self._problems
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result with its data as one NetCDF file, which `stb.load` opens."""
-        from stbayes.output.saving import save
+        from stbayes.output.saving import Saved, write
 
-        save(self, Path(path))
+        write(Saved(type(self).__name__, self.model.arguments, self._state()), Path(path))
 
-    def report(self, folder: str | os.PathLike[str], totals: Any = None) -> Path:
+    def report(self, folder: str | os.PathLike[str], totals: xr.Dataset | None = None) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
         `totals` are those to report, if not the default ones.
         """
-        from stbayes.output.report import write_report
+        from stbayes.output.report import make_folder, write_report
 
-        return write_report(self, Path(folder), totals)
+        check_storable(self.model.arguments)
+        folder = make_folder(Path(folder))
+        with listening() as heard:
+            totals = self.total() if totals is None else totals
+        check_totals("totals", totals)
+        if "observed" not in totals or totals.attrs.get("method") != self.method:
+            raise InputError(
+                "A report takes this result's own total() or mean(), which it describes."
+            )
+        with quietly():
+            contents, warnings = self._contents(totals), [*self.model.notes, *heard]
+            return write_report(folder, totals, self.summary(), contents, warnings, self.save)
 
-    @abc.abstractmethod
-    def summary(self) -> str:
-        """The model, its estimates and its notes, as text."""
+    @classmethod
+    @float64
+    def from_state(cls, model: Model[Spec, Any], state: Mapping[str, Any]) -> Self:
+        with quietly():
+            return cls._restore(model, state)
 
     def __str__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        summary: Any = self.summary()
-        return summary._repr_html_()
+        return self.summary().html
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Pickled as they are, JAX's float64 arrays would come back as float32.
-        return self._restore, (self.model, self._state())
+        return self.from_state, (self.model, self._state())
 
     @abc.abstractmethod
-    def _state(self) -> dict[str, Any]:
+    def total(self) -> xr.Dataset: ...
+
+    @abc.abstractmethod
+    def predict(self, newdata: Table | None = None, level: float = 0.90) -> xr.Dataset: ...
+
+    @abc.abstractmethod
+    def summary(self) -> Text:
+        """The model, its estimates and its notes, as text."""
+
+    @property
+    @abc.abstractmethod
+    def _problems(self) -> list[str]:
+        """Why the fit or the draws cannot be trusted."""
+
+    @abc.abstractmethod
+    def _contents(self, totals: xr.Dataset) -> Contents: ...
+
+    @abc.abstractmethod
+    def _state(self) -> dict[str, object]:
         """All that fitting or sampling found, as plain values and NumPy arrays."""
 
     @classmethod
     @abc.abstractmethod
-    def _restore(cls, model: Any, state: Mapping[str, Any]) -> Any:
-        """The result that has this state, without fitting."""
+    def _restore(cls, model: Model[Spec, Any], state: Mapping[str, Any]) -> Self:
+        """The result that has this state, without fitting. Users' pickles name this method."""
+
+
+class Fit(Result[Spec]):
+    _category = ConvergenceWarning
+
+    def __repr__(self) -> str:
+        formula, state = self.model.arguments["formula"], ", NOT CONVERGED" * (not self.converged)
+        return f"<{type(self).__name__} '{formula}' by {self.method.upper()}{state}>"
+
+
+class Posterior(Result[Spec]):
+    _sampler: Sampler
+
+    @property
+    @abc.abstractmethod
+    def draws(self) -> xr.Dataset: ...
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """The mean (`estimate`) and standard deviation (`se`) of the `draws`, over `term`."""
+        draws, over = self.draws["coefficients"], ["chain", "draw"]
+        mean, sd = draws.mean(over, skipna=False), draws.std(over, ddof=1, skipna=False)
+        return xr.Dataset({"estimate": mean, "se": sd})
+
+    def __repr__(self) -> str:
+        formula, state = self.model.arguments["formula"], ", WITH WARNINGS" * (not self.converged)
+        return f"<{type(self).__name__} '{formula}' by {self._sampler.name}{state}>"
+
+    def _export(
+        self,
+        observed: xr.DataArray,
+        over_rows: Mapping[str, np.ndarray],
+        statistics: Mapping[str, np.ndarray],
+        prior: xr.Dataset | None = None,
+    ) -> Any:
+        label, rows, name = self._sampler.label, observed.indexes["row"], observed.name
+        groups = {n: xr.Dataset({name: label(v, row=rows)}) for n, v in over_rows.items()}
+        groups["posterior"] = self.draws.assign_attrs(method=self.method)
+        groups["observed_data"] = observed.to_dataset()
+        if stats := {n: label(v.ravel()) for n, v in statistics.items()}:
+            groups["sample_stats"] = xr.Dataset(stats)
+        return to_arviz(groups if prior is None else {**groups, "prior": prior})

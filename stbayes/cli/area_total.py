@@ -1,7 +1,7 @@
 """`stbayes area-total`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -51,33 +51,20 @@ def area_total(
     """Estimate a region's total from counts in plots, such as aerial photographs."""
     from stbayes.totals.results import critical_value
 
-    def read(path: Path | None) -> Any:
-        return None if path is None else common.read(path, encoding, decimal)[0]
+    settings = stb.IntensityModel.arguments_among(locals())
 
     check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
     critical_value(level)
     table, heard = common.read(plots, encoding, decimal, None, sheet, merge_spellings)
-    parts = read(regions)
-    model = stb.IntensityModel(
-        formula,
-        table,
-        read(boundary),
-        knots=knots,
-        family=family,
-        covariates=read(covariates),
-        x=x,
-        y=y,
-        width=_size(width),
-        height=_size(height),
-        radius=_size(radius),
-        area=_size(area),
-        crs=crs,
-        overlap=overlap,
-        fixed=common.fixed_values(fixed),
-        seed=seed,
-    )
-    model._warnings += heard
-    result = common.estimate(model, method, draws, seed)
+    files = (regions, boundary, covariates)
+    parts, outline, layer = (path and common.read(path, encoding, decimal)[0] for path in files)
+    settings |= {name: _size(settings[name]) for name in ("width", "height", "radius", "area")}
+    settings |= {"plots": table, "boundary": outline, "covariates": layer}
+    settings["fixed"] = common.fixed_values(fixed)
+    model = stb.IntensityModel(**settings)
+    model.notes += heard
+    is_sampled = method in common.SAMPLERS
+    result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
     common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json, out)
 
 

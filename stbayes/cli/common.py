@@ -2,13 +2,20 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import stbayes as stb
 from stbayes.errors import listening
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stbayes.loading import Loaded
+
+SAMPLERS = ("nuts", "laplace")
 Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Repeatable.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
 Encoding = Annotated[str | None, Option(help="Of a file that is not Unicode.")]
@@ -35,17 +42,9 @@ def fixed_values(settings: list[str] | None) -> dict[str, float]:
     return values
 
 
-def estimate(
-    model: Any, method: str | None, draws: int | None, seed: int, fit_draws: bool = False
-) -> Any:
-    """`fit_draws` says that the model's `fit` takes draws and a seed, as `sample` does."""
-    drawing = {"seed": seed} | ({} if draws is None else {"draws": draws})
-    if method in ("nuts", "laplace"):
-        return model.sample(method, **drawing)
-    return model.fit(method, **(drawing if fit_draws else {}))
-
-
-def show(result: Any, totals: Any, summary: bool, json: bool, out: Path | None) -> None:
+def show(
+    result: "Loaded", totals: "xr.Dataset", summary: bool, json: bool, out: Path | None
+) -> None:
     from stbayes.output.text import bullets, totals_json, totals_table
 
     if summary:
@@ -64,7 +63,7 @@ def read(
     dayfirst: bool | None = None,
     part: str | None = None,
     merge: bool = False,
-) -> tuple[Any, list[str]]:
+) -> tuple["pd.DataFrame", list[str]]:
     """A table, and the warnings that reading it gave, which belong in the report too."""
     from stbayes.files.reading import read_by_line
 

@@ -20,7 +20,7 @@ def total(
         str | None, Option(help="reml (for counts ml), map, wls, nuts or laplace.")
     ] = None,
     family: Annotated[
-        str, Option(help="gaussian, poisson, negative_binomial or lognormal.")
+        str, Option(help="gaussian, poisson, negative_binomial, lognormal and others.")
     ] = "gaussian",
     covariance: Annotated[
         str, Option(help="product_sum, sum, separable or independent.")
@@ -57,28 +57,16 @@ def total(
     """Estimate each time's total, with its standard error and interval."""
     from stbayes.totals.results import critical_value
 
+    settings = stb.SpaceTimeModel.arguments_among(locals())
     check_choice("--method", method or "reml", ["reml", "ml", "map", "wls", "nuts", "laplace"])
     critical_value(level)
     table, heard = common.read(file, encoding, decimal, day_first, sheet, merge_spellings)
-    model = stb.SpaceTimeModel(
-        formula,
-        table,
-        x=x,
-        y=y,
-        time=time,
-        covariance=covariance,
-        space_corr=space_corr,
-        time_corr=time_corr,
-        anisotropy=anisotropy,
-        family=family,
-        area=area,
-        strata=strata,
-        fixed=common.fixed_values(fixed),
-        crs=crs,
-        solver=solver,
-    )
-    model._warnings += heard
-    result = common.estimate(model, method, draws, seed, fit_draws=True)
-    common.show(
-        result, result.total(by=by or None, weights=weights, level=level), summary, json, out
-    )
+    settings |= {"data": table, "fixed": common.fixed_values(fixed)}
+    model = stb.SpaceTimeModel(**settings)
+    model.notes += heard
+    is_sampled = method in common.SAMPLERS
+    run = model.sample if is_sampled else model.fit
+    draws = (1000 if is_sampled else 4000) if draws is None else draws
+    result = run(method or model.spec.default_method, draws=draws, seed=seed)
+    totals = result.total(by=by or None, weights=weights, level=level)
+    common.show(result, totals, summary, json, out)

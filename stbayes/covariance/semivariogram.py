@@ -2,21 +2,19 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from stbayes.covariance.parameters import Spread
 from stbayes.errors import InputError
+from stbayes.geometry.spread import Spread
+from stbayes.parameters import as_number
 from stbayes.progress import progress
 from stbayes.runtime import in_parallel
 from stbayes.survey.cells import Cells
-
-if TYPE_CHECKING:
-    from stbayes.spacetime.setup.specification import Specification
 
 # Work arrays of this shape stay in the processor's cache.
 _ROWS, _COLUMNS = 64, 1024
@@ -36,15 +34,13 @@ class Classes(NamedTuple):
     def of(
         cls,
         cells: Cells,
-        distances: Any = 15,
-        lags: Any = None,
-        angle: Any = None,
+        distances: ArrayLike = 15,
+        lags: ArrayLike | None = None,
+        angle: float | None = None,
         swings: bool = False,
     ) -> "Classes":
         """A correlation that `swings` between signs over time gets a class for each lag."""
-        if angle is not None and not (
-            np.asarray(angle).dtype.kind in "iuf" and np.ndim(angle) == 0 and math.isfinite(angle)
-        ):
+        if angle is not None and not math.isfinite(as_number(angle)):
             raise InputError(f"angle must be a number of degrees, not {angle!r}.")
         in_space = _edges("distances", distances, Spread.of(cells.sites).extent / 2)
         if len(cells.times) == 1:
@@ -76,36 +72,7 @@ def empirical(cells: Cells, values: np.ndarray, classes: Classes, robust: bool) 
     return Semivariogram(mean / 2, pairs.astype(np.int64), distance / count, lag / count)
 
 
-def of_strata(
-    spec: "Specification",
-    residuals: Mapping[Any, np.ndarray],
-    classes: Classes,
-    robust: bool,
-    curves: Mapping[Any, Callable[[np.ndarray, np.ndarray], np.ndarray]] | None = None,
-) -> xr.Dataset:
-    """Each stratum's semivariogram, labelled, with any fitted curve at the classes' means."""
-    parts, survey = [], spec.survey
-    for label, values in residuals.items():
-        result = empirical(spec.strata[label].cells, values, classes, robust)
-        arrays = result._asdict()
-        if curves:
-            fitted = curves[label](*map(np.nan_to_num, (result.mean_distance, result.mean_lag)))
-            arrays["fitted"] = np.where(result.pairs > 0, fitted, np.nan)
-        variables = {name: (("lag", "distance"), array) for name, array in arrays.items()}
-        parts.append(xr.Dataset(variables, {"lag": classes.lags, "distance": classes.distances}))
-    joined = spec.join(parts)
-    if survey.time is None:
-        joined = joined.isel(lag=0, distance=slice(1, None), drop=True).drop_vars("mean_lag")
-    return joined.assign_attrs(
-        response=spec.formula.response,
-        estimator="robust" if robust else "classical",
-        x=str(survey.x),
-        y=str(survey.y),
-        time="" if survey.time is None else str(survey.time),
-    )
-
-
-def _edges(argument: str, given: Any, reach: float) -> np.ndarray:
+def _edges(argument: str, given: ArrayLike, reach: float) -> np.ndarray:
     if isinstance(given, numbers.Integral) and 0 < int(given) <= _MOST_CLASSES:
         return np.linspace(0, reach, int(given) + 1)
     edges = np.asarray(given)

@@ -1,15 +1,15 @@
 """The named covariance structures, and the parameters that each takes."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
-from stbayes.covariance import custom
-from stbayes.covariance.correlations import IN_SPACE, IN_TIME, INTRINSIC, SHAPE_OF, Correlation
+from stbayes.covariance import correlations
+from stbayes.covariance.correlations import IN_SPACE, IN_TIME, INTRINSIC, Choice, Correlation
+from stbayes.covariance.custom import Custom, checked
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
 from stbayes.errors import InputError, check_choice
-from stbayes.runtime import Array, namespace
+from stbayes.parameters import Extra
+from stbayes.runtime import Params, Scalar, namespace
 
 # Higham et al. (2023), equation 8: each variance with its kinds in space and in time.
 VARIANCES = {
@@ -39,15 +39,15 @@ class Structure:
     """A covariance structure with its two correlation functions, but no parameter values."""
 
     name: str
-    space_corr: Any = "exponential"
-    time_corr: Any = "exponential"
+    space_corr: str | Custom = "exponential"
+    time_corr: str | Custom = "exponential"
     anisotropy: bool = False
     radius: float = 1.0  # of a disc that holds the surveyed sites, for intrinsic variograms alone
-    others: tuple[str, ...] = ()  # parameters of the observation layer, estimated with the rest
+    others: tuple[Extra, ...] = ()  # the family's
 
     @classmethod
     def choose(
-        cls, covariance: str, space_corr: Any, time_corr: Any, timed: bool, anisotropy: Any = False
+        cls, covariance: str, space: Choice, time: Choice, timed: bool, anisotropy: bool = False
     ) -> "Structure":
         """Check the user's choices. Without time, every dependent structure is the spatial one."""
         check_choice("covariance", covariance, [name for name in _PARAMETERS if name != "spatial"])
@@ -56,7 +56,7 @@ class Structure:
                 f"anisotropy must be True or False, not {anisotropy!r}. Give known values of "
                 "'space_angle' and 'space_ratio' in fixed=."
             )
-        space_corr, time_corr = _choose("space", space_corr), _choose("time", time_corr)
+        space_corr, time_corr = _choose("space", space), _choose("time", time)
         if covariance == "independent":
             return cls(covariance)
         if not timed:
@@ -85,17 +85,17 @@ class Structure:
     def parameters(self) -> tuple[str, ...]:
         names = ("space_slope", "nugget") if self.is_intrinsic else _PARAMETERS[self.name]
         shapes = filter(None, map(self._shape_parameter, ("space", "time")))
-        return (
-            *(self.time_parameter if name == "time_range" else name for name in names),
-            *shapes,
-            *ANISOTROPY * self.anisotropy,
-            *self.others,
-        )
+        own = (self.time_parameter if name == "time_range" else name for name in names)
+        return (*own, *shapes, *ANISOTROPY * self.anisotropy, *self.extra)
 
-    def correlation_of(self, parameter: str) -> Any:
+    @property
+    def extra(self) -> dict[str, Extra]:
+        return {each.name: each for each in self.others}
+
+    def correlation_of(self, parameter: str) -> str | Custom:
         return self.space_corr if parameter.startswith("space") else self.time_corr
 
-    def correlation(self, axis: str, params: Mapping[str, Array]) -> Correlation:
+    def correlation(self, axis: str, params: Params) -> Correlation:
         """The correlation in "space" or in "time"."""
         shape = params[name] if (name := self._shape_parameter(axis)) else None
         if axis == "time":
@@ -103,18 +103,17 @@ class Structure:
         stretch = (params["space_angle"], params["space_ratio"]) if self.anisotropy else None
         return Correlation(self.space_corr, params.get("space_range", 1.0), shape, stretch)
 
-    def covariance(self, params: Mapping[str, Array]) -> Covariance:
+    def covariance(self, params: Params) -> Covariance:
         if self.is_intrinsic:
             params = {**params, **self._stand_in(params)}
         if self.name == "separable":
             weights = _separable_weights(params)
         else:
             weights = {VARIANCES[n]: params[n] for n in _PARAMETERS[self.name] if n in VARIANCES}
-        return Covariance(
-            weights, self.correlation("space", params), self.correlation("time", params)
-        )
+        space, time = (self.correlation(axis, params) for axis in ("space", "time"))
+        return Covariance(weights, space, time)
 
-    def _stand_in(self, params: Mapping[str, Array]) -> dict[str, Array]:
+    def _stand_in(self, params: Params) -> dict[str, Scalar]:
         """C − slope × h^α, with C so large that it is a covariance over the surveyed sites.
 
         With an intercept in the mean, REML and kriging are the same for every C.
@@ -125,7 +124,8 @@ class Structure:
         return {"space_range": scale, "space_var": params["space_slope"] * scale**power}
 
     def _shape_parameter(self, axis: str) -> str | None:
-        shape = SHAPE_OF.get(self.correlation_of(axis))
+        name = self.correlation_of(axis)
+        shape = correlations.SHAPE_OF.get(name) if isinstance(name, str) else None
         return shape and f"{axis}_{shape}"
 
     def over(self, extent: float) -> "Structure":
@@ -135,9 +135,9 @@ class Structure:
         return replace(self, radius=2.0 ** math.ceil(math.log2(extent / 2)))
 
 
-def _choose(axis: str, correlation: Any) -> Any:
+def _choose(axis: str, correlation: Choice) -> str | Custom:
     if callable(correlation):
-        return custom.checked(f"{axis}_corr", correlation, 2 if axis == "space" else 1)
+        return checked(f"{axis}_corr", correlation, 2 if axis == "space" else 1)
     if axis == "space" and isinstance(correlation, str) and correlation in {*IN_TIME} - {*IN_SPACE}:
         like = "spherical" if correlation == "tent" else "exponential"
         raise InputError(
@@ -148,7 +148,7 @@ def _choose(axis: str, correlation: Any) -> Any:
     return correlation
 
 
-def _separable_weights(params: Mapping[str, Array]) -> dict[tuple[str, str], Array]:
+def _separable_weights(params: Params) -> dict[tuple[str, str], Scalar]:
     """σ²ω [(1 − v_s) R_s + v_s I] ⊗ [(1 − v_t) R_t + v_t I]. Dumelle et al., equation 10."""
     space, time = ({CORRELATED: 1 - params[name], INDEPENDENT: params[name]} for name in SHARES)
     return {(i, j): params["interaction_var"] * space[i] * time[j] for i in space for j in time}

@@ -1,20 +1,18 @@
-"""Distributions of counts, given the log of their mean. Both models use them."""
+"""What the Poisson and the negative binomial share. Both models use them."""
 
-from typing import Any
+import abc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax.scipy.special import gammaln
-from jax.scipy.stats import norm
-from numpyro.distributions import constraints
 
-from stbayes.runtime import Array
-
-COUNT_FAMILIES = ("poisson", "negative_binomial")
-# Beyond the upper limit a negative binomial cannot be told from a Poisson.
-DISPERSION_LIMITS = (1e-3, 1e5)
+from stbayes.families.base import Surface
+from stbayes.families.latent import SCORES, LatentFamily
+from stbayes.runtime import Array, Params, Scalar
+from stbayes.tables.checks import check_counts
 
 
 class Counts(dist.Distribution):
@@ -23,83 +21,74 @@ class Counts(dist.Distribution):
     NumPyro's own take μ, and lose their derivatives where it underflows.
     """
 
-    support = constraints.nonnegative_integer
+    support = dist.constraints.nonnegative_integer
     pytree_data_fields = ("log_mean", "dispersion")
 
-    def __init__(self, log_mean: Array, dispersion: Array | None = None) -> None:
+    def __init__(self, log_mean: Array, dispersion: Scalar | None = None) -> None:
         self.log_mean, self.dispersion = log_mean, dispersion
         super().__init__(batch_shape=jnp.shape(log_mean), validate_args=False)
 
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> jax.Array:
         k, common = self.dispersion, value * self.log_mean - gammaln(value + 1.0)
         if k is None:
             return common - jnp.exp(self.log_mean)
         rising = gammaln(value + k) - gammaln(k) - value * jnp.log(k)
         return common + rising - (value + k) * jax.nn.softplus(self.log_mean - jnp.log(k))
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         if self.dispersion is None:
             return dist.Poisson(self.mean).sample(key, sample_shape)
         return dist.NegativeBinomial2(self.mean, self.dispersion).sample(key, sample_shape)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> jax.Array:
         return jnp.exp(self.log_mean)
 
     @property
-    def variance(self) -> Array:
-        return count_variance(self.mean, self.dispersion)
+    def variance(self) -> jax.Array:
+        return self.mean if self.dispersion is None else self.mean + self.mean**2 / self.dispersion
 
 
-def dispersion_prior() -> dist.Distribution:
-    return dist.LogNormal(1.0, 2.0, validate_args=False)
-
-
-def log_mixed(counts: Array, mean: Array, variance: Array, dispersion: Array | None) -> Array:
-    """The log probability of each count when its log mean is normal, by adaptive Gauss-Hermite."""
-
-    def joint(at: Array) -> Array:
-        return Counts(at, dispersion).log_prob(counts) + norm.logpdf(at, mean, jnp.sqrt(variance))
-
-    def step(centre: Array, _: None) -> tuple[Array, Array]:
-        slope, bend = jax.jvp(
-            jax.grad(lambda at: joint(at).sum()), (centre,), (jnp.ones_like(centre),)
-        )
-        return centre + jnp.clip(-slope / bend, -1, 1), jax.lax.rsqrt(-bend)
-
-    centre, widths = jax.lax.scan(step, mean, length=15)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
-    terms = joint(centre + nodes[:, None] * widths[-1]) + (np.log(weights) + nodes**2 / 2)[:, None]
-    return jax.nn.logsumexp(terms, axis=0) + jnp.log(widths[-1])
-
-
-def count_variance(mean: Array, dispersion: Array | None) -> Array:
-    return mean if dispersion is None else mean + mean**2 / dispersion
-
-
-def draw_counts(rng: np.random.Generator, mean: np.ndarray, dispersion: Any = None) -> np.ndarray:
+def draw_counts(rng: np.random.Generator, mean: np.ndarray, k: Scalar | None) -> np.ndarray:
     """Counts as floats, in NumPy. A mean too large for a 64-bit count stands for its own draw."""
-    if dispersion is not None:
-        mean = mean * rng.standard_gamma(np.broadcast_to(dispersion, mean.shape)) / dispersion
+    if k is not None:
+        mean = mean * rng.standard_gamma(np.broadcast_to(k, mean.shape)) / np.asarray(k)
     is_huge = ~(mean < 1e15)
     return np.where(is_huge, mean, rng.poisson(np.where(is_huge, 0, mean)))
 
 
-def quantile_residuals(
-    rng: np.random.Generator, counts: np.ndarray, mean: np.ndarray, dispersion: Any = None
-) -> np.ndarray:
-    """Normal scores of a uniform draw within each count's step of its distribution function.
+class CountFamily(LatentFamily):
+    is_discrete = True
 
-    A mean (m, n) stands for an equal mixture of m distributions.
-    """
-    from scipy import stats
+    @abc.abstractmethod
+    def dispersion(self, params: Params) -> Scalar | None:
+        """k, or None for counts that vary as a Poisson does."""
 
-    mean = np.atleast_2d(np.clip(mean, 1e-300, 1e15))
-    if dispersion is None:
-        law = stats.poisson(mean)
-    else:
-        law = stats.nbinom(dispersion, dispersion / (dispersion + mean))
-    step, share = law.pmf(counts).mean(axis=0), rng.uniform(size=len(counts))
-    below = law.cdf(counts - 1).mean(axis=0) + share * step
-    above = law.sf(counts).mean(axis=0) + (1 - share) * step
-    return np.sign(below - above) * stats.norm.isf(np.maximum(np.minimum(below, above), 1e-300))
+    def clumping(self, params: Params) -> Scalar:
+        return 0.0 if (k := self.dispersion(params)) is None else 1 / k
+
+    def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
+        suits = "'lognormal' or 'gaussian'" if np.nanmin(values) > 0 else "'gaussian'"
+        check_counts(table, name, values, f", or use family={suits}")
+
+    def link(self, values: np.ndarray, areas: np.ndarray) -> np.ndarray:
+        return np.log((values + 0.5) / areas)
+
+    def distribution(self, log_mean: Array, params: Params) -> Counts:
+        return Counts(log_mean, self.dispersion(params))
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, params: Params) -> np.ndarray:
+        return draw_counts(rng, mean, self.dispersion(params))
+
+    def variance(self, mean: np.ndarray, params: Params, spread: Scalar = 0.0) -> Array:
+        return mean + mean**2 * (1 + spread) * self.clumping(params)
+
+    def tails(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
+        from scipy import stats
+
+        scores = SCORES if np.any(surface.variance) else np.zeros((1, 1))
+        shifts = scores * np.sqrt(surface.variance)
+        mean = np.clip(self.mean(surface.mean + shifts, surface.areas), 1e-300, 1e15)
+        k = self.dispersion(params)
+        law = stats.poisson(mean) if k is None else stats.nbinom(k, k / (k + mean))
+        return np.mean([law.cdf(values - 1), law.pmf(values), law.sf(values)], axis=1)

@@ -1,32 +1,60 @@
-"""The readable summary of an intensity model's fit or posterior."""
+"""An intensity result in words and labelled data, for `output` to lay out."""
 
-from typing import Any
+import pandas as pd
+import xarray as xr
 
 from stbayes.errors import listing
-from stbayes.output.tables import coefficient_table, draws_table, how_fitted, how_sampled
+from stbayes.intensity.setup.knots import SCALES
+from stbayes.intensity.setup.specification import Specification
+from stbayes.output.contents import EXACT_COUNTS, VER_HOEF, Methods
+from stbayes.output.tables import coefficient_table
 from stbayes.output.text import Text, align, significant, with_notes
+from stbayes.totals.results import as_table
 
 
-def summarise(result: Any) -> Text:
-    spec, facts = result._spec, result._spec.survey.facts
+def summarise(
+    spec: Specification, how: str, tables: list[str], omega: xr.Dataset, notes: list[str]
+) -> Text:
+    facts = spec.survey.facts
     knots = listing(f"{len(points)} {scale}" for scale, points in spec.knots.items()) or "no"
     covered = 1 - facts["unsampled_area"] / facts["region_area"]
     survey = (
         f"{facts['plots']:,} plots cover {covered:.1%} of the region. {spec.occupied:,} of them "
         f"hold something, and {facts['counted']:,.0f} were counted in all."
     )
-    if hasattr(result, "draws"):
-        how, draws = how_sampled(result, result._sampler), result.draws
-        chains = {t: draws["coefficients"].sel(term=t).values for t in spec.design.terms}
-        chains |= {name: draws[name].values for name in spec.parameters if name in draws}
-        tables = [draws_table(chains, result.method == "nuts")]
-    else:
-        how, tables = how_fitted(result), [coefficient_table(result.coefficients)]
-        if rows := [
-            [name, significant(float(value)), "fixed" * (name in spec.fixed)]
-            for name, value in result.params.items()
-        ]:
-            tables.append(align([["parameter", "estimate", ""], *rows]))
-    factors = listing(f"{name} {float(v):.3g}" for name, v in result.overdispersion().items())
-    title = f"Model: {spec.formula.text}, {spec.family}, with {knots} knots\n{how}"
-    return with_notes([title, survey, *tables, f"Overdispersion: {factors}."], result.notes)
+    factors = listing(f"{name} {float(v):.3g}" for name, v in omega.items())
+    title = f"Model: {spec.formula.text}, {spec.family.name}, with {knots} knots\n{how}"
+    return with_notes([title, survey, *tables, f"Overdispersion: {factors}."], notes)
+
+
+def estimates(spec: Specification, coefficients: xr.Dataset, params: xr.Dataset) -> list[str]:
+    rows = [[str(n), significant(float(v)), "fixed" * (n in spec.fixed)] for n, v in params.items()]
+    table = align([["parameter", "estimate", ""], *rows])
+    return [coefficient_table(coefficients), *[table] * bool(rows)]
+
+
+def surface_table(spec: Specification, surface: xr.Dataset) -> pd.DataFrame:
+    table = as_table(surface).dropna(subset="estimate")
+    table[["x", "y"]] = spec.survey.plane.restore(table[["x", "y"]].to_numpy())
+    return table[["x", "y", "estimate", "se", "lower", "upper"]]
+
+
+def methods(spec: Specification, totals: xr.Dataset, estimation: str) -> Methods:
+    coarse, fine = (len(spec.knots.get(scale, ())) for scale in SCALES)
+    model = (
+        f"We modelled the counts in {len(spec.survey.counts):,} plots ({spec.formula.text}, "
+        f"{spec.family.name.replace('_', ' ')}) as arising from an inhomogeneous point process, "
+        f"whose log intensity has {coarse} coarse and {fine} fine Gaussian basis functions (Ver "
+        "Hoef and Jansen 2015)."
+    )
+    estimator, omega = totals.attrs.get("overdispersion", "none"), totals.attrs.get("omega")
+    widened = "not adjusted for overdispersion"
+    if estimator != "none":
+        widened = f"multiplied by the {estimator} overdispersion estimate, {omega:.3g}"
+    ends = "equal-tailed" if "median" in totals else "on the log scale"
+    paragraph = (
+        f"{model} {estimation} The total is what was counted plus the intensity's integral over "
+        f"the unsampled area. Its variance was {widened}, and the {100 * totals.attrs['level']:g}% "
+        f"interval is {ends}. {EXACT_COUNTS}"
+    )
+    return Methods(paragraph, [VER_HOEF])

@@ -3,37 +3,44 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
-from stbayes.errors import ConvergenceWarning, InputError, check_choice, listening, quoted, warn
-from stbayes.families.counts import COUNT_FAMILIES
+from stbayes.errors import InputError, check_choice, listening, warn
+from stbayes.families.counts import CountFamily
+from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
-from stbayes.geometry.shapes import located
+from stbayes.geometry.shapes import Shapes
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
-from stbayes.intensity import posterior
+from stbayes.intensity.declaration import declare
 from stbayes.intensity.estimation import optimum
+from stbayes.intensity.estimation.objective import log_likelihood
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.posterior import IntensityPosterior
 from stbayes.intensity.prediction.regions import Parts, integration_grid
-from stbayes.intensity.setup.covariates import Covariates
-from stbayes.intensity.setup.knots import SCALES, place_knots
-from stbayes.intensity.setup.specification import Specification, check_resolution
+from stbayes.intensity.sampling import ensemble
+from stbayes.intensity.setup.covariates import Covariates, Source, with_names_of
+from stbayes.intensity.setup.knots import SCALES, Knots, place_knots
+from stbayes.intensity.setup.specification import Specification
+from stbayes.parameters import Priors, check_complete
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Array, float64
+from stbayes.runtime import Scalar, float64
 from stbayes.survey.plots import PlotSurvey
 from stbayes.tables import checks, names
+from stbayes.tables.checks import Columns, Crs, Table
 from stbayes.totals.design import area_total
 from stbayes.totals.groups import Groups
 
+_SIZES = ("width", "height", "radius", "area")
+_FAMILIES = {name: each for name, each in FAMILIES.items() if isinstance(each, CountFamily)}
 
-class IntensityModel(Model):
+
+class IntensityModel(Model[Specification, IntensityFit]):
     """A Poisson process with two scales of Gaussian basis functions (Ver Hoef and Jansen 2015).
 
     Args:
@@ -60,62 +67,49 @@ class IntensityModel(Model):
     def __init__(
         self,
         formula: str,
-        plots: pd.DataFrame,
-        boundary: Any,
+        plots: Table,
+        boundary: Shapes,
         *,
-        knots: Any = (4, 15),
+        knots: Knots = (4, 15),
         family: str = "poisson",
-        covariates: Any = None,
+        covariates: Source = None,
         x: str = "x",
         y: str = "y",
         width: str | float | None = None,
         height: str | float | None = None,
         radius: str | float | None = None,
         area: str | float | None = None,
-        crs: Any = None,
+        crs: Crs | None = None,
         overlap: str = "keep",
-        fixed: Mapping[str, Any] | None = None,
-        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, object] | None = None,
+        priors: Priors | None = None,
         resolution: float = 1,
         seed: int = 0,
     ) -> None:
-        check_choice("family", family, COUNT_FAMILIES)
+        arguments = self.arguments_among(locals())
+        check_choice("family", family, _FAMILIES)
         table = checks.as_table(plots, "plots", keep_geometry=True)
-        parsed = Formula(formula, _with_names_of(covariates, table, x, y))
+        parsed = Formula(formula, with_names_of(covariates, table, x, y))
         if parsed.is_transformed:
             raise InputError(f"The response must be a column of counts, not '{parsed.response}'.")
         table = names.as_asked(table, parsed.columns)
         counts = checks.numbers(table, parsed.response, "the response")
         checks.check_counts(table, parsed.response, counts)
-        sizes = {"width": width, "height": height, "radius": radius, "area": area}
-        sizes = {name: size for name, size in sizes.items() if size is not None}
-        with listening() as self._warnings:
+        sizes = {name: arguments[name] for name in _SIZES if arguments[name] is not None}
+        with listening() as self.notes:
             survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
             sources = Covariates(covariates, parsed.covariates, survey)
-            placed, resolution = place_knots(knots, survey, seed), check_resolution(resolution)
-            self._spec = Specification(
-                parsed, survey, sources, placed, family, fixed, priors, resolution
-            )
-            if self._spec.caveat:
-                warn(self._spec.caveat)
+            placed = place_knots(knots, survey, seed)
+            settings = (_FAMILIES[family], fixed, priors, resolution)
+            self.spec = Specification(parsed, survey, sources, placed, *settings)
+            if self.spec.caveat:
+                warn(self.spec.caveat)
+        outline = boundary.to_frame("geometry") if isinstance(boundary, pd.Series) else boundary
+        source = sources.source if parsed.covariates else None
         # The knots are kept as placed, so that a saved result never depends on placing them again.
-        self._arguments = {
-            "formula": formula,
-            "plots": table,
-            "boundary": _kept(boundary),
-            "knots": placed,
-            "family": family,
-            "covariates": sources.source if parsed.covariates else None,
-            "x": x,
-            "y": y,
-            **sizes,
-            "crs": crs,
-            "overlap": overlap,
-            "fixed": copy.copy(fixed),
-            "priors": copy.copy(priors),
-            "resolution": resolution,
-            "seed": seed,
-        }
+        kept = {"plots": table, "boundary": copy.copy(outline), "knots": placed}
+        arguments |= {**kept, "covariates": source, "resolution": float(resolution)}
+        self.arguments = {n: v for n, v in arguments.items() if n in sizes or n not in _SIZES}
 
     @float64
     def fit(self, method: str = "map") -> IntensityFit:
@@ -126,10 +120,7 @@ class IntensityModel(Model):
                 "ml" is the paper's estimator, which can diverge.
         """
         check_choice("method", method, ["map", "ml"])
-        fit = IntensityFit(self, optimum.Optimum(self._spec, method), method)
-        for problem in fit._problems:
-            warn(problem, ConvergenceWarning)
-        return fit
+        return IntensityFit(self, method, optimum.Optimum(self.spec, method))
 
     @float64
     def sample(
@@ -145,33 +136,24 @@ class IntensityModel(Model):
         """Draw from the posterior. The arguments are those of `SpaceTimeModel.sample`."""
         sampler = Sampler(method, draws, warmup, chains, seed, target_accept)
         with progress("Sampling") as advance:
-            drawn = posterior.sample(self._spec, sampler, advance)
-        result = IntensityPosterior(self, sampler, drawn)
-        for problem in result._problems:
-            warn(problem)
-        return result
+            drawn = ensemble.sample(self.spec, sampler, advance)
+        return IntensityPosterior(self, sampler, drawn)
 
     def design_total(
-        self, regions: Any = None, level: float = 0.90, *, by: Any = None
+        self, regions: Shapes | None = None, level: float = 0.90, *, by: Columns = None
     ) -> xr.Dataset:
         """The simple random sampling estimator: the plots' density times the region's area.
 
         It is biased unless the plots were placed at random. The arguments are those of `total`.
         """
-        survey = self._spec.survey
+        survey = self.spec.survey
         parts = Parts.of(survey, regions, by)
-        totals = area_total(
-            parts.groups,
-            survey.counts,
-            survey.areas,
-            parts.shares @ parts.groups.weights,
-            parts.observed,
-            (parts.areas, parts.unsampled_areas),
-            level,
-        )
-        return totals.assign_attrs(response=self._spec.formula.response)
+        shares, sizes = parts.shares @ parts.groups.weights, (parts.areas, parts.unsampled_areas)
+        counted = (survey.counts, survey.areas, shares, parts.observed)
+        totals = area_total(parts.groups, *counted, sizes, level)
+        return totals.assign_attrs(response=self.spec.formula.response)
 
-    def log_likelihood(self, params: Mapping[str, Any], method: str = "reml") -> Array:
+    def log_likelihood(self, params: Mapping[str, object], method: str = "reml") -> Scalar:
         """The log-likelihood of the ranges and any dispersion, with all its constants.
 
         "reml" integrates the coefficients and weights out under their priors, by Laplace's
@@ -179,33 +161,28 @@ class IntensityModel(Model):
         `jax.jit` and `jax.grad`.
         """
         check_choice("method", method, ["reml", "ml"])
-        spec, (known, traced) = self._spec, split_traced(params)
+        spec, (known, traced) = self.spec, split_traced(params)
         fixed = {**spec.fixed, **spec.check_values("params", {**known, **dict.fromkeys(traced, 1)})}
-        if missing := [name for name in spec.parameters if name not in fixed]:
-            raise InputError(f"params lacks {quoted(missing)}.")
-        declaration, start = replace(spec.declare(), fixed={}), optimum.flat_start(spec)
-        return call_precisely(
-            lambda values: optimum.log_likelihood(
-                declaration, {**fixed, **values}, start, method == "reml"
-            ),
-            traced,
-        )
+        check_complete(fixed, spec.parameters)
+        declaration, start = replace(declare(spec), fixed={}), optimum.flat_start(spec)
+        value = partial(log_likelihood, declaration, start=start, penalised=method == "reml")
+        return call_precisely(lambda values: value({**fixed, **values}), traced)
 
     @property
     def numpyro_model(self) -> Callable[[], None]:
         """The declaration that every method uses. The counts are observed at "response"."""
-        return self._spec.declare(padded=False)
+        return declare(self.spec, padded=False)
 
     @property
     def knots(self) -> tuple[np.ndarray, ...]:
         """The coordinates (k, 2) of the coarse and of the fine knots, as `knots=` takes them."""
-        knots, restore = self._spec.knots, self._spec.survey.plane.restore
+        knots, restore = self.spec.knots, self.spec.survey.plane.restore
         return tuple(restore(knots[s]).copy() if s in knots else np.zeros((0, 2)) for s in SCALES)
 
     @property
     def plots(self) -> xr.Dataset:
         """Each `row`'s centre `x` and `y`, `area`, `count` and share `inside` the region."""
-        survey = self._spec.survey
+        survey = self.spec.survey
         names = ("x", "y", "area", "count", "inside")
         columns = (*survey.centres.T, survey.areas, survey.counts, survey.inside)
         rows = Groups.each_row(survey.table)
@@ -214,7 +191,7 @@ class IntensityModel(Model):
     @property
     def unsampled(self) -> xr.Dataset:
         """Integration points for the area outside the plots: `x`, `y` and `area` over `node`."""
-        spec = self._spec
+        spec = self.spec
         ranges = {name: spec.fixed.get(name, 2 * low) for name, (low, _) in spec.bounds.items()}
         nodes = Parts.of(spec.survey, None, None).nodes(integration_grid(spec, ranges))[0]
         columns = zip(("x", "y", "area"), (*nodes.points.T, nodes.areas), strict=True)
@@ -223,32 +200,11 @@ class IntensityModel(Model):
     @property
     def geometry(self) -> xr.Dataset:
         """The areas, and how many plots overlap, straddle the boundary or lie outside it."""
-        return xr.Dataset(self._spec.survey.facts)
+        return xr.Dataset(self.spec.survey.facts)
 
     def __repr__(self) -> str:
-        spec, (coarse, fine) = self._spec, map(len, self.knots)
+        spec, (coarse, fine) = self.spec, map(len, self.knots)
         return (
-            f"<IntensityModel '{spec.formula.text}', {spec.family}, "
+            f"<IntensityModel '{spec.formula.text}', {spec.family.name}, "
             f"{len(spec.survey.counts):,} plots, {coarse} + {fine} knots>"
         )
-
-
-def _with_names_of(covariates: Any, table: pd.DataFrame, x: str, y: str) -> pd.DataFrame:
-    """An empty table with every column that the formula may use."""
-    if isinstance(covariates, xr.DataArray):
-        if covariates.name is None:
-            raise InputError("covariates needs a name. Use .rename('depth'), as in the formula.")
-        names = [covariates.name, *covariates.coords]
-    elif isinstance(covariates, xr.Dataset):
-        names = list(covariates.variables)
-    elif callable(covariates):
-        centres = shapely.centroid(located("plots", table, x, y).geometries)
-        names = list(covariates(*shapely.get_coordinates(centres).T))
-    else:
-        names = list(getattr(covariates, "columns", []))
-    return pd.DataFrame(columns=[*table.columns, *(n for n in names if n not in table.columns)])
-
-
-def _kept(boundary: Any) -> Any:
-    """A copy that can be saved."""
-    return boundary.to_frame("geometry") if hasattr(boundary, "to_frame") else copy.copy(boundary)

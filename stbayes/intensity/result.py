@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,30 +11,45 @@ import shapely
 import xarray as xr
 
 from stbayes.errors import InputError, check_choice, check_count, warn
-from stbayes.families.counts import count_variance, quantile_residuals
-from stbayes.intensity.estimation.overdispersion import ESTIMATORS, Residuals
+from stbayes.families.base import Surface
+from stbayes.geometry.shapes import Shapes
+from stbayes.intensity import description
+from stbayes.intensity.checks.residuals import Residuals
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.setup.specification import Specification
+from stbayes.output.contents import Chart, Contents, maps
 from stbayes.result import Result
 from stbayes.runtime import generator, serial_blas
 from stbayes.tables import checks
+from stbayes.tables.checks import Columns, Table
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value, scaled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from stbayes.output.style import Panels
 
 VARIABLES = ("estimate", "se", "lower", "upper")
 
 
-class IntensityResult(Result):
-    _spec: Specification
+class IntensityResult(Result[Specification]):
+    _values: dict[str, float]  # of the parameters
+    _estimation: str  # how they were found, in words
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The ranges and any dispersion, fixed ones included. A posterior gives their medians."""
+        return xr.Dataset({name: self._values[name] for name in self.spec.parameters})
 
     def total(
         self,
-        regions: Any = None,
+        regions: Shapes | None = None,
         overdispersion: str = "trimmed",
         trim: float = 0.75,
         level: float = 0.90,
         *,
-        by: Any = None,
+        by: Columns = None,
     ) -> xr.Dataset:
         """What was counted in the region, plus the intensity's integral over the unsampled area.
 
@@ -52,26 +68,26 @@ class IntensityResult(Result):
             totals. A fit adds the two parts of se², `process_variance` and `parameter_variance`;
             a posterior adds the `median` and its `draws`.
         """
-        return self._request(Parts.of(self._spec.survey, regions, by), overdispersion, trim, level)
+        return self._request(Parts.of(self.spec.survey, regions, by), overdispersion, trim, level)
 
     def mean(
         self,
-        regions: Any = None,
+        regions: Shapes | None = None,
         overdispersion: str = "trimmed",
         trim: float = 0.75,
         level: float = 0.90,
         *,
-        by: Any = None,
+        by: Columns = None,
     ) -> xr.Dataset:
         """The total for each unit of area. The arguments are those of `total`."""
-        parts = Parts.of(self._spec.survey, regions, by)
+        parts = Parts.of(self.spec.survey, regions, by)
         totals = self._request(parts, overdispersion, trim, level)
         per_area = 1 / np.where(parts.areas > 0, parts.areas, np.nan)
         return scaled(totals, parts.groups.label(per_area)).assign_attrs(quantity="mean")
 
     def predict(
         self,
-        newdata: pd.DataFrame | None = None,
+        newdata: Table | None = None,
         level: float = 0.90,
         *,
         overdispersion: str = "trimmed",
@@ -82,15 +98,16 @@ class IntensityResult(Result):
         `newdata` has geometry, or the model's `x` and `y` columns. Covariates that it lacks are
         looked up in the model's.
         """
-        survey = self._spec.survey
+        survey = self.spec.survey
         table, points = survey.table, survey.centres
         if newdata is not None:
             table = checks.as_table(newdata, "newdata", keep_geometry=True)
             points = survey.plane.points("newdata", table, *survey.columns)
-        design = self._spec.design_at(self._spec.with_covariates(pd.DataFrame(table), points))
+        design = self.spec.design_at(self.spec.with_covariates(pd.DataFrame(table), points))
         values = self._at_points(points, design, overdispersion, trim, level)
         rows = Groups.each_row(table)
-        return self._describe(dict(zip(VARIABLES, map(rows.label, values), strict=True)), level)
+        variables = dict(zip(VARIABLES, map(rows.label, values), strict=True))
+        return self._describe(xr.Dataset(variables), level)
 
     def surface(
         self,
@@ -107,22 +124,20 @@ class IntensityResult(Result):
         check_count("pixels", pixels, 2)
         if pixels > 4000:
             raise InputError(f"pixels must be 4,000 at most, not {pixels:,}.")
-        region = self._spec.survey.region
+        region = self.spec.survey.region
         low, high = np.reshape(region.bounds, (2, 2))
         step = (high - low).max() / pixels
-        x, y = (
-            low[axis] + step * (np.arange(math.ceil((high - low)[axis] / step - 1e-6)) + 0.5)
-            for axis in (0, 1)
-        )
+        sizes = [math.ceil(length / step - 1e-6) for length in high - low]
+        x, y = (low[axis] + step * (np.arange(sizes[axis]) + 0.5) for axis in (0, 1))
         rows, columns = np.nonzero(shapely.contains_xy(region, x, y[:, None]))
         points = np.column_stack([x[columns], y[rows]])
         grids = np.full((len(VARIABLES), len(y), len(x)), np.nan)
         if not len(points):
             raise InputError(f"The region is too scattered for {pixels} pixels. Ask for more.")
-        design = self._spec.design_at(self._spec.covariates.at(points))
+        design = self.spec.design_of(points)
         grids[:, rows, columns] = self._at_points(points, design, overdispersion, trim, level)
         variables = {name: (("y", "x"), grid) for name, grid in zip(VARIABLES, grids, strict=True)}
-        return self._describe(variables, level).assign_coords(x=x, y=y)
+        return self._describe(xr.Dataset(variables), level).assign_coords(x=x, y=y)
 
     def overdispersion(self, trim: float = 0.75) -> xr.Dataset:
         """The `classic`, `regression` and `trimmed` estimates of ω, which multiplies variances."""
@@ -130,58 +145,44 @@ class IntensityResult(Result):
 
     def fitted(self) -> xr.DataArray:
         """Each plot's expected count, over `row`."""
-        return Groups.each_row(self._spec.survey.table).label(self._fitted.copy()).rename("fitted")
+        return Groups.each_row(self.spec.survey.table).label(self._fitted.copy()).rename("fitted")
 
     def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
         """For each plot's `row`: "response", "pearson", or randomised "quantile" residuals."""
         check_choice("kind", kind, ["response", "pearson", "quantile"])
-        counts = self._spec.survey.counts
+        counts = self.spec.survey.counts
         values = self._residuals.pearson if kind == "pearson" else counts - self._fitted
         if kind == "quantile":
-            rng = generator(seed)
-            values = quantile_residuals(rng, counts, self._fitted, self._dispersion)
-        return Groups.each_row(self._spec.survey.table).label(values).rename("residual")
+            known, rng = Surface(np.zeros(len(counts)), 0.0, self._fitted), generator(seed)
+            values = self.spec.family.quantile_residuals(rng, counts, known, self._values)
+        return Groups.each_row(self.spec.survey.table).label(values).rename("residual")
 
-    def plot_map(self, what: str = "estimate", ax: Any = None) -> Any:
+    def plot_map(self, what: str = "estimate", ax: "Axes | None" = None) -> "Axes":
         """The intensity's "estimate" or "se", with the plots and the knots. Returns the axes."""
         from stbayes.output.intensity_plots import plot_map
 
         check_choice("what", what, VARIABLES)
-        return plot_map(self.surface(300)[what], self._spec, ax)
+        return plot_map(self.surface(300), what, self.spec.survey, self.spec.knots, ax)
 
-    def plot_residuals(self, trim: float = 0.75, axes: Any = None) -> Any:
+    def plot_residuals(self, trim: float = 0.75, axes: "Panels | None" = None) -> "Panels":
         """Squared residuals against fitted values, under each overdispersion estimate."""
         from stbayes.output.intensity_plots import plot_residuals
 
-        return plot_residuals(self._residuals, trim, self._spec.formula.response, axes)
-
-    def summary(self) -> str:
-        """The model, the survey's geometry, the estimates and the notes, as text."""
-        from stbayes.intensity.description import summarise
-
-        return summarise(self)
+        found = self._residuals
+        columns = {"fitted": found.fitted, "variance": found.variance, "pearson": found.pearson}
+        plots = pd.DataFrame({**columns, "kept": found.kept(trim) > 0}).to_xarray()
+        plots.attrs["response"] = self.spec.formula.response
+        return plot_residuals(plots, found.factors(trim), axes)
 
     @property
     def notes(self) -> list[str]:
         """In plain words: anything wrong with the result, and how awkward plots were handled."""
-        caveat = self._spec.caveat
-        return [*self._problems, *([caveat] if caveat else []), *self._spec.survey.notes]
-
-    @property
-    def converged(self) -> bool:
-        return not self._problems
-
-    @property
-    @abc.abstractmethod
-    def _problems(self) -> list[str]: ...
+        caveat = self.spec.caveat
+        return [*self._problems, *([caveat] if caveat else []), *self.spec.survey.notes]
 
     @property
     @abc.abstractmethod
     def _fitted(self) -> np.ndarray: ...
-
-    @property
-    @abc.abstractmethod
-    def _dispersion(self) -> float | None: ...
 
     @abc.abstractmethod
     def _totals(
@@ -197,18 +198,28 @@ class IntensityResult(Result):
 
     @property
     def _residuals(self) -> Residuals:
-        variance = count_variance(self._fitted, self._dispersion)
-        return Residuals(self._spec.survey.counts, self._fitted, variance, self._spec.size)
+        variance = np.asarray(self.spec.family.variance(self._fitted, self._values))
+        return Residuals(self.spec.survey.counts, self._fitted, variance, self.spec.size)
 
     def _factor(self, estimator: str, trim: float) -> float:
-        check_choice("overdispersion", estimator, ESTIMATORS)
-        return {**self._residuals.factors(trim), "none": 1.0}[estimator.removesuffix("_local")]
+        return self._residuals.factor(estimator, trim)
 
-    def _at_points(self, points: np.ndarray, design: np.ndarray, *settings: Any) -> np.ndarray:
+    def _contents(self, totals: xr.Dataset) -> Contents:
+        estimator = totals.attrs.get("overdispersion", "trimmed")
+        surface = self.surface(level=totals.attrs["level"], overdispersion=estimator)
+        table = description.surface_table(self.spec, surface)
+        caption = "Squared residuals, and the estimates of overdispersion that they give."
+        check = Chart(caption, lambda axes: self.plot_residuals(axes=axes), (1, 2), (10, 4.4))
+        methods = description.methods(self.spec, totals, self._estimation)
+        return Contents(table, maps("density", self.plot_map), [check], methods)
+
+    def _at_points(
+        self, points: np.ndarray, design: np.ndarray, *how: *tuple[str, float, float]
+    ) -> np.ndarray:
         blocks = [slice(start, start + 4096) for start in range(0, len(points), 4096)]
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.hstack([self._intensity(points[b], design[b], *settings) for b in blocks])
-        return values * np.array([[0], [1], [0], [1]]) if self._spec.is_empty else values
+            values = np.hstack([self._intensity(points[b], design[b], *how) for b in blocks])
+        return values * np.array([[0], [1], [0], [1]]) if self.spec.is_empty else values
 
     def _request(self, parts: Parts, estimator: str, trim: float, level: float) -> xr.Dataset:
         critical_value(level)
@@ -223,16 +234,9 @@ class IntensityResult(Result):
         factor = self._factor(estimator, trim)
         return totals.assign_attrs(quantity="total", overdispersion=estimator, omega=factor)
 
-    def _describe(
-        self, variables: Any, level: float, doubts: list[str] | None = None
-    ) -> xr.Dataset:
-        result = variables if isinstance(variables, xr.Dataset) else xr.Dataset(variables)
-        result.attrs.update(
-            level=float(level),
-            response=self._spec.formula.response,
-            method=self.method,
-            quantity="intensity",
-        )
-        if warnings := list(filter(None, [*self._problems, self._spec.caveat, *(doubts or [])])):
+    def _describe(self, result: xr.Dataset, level: float, doubts: Sequence[str] = ()) -> xr.Dataset:
+        result.attrs.update(level=float(level), response=self.spec.formula.response)
+        result.attrs.update(method=self.method, quantity="intensity")
+        if warnings := list(filter(None, [*self._problems, self.spec.caveat, *doubts])):
             result.attrs["warning"] = " ".join(warnings)
         return result

@@ -1,5 +1,6 @@
 """The map and the residual plots of the intensity model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,24 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 
 from stbayes.geometry.overlay import polygon_parts
-from stbayes.intensity.estimation.overdispersion import Residuals
-from stbayes.intensity.setup.specification import Specification
-from stbayes.output.style import COLOUR_MAP, COLOURS, DASHES, axes_for, literal
+from stbayes.output.style import COLOUR_MAP, COLOURS, DASHES, Panels, axes_for, literal
+from stbayes.survey.plots import PlotSurvey
 
 
-def plot_map(surface: xr.DataArray, spec: Specification, ax: Axes | None) -> Axes:
-    survey, response = spec.survey, literal(spec.formula.response)
+def plot_map(
+    surface: xr.Dataset,
+    what: str,
+    survey: PlotSurvey,
+    knots: Mapping[str, np.ndarray],
+    given: Axes | None,
+) -> Axes:
+    response = literal(surface.attrs["response"])
     shape = np.clip(surface.sizes["y"] / surface.sizes["x"], 0.3, 1.2)
-    ax = axes_for(ax, size=(8, 1.3 + 6 * shape))
+    [ax] = axes_for(given, size=(8, 1.3 + 6 * shape))
     # On a square-root scale, thinly held areas stay visible beside the peaks.
-    image = ax.pcolormesh(
-        surface["x"],
-        surface["y"],
-        surface,
-        cmap=COLOUR_MAP,
-        norm=PowerNorm(0.5, 0),
-        rasterized=True,
-    )
-    what = "" if surface.name == "estimate" else f"{surface.name} of "
+    colours = {"cmap": COLOUR_MAP, "norm": PowerNorm(0.5, 0), "rasterized": True}
+    image = ax.pcolormesh(surface["x"], surface["y"], surface[what], **colours)
+    what = "" if what == "estimate" else f"{what} of "
     unit = "km²" if survey.plane.projection else "unit of area"
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {unit}")
     ax.add_collection(_outlines(survey.shapes, colors="0.7", linewidths=0.25, label="plot"))
@@ -37,10 +37,10 @@ def plot_map(surface: xr.DataArray, spec: Specification, ax: Axes | None) -> Axe
         sizes = 2 + 45 * survey.counts[held] / survey.counts.max()
         label = f"{response}, 1 to {survey.counts.max():,.0f}"
         ax.scatter(*survey.centres[held].T, sizes, COLOURS[1], linewidths=0, label=label, zorder=3)
-    for scale, knots in spec.knots.items():
+    for scale, places in knots.items():
         marker, size = ("X", 110) if scale == "coarse" else ("^", 40)
         style = {"edgecolors": "black", "linewidths": 0.7, "zorder": 4}
-        ax.scatter(*knots.T, size, "white", marker=marker, label=f"{scale} knot", **style)
+        ax.scatter(*places.T, size, "white", marker=marker, label=f"{scale} knot", **style)
     names = ("km east", "km north") if survey.plane.projection else map(literal, survey.columns)
     ax.set(aspect="equal", **dict(zip(("xlabel", "ylabel"), names, strict=True)))
     ax.ticklabel_format(style="plain", useOffset=False)
@@ -49,14 +49,17 @@ def plot_map(surface: xr.DataArray, spec: Specification, ax: Axes | None) -> Axe
     return ax
 
 
-def plot_residuals(residuals: Residuals, trim: float, response: str, axes: Any) -> Any:
-    """After figure 4 of Ver Hoef and Jansen (2015)."""
-    left, right = axes = axes_for(axes, 2, (10, 4.4))
-    factors, fitted = residuals.factors(trim), residuals.fitted
-    is_kept = residuals.kept(trim) > 0
+def plot_residuals(found: xr.Dataset, factors: Mapping[str, float], given: Panels | None) -> Panels:
+    """Each plot's `fitted` count, `variance`, `pearson` residual and whether it is `kept`.
+
+    After figure 4 of Ver Hoef and Jansen (2015).
+    """
+    left, right = axes = axes_for(given, 2, (10, 4.4))
+    fitted, variance, pearson = (found[name].values for name in ("fitted", "variance", "pearson"))
+    is_kept, response = found["kept"].values, found.attrs["response"]
     points = {"s": 9, "linewidths": 0, "rasterized": True}
     for chosen, colour in ((~is_kept, "0.65"), (is_kept, "0.15")):
-        left.scatter(fitted[chosen], residuals.pearson[chosen] ** 2, c=colour, **points)
+        left.scatter(fitted[chosen], pearson[chosen] ** 2, c=colour, **points)
     cut = fitted[is_kept].min()
     spans = {"classic": (fitted.min(), fitted.max()), "trimmed": (cut, fitted.max())}
     for index, (name, span) in enumerate(spans.items()):
@@ -67,8 +70,8 @@ def plot_residuals(residuals: Residuals, trim: float, response: str, axes: Any) 
     left.set_ylim(0, 2 * left.get_ylim()[1])
     left.set_xlabel(f"fitted {literal(response)} (grey: trimmed)")
 
-    right.scatter(residuals.variance, (residuals.counts - fitted) ** 2, c="0.15", **points)
-    ends = np.linspace(0, residuals.variance.max(), 200)
+    right.scatter(variance, variance * pearson**2, c="0.15", **points)
+    ends = np.linspace(0, variance.max(), 200)
     label = f"regression: {factors['regression']:.3g}"
     right.plot(ends, factors["regression"] * ends, c=COLOURS[2], ls=DASHES[2], lw=2, label=label)
     right.plot(ends, ends, color="black", linestyle=":", linewidth=1, label="none: 1")
@@ -79,7 +82,6 @@ def plot_residuals(residuals: Residuals, trim: float, response: str, axes: Any) 
 
 
 def _outlines(shapes: np.ndarray, **style: Any) -> LineCollection:
-    points, ring = shapely.get_coordinates(
-        shapely.get_rings(polygon_parts(shapes)), return_index=True
-    )
+    rings = shapely.get_rings(polygon_parts(shapes))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
     return LineCollection(np.split(points, np.flatnonzero(np.diff(ring)) + 1), **style)

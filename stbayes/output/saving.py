@@ -4,47 +4,44 @@ import hashlib
 import importlib.metadata
 import json
 import math
-import os
 import platform
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5netcdf
 import numpy as np
 
-import stbayes as stb
 from stbayes.errors import InputError
 from stbayes.formulas.formula import check_storable
 from stbayes.output.codec import Decoder, Encoder
 from stbayes.output.files import replacing
-from stbayes.result import rebuild
-from stbayes.runtime import available_memory, float64
+from stbayes.runtime import available_memory
+from stbayes.version import __version__
 
 FORMAT = 1
-_MODELS = {
-    "SpaceTimeFit": "SpaceTimeModel",
-    "SpaceTimePosterior": "SpaceTimeModel",
-    "IntensityFit": "IntensityModel",
-    "IntensityPosterior": "IntensityModel",
-}
+_PARTS = ("arguments", "state")
+
+
+class Saved(NamedTuple):
+    kind: str  # the result's class
+    arguments: Mapping[str, object]
+    state: Mapping[str, object]
 
 
 def versions() -> dict[str, str]:
     libraries = ("jax", "numpyro", "numpy", "scipy", "pandas", "xarray", "formulaic", "shapely")
     found = {name: importlib.metadata.version(name) for name in libraries}
-    return {"stbayes": stb.__version__, "python": platform.python_version(), **found}
+    return {"stbayes": __version__, "python": platform.python_version(), **found}
 
 
-def save(result: Any, path: Path) -> None:
-    arguments, encode = result.model._arguments, Encoder()
-    check_storable(arguments)
-    content = json.dumps(
-        {"arguments": encode(arguments, "arguments"), "state": encode(result._state(), "state")}
-    )
+def write(saved: Saved, path: Path) -> None:
+    check_storable(saved.arguments)
+    encode = Encoder()
+    content = json.dumps({part: encode(getattr(saved, part), part) for part in _PARTS})
     with replacing(path) as draft, h5netcdf.File(draft, "w") as file:
         file.attrs["stbayes_format"] = FORMAT
-        file.attrs["result"] = type(result).__name__
+        file.attrs["result"] = saved.kind
         file.attrs["versions"] = json.dumps(versions())
         file.attrs["content"] = content
         file.attrs["sha256"] = _digest(content, encode.arrays)
@@ -55,45 +52,12 @@ def save(result: Any, path: Path) -> None:
             file.create_variable(name, tuple(dimensions), array.dtype, data=array, **packing)
 
 
-@float64
-def load(path: str | os.PathLike[str], **functions: Callable[..., Any]) -> Any:
-    """Open a saved fit or posterior. It answers new questions without fitting again.
-
-    Args:
-        path: A file that `save` or `report` wrote.
-        functions: Any function of your own that the model took as `space_corr`, `time_corr` or
-            `covariates`, since a file holds no code.
-    """
-    path = Path(path).expanduser()
+def read(path: Path, functions: Mapping[str, Callable[..., object]]) -> Saved:
     if not path.is_file():
         raise InputError(f"Cannot read '{path}': there is no such file. Check the path.")
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
             raise InputError(f"'{path}' is not a saved stbayes result.")
-    try:
-        kind, content, arrays = _read(path)
-        decode = Decoder(arrays, functions)
-        arguments, state = (decode(json.loads(content)[part]) for part in ("arguments", "state"))
-        check_storable(arguments)
-        model = rebuild(getattr(stb, _MODELS[kind]), arguments)
-        return getattr(stb, kind)._restore(model, state)
-    except InputError:
-        raise
-    except (
-        OSError,
-        KeyError,
-        IndexError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        AttributeError,
-    ) as error:
-        raise InputError(
-            f"'{path}' is cut short or damaged ({error}). Copy it again, or fit the model again."
-        ) from error
-
-
-def _read(path: Path) -> tuple[str, str, dict[str, np.ndarray]]:
     with h5netcdf.File(path, "r") as file:
         if "stbayes_format" not in file.attrs:
             raise InputError(f"'{path}' is a NetCDF or HDF5 file, but not a saved stbayes result.")
@@ -107,7 +71,10 @@ def _read(path: Path) -> tuple[str, str, dict[str, np.ndarray]]:
         arrays = {name: np.asarray(each[...]) for name, each in file.variables.items()}
         if _digest(file.attrs["content"], arrays) != file.attrs["sha256"]:
             raise ValueError("its checksum differs")
-        return file.attrs["result"], file.attrs["content"], arrays
+        decode, content = Decoder(arrays, functions), json.loads(file.attrs["content"])
+        saved = Saved(file.attrs["result"], *(decode(content[part]) for part in _PARTS))
+    check_storable(saved.arguments)
+    return saved
 
 
 def _digest(content: str, arrays: Mapping[str, np.ndarray]) -> str:

@@ -1,7 +1,6 @@
 """The pieces of text that the summaries of both models share."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -11,20 +10,18 @@ from stbayes.inference.sampling import Sampler
 from stbayes.output.text import align, significant
 
 
-def how_fitted(fit: Any) -> str:
-    state = "converged" if fit.converged else "DID NOT CONVERGE"
-    return (
-        f"Fitted by {fit.method.upper()}, {state}. "
-        f"-2 log-likelihood {-2 * fit.loglik:.2f}, AIC {fit.aic:.2f}."
-    )
+def how_fitted(method: str, converged: bool, loglik: float, aic: float) -> str:
+    state = "converged" if converged else "DID NOT CONVERGE"
+    fit = f"-2 log-likelihood {-2 * loglik:.2f}, AIC {aic:.2f}"
+    return f"Fitted by {method.upper()}, {state}. {fit}."
 
 
-def how_sampled(posterior: Any, sampler: Sampler) -> str:
+def how_sampled(sampler: Sampler, converged: bool) -> str:
     chains, draws = sampler.shape
     how = f"Laplace approximation (APPROXIMATE), {chains * draws:,} draws"
     if sampler.method == "nuts":
         how = f"NUTS, {chains} × {draws:,} draws after {sampler.warmup:,} of warm-up"
-    state = "" if posterior.converged else " THERE ARE WARNINGS: see the notes."
+    state = "" if converged else " THERE ARE WARNINGS: see the notes."
     return f"Posterior by {how}, seed {sampler.seed}.{state}"
 
 
@@ -36,7 +33,10 @@ def coefficient_table(coefficients: xr.Dataset) -> str:
     return align(rows)
 
 
-def draws_table(chains: Mapping[str, np.ndarray], with_checks: bool) -> str:
+def draws_table(draws: xr.Dataset, terms: Sequence[str], names: Sequence[str]) -> str:
+    chains = {term: draws["coefficients"].sel(term=term).values for term in terms}
+    chains |= {name: draws[name].values for name in names}
+    with_checks = draws.attrs["method"] == "nuts"
     rows = [["", "mean", "sd", "5%", "50%", "95%", *["R-hat", "ESS"] * with_checks]]
     for name, values in chains.items():
         numbers = (values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95]))

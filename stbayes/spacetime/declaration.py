@@ -2,28 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.parameters import Scales
 from stbayes.covariance.structures import VARIANCES, Structure
-from stbayes.families.counts import COUNT_FAMILIES
+from stbayes.families.base import Family
+from stbayes.families.latent import LatentFamily
 from stbayes.inference.prior_checks import support_limits
-from stbayes.runtime import Array
+from stbayes.parameters import RESPONSE, Priors, site_name
+from stbayes.runtime import Array, Params, Scalar, pad
 from stbayes.solvers.interface import Solver
-from stbayes.solvers.likelihood import Problem
-from stbayes.spacetime.parts.distribution import SpaceTimeNormal, on_solver
+from stbayes.solvers.likelihood import Problem, Working
+from stbayes.spacetime.parts.distribution import OnSolver
 from stbayes.spacetime.parts.field import sample_field
-from stbayes.spacetime.parts.latent import Latent, Layer, Working, marginal
-from stbayes.spacetime.setup.priors import default_prior
-
-RESPONSE = "response"
+from stbayes.spacetime.parts.latent import Latent, Layer, marginal
+from stbayes.spacetime.setup.priors import Scales, default_prior
+from stbayes.spacetime.setup.stratum import Stratum
 
 
 @jax.tree_util.register_dataclass
@@ -32,34 +32,34 @@ class Declaration:
     """A NumPyro model that is also a pytree, so that its data can be an argument under `jit`."""
 
     structure: Structure = field(metadata={"static": True})
-    fixed: dict[str, Array]
-    priors: dict[str, dist.Distribution]  # those that the user gave, by site name
+    fixed: Mapping[str, float]
+    priors: Priors  # those that the user gave, by site name
     scales: Scales
     solver: Solver
     response: Array
     loc: Array
     basis: Array
     columns: dict[str, Array]
-    family: str = field(metadata={"static": True})
-    counts: Array = None  # for the count families, whose `response` is a first guess at the surface
-    log_areas: Array = None
+    family: Family = field(metadata={"static": True})
+    # For a latent family, whose `response` is a first guess at the surface: the data and log areas.
+    observed: tuple[Array, Array] | None
 
     def __call__(self) -> None:
         values = self.sample_parameters()
-        if not self.has_counts:
+        if not self.family.is_latent:
             numpyro.sample(RESPONSE, self.distribution(values), obs=self.response)
-            if self.family == "lognormal":
-                numpyro.factor("jacobian", self.log_jacobian)
+            if not self.family.is_linear:
+                numpyro.factor("jacobian", self.family.log_jacobian(self.response))
             return
         covariance, loc, basis, layer = self.latent(values)
         surface = loc + sample_field("field", covariance, self.solver.cells)
         if basis.shape[1]:
             surface += basis @ numpyro.sample("flat_coefficients", _flat(basis.shape[1:]))
-        numpyro.sample(RESPONSE, layer.distribution(surface), obs=self.counts)
+        numpyro.sample(RESPONSE, layer.distribution(surface), obs=layer.counts)
 
     def integrated(self) -> None:
         """The same model, with any latent field integrated out by Laplace's approximation."""
-        if not self.has_counts:
+        if not self.family.is_latent:
             return self()
         latent = self.latent(self.sample_parameters())
         numpyro.factor(RESPONSE, marginal(self.solver, latent, self.response)[0])
@@ -74,28 +74,29 @@ class Declaration:
                 values[name] = numpyro.deterministic(name, total * shares[index])
         return values
 
-    def distribution(self, values: Mapping[str, Array]) -> SpaceTimeNormal:
+    def distribution(self, values: Params) -> OnSolver:
         """The distribution of the response, with the flat-prior coefficients integrated out."""
-        return on_solver(self.solver, *self._gaussian(values), self.basis)
+        return OnSolver(self.solver, *self._gaussian(values), self.basis)
 
-    def latent(self, values: Mapping[str, Array]) -> Latent:
-        """The same Gaussian layer, under counts."""
-        covariance, loc = jax.tree.map(lambda x: jnp.asarray(x, float), self._gaussian(values))
-        dispersion = {**self.fixed, **values}.get("dispersion")
-        dispersion = None if dispersion is None else jnp.asarray(dispersion, float)
-        layer = Layer(self.counts, self.log_areas, self.solver.is_real, dispersion)
+    def latent(self, values: Params) -> Latent:
+        """The same Gaussian layer, under a latent family's."""
+        assert isinstance(self.family, LatentFamily) and self.observed is not None
+        own = {name: {**self.fixed, **values}[name] for name in self.structure.extra}
+        parts = (*self._gaussian(values), own)
+        covariance, loc, own = jax.tree.map(lambda x: jnp.asarray(x, float), parts)
+        layer = Layer(self.family, *self.observed, self.solver.is_real, own)
         return Latent(covariance, loc, self.basis, layer)
 
-    def problem(self, values: Mapping[str, Array], working: Working | None = None) -> Problem:
-        """The Gaussian data that kriging conditions on. For counts they are working data."""
-        if not self.has_counts:
-            return self.distribution(values)._problem(self.response)
+    def problem(self, values: Params, working: Working | None = None) -> Problem:
+        """The Gaussian data that kriging conditions on. For a latent family, working data."""
+        if not self.family.is_latent:
+            return self.distribution(values).spec.problem(self.response)
         latent = self.latent(values)
         if working is None:
-            working = marginal(self.solver, latent, self.response)[1].working
+            working = marginal(self.solver, latent, self.response)[2]
         return latent.given(working)
 
-    def site_values(self, values: Mapping[str, Array]) -> dict[str, Array]:
+    def site_values(self, values: Params) -> dict[str, Scalar]:
         """The values of the sample sites at which `sample_parameters` returns these values."""
         sites = {name: values[name] for name in self.free if name not in self.pooled}
         if self.pooled:
@@ -105,21 +106,12 @@ class Declaration:
                 sites["shares"] = variances / jnp.where(variances.sum() > 0, variances.sum(), 1)
         return sites
 
-    def allows_total(self, values: Mapping[str, float]) -> bool:
+    def allows_total(self, values: Params) -> bool:
         """Whether `total_sd` is in its prior's support, which no variance's bound ensures."""
         if "total_sd" not in self.priors:
             return True
         least, most = support_limits(self.priors["total_sd"])
-        return least <= sum(values[name] for name in self.pooled) ** 0.5 <= most
-
-    @property
-    def has_counts(self) -> bool:
-        return self.family in COUNT_FAMILIES
-
-    @property
-    def log_jacobian(self) -> Array:
-        """From the density of the response's log to that of the response."""
-        return -jnp.sum(self.response) if self.family == "lognormal" else 0.0
+        return least <= sum(float(values[name]) for name in self.pooled) ** 0.5 <= most
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -131,7 +123,7 @@ class Declaration:
     def pooled(self) -> tuple[str, ...]:
         return tuple(name for name in self.free if name in VARIANCES and name not in self.priors)
 
-    def _gaussian(self, values: Mapping[str, Array]) -> tuple[Covariance, Array]:
+    def _gaussian(self, values: Params) -> tuple[Covariance, Array]:
         loc = self.loc + sum(values[name] * column for name, column in self.columns.items())
         return self.structure.covariance({**self.fixed, **values}), loc
 
@@ -140,13 +132,39 @@ class Declaration:
             return numpyro.sample(name, self.priors[name])
         if name in self.columns:
             return numpyro.sample(name, _flat(()))
-        return numpyro.sample(name, default_prior(name, self.scales, len(self.pooled)))
+        prior = default_prior(name, self.structure, self.scales, len(self.pooled))
+        return numpyro.sample(name, prior)
 
 
 def _flat(shape: tuple[int, ...]) -> dist.Distribution:
     return dist.ImproperUniform(constraints.real, (), shape, validate_args=False)
 
 
-def integrated_model(declaration: Declaration) -> Any:
-    """`Declaration.integrated` as a pytree."""
-    return jax.tree_util.Partial(Declaration.integrated, declaration)
+def declare(
+    stratum: Stratum, *, with_priors: bool, padded: bool = True, every_coefficient: bool = False
+) -> Declaration:
+    """Coefficients have sites if they have priors, or with `every_coefficient`.
+
+    REML and ML take it without the user's priors.
+    """
+    solver = stratum.solver.build(stratum.cells, padded)
+    priors = stratum.priors if with_priors else {}
+    every = [site_name(term) for term in stratum.design.terms]
+    mean = stratum.mean_for(every if every_coefficient else priors)
+
+    def fit(array: np.ndarray) -> np.ndarray:
+        return pad(array, len(solver.cells))
+
+    return Declaration(
+        stratum.structure,
+        stratum.fixed,
+        priors,
+        stratum.scales,
+        solver,
+        fit(stratum.response),
+        fit(mean.loc),
+        fit(mean.basis),
+        {name: fit(column) for name, column in mean.columns.items()},
+        stratum.family,
+        (fit(stratum.counts), fit(np.log(stratum.areas))) if stratum.family.is_latent else None,
+    )

@@ -1,75 +1,155 @@
-"""The readable summary of a space-time fit or posterior."""
+"""A space-time result in words and labelled data, for `output` to lay out."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stbayes.errors import listing
-from stbayes.inference.sampling import Sampler
-from stbayes.output.tables import coefficient_table, draws_table, how_fitted, how_sampled
+from stbayes.output.contents import DUMELLE, EXACT_COUNTS, HIGHAM, Methods, some
+from stbayes.output.tables import coefficient_table, draws_table
 from stbayes.output.text import Text, align, significant, with_notes
-from stbayes.spacetime.fit import SpaceTimeFit
-from stbayes.spacetime.posterior import SpaceTimePosterior
-from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.estimation.plausible import is_uncertain
+from stbayes.spacetime.setup.specification import Label, Specification
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.totals.results import as_table
+
+VARIOGRAM = "How unlike two counts are, by their distance: the data (points) and the model (lines)."
+RESIDUALS = "Residuals. If the model holds, they follow the dashed lines without pattern."
 
 
-def summarise_fit(fit: SpaceTimeFit, spec: Specification) -> Text:
-    sections = [f"{_title(spec)}\n{how_fitted(fit)}"]
+def summarise_fit(
+    spec: Specification, how: str, found: Sequence[xr.Dataset], notes: list[str]
+) -> Text:
+    """`found` holds the coefficients, the parameters and their standard errors."""
+    sections = [f"{_title(spec)}\n{how}"]
     for label, stratum in spec.strata.items():
-        coefficients, params, errors = (
-            _part(spec, label, each) for each in (fit.coefficients, fit.params, fit.params_se)
-        )
+        coefficients, params, errors = (spec.part(label, each) for each in found)
         tests = coefficient_table(coefficients.sel(term=stratum.design.terms))
         estimates = [["parameter", "estimate", "se"]]
         for name in stratum.structure.parameters:
             error = "fixed" if name in stratum.fixed else significant(float(errors[name]))
             estimates.append([name, significant(float(params[name])), error])
         sections += [_describe(spec, label, stratum), tests, align(estimates)]
-    return with_notes(sections, fit.notes)
+    return with_notes(sections, notes)
 
 
 def summarise_posterior(
-    posterior: SpaceTimePosterior, spec: Specification, sampler: Sampler
+    spec: Specification,
+    how: str,
+    draws: xr.Dataset,
+    statistics: Mapping[Label, Mapping[str, np.ndarray]],
+    notes: list[str],
 ) -> Text:
-    sections = [f"{_title(spec)}\n{how_sampled(posterior, sampler)}"]
+    sections = [f"{_title(spec)}\n{how}"]
     for label, stratum in spec.strata.items():
-        part = _part(spec, label, posterior.draws)
-        chains_of = {
-            term: part["coefficients"].sel(term=term).values for term in stratum.design.terms
-        }
-        chains_of |= {name: part[name].values for name in stratum.free}
         description = _describe(spec, label, stratum)
-        if stratum.fixed:
-            description += (
-                f"\nFixed: {listing(f'{n} = {v:.5g}' for n, v in stratum.fixed.items())}."
-            )
-        if statistics := posterior._ensembles[label].draws.statistics:
-            description += f"\nDivergences: {statistics['diverging'].sum()}."
-        sections += [description, draws_table(chains_of, sampler.method == "nuts")]
-    return with_notes(sections, posterior.notes)
+        if fixed := listing(f"{name} = {value:.5g}" for name, value in stratum.fixed.items()):
+            description += f"\nFixed: {fixed}."
+        if statistics[label]:
+            description += f"\nDivergences: {statistics[label]['diverging'].sum()}."
+        table = draws_table(spec.part(label, draws), stratum.design.terms, stratum.free)
+        sections += [description, table]
+    return with_notes(sections, notes)
+
+
+def methods(
+    spec: Specification, totals: xr.Dataset, estimation: str, optima: Mapping[Label, Optimum]
+) -> Methods:
+    """A posterior has no `optima`."""
+    frame, family = spec.survey.frame, spec.family
+    structure = next(iter(spec.strata.values())).structure
+    errors = f"a {structure.name.replace('_', '-')} covariance, {structure.space_corr} in space"
+    errors += f" and {structure.time_corr} in time (Dumelle et al. 2021)"
+    if structure.name in ("independent", "spatial"):
+        in_space = f"{structure.space_corr} dependence in space"
+        errors = in_space if structure.name == "spatial" else "independent errors"
+    kind = "linear" if family.is_linear else f"{family.name.replace('_', ' ')}, log-link"
+    model = (
+        f"Of {len(frame.table):,} {'sites' if spec.survey.time is None else 'site-times'}, "
+        f"{frame.surveyed.sum():,} were surveyed. We fitted the {kind} mixed model "
+        f"{spec.formula.text}, with {errors}"
+        + ", allowing for anisotropy" * structure.anisotropy
+        + f", for each unit of {spec.area}" * (spec.area is not None)
+        + f", separately for each {spec.strata_column}" * (spec.strata_column is not None)
+        + "."
+    )
+    how, ends = "finite-population block kriging", "normal"
+    if "median" in totals:
+        how, ends = "the mean of predictive draws", "equal-tailed"
+    known = ""
+    if optima:
+        known = ", and take the covariance parameters as known"
+        if any(map(is_uncertain, optima.values())):
+            known = ", and allow for the uncertainty of the covariance parameters"
+    paragraph = (
+        f"{model} {estimation} Each total is what was counted plus a prediction of the rest by "
+        f"{how} (Higham et al. 2023). Intervals are {ends} at {100 * totals.attrs['level']:g}%"
+        f"{known}. {EXACT_COUNTS}"
+    )
+    return Methods(paragraph, [DUMELLE, HIGHAM])
+
+
+def site_table(spec: Specification, predictions: xr.Dataset) -> pd.DataFrame:
+    """The user's own columns, so that each site can be recognised, and then the predictions."""
+    table, predicted = spec.survey.frame.table, as_table(predictions).drop(columns="row")
+    table = table.loc[:, [str(kind) != "geometry" for kind in table.dtypes]].reset_index(drop=True)
+    table = table.rename(columns={name: f"{name}_given" for name in predicted})
+    return pd.concat([table, predicted], axis=1)
+
+
+def placed(values: xr.DataArray, spec: Specification, rows: np.ndarray) -> xr.DataArray:
+    """Values over these rows of one time, with what a map needs."""
+    survey, when = spec.survey, ""
+    if survey.time is not None:
+        when = f"{survey.time} {survey.frame.table[survey.time].iloc[rows[:1]].astype(str).item()}"
+    (x, y), surveyed = survey.positions[rows].T, survey.frame.surveyed[rows]
+    values = values.assign_coords(x=("row", x), y=("row", y), surveyed=("row", surveyed))
+    return values.assign_attrs(response=spec.formula.response, axes=survey.axis_names, when=when)
+
+
+def along(spec: Specification) -> pd.Series:
+    """Each surveyed row's time or, failing that, its x."""
+    survey = spec.survey
+    if survey.time is None:
+        return pd.Series(survey.positions[survey.frame.surveyed, 0], name=survey.axis_names[0])
+    times = survey.frame.table[survey.time][survey.frame.surveyed]
+    return pd.to_datetime(times) if survey.has_dates else times
+
+
+def covariance(
+    spec: Specification, label: Label, optimum: Optimum, lags: ArrayLike | None
+) -> xr.DataArray:
+    """A stratum's fitted covariance over `lag` and `distance`."""
+    stratum, survey = optimum.stratum, spec.survey
+    stratum.require_covariance("this plot")
+    distance = np.linspace(0, stratum.scales.space_range.extent / 2, 200)
+    step = stratum.scales.time_range.spacing
+    every = step * np.arange(min(round(np.ptp(stratum.cells.times) / step), 10**4) + 1)
+    chosen = every[some(len(every))] if lags is None else np.ravel(lags).astype(float)
+    curves = optimum.conditional.covariance.at(distance, abs(chosen)[:, None])
+    names = {"x": survey.x, "y": survey.y, "time": survey.time, "modelled": spec.modelled}
+    names["title"] = "" if label is None else f"{spec.strata_column} {label}"
+    names["anisotropy"] = stratum.structure.anisotropy
+    return xr.DataArray(curves, {"lag": chosen, "distance": distance}, attrs=names)
 
 
 def _title(spec: Specification) -> str:
     per_area = "" if spec.area is None else f", per unit of '{spec.area}'"
-    family = "" if spec.family == "gaussian" else f", {spec.family} with a log link"
+    family = "" if spec.family.is_linear else f", {spec.family.name} with a log link"
     return f"Model: {spec.formula.text}{per_area}{family}"
 
 
-def _describe(spec: Specification, label: Any, stratum: Stratum) -> str:
+def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:
     structure, (sites, times) = stratum.structure, stratum.cells.shape
     when = "" if spec.survey.time is None else f" and {times:,} time{'s' * (times > 1)}"
-    correlations = {
-        "independent": "",
-        "spatial": f", {structure.space_corr}",
-    }.get(structure.name, f", {structure.space_corr} in space and {structure.time_corr} in time")
+    both = f"{structure.space_corr} in space and {structure.time_corr} in time"
+    named = {"independent": "", "spatial": f", {structure.space_corr}"}
+    correlations = named.get(structure.name, f", {both}")
     correlations += ", anisotropic" * structure.anisotropy
-    return spec.in_stratum(
-        label,
-        f"{len(stratum.rows):,} observations at {sites:,} sites{when}.\n"
-        f"Covariance: {structure.name}{correlations}. Solver: {stratum.solver.name}.",
-    )
-
-
-def _part(spec: Specification, label: Any, results: xr.Dataset) -> xr.Dataset:
-    return results if label is None else results.sel({spec.strata_column: label})
+    size = f"{len(stratum.rows):,} observations at {sites:,} sites{when}."
+    how = f"Covariance: {structure.name}{correlations}. Solver: {stratum.solver.name}."
+    return spec.in_stratum(label, f"{size}\n{how}")

@@ -4,29 +4,40 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stbayes.errors import check_choice
 from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
-from stbayes.progress import progress
+from stbayes.output.contents import Chart, Contents, estimation
+from stbayes.output.tables import how_fitted
+from stbayes.output.text import Text
+from stbayes.result import Fit, Model
 from stbayes.runtime import float64, generator, serial_blas
+from stbayes.spacetime import description
 from stbayes.spacetime.checks import health, residuals, validation, variogram
+from stbayes.spacetime.checks.comparison import parameter_count
 from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.prediction.kriging import krige
 from stbayes.spacetime.prediction.predictive import Predictive
-from stbayes.spacetime.result import Predictor, Task
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.prediction.requests import Request
+from stbayes.spacetime.result import SpaceTimeResult
+from stbayes.spacetime.sampling.ensemble import around
+from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.tables.checks import Column
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
 
 if TYPE_CHECKING:
-    from stbayes.spacetime.model import SpaceTimeModel
+    from stbayes.output.style import Panels
 
 
-class SpaceTimeFit(Predictor):
+class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     """The result of `SpaceTimeModel.fit`.
 
     Gaussian totals take the covariance parameters as known. Those of a family with a log link come
@@ -37,62 +48,54 @@ class SpaceTimeFit(Predictor):
     """
 
     def __init__(
-        self, model: "SpaceTimeModel", method: str, optima: dict[Any, Optimum], sampler: Sampler
+        self, model: Model, method: str, optima: dict[Label, Optimum], sampler: Sampler
     ) -> None:
-        self._sampler = sampler
-        self.model, self._spec, self.method, self._optima = model, model._spec, method, optima
+        self.optima, self._sampler = optima, sampler
+        super().__init__(model, method)
 
     @property
     def params(self) -> xr.Dataset:
         """The covariance parameters, fixed ones included."""
-        return self._spec.join([xr.Dataset(each.params) for each in self._optima.values()])
+        return self.spec.join([xr.Dataset(each.params) for each in self.optima.values()])
 
     @property
     def params_se(self) -> xr.Dataset:
         """Their standard errors: NaN for one that is fixed, on a boundary or not identified, and
         for WLS.
         """
-        errors = [xr.Dataset(each.standard_errors) for each in self._optima.values()]
-        return self._spec.join(errors)
+        errors = [xr.Dataset(each.standard_errors) for each in self.optima.values()]
+        return self.spec.join(errors)
 
     @property
     def coefficients(self) -> xr.Dataset:
         """`estimate`, `se`, and the Wald test's `z` and two-sided `p_value`, over `term`."""
-        return self._spec.join([_wald_tests(each) for each in self._optima.values()])
+        return self.spec.join([_wald_tests(each) for each in self.optima.values()])
 
     @property
     def loglik(self) -> float:
         """The log-likelihood with all its constants: the restricted one, unless fitted by ML."""
-        return sum(each.conditional.log_likelihood for each in self._optima.values())
+        return sum(each.log_likelihood for each in self.optima.values())
 
     @property
     def aic(self) -> float:
         """−2 loglik + 2k. k counts the free covariance parameters, and for ML the coefficients."""
-        return 2 * self._parameter_count - 2 * self.loglik
+        return 2 * parameter_count(self.spec, self.method) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """−2 loglik + k log n, where n is less the number of coefficients unless fitted by ML."""
-        strata = self._spec.strata.values()
+        strata = self.spec.strata.values()
         size = sum(len(s.rows) - (self.method != "ml") * len(s.design.terms) for s in strata)
-        return self._parameter_count * math.log(max(size, 1)) - 2 * self.loglik
-
-    @property
-    def converged(self) -> bool:
-        return all(each.converged for each in self._optima.values())
+        return parameter_count(self.spec, self.method) * math.log(max(size, 1)) - 2 * self.loglik
 
     @functools.cached_property
     def notes(self) -> list[str]:
         """In plain words: a failure to converge, boundaries, and parameters not identified."""
-        return [
-            self._spec.in_stratum(label, note)
-            for label, optimum in self._optima.items()
-            for note in health.notes(optimum)
-        ]
+        return self.spec.gather({label: health.notes(each) for label, each in self.optima.items()})
 
     def anova(self) -> xr.Dataset:
         """`chi2`, `df` and `p_value` of a joint Wald test for each `term`, given all the others."""
-        return self._spec.join([_joint_tests(each) for each in self._optima.values()])
+        return self.spec.join([_joint_tests(each) for each in self.optima.values()])
 
     def fitted(self) -> xr.DataArray:
         """The mean that the covariates give each surveyed `row`, on the scale of the residuals."""
@@ -101,7 +104,7 @@ class SpaceTimeFit(Predictor):
     def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
         """A residual for each surveyed `row`, per unit of area if the model has one.
 
-        For the lognormal family they are on the log scale. For counts they are on the counts'.
+        For the lognormal family they are on the log scale. For counts and the like, on their own.
 
         Args:
             kind: "response" is y − Xβ̂, and "pearson" divides that by its standard deviation.
@@ -116,26 +119,18 @@ class SpaceTimeFit(Predictor):
 
     def variogram(
         self,
-        distances: Any = 15,
-        lags: Any = None,
+        distances: ArrayLike = 15,
+        lags: ArrayLike | None = None,
         *,
         robust: bool = False,
         angle: float | None = None,
     ) -> xr.Dataset:
         """As `SpaceTimeModel.variogram`, but of this fit's residuals and with its `fitted` one."""
-        classes = variogram.Classes.of(
-            self._spec.surveyed_cells, distances, lags, angle, self._spec.structure.swings
-        )
-        values = {label: residuals.for_variogram(each) for label, each in self._optima.items()}
-        curves = {
-            label: functools.partial(residuals.semivariance, each, angle)
-            for label, each in self._optima.items()
-        }
-        return variogram.of_strata(self._spec, values, classes, robust, curves)
+        return variogram.of_strata(self.spec, self.optima, distances, lags, robust, angle)
 
     def cross_validate(
         self,
-        by: Any = None,
+        by: Column = None,
         folds: int = 10,
         *,
         refit: bool = False,
@@ -157,95 +152,97 @@ class SpaceTimeFit(Predictor):
             `bias`, `rmspe` and `coverage`, and over `row` the `observed` value and its
             `estimate`, `se`, `lower`, `upper` and `fold`.
         """
-        return validation.cross_validate(self, by, folds, refit, level, seed)
 
-    def plot_variogram(self, ax: Any = None, **classes: Any) -> Any:
+        def again(data: pd.DataFrame) -> SpaceTimeFit:
+            return self.model.with_changes(data=data).fit(self.method)
+
+        refitting = again if refit else None
+        return validation.cross_validate(self.spec, self.optima, by, folds, refitting, level, seed)
+
+    def plot_variogram(self, ax: "Panels | None" = None, **classes: Any) -> "Panels":
         """The empirical semivariogram under the fitted one. It takes `variogram`'s arguments."""
         from stbayes.output.dependence_plots import plot_variogram
 
         return plot_variogram(self.variogram(**classes), ax)
 
-    def plot_covariance(self, ax: Any = None, *, lags: Any = None) -> Any:
+    def plot_covariance(
+        self, ax: "Panels | None" = None, *, lags: ArrayLike | None = None
+    ) -> "Panels":
         """The fitted covariance against distance, for each time lag. Returns the axes."""
         from stbayes.output.dependence_plots import plot_covariance
 
-        return plot_covariance(self._spec, self._optima, lags, ax)
+        curves = [description.covariance(self.spec, *each, lags) for each in self.optima.items()]
+        return plot_covariance(curves, ax)
 
-    def plot_residuals(self, axes: Any = None) -> Any:
+    def plot_residuals(self, axes: "Panels | None" = None) -> "Panels":
         """Four diagnostic plots. Returns their axes."""
         from stbayes.output.site_plots import plot_residuals
 
-        return plot_residuals(self, axes)
+        kind = "quantile" if self.spec.family.is_latent else "normalised"
+        found = self.residuals(kind).assign_attrs(kind=kind)
+        return plot_residuals(found, self.cross_validate(), description.along(self.spec), axes)
 
-    def summary(self) -> str:
+    def summary(self) -> Text:
         """The model, its estimates and its notes, as text."""
-        from stbayes.spacetime.description import summarise_fit
+        how = how_fitted(self.method, self.converged, self.loglik, self.aic)
+        estimates = (self.coefficients, self.params, self.params_se)
+        return description.summarise_fit(self.spec, how, estimates, self.notes)
 
-        return summarise_fit(self, self._spec)
+    def _contents(self, totals: xr.Dataset) -> Contents:
+        count, level = len(self.spec.strata), totals.attrs["level"]
+        checks = [Chart(description.RESIDUALS, self.plot_residuals, (2, 2), (9, 7))]
+        if count <= 6:
+            chart = Chart(description.VARIOGRAM, self.plot_variogram, (count, 1), (7.5, 4 * count))
+            checks.insert(0, chart)
+        how = estimation(self.method, self.model.arguments)
+        methods = description.methods(self.spec, totals, how, self.optima)
+        table = description.site_table(self.spec, self.predict(level=level))
+        held_out = self.cross_validate(level=level)
+        return Contents(table, self._maps(), checks, methods, self.spec.survey.time, held_out)
 
-    def __repr__(self) -> str:
-        state = "" if self.converged else ", NOT CONVERGED"
-        return f"<SpaceTimeFit '{self._spec.formula.text}' by {self.method.upper()}{state}>"
-
-    def _state(self) -> dict[str, Any]:
-        strata = [optimum.state for optimum in self._optima.values()]
+    def _state(self) -> dict[str, object]:
+        strata = [optimum.state for optimum in self.optima.values()]
         return {"method": self.method, "sampler": asdict(self._sampler), "strata": strata}
 
     @classmethod
     @float64
-    def _restore(cls, model: "SpaceTimeModel", state: Mapping[str, Any]) -> "SpaceTimeFit":
-        optima = {
-            label: Optimum(stratum, state["method"], None, lambda _: None, saved)
-            for (label, stratum), saved in zip(
-                model._spec.strata.items(), state["strata"], strict=True
-            )
-        }
+    def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
+        pairs = zip(model.spec.strata.items(), state["strata"], strict=True)
+        optima = {label: Optimum(s, state["method"], saved=saved) for (label, s), saved in pairs}
         return cls(model, state["method"], optima, Sampler(**state["sampler"]))
 
     @functools.cached_property
     def _predictive(self) -> Predictive:
         ensembles = {
-            label: Ensemble.around(
-                optimum, self._spec.unsurveyed_cells(label), self._sampler, number
-            )
-            for number, (label, optimum) in enumerate(self._optima.items())
+            label: around(optimum, self.spec.unsurveyed_cells(label), self._sampler, number)
+            for number, (label, optimum) in enumerate(self.optima.items())
         }
-        return Predictive(self._spec, self._sampler, ensembles)
-
-    @property
-    def _parameter_count(self) -> int:
-        strata = self._spec.strata.values()
-        return sum(len(s.free) + (self.method == "ml") * len(s.design.terms) for s in strata)
+        return Predictive(self.spec, self._sampler, ensembles)
 
     @float64
     def _over_rows(self, function: Callable[[Optimum], np.ndarray]) -> xr.DataArray:
-        frame = self._spec.survey.frame
+        frame = self.spec.survey.frame
         values = np.zeros(len(frame.table))
-        for optimum in self._optima.values():
+        for optimum in self.optima.values():
             with serial_blas(not optimum.stratum.cost.threaded):
                 values[optimum.stratum.rows] = function(optimum)
         return Groups.each_row(frame.table).label(values)[frame.surveyed]
 
     @property
-    def _caveat(self) -> str | None:
-        return None if self.converged else health.NOT_CONVERGED
+    def _problems(self) -> list[str]:
+        failed = (label for label, optimum in self.optima.items() if not optimum.converged)
+        return [self.spec.in_stratum(label, health.NOT_CONVERGED) for label in failed]
 
-    def _combine(
-        self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
-    ) -> xr.Dataset:
-        if self._spec.family != "gaussian":
-            return self._predictive.totals(tasks, groups, observed, level, joint)
-        mean = np.zeros(groups.count)
-        spread = np.zeros((groups.count, groups.count) if joint else groups.count)
-        with progress("Kriging", len(tasks)) as advance:
-            for task in tasks:
-                stratum, optimum = self._spec.strata[task.stratum], self._optima[task.stratum]
-                with serial_blas(not stratum.cost.threaded):
-                    moments = task.kriging(stratum.cells, joint)(optimum.conditional, advance)
-                mean[task.totals] += moments.mean
-                spread[np.ix_(*[task.totals] * spread.ndim)] += moments.spread
-        labelled = groups.label_pairs(spread) if joint else groups.label(spread)
-        return from_moments(groups.label(observed), groups.label(mean), labelled, level)
+    @property
+    def _caveat(self) -> str:
+        return "" if self.converged else health.NOT_CONVERGED
+
+    def _combine(self, request: Request, level: float) -> xr.Dataset:
+        if not self.spec.family.is_linear:
+            return self._predictive.totals(request, level)
+        groups, (mean, spread) = request.groups, krige(self.optima, request)
+        labelled = groups.label_pairs(spread) if request.joint else groups.label(spread)
+        return from_moments(groups.label(request.observed), groups.label(mean), labelled, level)
 
 
 def _wald_tests(optimum: Optimum) -> xr.Dataset:

@@ -1,44 +1,39 @@
 """The user's entry point to the space-time model."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from numpyro import handlers
 
-from stbayes.errors import (
-    ConvergenceWarning,
-    InputError,
-    check_choice,
-    check_count,
-    listening,
-    warn,
-)
-from stbayes.families.base import structure_for
-from stbayes.families.counts import COUNT_FAMILIES
+from stbayes.covariance.correlations import Choice
+from stbayes.errors import InputError, check_choice, check_count, listening, warn
 from stbayes.formulas.formula import Formula
 from stbayes.inference.sampling import Sampler
+from stbayes.parameters import Priors, by_name
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Array, float64
+from stbayes.runtime import Scalar, float64
 from stbayes.spacetime.checks import health
-from stbayes.spacetime.checks.comparison import compare_models, fit_grid
-from stbayes.spacetime.checks.variogram import Classes, of_strata
+from stbayes.spacetime.checks.variogram import of_strata
+from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.profile import log_likelihood_at
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.posterior import SpaceTimePosterior
-from stbayes.spacetime.sampling.ensemble import Ensemble, check_can_draw
+from stbayes.spacetime.ranking import compare_models, fit_grid
+from stbayes.spacetime.sampling import ensemble
+from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.spacetime.setup.stratum import Settings
+from stbayes.spacetime.setup.stratum import Settings, choose
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake
 from stbayes.tables import checks, names
+from stbayes.tables.checks import Columns, Crs, Table
 
 
-class SpaceTimeModel(Model):
+class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
     """A linear mixed model for sites that are surveyed over time (Higham et al. 2023).
 
     Args:
@@ -54,7 +49,7 @@ class SpaceTimeModel(Model):
             model also the "linear" and "power" variograms.
         anisotropy: Whether the spatial range differs by direction.
         family: "gaussian"; "poisson" or "negative_binomial", for counts whose log mean is the
-            Gaussian field; or "lognormal", for positive amounts.
+            Gaussian field; "lognormal", for positive amounts; or another in docs/counts.md.
         area: The column of site areas. The model is then of count / area. Polygons bring their
             own areas, unless this is False.
         strata: A column whose levels are fitted separately and taken as independent.
@@ -68,55 +63,38 @@ class SpaceTimeModel(Model):
     def __init__(
         self,
         formula: str,
-        data: pd.DataFrame,
+        data: Table,
         *,
         x: str | None = None,
         y: str | None = None,
         time: str | None = None,
         covariance: str = "product_sum",
-        space_corr: Any = "exponential",
-        time_corr: Any = "exponential",
+        space_corr: Choice = "exponential",
+        time_corr: Choice = "exponential",
         anisotropy: bool = False,
         family: str = "gaussian",
         area: str | bool | None = None,
         strata: str | None = None,
-        fixed: Mapping[str, Any] | None = None,
-        priors: Mapping[str, Any] | None = None,
-        crs: Any = None,
+        fixed: Mapping[str, object] | None = None,
+        priors: Priors | None = None,
+        crs: Crs | None = None,
         solver: str = "auto",
     ) -> None:
+        self.arguments = self.arguments_among(locals())
         table = checks.as_table(data, "data", keep_geometry=True)
-        self._arguments = {
-            "formula": formula,
-            "data": table,
-            "x": x,
-            "y": y,
-            "time": time,
-            "covariance": covariance,
-            "space_corr": space_corr,
-            "time_corr": time_corr,
-            "anisotropy": anisotropy,
-            "family": family,
-            "area": area,
-            "strata": strata,
-            "fixed": copy.copy(fixed),
-            "priors": copy.copy(priors),
-            "crs": crs,
-            "solver": solver,
-        }
-        structure = structure_for(self._arguments)
-        with listening() as self._warnings:
+        responses, structure = choose(self.arguments)
+        with listening() as self.notes:
             parsed = Formula(formula, table)
             intake = Intake(table, x, y, time, area, crs, [strata, *parsed.columns])
-            self._arguments["data"] = names.as_asked(table, parsed.response_columns)
+            self.arguments["data"] = given = names.as_asked(table, parsed.response_columns)
             table = intake(table)
             survey = Survey(table, parsed.response_values(table), intake.x, intake.y, time, intake)
-            fixed, priors = ({} if values is None else values for values in (fixed, priors))
-            settings = Settings(parsed, structure, solver, fixed, priors, family)
-            self._spec = Specification(survey, settings, intake.area, strata)
-            for label, stratum in self._spec.strata.items():
+            fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
+            settings = Settings(parsed, responses, structure, solver, fixed, priors)
+            self.spec = Specification(given, survey, settings, intake.area, strata)
+            for label, stratum in self.spec.strata.items():
                 if stratum.is_snapshot:
-                    warn(self._spec.in_stratum(label, health.SINGLE_TIME))
+                    warn(self.spec.in_stratum(label, health.SINGLE_TIME))
 
     @float64
     def fit(
@@ -136,21 +114,18 @@ class SpaceTimeModel(Model):
                 of the problem and the correlation functions.
             draws, seed: For the totals of a family with a log link, which come from draws.
         """
-        method = self._default_method if method is None else method
+        method = self.spec.default_method if method is None else method
         check_choice("method", method, ["reml", "ml", "map", "wls"])
         if starts is not None:
             check_count("starts", starts, 1)
-        if method == "wls" and self._spec.family in COUNT_FAMILIES:
-            raise InputError("fit('wls') is for the gaussian and lognormal families. Use 'ml'.")
+        if method == "wls" and self.spec.family.is_latent:
+            raise InputError(f"fit('wls') is not for the {self.spec.family.name} family. Use 'ml'.")
         sampler, optima = Sampler("laplace", draws, 0, 1, seed, 0.5), {}
         self._check_size(draws, 1)
-        with progress("Fitting", len(self._spec.strata)) as advance:
-            for label, stratum in self._spec.strata.items():
-                with self._spec.naming(label):
+        with progress("Fitting", len(self.spec.strata)) as advance:
+            for label, stratum in self.spec.strata.items():
+                with self.spec.naming(label):
                     optima[label] = Optimum(stratum, method, starts, advance)
-        for label, optimum in optima.items():
-            if not optimum.converged:
-                warn(self._spec.in_stratum(label, health.NOT_CONVERGED), ConvergenceWarning)
         return SpaceTimeFit(self, method, optima, sampler)
 
     @float64
@@ -177,22 +152,19 @@ class SpaceTimeModel(Model):
                 0.95, or 0.8 for counts, where NUTS also draws the latent field.
         """
         if target_accept is None:
-            target_accept = 0.8 if self._spec.family in COUNT_FAMILIES else 0.95
+            target_accept = 0.8 if self.spec.family.is_latent else 0.95
         sampler, ensembles = Sampler(method, draws, warmup, chains, seed, target_accept), {}
         self._check_size(draws * chains, draws * chains)
-        with progress("Sampling", len(self._spec.strata)) as advance:
-            for number, (label, stratum) in enumerate(self._spec.strata.items()):
-                with self._spec.naming(label):
-                    ensembles[label] = Ensemble.sampled(stratum, sampler, number, advance)
-        posterior = SpaceTimePosterior(self, sampler, ensembles)
-        for problem in posterior._problems:
-            warn(problem)
-        return posterior
+        with progress("Sampling", len(self.spec.strata)) as advance:
+            for number, (label, stratum) in enumerate(self.spec.strata.items()):
+                with self.spec.naming(label):
+                    ensembles[label] = ensemble.sample(stratum, sampler, number, advance)
+        return SpaceTimePosterior(self, sampler, ensembles)
 
     def variogram(
         self,
-        distances: Any = 15,
-        lags: Any = None,
+        distances: ArrayLike = 15,
+        lags: ArrayLike | None = None,
         *,
         robust: bool = False,
         angle: float | None = None,
@@ -209,14 +181,15 @@ class SpaceTimeModel(Model):
             `semivariance`, `pairs`, `mean_distance` and `mean_lag` over `lag` and `distance`,
             which are the classes' upper edges. Each starts with a class for exactly zero.
         """
-        residuals = {label: s.first_residuals for label, s in self._spec.strata.items()}
-        classes = Classes.of(
-            self._spec.surveyed_cells, distances, lags, angle, self._spec.structure.swings
-        )
-        return of_strata(self._spec, residuals, classes, robust)
+        return of_strata(self.spec, {}, distances, lags, robust, angle)
 
     def compare(
-        self, method: str | None = None, *, by: Any = None, level: float = 0.90, **options: Any
+        self,
+        method: str | None = None,
+        *,
+        by: Columns = None,
+        level: float = 0.90,
+        **options: object,
     ) -> xr.Dataset:
         """Fit every combination of some settings, and rank the fits as `compare_models` does.
 
@@ -229,17 +202,13 @@ class SpaceTimeModel(Model):
         """
         return compare_models(fit_grid(self, method, options), by=by, level=level)
 
-    @property
-    def _default_method(self) -> str:
-        return "ml" if self._spec.family in COUNT_FAMILIES else "reml"
-
     def _check_size(self, draws: int, nodes: int) -> None:
-        for label, stratum in self._spec.strata.items():
-            if stratum.has_counts:
-                with self._spec.naming(label):
-                    check_can_draw(stratum, self._spec.unsurveyed_cells(label), draws, nodes)
+        for label, stratum in self.spec.strata.items():
+            if stratum.family.is_latent:
+                with self.spec.naming(label):
+                    check_can_draw(stratum, self.spec.unsurveyed_cells(label), draws, nodes)
 
-    def log_likelihood(self, params: Mapping[str, Any], method: str = "reml") -> Array:
+    def log_likelihood(self, params: Mapping[str, object], method: str = "reml") -> Scalar:
         """The restricted ("reml") or profile ("ml") log-likelihood, with all its constants.
 
         For counts it is Laplace's approximation.
@@ -249,11 +218,10 @@ class SpaceTimeModel(Model):
         """
         check_choice("method", method, ["reml", "ml"])
         terms = []
-        for label, stratum in self._spec.strata.items():
-            with self._spec.naming(label):
-                terms.append(
-                    log_likelihood_at(stratum, self._spec.select(label, "params", params), method)
-                )
+        for label, stratum in self.spec.strata.items():
+            with self.spec.naming(label):
+                own = self.spec.select(label, "params", params)
+                terms.append(log_likelihood_at(stratum, own, method))
         return sum(terms[1:], terms[0])
 
     @property
@@ -263,43 +231,38 @@ class SpaceTimeModel(Model):
         The data are observed at the site "response". With strata, each one's site names start
         with its label and a slash.
         """
-        for stratum in self._spec.strata.values():
+        parts = {}
+        for label, stratum in self.spec.strata.items():
             stratum.require_covariance("a NumPyro model")
-        parts = {
-            k: s.declare(with_priors=True, padded=False, every_coefficient=s.has_counts)
-            for k, s in self._spec.strata.items()
-        }
+            every = stratum.family.is_latent
+            parts[label] = declare(stratum, with_priors=True, padded=False, every_coefficient=every)
 
         def model() -> None:
-            for label, declaration in parts.items():
-                if label is None:
-                    declaration()
-                else:
-                    handlers.scope(declaration, prefix=str(label))()
+            for label, part in parts.items():
+                (part if label is None else handlers.scope(part, prefix=str(label)))()
 
         return model
 
     def __repr__(self) -> str:
-        frame = self._spec.survey.frame
+        frame = self.spec.survey.frame
         return (
-            f"<SpaceTimeModel '{self._spec.formula.text}', {self._spec.structure.name} covariance, "
+            f"<SpaceTimeModel '{self.spec.formula.text}', {self.spec.structure.name} covariance, "
             f"{frame.surveyed.sum():,} of {len(frame.table):,} rows surveyed>"
         )
 
 
 def variogram(
     formula: str,
-    data: pd.DataFrame,
+    data: Table,
     *,
     x: str | None = None,
     y: str | None = None,
     time: str | None = None,
     area: str | None = None,
     strata: str | None = None,
-    crs: Any = None,
+    crs: Crs | None = None,
     **classes: Any,
 ) -> xr.Dataset:
     """`SpaceTimeModel.variogram`, with its arguments, for data of any size and without a model."""
-    columns = {"x": x, "y": y, "time": time, "area": area, "strata": strata, "crs": crs}
-    arguments: dict[str, Any] = {**columns, "covariance": "independent"}
-    return SpaceTimeModel(formula, data, **arguments).variogram(**classes)
+    model = SpaceTimeModel(**SpaceTimeModel.arguments_among(locals()), covariance="independent")
+    return model.variogram(**classes)

@@ -3,18 +3,25 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from stbayes.errors import listing
-from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Draws, Sampler
-from stbayes.spacetime.checks import health
+from stbayes.output.contents import Contents, estimation
+from stbayes.output.tables import how_sampled
+from stbayes.output.text import Text
+from stbayes.result import Model, Posterior
+from stbayes.spacetime import description
+from stbayes.spacetime.checks import arviz_groups, health
+from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.prediction.predictive import Predictive
-from stbayes.spacetime.result import Predictor, Task
+from stbayes.spacetime.prediction.requests import Request
+from stbayes.spacetime.result import SpaceTimeResult
 from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup.specification import Label, Specification
 from stbayes.totals.groups import Groups
 
 APPROXIMATE = (
@@ -24,18 +31,17 @@ APPROXIMATE = (
 )
 
 
-class SpaceTimePosterior(Predictor):
+class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     """The result of `SpaceTimeModel.sample`. Its totals allow for every parameter's uncertainty.
 
     The unsurveyed cells of the model's frame are drawn once, so that the `draws` of different
     totals belong together.
     """
 
-    def __init__(self, model: Any, sampler: Sampler, ensembles: dict[Any, Ensemble]) -> None:
-        self.model, spec = model, model._spec
-        self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
-        self.method = sampler.method
-        self._predictive = Predictive(spec, sampler, ensembles)
+    def __init__(self, model: Model, sampler: Sampler, ensembles: dict[Label, Ensemble]) -> None:
+        self._sampler, self._ensembles = sampler, ensembles
+        self._predictive = Predictive(model.spec, sampler, ensembles)
+        super().__init__(model, sampler.method)
 
     @property
     def draws(self) -> xr.Dataset:
@@ -45,7 +51,7 @@ class SpaceTimePosterior(Predictor):
             terms = np.array(ensemble.stratum.design.terms, dtype=object)
             coefficients = self._sampler.label(self._predictive.own_field(label)[1], term=terms)
             parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
-        return self._spec.join(parts)
+        return self.spec.join(parts)
 
     @property
     def params(self) -> xr.Dataset:
@@ -53,55 +59,40 @@ class SpaceTimePosterior(Predictor):
         parts = []
         for ensemble in self._ensembles.values():
             medians = self._parameter_draws(ensemble).median(["chain", "draw"])
-            parts.append(
-                medians.assign(ensemble.stratum.fixed)[list(ensemble.stratum.structure.parameters)]
-            )
-        return self._spec.join(parts)
-
-    @property
-    def coefficients(self) -> xr.Dataset:
-        """The posterior mean (`estimate`) and standard deviation (`se`), over `term`."""
-        draws, over = self.draws["coefficients"], ["chain", "draw"]
-        return xr.Dataset(
-            {
-                "estimate": draws.mean(over, skipna=False),
-                "se": draws.std(over, ddof=1, skipna=False),
-            }
-        )
-
-    @property
-    def converged(self) -> bool:
-        """Whether there was no divergence, high R-hat or low effective sample size."""
-        return not self._problems
+            names = list(ensemble.stratum.structure.parameters)
+            parts.append(medians.assign(ensemble.stratum.fixed)[names])
+        return self.spec.join(parts)
 
     @property
     def notes(self) -> list[str]:
         """In plain words: anything wrong with the draws, and what to try."""
-        snapshots = (label for label, stratum in self._spec.strata.items() if stratum.is_snapshot)
-        notes = self._problems + [
-            self._spec.in_stratum(label, health.SINGLE_TIME) for label in snapshots
-        ]
+        snapshots = (label for label, stratum in self.spec.strata.items() if stratum.is_snapshot)
+        notes = self._problems + [self.spec.in_stratum(n, health.SINGLE_TIME) for n in snapshots]
         return notes + [APPROXIMATE] * (self.method == "laplace") + self._prior_sensitivity()
 
     def to_arviz(self) -> Any:
         """The posterior, prior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
-        from stbayes.inference.export import to_arviz
-        from stbayes.spacetime.checks.arviz_groups import groups_of
+        spec, frame, ensembles = self.spec, self.spec.survey.frame, self._ensembles
+        self._sampler.check_memory(3 * int(frame.surveyed.sum()))
+        observed = Groups.each_row(frame.table).label(frame.counts).rename(spec.formula.response)
+        groups, prior = arviz_groups.groups_of(spec, self._sampler, ensembles, self._predictive)
+        statistics = arviz_groups.joint_statistics(ensembles)
+        return self._export(observed[frame.surveyed], groups, statistics, prior)
 
-        self._sampler.check_memory(3 * int(self._spec.survey.frame.surveyed.sum()))
-        return to_arviz(groups_of(self))
-
-    def summary(self) -> str:
+    def summary(self) -> Text:
         """The model, the parameters' posteriors, the diagnostics and the notes, as text."""
-        from stbayes.spacetime.description import summarise_posterior
+        how = how_sampled(self._sampler, self.converged)
+        runs = {label: each.draws.statistics for label, each in self._ensembles.items()}
+        draws = self.draws.assign_attrs(method=self.method)
+        return description.summarise_posterior(self.spec, how, draws, runs, self.notes)
 
-        return summarise_posterior(self, self._spec, self._sampler)
+    def _contents(self, totals: xr.Dataset) -> Contents:
+        how = estimation(self._sampler, self.model.arguments)
+        methods = description.methods(self.spec, totals, how, {})
+        table = description.site_table(self.spec, self.predict(level=totals.attrs["level"]))
+        return Contents(table, self._maps(), [], methods, self.spec.survey.time)
 
-    def __repr__(self) -> str:
-        state = "" if self.converged else ", WITH WARNINGS"
-        return f"<SpaceTimePosterior '{self._spec.formula.text}' by {self._sampler.name}{state}>"
-
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, object]:
         strata = [
             {"draws": vars(each.draws), "angle": each.declaration.scales.angle}
             for each in self._ensembles.values()
@@ -109,55 +100,41 @@ class SpaceTimePosterior(Predictor):
         return {"sampler": asdict(self._sampler), "strata": strata}
 
     @classmethod
-    def _restore(cls, model: Any, state: Mapping[str, Any]) -> "SpaceTimePosterior":
+    def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
         sampler, ensembles = Sampler(**state["sampler"]), {}
-        for number, (label, stratum) in enumerate(model._spec.strata.items()):
+        for number, (label, stratum) in enumerate(model.spec.strata.items()):
             saved = state["strata"][number]
             scales = stratum.scales._replace(angle=saved["angle"])
-            declaration = replace(stratum.declare(with_priors=True), scales=scales)
-            ensembles[label] = Ensemble(
-                stratum, declaration, Draws(**saved["draws"]), sampler, number
-            )
+            declaration = replace(declare(stratum, with_priors=True), scales=scales)
+            draws = Draws(**saved["draws"])
+            ensembles[label] = Ensemble(stratum, declaration, draws, sampler, number)
         return cls(model, sampler, ensembles)
 
     @functools.cached_property
     def _problems(self) -> list[str]:
-        found = []
-        for label, ensemble in self._ensembles.items():
-            draws = ensemble.draws
-            free, shape = ensemble.declaration.free, self._sampler.shape
-            chains = {name: draws.by_chain(name, shape) for name in free}
-            if "surface" in draws.nodes:
-                chains["the field's mean"] = draws.by_chain("surface", shape).mean(axis=2)
-            messages = diagnostics.review(draws, chains)
-            found += [self._spec.in_stratum(label, message) for message in messages]
-        return found
+        review = functools.partial(health.sampling_problems, shape=self._sampler.shape)
+        return self.spec.gather({label: review(each) for label, each in self._ensembles.items()})
 
     @property
-    def _caveat(self) -> str | None:
-        return " ".join(self._problems + [APPROXIMATE] * (self.method == "laplace")) or None
+    def _caveat(self) -> str:
+        return " ".join(self._problems + [APPROXIMATE] * (self.method == "laplace"))
 
     def _prior_sensitivity(self) -> list[str]:
-        notes, times = [], len(self._spec.survey.frame.cells.times)
-        for label, stratum in self._spec.strata.items():
+        notes, times = [], len(self.spec.survey.frame.cells.times)
+        for label, stratum in self.spec.strata.items():
             temporal = [name for name in stratum.free if name.startswith("time")]
             if temporal and len(stratum.cells.times) < times:
                 note = (
                     "Totals for times that were not surveyed are sensitive to the priors on "
                     f"{listing(temporal)}, which a few surveys hardly determine."
                 )
-                notes.append(self._spec.in_stratum(label, note))
+                notes.append(self.spec.in_stratum(label, note))
         return notes
 
     def _parameter_draws(self, ensemble: Ensemble) -> xr.Dataset:
-        shape = self._sampler.shape
-        draws = {
-            name: (("chain", "draw"), ensemble.draws.by_chain(name, shape))
-            for name in ensemble.stratum.free
-        }
-        return xr.Dataset(draws, coords=self._sampler.coords)
+        label, nodes = self._sampler.label, ensemble.draws.nodes
+        labelled = {n: label(np.resize(nodes[n], ensemble.size)) for n in ensemble.stratum.free}
+        return xr.Dataset(labelled, coords=self._sampler.coords)
 
-    def _combine(
-        self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
-    ) -> xr.Dataset:
-        return self._predictive.totals(tasks, groups, observed, level, joint)
+    def _combine(self, request: Request, level: float) -> xr.Dataset:
+        return self._predictive.totals(request, level)

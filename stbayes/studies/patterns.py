@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError
 from stbayes.geometry.quadrature import grid_over, nodes_of
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.model import IntensityModel
-from stbayes.runtime import generator
+from stbayes.runtime import Seed, generator
 from stbayes.totals.groups import Groups
 
 _MOST_POINTS = 2 * 10**7
@@ -21,10 +21,10 @@ _MOST_POINTS = 2 * 10**7
 
 def simulate_points(
     source: IntensityModel | IntensityFit,
-    intensity: Callable[[np.ndarray, np.ndarray], Any] | None = None,
+    intensity: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,
     *,
     overdispersion: float = 1.0,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> xr.Dataset:
     """Animals scattered over the region, and what the model's plots would count of them.
 
@@ -42,7 +42,7 @@ def simulate_points(
         raise InputError("simulate_points takes an intensity fit, or a model and an intensity.")
     if not 1 <= overdispersion < np.inf:
         raise InputError(f"overdispersion must be 1 or more, not {overdispersion!r}.")
-    survey, rng = source._spec.survey, generator(seed)
+    survey, rng = source.spec.survey, generator(seed)
     # Herds of geometric size with the mean m have the overdispersion 2m − 1.
     herd = (overdispersion + 1) / 2
     # Plots that lie outside the region hold animals too.
@@ -52,9 +52,8 @@ def simulate_points(
         if intensity is not None:
             return np.broadcast_to(np.asarray(intensity(*points.T), dtype=float), len(points))
         assert isinstance(source, IntensityFit)
-        spec, optimum = source._spec, source._optimum
-        design = spec.design_at(spec.covariates.at(points, is_checked=False))
-        return np.exp(optimum.declaration.matrix(optimum.values, points, design) @ optimum.effects)
+        design = source.spec.design_of(points, is_checked=False)
+        return np.exp(source.optimum.matrix_at(points, design) @ source.optimum.effects)
 
     # Lewis and Shedler's thinning, from a ceiling that is raised if any point tops it.
     low, high = np.reshape(ground.bounds, (2, 2))
@@ -62,9 +61,8 @@ def simulate_points(
     points = np.zeros((0, 2))
     while not heights.max(initial=0) <= ceiling:
         ceiling = 1.2 * heights.max()
-        if not (
-            heights.min() >= 0 and (expected := ceiling * np.prod(high - low) / herd) < _MOST_POINTS
-        ):
+        expected = ceiling * np.prod(high - low) / herd
+        if not (heights.min() >= 0 and expected < _MOST_POINTS):
             raise InputError("The intensity is negative, not a number, or too high to simulate.")
         points = rng.uniform(low, high, (rng.poisson(expected), 2))
         points = points[shapely.contains_xy(ground, *points.T)]
@@ -75,10 +73,8 @@ def simulate_points(
     is_inside = shapely.contains_xy(survey.region, *points.T)
     counts = Groups.each_row(survey.table).label(count_in(survey.shapes, points, sizes))
     herds = {"x": points[:, 0], "y": points[:, 1], "size": sizes}
-    return xr.Dataset(
-        {"count": counts, "total": sizes[is_inside].sum()}
-        | {name: ("herd", values[is_inside]) for name, values in herds.items()}
-    )
+    inside = {name: ("herd", values[is_inside]) for name, values in herds.items()}
+    return xr.Dataset({"count": counts, "total": sizes[is_inside].sum(), **inside})
 
 
 def count_in(shapes: np.ndarray, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -93,10 +89,9 @@ class Rephotograph:
     fit: IntensityFit
 
     def __call__(self, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
-        fit = self.fit
-        spread = fit._residuals.variance.sum() / fit._fitted.sum() * fit._factor("trimmed", 0.75)
-        drawn = simulate_points(fit, overdispersion=max(spread, 1), seed=rng)
-        plots = fit.model._arguments["plots"]
-        return plots.assign(**{fit._spec.formula.response: drawn["count"].values}), drawn[
-            "total"
-        ].item()
+        fit, fitted = self.fit, self.fit.optimum.fitted
+        spread = fit.spec.family.variance(fitted, fit.optimum.values).sum() / fitted.sum()
+        spread = max(float(spread * fit.overdispersion()["trimmed"].item()), 1)
+        drawn = simulate_points(fit, overdispersion=spread, seed=rng)
+        counts = {fit.spec.formula.response: drawn["count"].values}
+        return fit.model.arguments["plots"].assign(**counts), drawn["total"].item()

@@ -3,8 +3,8 @@
 A Gaussian kriging variance depends on where the surveys are and not on what they count.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from scipy import sparse
 from stbayes.errors import InputError, check_count, quietly, quoted, warn
 from stbayes.runtime import generator
 from stbayes.spacetime.fit import SpaceTimeFit
+from stbayes.spacetime.prediction.kriging import krige
+from stbayes.spacetime.prediction.requests import plan
 from stbayes.studies.simulation import check_untransformed
 from stbayes.tables import checks
+from stbayes.tables.checks import Column, Columns, RowValues, Table
 from stbayes.totals.groups import MOST_JOINT, Groups
 
 _ORDERS = 50
@@ -24,11 +27,11 @@ _ORDERS = 50
 
 def planned_se(
     fit: SpaceTimeFit,
-    surveyed: Any,
-    frame: pd.DataFrame | None = None,
+    surveyed: RowValues,
+    frame: Table | None = None,
     *,
-    by: Any = None,
-    weights: Any = None,
+    by: Columns = None,
+    weights: RowValues | None = None,
 ) -> xr.Dataset:
     """The totals' `se` and `covariance`, had these rows been surveyed in place of the real ones.
 
@@ -39,33 +42,30 @@ def planned_se(
         by, weights: As in `total`.
     """
     _check_plannable(fit)
-    table = fit.model._arguments["data"] if frame is None else checks.as_table(frame, "frame", True)
+    table = fit.spec.given if frame is None else checks.as_table(frame, "frame", True)
     counts = np.where(checks.mask(table, surveyed, "surveyed"), 1.0, np.nan)
     if np.isnan(counts).all():
         raise InputError("surveyed is False on every row. A design needs some sites.")
-    changes = {
-        "data": table.assign(**{fit._spec.formula.response: counts}),
-        "fixed": dict(fit.params),
-    }
-    if any(stratum.is_snapshot for stratum in fit._spec.strata.values()):
+    data = table.assign(**{fit.spec.formula.response: counts})
+    if any(stratum.is_snapshot for stratum in fit.spec.strata.values()):
         raise InputError("Only one time was surveyed, so fit without time= to plan from it.")
-    given = fit.model._arguments["priors"] if fit.method == "map" else None
+    given = fit.model.arguments["priors"] if fit.method == "map" else None
     priors = {n: p for n, p in (given or {}).items() if n in fit.coefficients["term"].values}
     with quietly():
-        planned = fit.model._with(**changes, priors=priors).fit("map" if priors else "reml")
-        totals = planned.total(by, weights)
+        model = fit.model.with_changes(data=data, fixed=dict(fit.params), priors=priors)
+        totals = model.fit("map" if priors else "reml").total(by, weights)
     return totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan")
 
 
 def sample_size(
     fit: SpaceTimeFit,
-    frame: pd.DataFrame | None = None,
+    frame: Table | None = None,
     *,
     se: float | None = None,
     cv: float | None = None,
-    strata: Any = None,
-    allocation: Mapping[Any, float] | None = None,
-    weights: Any = None,
+    strata: Column = None,
+    allocation: Mapping[Hashable, float] | None = None,
+    weights: RowValues | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
     """How many more sites, picked at random, bring one total's standard error down to a target.
@@ -98,11 +98,8 @@ def sample_size(
     for _ in range(_ORDERS):
         shuffled = rng.permutation(len(levels))
         turn = pd.Series(levels[shuffled]).groupby(levels[shuffled]).cumcount().to_numpy()
-        variances.append(
-            choice.variances(
-                shuffled[np.argsort((turn + 0.5) / shares[levels[shuffled]], kind="stable")]
-            )
-        )
+        order = np.argsort((turn + 0.5) / shares[levels[shuffled]], kind="stable")
+        variances.append(choice.variances(shuffled[order]))
     curve = np.sqrt(np.mean(variances, axis=0))
     target = se or (cv or 0) * abs(choice.estimate)
     if curve[-1] > target:
@@ -117,10 +114,10 @@ def sample_size(
 def next_sites(
     fit: SpaceTimeFit,
     count: int,
-    frame: pd.DataFrame | None = None,
+    frame: Table | None = None,
     *,
-    candidates: Any = None,
-    weights: Any = None,
+    candidates: RowValues | None = None,
+    weights: RowValues | None = None,
 ) -> xr.Dataset:
     """The unsurveyed rows that would cut one total's variance most.
 
@@ -140,10 +137,8 @@ def next_sites(
         raise InputError(f"Only {len(choice.table):,} rows are left to choose from, not {count:,}.")
     chosen = choice.greedy(count, np.arange(len(choice.table)))
     chosen = choice.greedy(count, choice.swap(chosen))
-    curve, rows = (
-        np.sqrt(choice.variances(chosen)),
-        pd.Index(choice.table.index[chosen], name="row"),
-    )
+    curve = np.sqrt(choice.variances(chosen))
+    rows = pd.Index(choice.table.index[chosen], name="row")
     return xr.Dataset({"se": ("row", curve[1:]), "se_now": curve[0]}, {"row": rows})
 
 
@@ -158,18 +153,19 @@ class _Choice(NamedTuple):
 
     @classmethod
     def of(
-        cls, fit: SpaceTimeFit, frame: Any, weights: Any, candidates: Any, rng: Any
+        cls,
+        fit: SpaceTimeFit,
+        frame: Table | None,
+        weights: RowValues | None,
+        candidates: RowValues | None,
+        rng: np.random.Generator | None,
     ) -> "_Choice":
         _check_plannable(fit)
-        survey = fit._spec.survey
-        if frame is None:
-            table = survey.frame.table
-            wanted = np.isin(np.arange(len(table)), survey.rows_at(None)) | (weights is not None)
-            located = survey.frame
-        else:
-            located = survey.locate(checks.as_table(frame, "frame", True))
-            survey.check_unique(located)
-            table, wanted = located.table, np.ones(len(located.table), dtype=bool)
+        survey = fit.spec.survey
+        survey.check_unique(located := fit.spec.locate(frame, "frame"))
+        table, wanted = located.table, np.ones(len(located.table), dtype=bool)
+        if frame is None and weights is None:
+            wanted = np.isin(np.arange(len(table)), survey.rows_at(None))
         total = sparse.diags_array(wanted.astype(float)) @ Groups.of(table, [], weights).weights
         if candidates is not None:
             wanted = wanted & checks.mask(table, candidates, "candidates")
@@ -184,20 +180,13 @@ class _Choice(NamedTuple):
             rows = rng.choice(rows, MOST_JOINT // 2, replace=False)
         columns = sparse.hstack([sparse.eye_array(len(table), format="csc")[:, rows], total], "csr")
         groups = Groups({"row": pd.RangeIndex(len(rows) + 1, name="row")}, columns)
-        result = fit._estimate(located, groups, 0.9, joint=True)
-        joint = result["covariance"].values
-        if np.isnan(joint).any():
+        request = plan(fit.spec, located, groups, joint=True)
+        if request.unknown.any():
             raise InputError("The fit cannot predict these rows, so it cannot plan for them.")
-        covariance = joint[:-1, :-1] + 1e-10 * np.trace(joint[:-1, :-1]) / len(rows) * np.eye(
-            len(rows)
-        )
-        return cls(
-            table.iloc[rows],
-            covariance,
-            joint[-1, :-1],
-            joint[-1, -1],
-            result["estimate"].values[-1],
-        )
+        mean, joint = krige(fit.optima, request)
+        jitter = 1e-10 * np.trace(joint[:-1, :-1]) / len(rows) * np.eye(len(rows))
+        covariance, estimate = joint[:-1, :-1] + jitter, request.observed[-1] + mean[-1]
+        return cls(table.iloc[rows], covariance, joint[-1, :-1], joint[-1, -1], estimate)
 
     def variances(self, order: np.ndarray) -> np.ndarray:
         """v − c_A′ C_AA⁻¹ c_A for each start A of an order, all from one Cholesky factor."""
@@ -207,11 +196,8 @@ class _Choice(NamedTuple):
 
     def greedy(self, count: int, among: np.ndarray) -> np.ndarray:
         with_total, own = self.with_total[among], np.diagonal(self.covariance)[among]
-        factors, is_free, chosen = (
-            np.zeros((count, len(among))),
-            np.ones(len(among), dtype=bool),
-            [],
-        )
+        factors, is_free = np.zeros((count, len(among))), np.ones(len(among), dtype=bool)
+        chosen = []
         for step in range(count):
             best = int(np.argmax(np.where(is_free, with_total**2 / np.maximum(own, 1e-300), -1)))
             rest = self.covariance[among[best], among] - factors[:step, best] @ factors[:step]
@@ -241,12 +227,12 @@ class _Choice(NamedTuple):
         return chosen
 
 
-def _check_plannable(fit: Any) -> None:
-    if not isinstance(fit, SpaceTimeFit) or fit._spec.family != "gaussian":
+def _check_plannable(fit: object) -> None:
+    if not isinstance(fit, SpaceTimeFit) or not fit.spec.family.is_linear:
         raise InputError(
             "Planning in closed form takes a fit of the gaussian space-time model. For any other, "
             "simulate the design with stb.scenario_from and stb.run_study."
         )
-    check_untransformed(fit.model)
+    check_untransformed(fit.spec)
     if not fit.converged:
         warn("This plan rests on a fit that did not converge.")

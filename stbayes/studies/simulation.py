@@ -2,24 +2,33 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.covariance.parameters import check_steps, check_values
+from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, check_count, quoted
-from stbayes.families.base import draw_response, poisson_means, structure_for
-from stbayes.runtime import float64, generator
+from stbayes.intensity.fit import IntensityFit
+from stbayes.parameters import check_complete
+from stbayes.runtime import Seed, float64, generator
+from stbayes.spacetime.estimation.least_squares import regression_means
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
+from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.stratum import choose
 from stbayes.studies.fields import field_sampler
+from stbayes.studies.patterns import Rephotograph
 from stbayes.survey.frame import Frame, Survey
 from stbayes.survey.intake import Intake
 from stbayes.tables import checks
+from stbayes.tables.checks import Columns, RowValues, Table
 from stbayes.totals.groups import Groups
 
+_Values: TypeAlias = Mapping[str, object]
+_Design: TypeAlias = RowValues | Callable[[pd.DataFrame, np.random.Generator], RowValues] | None
 _SETTINGS: dict[str, Any] = {
     **dict.fromkeys(["x", "y", "time", "area", "crs"]),
     **dict.fromkeys(["space_corr", "time_corr"], "exponential"),
@@ -30,13 +39,13 @@ _SETTINGS: dict[str, Any] = {
 
 
 def simulate(
-    source: Any,
-    frame: pd.DataFrame | None = None,
+    source: SpaceTimeModel | SpaceTimeFit,
+    frame: Table | None = None,
     *,
-    params: Mapping[str, Any] | None = None,
-    coefficients: Mapping[str, Any] | None = None,
+    params: _Values | None = None,
+    coefficients: _Values | None = None,
     draws: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> xr.DataArray:
     """A new response for every `row` of a frame, surveyed or not, in the model's own family.
 
@@ -50,25 +59,20 @@ def simulate(
         draws: How many populations, along `draw`. The default is one, without that dimension.
         seed: A whole number or a NumPy generator.
     """
-    model, fit = model_and_fit(source)
-    survey = model._spec.survey
-    located = (
-        survey.frame if frame is None else survey.locate(checks.as_table(frame, "frame", True))
-    )
-    survey.check_unique(located)
-    return _label(_sampler(model, fit, located, params, coefficients), located, draws, seed).rename(
-        model._spec.formula.response
-    )
+    _check_source(source)
+    source.spec.survey.check_unique(located := source.spec.locate(frame, "frame"))
+    sampler = _sampler(source, located, params or {}, coefficients or {})
+    return _label(sampler, located, draws, seed).rename(source.spec.formula.response)
 
 
 def simulate_field(
-    frame: pd.DataFrame,
-    params: Mapping[str, Any],
+    frame: Table,
+    params: _Values,
     *,
-    mean: Any = 0.0,
+    mean: RowValues = 0.0,
     draws: int | None = None,
-    seed: Any = 0,
-    **settings: Any,
+    seed: Seed = 0,
+    **settings: object,
 ) -> xr.DataArray:
     """As `simulate`, where there are no data yet.
 
@@ -83,10 +87,10 @@ def simulate_field(
     given = {**_SETTINGS, **settings}
     if unknown := given.keys() - _SETTINGS.keys():
         raise InputError(f"simulate_field takes {quoted(_SETTINGS, 20)}, not {quoted(unknown)}.")
-    table, structure = checks.as_table(frame, "frame", True), structure_for(given)
+    table, (family, structure) = checks.as_table(frame, "frame", True), choose(given)
     intake = Intake(table, given["x"], given["y"], given["time"], given["area"], given["crs"], [])
     table = intake(table)
-    given |= {"x": intake.x, "y": intake.y, "area": intake.area}
+    given |= {"x": intake.x, "y": intake.y}
     if structure.is_intrinsic:
         raise InputError(f"The {structure.space_corr} variogram has no covariance to simulate.")
     located = Survey(table, np.zeros(len(table)), given["x"], given["y"], given["time"]).frame
@@ -94,22 +98,20 @@ def simulate_field(
     values = _complete(structure, params)
     is_number = np.ndim(mean) == 0 and not isinstance(mean, str)
     loc = checks.row_values(table, np.full(len(table), mean) if is_number else mean, "mean")
-    areas = (
-        np.ones(len(table))
-        if given["area"] is None
-        else checks.positive(table, given["area"], "area")
-    )
+    areas = np.ones(len(table))
+    if intake.area is not None:
+        areas = checks.positive(table, intake.area, "area")
     field = float64(field_sampler)(structure.covariance(values), located.cells)
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        return draw_response(
-            given["family"], rng, loc + field(rng), areas, values.get("dispersion")
-        )
+        return family.draw(rng, family.mean(loc + field(rng), areas), values)
 
     return _label(draw, located, draws, seed)
 
 
-def scenario_from(fit: Any, surveyed: Any = None, *, by: Any = None) -> Callable[..., Any]:
+def scenario_from(
+    fit: SpaceTimeFit | IntensityFit, surveyed: _Design = None, *, by: Columns = None
+) -> "Rephotograph | _Resurvey":
     """A scenario for `run_study`: populations like the fit's, surveyed as the real one was.
 
     Args:
@@ -118,106 +120,95 @@ def scenario_from(fit: Any, surveyed: Any = None, *, by: Any = None) -> Callable
             those, or a function of the table and a generator that returns them.
         by: As in `total`, for the true totals.
     """
-    if type(fit).__name__ == "IntensityFit":
-        from stbayes.studies.patterns import Rephotograph
-
+    if isinstance(fit, IntensityFit):
         return Rephotograph(fit)
-    if model_and_fit(fit)[1] is None:
+    _check_source(fit)
+    if not isinstance(fit, SpaceTimeFit):
         raise InputError("scenario_from takes a fit. To set the parameters, fit with fixed=.")
-    check_untransformed(fit.model)
+    check_untransformed(fit.spec)
     return _Resurvey(fit, surveyed, by)
 
 
 @dataclass(frozen=True)
 class _Resurvey:
     fit: SpaceTimeFit
-    surveyed: Any
-    by: Any
+    surveyed: _Design
+    by: Columns
 
     def __call__(self, rng: np.random.Generator) -> tuple[pd.DataFrame, xr.DataArray]:
-        spec, table = self.fit._spec, self.fit.model._arguments["data"]
+        spec, table = self.fit.spec, self.fit.spec.given
         values, chosen = simulate(self.fit, seed=rng).values, self.surveyed
         chosen = chosen(table, rng) if callable(chosen) else chosen
-        chosen = (
-            spec.survey.frame.surveyed if chosen is None else checks.mask(table, chosen, "surveyed")
-        )
-        by = [spec.survey.time] * (spec.survey.time is not None) if self.by is None else self.by
-        groups = Groups.of(spec.survey.frame.table, by)
+        frame = spec.survey.frame
+        chosen = frame.surveyed if chosen is None else checks.mask(table, chosen, "surveyed")
+        groups = Groups.of(frame.table, spec.grouping(self.by))
         data = table.assign(**{spec.formula.response: np.where(chosen, values, np.nan)})
         return data, groups.label(values @ groups.weights)
 
 
-def model_and_fit(source: Any) -> tuple[SpaceTimeModel, SpaceTimeFit | None]:
-    if isinstance(source, SpaceTimeFit):
-        return source.model, source
-    if isinstance(source, SpaceTimeModel):
-        return source, None
-    raise InputError(
-        f"This takes a SpaceTimeModel or its fit, not a {type(source).__name__}. For plots, see "
-        "stb.simulate_points."
-    )
-
-
-def check_untransformed(model: SpaceTimeModel) -> None:
-    if model._spec.formula.is_transformed:
+def _check_source(source: object) -> None:
+    if not isinstance(source, SpaceTimeModel | SpaceTimeFit):
         raise InputError(
-            f"The response '{model._spec.formula.response}' is transformed, so it has no total."
+            f"This takes a SpaceTimeModel or its fit, not a {type(source).__name__}. For plots, "
+            "see stb.simulate_points."
+        )
+
+
+def check_untransformed(spec: Specification) -> None:
+    if spec.formula.is_transformed:
+        raise InputError(
+            f"The response '{spec.formula.response}' is transformed, so it has no total."
         )
 
 
 @float64
 def _sampler(
-    model: SpaceTimeModel, fit: SpaceTimeFit | None, frame: Frame, params: Any, coefficients: Any
+    source: SpaceTimeModel | SpaceTimeFit, frame: Frame, params: _Values, coefficients: _Values
 ) -> Callable[[np.random.Generator], np.ndarray]:
-    spec, parts = model._spec, []
+    spec, parts = source.spec, []
     for label, rows in spec.split(frame.table, np.arange(len(frame.table))):
         stratum, table = spec.strata[label], frame.table.iloc[rows]
         stratum.require_covariance("simulation")
         check_steps(stratum.structure, frame, rows, spec.survey.time)
         if stratum.is_snapshot and frame.cells.take(rows).shape[1] > 1:
             raise InputError("Only one time was surveyed, which says nothing of other times.")
-        values, estimate = stratum.fixed, stratum.mean.least_squares
-        if fit is not None:
-            values, estimate = (
-                fit._optima[label].params,
-                fit._optima[label].conditional.coefficients,
-            )
-        values = _complete(
-            stratum.structure, {**values, **spec.select(label, "params", params or {})}
-        )
+        optimum = source.optima[label] if isinstance(source, SpaceTimeFit) else None
+        values = optimum.params if optimum else stratum.fixed
+        estimate = optimum.conditional.coefficients if optimum else stratum.mean.least_squares
+        values = _complete(stratum.structure, {**values, **spec.select(label, "params", params)})
         covariance = stratum.structure.covariance(values)
-        if fit is None and stratum.has_counts:
-            means = poisson_means(stratum.design.matrix, stratum.counts, stratum.areas)
+        if optimum is None and spec.family.is_latent:
+            means = regression_means(stratum)
             surface = np.log(np.maximum(means / stratum.areas, 1e-300)) - covariance.variance / 2
             estimate = np.linalg.lstsq(stratum.design.matrix, surface)[0]
         beta = dict(zip(stratum.design.terms, estimate, strict=True))
-        beta |= spec.select(label, "coefficients", coefficients or {})
+        beta |= spec.select(label, "coefficients", coefficients)
         if len(beta) > len(estimate) or not np.isfinite(list(beta.values())).all():
             raise InputError(
                 f"coefficients takes finite numbers for {quoted(stratum.design.terms)}."
             )
         field = field_sampler(covariance, frame.cells.take(rows))
         mean = stratum.design.extend(table) @ np.array(list(beta.values()), dtype=float)
-        parts.append((rows, mean, field, spec.areas(table), values.get("dispersion")))
+        parts.append((rows, mean, field, spec.areas(table), values))
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         response = np.empty(len(frame.table))
-        for rows, mean, field, areas, dispersion in parts:
-            response[rows] = draw_response(spec.family, rng, mean + field(rng), areas, dispersion)
+        for rows, mean, field, areas, values in parts:
+            expected = spec.family.mean(mean + field(rng), areas)
+            response[rows] = spec.family.draw(rng, expected, values)
         return response
 
     return draw
 
 
-def _complete(structure: Any, params: Mapping[str, Any]) -> dict[str, float]:
+def _complete(structure: Structure, params: _Values) -> dict[str, float]:
     values = check_values("params", params, structure)
-    if missing := [name for name in structure.parameters if name not in values]:
-        raise InputError(f"params lacks {quoted(missing)}.")
+    check_complete(values, structure.parameters)
     return values
 
 
 def _label(
-    draw: Callable[..., np.ndarray], frame: Frame, draws: int | None, seed: Any
+    draw: Callable[..., np.ndarray], frame: Frame, draws: int | None, seed: Seed
 ) -> xr.DataArray:
     rng, rows = generator(seed), Groups.each_row(frame.table)
     if draws is None:

@@ -1,11 +1,11 @@
 """How much more the counts vary than the fit allows: Ver Hoef and Jansen (2015), section 2.8."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, check_choice
 
 ESTIMATORS = ("trimmed", "trimmed_local", "classic", "regression", "none")
 
@@ -20,7 +20,7 @@ class Residuals(NamedTuple):
     def pearson(self) -> np.ndarray:
         return (self.counts - self.fitted) / np.sqrt(np.maximum(self.variance, 1e-300))
 
-    def factors(self, trim: Any) -> dict[str, float]:
+    def factors(self, trim: float) -> dict[str, float]:
         """ω_OD, ω_WR and ω_TG, each at least 1."""
         squares, kept = self.pearson**2, self.kept(trim)
         weights = np.sqrt(self.fitted) * self.variance**2
@@ -31,7 +31,11 @@ class Residuals(NamedTuple):
         }
         return {name: float(np.maximum(factor, 1)) for name, factor in factors.items()}
 
-    def kept(self, trim: Any) -> np.ndarray:
+    def factor(self, estimator: str, trim: float) -> float:
+        check_choice("overdispersion", estimator, ESTIMATORS)
+        return {**self.factors(trim), "none": 1.0}[estimator.removesuffix("_local")]
+
+    def kept(self, trim: float) -> np.ndarray:
         """1 for all but the ⌊np⌋ lowest fitted values. Plots that tie at the cut share a place."""
         if not isinstance(trim, numbers.Real) or not 0 <= float(trim) < 1:
             raise InputError(f"trim must be at least 0 and below 1, such as 0.75, not {trim!r}.")

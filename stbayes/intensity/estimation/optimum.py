@@ -1,6 +1,5 @@
 """The fit: Newton's method for the effects, inside a search over the ranges and dispersion."""
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -8,16 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from stbayes.families.counts import DISPERSION_LIMITS, dispersion_prior
-from stbayes.inference.mode import Mode, newton_mode, refine
+from stbayes.inference.mode import Mode
 from stbayes.inference.prior_checks import check_has_mode, support_limits
-from stbayes.intensity.declaration import Declaration
+from stbayes.intensity.declaration import declare
+from stbayes.intensity.estimation.objective import hessian_at, log_prior, solve
 from stbayes.intensity.setup.specification import Specification
-from stbayes.runtime import Array, float64, pad, serial_blas
+from stbayes.runtime import float64, pad, serial_blas
 
 
 class Optimum:
@@ -26,27 +24,30 @@ class Optimum:
     def __init__(
         self, spec: Specification, method: str, saved: Mapping[str, Any] | None = None
     ) -> None:
-        self.spec, self.declaration = spec, spec.declare()
+        self.spec, self.declaration = spec, declare(spec)
         # Maximum likelihood has no answer where nothing was counted.
         self._penalised = method == "map" or spec.is_empty
         if self._penalised:
             check_has_mode({n: p for n, p in spec.priors.items() if n in spec.parameters})
         self._on_device = jax.device_put(self.declaration)
         self._start = flat_start(spec)
-        self.state = saved or self._fit()
+        self.state: Mapping[str, Any] = saved or self._fit()
         self.position, self.values = self.state["position"], self.state["values"]
         self.log_likelihood, self.effects = self.state["loglik"], self.state["effects"]
-        survey = spec.survey
-        self.matrix = self.declaration.matrix(self.values, survey.centres, spec.design.matrix)
-        self.fitted = survey.areas * np.exp(self.matrix @ self.effects)
+        surface = self.matrix_at(spec.survey.centres, spec.design.matrix) @ self.effects
+        self.fitted = spec.survey.areas * np.exp(surface)
         self.root = inverse_root(self.state["hessian"])
         self.converged = bool(self.state["converged"] and np.isfinite(self.root).all())
+
+    def matrix_at(self, points: np.ndarray, design: np.ndarray) -> np.ndarray:
+        return np.asarray(self.declaration.matrix(self.values, points, design))
 
     @float64
     def root_from(self, included: np.ndarray) -> np.ndarray:
         """`root` with only some plots' information: Σ̃ of equation 17."""
         some = replace(self._on_device, included=pad(included, len(self.declaration.counts)))
-        return inverse_root(np.asarray(_hessian(some, self.values, self.effects, self._penalised)))
+        hessian = hessian_at(some, self.values, self.effects, self._penalised)
+        return inverse_root(np.asarray(hessian))
 
     @property
     def interior_values(self) -> dict[str, float]:
@@ -64,31 +65,21 @@ class Optimum:
         value, mode = self._solve(values := self._values(position))
         matrix = self.declaration.matrix(values, self.spec.survey.centres, self.spec.design.matrix)
         # Where the maximum is at infinity the likelihood levels off, but the steps do not shrink.
-        is_still = abs(matrix @ mode.step).max() < 1e-3
-        return {
-            "position": position,
-            "values": values,
-            "loglik": value,
-            "effects": mode.position,
-            "hessian": mode.hessian,
-            "converged": bool(found and is_still),
-        }
+        is_still = np.abs(matrix @ mode.step).max() < 1e-3
+        effects = {"effects": mode.position, "hessian": mode.hessian}
+        state = {"position": position, "values": values, "loglik": value, **effects}
+        return {**state, "converged": bool(found and is_still)}
 
     def _search(self) -> tuple[np.ndarray, bool]:
         """In the unit cube: a coarse grid, then L-BFGS-B from its best point."""
         free = self.declaration.free
         if not free:
             return np.zeros(0), True
-        levels = [(0.4,) if name == "dispersion" else (0.1, 0.5, 0.9) for name in free]
+        levels = [(0.4,) if name in self.spec.extra else (0.1, 0.5, 0.9) for name in free]
         start = min(map(np.array, itertools.product(*levels)), key=self._objective)
-        search = scipy.optimize.minimize(
-            self._objective,
-            start,
-            method="L-BFGS-B",
-            bounds=[(0, 1)] * len(free),
-            jac="3-point",
-            options={"finite_diff_rel_step": 1e-4, "ftol": 1e-11, "gtol": 1e-3, "maxfun": 600},
-        )
+        options = {"finite_diff_rel_step": 1e-4, "ftol": 1e-11, "gtol": 1e-3, "maxfun": 600}
+        how = {"method": "L-BFGS-B", "bounds": [(0, 1)] * len(free), "jac": "3-point"}
+        search = scipy.optimize.minimize(self._objective, start, options=options, **how)
         slope = np.clip(search.x - search.jac, 0, 1) - search.x
         return search.x, bool(search.success or abs(slope).max() < 0.1)
 
@@ -98,24 +89,24 @@ class Optimum:
         if not math.isfinite(value):
             return 1e100
         if abs(mode.step).max() < 1e-4:
-            self._start = mode.position
+            self._start = np.asarray(mode.position)
         if self._penalised:
-            value += float(_log_prior(self._on_device, values))
+            value += float(log_prior(self._on_device, values))
         return -value
 
     def _solve(self, values: dict[str, float]) -> tuple[float, Mode]:
         starts = np.array([self._start, flat_start(self.spec)])
-        value, mode = jax.device_get(_solve(self._on_device, values, starts, self._penalised))
+        value, mode = jax.device_get(solve(self._on_device, values, starts, self._penalised))
         return float(value), mode
 
     def _values(self, position: np.ndarray) -> dict[str, float]:
         declaration, values = self.declaration, dict(self.spec.fixed)
         for name, fraction in zip(declaration.free, position, strict=True):
-            is_range = name != "dispersion"
-            low, high = declaration.limits(name, values) if is_range else DISPERSION_LIMITS
-            if self._penalised and name in declaration.priors:
+            extra = self.spec.extra.get(name)
+            low, high = extra.search_limits if extra else declaration.limits(name, values)
+            if self._penalised and name in self.spec.priors:
                 # The user's prior replaces the paper's bounds.
-                wide = declaration.bounds[name] * [0.1, 10] if is_range else (low, high)
+                wide = np.array([low, high]) if extra else self.spec.bounds[name] * [0.1, 10]
                 least, most = support_limits(declaration.priors[name])
                 low, high = np.clip(wide, least * (1 + 1e-9), most * (1 - 1e-9))
             values[name] = float(low * (high / low) ** fraction)
@@ -135,54 +126,3 @@ def inverse_root(hessian: np.ndarray) -> np.ndarray:
     scale = np.maximum(np.diagonal(hessian), 1e-200) ** -0.5
     values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
     return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-15))
-
-
-def potential(
-    declaration: Declaration, values: Mapping[str, Array], penalised: bool, effects: Array
-) -> Array:
-    """Equation 8 with its constants, less the effects' log prior if `penalised`."""
-    likelihood, prior = declaration.log_densities(values, effects)
-    return -likelihood - prior if penalised else -likelihood
-
-
-@functools.partial(jax.jit, static_argnames="penalised")
-def log_likelihood(
-    declaration: Declaration, values: Mapping[str, Array], start: Array, penalised: bool
-) -> Array:
-    """What `_solve` gives, but differentiable in the values."""
-    mode = _solve(*jax.lax.stop_gradient((declaration, values)), start[None], penalised)[1]
-    function = functools.partial(potential, declaration, values, penalised)
-    effects = refine(function, mode)
-    return _integrate(function(effects), jax.hessian(function)(effects), penalised)
-
-
-@functools.partial(jax.jit, static_argnames="penalised")
-def _solve(
-    declaration: Declaration, values: Mapping[str, Array], starts: Array, penalised: bool
-) -> tuple[Array, Mode]:
-    function = functools.partial(potential, declaration, values, penalised)
-    best = jnp.nan_to_num(jax.vmap(function)(starts), nan=jnp.inf).argmin()
-    mode = newton_mode(function, starts[best])
-    return _integrate(mode.value, mode.hessian, penalised), mode
-
-
-def _integrate(least: Array, hessian: Array, penalised: bool) -> Array:
-    """Laplace's approximation to the integral over the effects, or else the likelihood's peak."""
-    if not penalised:
-        return -least
-    return -least - jnp.linalg.slogdet(hessian / (2 * math.pi))[1] / 2
-
-
-@jax.jit
-def _log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
-    """The default priors of the ranges only bound the search."""
-    priors = {"dispersion": dispersion_prior(), **declaration.priors}
-    free = (name for name in declaration.free if name in priors)
-    return sum((priors[name].log_prob(values[name]) for name in free), jnp.zeros(()))
-
-
-@functools.partial(jax.jit, static_argnames="penalised")
-def _hessian(
-    declaration: Declaration, values: Mapping[str, Array], effects: Array, penalised: bool
-) -> Array:
-    return jax.hessian(functools.partial(potential, declaration, values, penalised))(effects)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,10 @@ from scipy import sparse
 from stbayes.errors import InputError
 from stbayes.geometry.overlay import SLIVER, Overlay, clip, polygon_parts
 from stbayes.geometry.quadrature import Grid, Nodes, grid_over, nodes_of
-from stbayes.geometry.shapes import Layer
+from stbayes.geometry.shapes import Layer, Shapes
 from stbayes.intensity.setup.specification import Specification
 from stbayes.survey.plots import PlotSurvey
+from stbayes.tables.checks import Columns
 from stbayes.totals.groups import MOST_JOINT, Groups
 
 # At resolution 1: the cells in the region, and the cells to a range where the basis acts.
@@ -23,11 +24,10 @@ _CELLS, _CELLS_WITH_COVARIATES, _PER_RANGE = 2500, 40_000, 14
 
 
 def integration_grid(spec: Specification, ranges: Mapping[str, float]) -> Grid:
-    cells = _CELLS_WITH_COVARIATES if spec.formula.covariates else _CELLS
+    cells: float = _CELLS_WITH_COVARIATES if spec.formula.covariates else _CELLS
     knots = [(points, ranges[f"{scale}_range"]) for scale, points in spec.knots.items()]
-    return grid_over(
-        spec.survey.region, cells * spec.resolution**2, knots, _PER_RANGE * spec.resolution
-    )
+    cells, per = cells * spec.resolution**2, _PER_RANGE * spec.resolution
+    return grid_over(spec.survey.region, cells, knots, per)
 
 
 class Placement(NamedTuple):
@@ -50,7 +50,7 @@ class Parts:
     counts: np.ndarray  # (n,)
 
     @classmethod
-    def of(cls, survey: PlotSurvey, regions: Any, by: Any) -> "Parts":
+    def of(cls, survey: PlotSurvey, regions: Shapes | None, by: Columns) -> "Parts":
         groups, atoms = _atoms(survey, regions, by)
         tree, sampled, entries = shapely.STRtree(survey.pieces), [], []
         for number, atom in enumerate(atoms):
@@ -82,9 +82,8 @@ class Parts:
     def shares(self) -> sparse.csr_array:
         """The part (n, a) of each plot's count that goes to each atom."""
         plot, atom, chance, credit = self.placement
-        return sparse.csr_array(
-            (chance * credit, (plot, atom)), (len(self.counts), len(self.atoms))
-        )
+        shape = (len(self.counts), len(self.atoms))
+        return sparse.csr_array((chance * credit, (plot, atom)), shape)
 
     @property
     def observed(self) -> np.ndarray:
@@ -114,9 +113,8 @@ class Parts:
             own = np.flatnonzero(plot == each)
             chances = np.append(chance[own], 0) / max(chance[own].sum(), 1)
             placed = rng.multinomial(int(herds[each]), chances, size)[:, :-1] / herds[each]
-            np.add.at(
-                draws.T, atom[own], (self.counts[each] * credit[own] * (placed - chance[own])).T
-            )
+            moved = self.counts[each] * credit[own] * (placed - chance[own])
+            np.add.at(draws.T, atom[own], moved.T)
         return draws @ self.groups.weights
 
     @property
@@ -130,7 +128,7 @@ class Parts:
         return np.maximum(np.ceil(self.counts / (factor if math.isfinite(factor) else 1)), 1)
 
 
-def _atoms(survey: PlotSurvey, regions: Any, by: Any) -> tuple[Groups, np.ndarray]:
+def _atoms(survey: PlotSurvey, regions: Shapes | None, by: Columns) -> tuple[Groups, np.ndarray]:
     if regions is None:
         if by not in (None, [], ()):
             raise InputError("by= names a column of regions=. Pass the regions too.")
@@ -149,11 +147,8 @@ def _atoms(survey: PlotSurvey, regions: Any, by: Any) -> tuple[Groups, np.ndarra
     overlay = Overlay.of(shapes)
     atoms = clip(overlay.pieces, survey.region)
     is_real = shapely.area(atoms) > SLIVER * shapely.area(overlay.pieces)
-    layer.refuse(
-        is_real @ overlay.members == 0,
-        "misses the boundary altogether",
-        "Check its coordinates, or remove those rows",
-    )
+    cure = "Check its coordinates, or remove those rows"
+    layer.refuse(is_real @ overlay.members == 0, "misses the boundary altogether", cure)
     weights = ((overlay.members @ groups.weights)[is_real] > 0).astype(float)
     atoms = np.array([shapely.multipolygons(polygon_parts(atom)) for atom in atoms[is_real]])
     return Groups(groups.coords, sparse.csr_array(weights)), atoms

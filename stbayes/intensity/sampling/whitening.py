@@ -10,9 +10,8 @@ from jax.scipy.linalg import solve_triangular
 from numpyro import handlers
 from numpyro.distributions import constraints
 
-from stbayes.families.counts import Counts
 from stbayes.intensity.declaration import Declaration
-from stbayes.runtime import Array
+from stbayes.runtime import Array, Params
 
 
 @jax.tree_util.register_dataclass
@@ -33,9 +32,9 @@ class Whitened:
 
     @staticmethod
     @jax.jit
-    def around(declaration: Declaration, values: dict[str, Array], effects: Array) -> "Whitened":
+    def around(declaration: Declaration, values: Params, effects: Array) -> "Whitened":
         def likelihood(surface: Array) -> Array:
-            counts = Counts(declaration.log_areas + surface, values.get("dispersion"))
+            counts = declaration.family.distribution(declaration.log_areas + surface, values)
             return counts.mask(declaration.included).log_prob(declaration.counts).sum()
 
         def prior(effects: Array) -> Array:

@@ -1,10 +1,13 @@
 """Covariates anywhere in the region, from a table of points, polygons, a raster or a function."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay, KDTree
 
 from stbayes.errors import InputError, quoted, warn
@@ -14,11 +17,13 @@ from stbayes.survey.plots import PlotSurvey
 from stbayes.tables import checks
 from stbayes.tables.names import as_asked
 
+Source: TypeAlias = checks.Table | Callable[..., Mapping[str, ArrayLike]] | None
+
 
 class Covariates:
     """A place takes the values of the nearest point or cell, or of the polygon that holds it."""
 
-    def __init__(self, source: Any, names: list[str], survey: PlotSurvey) -> None:
+    def __init__(self, source: Source, names: list[str], survey: PlotSurvey) -> None:
         self._names, self.source, self._plane = names, source, survey.plane
         if not names or callable(source):
             return
@@ -34,9 +39,9 @@ class Covariates:
         if not is_known.any():
             raise InputError(f"No row of covariates has a value for each of {quoted(names)}.")
         self.source = table = table[is_known]
+        self._values = pd.DataFrame(table[names])
         shapes = survey.plane.place(located("covariates", table, *survey.columns))
-        self._tree: Any = None
-        self._points: Any = None
+        self._points: KDTree | None = None
         if (shapely.get_dimensions(shapes) == 2).all():
             # Nodes are centroids, which can fall just outside an edge that curves.
             self._tree, self._reach = shapely.STRtree(shapes), survey.region.area**0.5 / 100
@@ -51,13 +56,12 @@ class Covariates:
     def compare_with(self, plots: pd.DataFrame, centres: np.ndarray) -> None:
         """The plots' own values must mean what the region's do."""
         shared = [name for name in self._names if name in plots.columns]
-        found = self.at(centres) if shared and len(plots) else {}
+        found = self.at(centres) if shared and len(plots) else pd.DataFrame()
         for name in (name for name in shared if name in found):
             ours, theirs = plots[name].to_numpy(), found[name].to_numpy()
             if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-                differs = np.mean((ours - theirs.astype(float)) ** 2) > min(
-                    ours.var(), theirs.var()
-                )
+                misfit = np.mean((ours - theirs.astype(float)) ** 2)
+                differs = misfit > min(ours.var(), theirs.var())
             else:
                 differs = np.mean(ours != theirs) > 0.3
             if differs:
@@ -70,9 +74,8 @@ class Covariates:
         if not self._names:
             return pd.DataFrame(index=pd.RangeIndex(len(points)))
         if callable(self.source):
-            return pd.DataFrame(
-                self.source(*self._plane.restore(points).T), pd.RangeIndex(len(points))
-            )
+            values = self.source(*self._plane.restore(points).T)
+            return pd.DataFrame(values, pd.RangeIndex(len(points)))
         if self._points is not None:
             gap, row = self._points.query(points)
         else:
@@ -86,7 +89,7 @@ class Covariates:
                 f"({x:.7g}, {y:.7g}), nor at {lost.mean():.0%} of the places needed. Extend it, "
                 "or check its coordinates."
             )
-        return pd.DataFrame(self.source[self._names]).iloc[row].reset_index(drop=True)
+        return self._values.iloc[row].reset_index(drop=True)
 
 
 def _spacing(points: np.ndarray) -> float:
@@ -99,3 +102,19 @@ def _spacing(points: np.ndarray) -> float:
     points = points[np.argsort(np.linalg.norm(points, axis=1))[:20_000]]
     triangles = points[Delaunay(points, qhull_options="QJ").simplices]
     return float(np.median(np.linalg.norm(triangles - np.roll(triangles, 1, 1), axis=2).max(1))) / 2
+
+
+def with_names_of(covariates: Source, table: pd.DataFrame, x: str, y: str) -> pd.DataFrame:
+    """An empty table with every column that the formula may use."""
+    if isinstance(covariates, xr.DataArray):
+        if covariates.name is None:
+            raise InputError("covariates needs a name. Use .rename('depth'), as in the formula.")
+        names = [covariates.name, *covariates.coords]
+    elif isinstance(covariates, xr.Dataset):
+        names = list(covariates.variables)
+    elif callable(covariates):
+        centres = shapely.centroid(located("plots", table, x, y).geometries)
+        names = list(covariates(*shapely.get_coordinates(centres).T))
+    else:
+        names = list(getattr(covariates, "columns", []))
+    return pd.DataFrame(columns=[*table.columns, *(n for n in names if n not in table.columns)])

@@ -1,10 +1,12 @@
 """Where the basis functions stand: Ver Hoef and Jansen (2015), section 2.4."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 from scipy.cluster.vq import vq
 from scipy.spatial.distance import pdist
 
@@ -18,9 +20,10 @@ SCALES = ("coarse", "fine")
 MOST_KNOTS = 400
 # With fewer plots than this that hold anything, there is no pattern to fit.
 LEAST_OCCUPIED = 3
+Knots: TypeAlias = Sequence[ArrayLike] | np.ndarray | dict[str, np.ndarray]
 
 
-def place_knots(knots: Any, survey: PlotSurvey, seed: int) -> dict[str, np.ndarray]:
+def place_knots(knots: Knots, survey: PlotSurvey, seed: int) -> dict[str, np.ndarray]:
     """The knots (k, 2) of each scale that has any, from the user's numbers or coordinates.
 
     A dictionary by scale holds knots that have been placed already.
@@ -38,7 +41,7 @@ def place_knots(knots: Any, survey: PlotSurvey, seed: int) -> dict[str, np.ndarr
     for scale, given in zip(SCALES, knots, strict=True):
         if np.ndim(given) == 0:
             check_count(f"The number of {scale} knots", given, 0)
-        count = int(given) if np.ndim(given) == 0 else len(given)
+        count = np.shape(given)[0] if np.ndim(given) else int(np.asarray(given))
         if count > MOST_KNOTS:
             raise InputError(f"{count:,} {scale} knots are too many. Use {MOST_KNOTS} at most.")
         if count and np.ndim(given):
@@ -86,7 +89,7 @@ def _hull(survey: PlotSurvey, occupied: np.ndarray, count: int) -> shapely.Geome
     return within
 
 
-def _own_knots(scale: str, given: Any, survey: PlotSurvey) -> np.ndarray:
+def _own_knots(scale: str, given: ArrayLike, survey: PlotSurvey) -> np.ndarray:
     name = f"the {scale} knots"
     if hasattr(given, "crs") and has_geometry(given):
         layer = Layer.of(name, given)
@@ -101,11 +104,8 @@ def _own_knots(scale: str, given: Any, survey: PlotSurvey) -> np.ndarray:
             )
         layer = Layer.of(name, shapely.points(points))
     placed = shapely.centroid(survey.plane.place(layer))
-    layer.refuse(
-        shapely.distance(placed, survey.region) > survey.region.length / 4,
-        "lies far from the region",
-        "Give them in the coordinates of the plots",
-    )
+    is_far = shapely.distance(placed, survey.region) > survey.region.length / 4
+    layer.refuse(is_far, "lies far from the region", "Give them in the coordinates of the plots")
     points = shapely.get_coordinates(placed)
     if len(np.unique(points, axis=0)) < len(points):
         raise InputError(f"Two of {name} are the same point. Remove one.")

@@ -1,23 +1,20 @@
 """An intensity model's data and settings, checked and ready to declare."""
 
 import math
-import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from numpyro.distributions import constraints
 
-from stbayes.errors import InputError, quoted, suggestion, warn
+from stbayes.errors import InputError, warn
+from stbayes.families.counts import CountFamily
 from stbayes.formulas.formula import Design, Formula, check_rank
 from stbayes.inference.prior_checks import check_is_distribution, check_support, support_limits
-from stbayes.intensity.declaration import Declaration
-from stbayes.intensity.parts.basis import WEIGHT_SD
 from stbayes.intensity.setup.covariates import Covariates
 from stbayes.intensity.setup.knots import LEAST_OCCUPIED, SCALES, spacing
-from stbayes.runtime import bucket, pad
+from stbayes.parameters import Priors, as_number, by_name, check_between, check_name, site_name
 from stbayes.survey.plots import PlotSurvey
 from stbayes.tables.checks import check_spellings
 from stbayes.tables.names import as_asked
@@ -25,13 +22,7 @@ from stbayes.tables.names import as_asked
 INTERCEPT = "Intercept"
 # The least effective number of plots, (Σy)² / Σy², that can show how herds are scattered.
 _LEAST_SPREAD = 10
-
-
-class Jeffreys(dist.ImproperUniform):
-    """The density exp(β/2) for a log rate, which keeps it finite when nothing was counted."""
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        return value / 2
+T = TypeVar("T")
 
 
 class Specification:
@@ -41,24 +32,24 @@ class Specification:
         survey: PlotSurvey,
         covariates: Covariates,
         knots: dict[str, np.ndarray],
-        family: str,
-        fixed: Any,
-        priors: Any,
+        family: CountFamily,
+        fixed: Mapping[str, object] | None,
+        priors: Priors | None,
         resolution: float,
     ) -> None:
+        if not 0.25 <= as_number(resolution) <= 16:
+            raise InputError(f"resolution must be a number from 0.25 to 16, not {resolution!r}.")
         self.formula, self.survey, self.covariates = formula, survey, covariates
-        self.knots, self.family, self.resolution = knots, family, resolution
+        self.knots, self.family, self.resolution = knots, family, float(resolution)
         self.occupied = int(((survey.counts > 0) & (survey.inside > 0)).sum())
         self.is_empty = not survey.counts.any()
-        self.parameters = tuple(f"{scale}_range" for scale in knots)
-        if family == "negative_binomial":
-            self.parameters += ("dispersion",)
+        self.extra = {each.name: each for each in family.parameters}
+        self.parameters = (*(f"{scale}_range" for scale in knots), *self.extra)
         for name in {*formula.covariates} & {*survey.table.columns}:
             check_spellings(survey.table, name)
         self.design = Design(formula, self.with_covariates(survey.table, survey.centres))
-        covariates.compare_with(
-            survey.table[survey.inside == 1], survey.centres[survey.inside == 1]
-        )
+        is_inside = survey.inside == 1
+        covariates.compare_with(survey.table[is_inside], survey.centres[is_inside])
         if self.design.terms[:1] != [INTERCEPT]:
             raise InputError(
                 f"The formula '{formula.text}' needs its intercept. Without one, the answer would "
@@ -70,9 +61,9 @@ class Specification:
                 "knots. Use fewer knots, as in knots=(1, 3), or none with knots=(0, 0)."
             )
         check_rank(self.design.matrix, self.design.terms)
-        self.fixed = self.check_values("fixed", {} if fixed is None else fixed)
+        self.fixed = self.check_values("fixed", fixed)
         self._warn_of_odd_ranges()
-        self.priors = self._check_priors({} if priors is None else priors)
+        self.priors = self._check_priors(priors)
 
     @property
     def size(self) -> int:
@@ -109,6 +100,11 @@ class Specification:
             return table.assign(**{name: found[name].array for name in absent})
         return table
 
+    def design_of(self, points: np.ndarray, is_checked: bool = True) -> np.ndarray:
+        if not len(points):
+            return np.zeros((0, len(self.design.terms)))
+        return self.design_at(self.covariates.at(points, is_checked))
+
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
         if not self.formula.covariates:
             return np.ones((len(table), 1))
@@ -123,49 +119,20 @@ class Specification:
             )
         return design
 
-    def declare(self, padded: bool = True) -> Declaration:
-        survey, length = self.survey, len(self.survey.counts)
-        length = bucket(length) if padded else length
-        sites = tuple(f"coefficient_{term}" for term in self.design.terms)
-        # Padding repeats a real plot, so that it cannot overflow where no plot does.
-        rows = pad(np.arange(len(survey.counts)), length)
-        return Declaration(
-            self.parameters,
-            sites,
-            self.fixed,
-            {**self._default_priors(sites), **self.priors},
-            self.bounds,
-            self.knots,
-            survey.centres[rows],
-            self.design.matrix[rows],
-            np.log(survey.areas)[rows],
-            survey.counts[rows],
-            pad(np.ones(len(survey.counts), dtype=bool), length),
-        )
-
     @property
     def bounds(self) -> dict[str, np.ndarray]:
         """Half to three times the least distance between knots (section 2.5)."""
-        bounds = {
-            f"{scale}_range": spacing(knots, self.survey.region) * np.array([0.5, 3])
-            for scale, knots in self.knots.items()
-        }
+        apart = {scale: spacing(knots, self.survey.region) for scale, knots in self.knots.items()}
+        bounds = {f"{scale}_range": least * np.array([0.5, 3]) for scale, least in apart.items()}
         if len(bounds) == 2:
             fine, ceiling = bounds["fine_range"], self.fixed.get("coarse_range", math.inf)
             fine[1] = min(fine[1], ceiling)
             fine[0] = min(fine[0], fine[1] / 2)
         return bounds
 
-    def check_values(self, argument: str, values: Any) -> dict[str, float]:
-        checked = {}
-        for name, value in self._known(argument, values, self.parameters).items():
-            array = np.asarray(value)
-            if array.shape != () or array.dtype.kind not in "iuf" or not 0 < array < math.inf:
-                raise InputError(
-                    f"{argument} has '{name}' = {value}, but it must be a finite number above zero."
-                )
-            checked[name] = float(array)
-        return checked
+    def check_values(self, argument: str, values: Mapping[str, object] | None) -> dict[str, float]:
+        known = self._known(argument, values, self.parameters)
+        return {n: check_between(argument, n, value, 0, math.inf) for n, value in known.items()}
 
     def _warn_of_odd_ranges(self) -> None:
         for scale, knots in self.knots.items():
@@ -177,20 +144,18 @@ class Specification:
                     f"{apart:.3g}{unit} apart. Check its unit."
                 )
 
-    def _known(self, argument: str, values: Any, names: tuple[str, ...]) -> dict[str, Any]:
-        if not isinstance(values, Mapping):
-            raise InputError(f"{argument} must be a dictionary by name, not {values!r}.")
+    def _known(
+        self, argument: str, values: Mapping[str, T] | None, names: tuple[str, ...]
+    ) -> dict[str, T]:
+        values = by_name(argument, values)
         # Settings that serve many surveys must not fail on the one that has no basis.
         spare = () if self.occupied >= LEAST_OCCUPIED else SCALES
         for name in values:
-            if name not in names and not str(name).startswith(spare):
-                raise InputError(
-                    f"{argument} has '{name}', which this model does not have."
-                    f"{suggestion(name, names)} The names are {quoted(names, 30) or 'none'}."
-                )
+            if not str(name).startswith(spare):
+                check_name(argument, name, names)
         return {name: value for name, value in values.items() if name in names}
 
-    def _check_priors(self, priors: Any) -> dict[str, dist.Distribution]:
+    def _check_priors(self, priors: Priors | None) -> dict[str, dist.Distribution]:
         weights, checked = tuple(f"{scale}_weights" for scale in self.knots), {}
         names = (*self.parameters, *weights, *self.design.terms)
         for name, prior in self._known("priors", priors, names).items():
@@ -203,24 +168,5 @@ class Specification:
                 raise InputError(
                     f"The prior for '{name}' must cover all real numbers, as a Normal does."
                 )
-            checked[name if is_parameter or name in weights else f"coefficient_{name}"] = prior
+            checked[name if is_parameter or name in weights else site_name(name)] = prior
         return checked
-
-    def _default_priors(self, sites: tuple[str, ...]) -> dict[str, dist.Distribution]:
-        """Flat for the intercept. The rest get Normal(0, 3²) over a covariate's typical span."""
-        flat = Jeffreys if self.is_empty else dist.ImproperUniform
-        priors: dict[str, dist.Distribution] = {
-            sites[0]: flat(constraints.real, (), (), validate_args=False)
-        }
-        for site, column in zip(sites[1:], self.design.matrix.T[1:], strict=True):
-            span = np.ptp(column) if len(np.unique(column)) == 2 else 2 * column.std()
-            priors[site] = dist.Normal(0.0, WEIGHT_SD / span, validate_args=False)
-        for scale in self.knots:
-            priors[f"{scale}_weights"] = dist.Normal(0.0, WEIGHT_SD, validate_args=False)
-        return priors
-
-
-def check_resolution(resolution: Any) -> float:
-    if not isinstance(resolution, numbers.Real) or not 0.25 <= float(resolution) <= 16:
-        raise InputError(f"resolution must be a number from 0.25 to 16, not {resolution!r}.")
-    return float(resolution)

@@ -1,22 +1,29 @@
-"""A posterior as the labelled groups that ArviZ expects."""
+"""What ArviZ needs beside a posterior's draws: predictive draws, log-likelihoods and the prior."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from numpyro import handlers
 
 from stbayes.errors import warn
-from stbayes.families.base import draw_response
-from stbayes.spacetime.setup.mean import site_name
+from stbayes.inference.sampling import Sampler
+from stbayes.parameters import site_name
+from stbayes.runtime import Array, Params, float64
+from stbayes.solvers.likelihood import Working, least_squares
+from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.parts import field
+from stbayes.spacetime.prediction.predictive import Predictive
+from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.tables import checks
-from stbayes.totals.groups import Groups
-
-if TYPE_CHECKING:
-    from stbayes.spacetime.posterior import SpaceTimePosterior
 
 # Strata are sampled apart. This is how their statistics stand for one joint sampler's.
-_JOINED_BY: dict[str, Any] = {
+_JOINED_BY: dict[str, Callable[..., np.ndarray]] = {
     "diverging": np.any,
     "acceptance_rate": np.mean,
     "step_size": np.min,
@@ -24,33 +31,35 @@ _JOINED_BY: dict[str, Any] = {
 }
 
 
-def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
-    """Arrays over the data have the surveyed rows in order, on the scale of the counts."""
-    spec, ensembles = posterior._spec, posterior._ensembles
-    frame, response = spec.survey.frame, spec.formula.response
-    surveyed = np.flatnonzero(frame.surveyed)
-    rows = Groups.each_row(frame.table).coords["row"][surveyed]
-    rng = np.random.default_rng(int(posterior._sampler.seed))
-    shape = (math.prod(posterior._sampler.shape), len(surveyed))
-    density, replicate = np.empty(shape), np.empty(shape)
+def joint_statistics(ensembles: Mapping[Label, Ensemble]) -> dict[str, np.ndarray]:
+    runs = [each.draws.statistics for each in ensembles.values() if each.draws.statistics]
+    names = runs[0] if runs else ()
+    return {n: _JOINED_BY.get(n, np.sum)([run[n] for run in runs], axis=0) for n in names}
 
-    def respond(stratum: Any, surfaces: np.ndarray, dispersion: Any) -> np.ndarray:
-        dispersion = None if dispersion is None else np.reshape(dispersion, (-1, 1))
-        return draw_response(spec.family, rng, surfaces, stratum.areas, dispersion)
 
-    def over_rows(values: np.ndarray) -> xr.Dataset:
-        return xr.Dataset({response: posterior._sampler.label(values, row=rows)})
+@float64
+def groups_of(
+    spec: Specification, sampler: Sampler, ensembles: Mapping[Label, Ensemble], drawn: Predictive
+) -> tuple[dict[str, np.ndarray], xr.Dataset | None]:
+    """Groups (draws, surveyed rows) on the scale of the counts, and any draws from the prior."""
+    frame, family, rng = spec.survey.frame, spec.family, np.random.default_rng(int(sampler.seed))
+    surveyed, size = np.flatnonzero(frame.surveyed), math.prod(sampler.shape)
+    density, replicate, expected = np.empty((3, size, len(surveyed)))
+
+    def respond(into: np.ndarray, stratum: Stratum, surfaces: np.ndarray, params: Params) -> None:
+        own = {name: np.reshape(params[name], (-1, 1)) for name in stratum.structure.extra}
+        mean = family.mean(surfaces[:, : len(stratum.rows)], stratum.areas)
+        into[:, np.searchsorted(surveyed, stratum.rows)] = family.draw(rng, mean, own)
 
     for label, ensemble in ensembles.items():
-        own = np.searchsorted(surveyed, ensemble.stratum.rows)
-        density[:, own], errors = ensemble.check()
-        stratum = ensemble.stratum
-        surfaces = posterior._predictive.own_field(label)[1] @ stratum.design.matrix.T + errors
-        replicate[:, own] = respond(stratum, surfaces, ensemble.dispersions)
-        if not stratum.has_counts:
-            density[:, own] -= np.log(
-                stratum.areas if spec.family == "gaussian" else stratum.counts
-            )
+        stratum, seed = ensemble.stratum, ensemble.seed("checks")
+        both = ensemble.over_draws("Leaving each observation out", _pointwise, seed)
+        left_out, errors = (each[:, : len(stratum.rows)] for each in both)
+        if not family.is_latent:
+            left_out = left_out - np.log(stratum.areas if family.is_linear else stratum.counts)
+        density[:, np.searchsorted(surveyed, stratum.rows)] = left_out
+        surfaces = drawn.own_field(label)[1] @ stratum.design.matrix.T + errors
+        respond(replicate, stratum, surfaces, ensemble.own_params)
     if (lone := np.isnan(density).any(axis=0)).any():
         warn(
             "The pointwise log-likelihood is NaN for "
@@ -58,38 +67,54 @@ def groups_of(posterior: "SpaceTimePosterior") -> dict[str, xr.Dataset]:
             "because a coefficient rests on it alone. Merge that factor level, or give its "
             "coefficient a prior."
         )
-    groups = {
-        "posterior": posterior.draws.assign_attrs(method=posterior.method),
-        "posterior_predictive": over_rows(replicate),
-        "log_likelihood": over_rows(density),
-        "observed_data": xr.Dataset({response: ("row", frame.counts[surveyed])}, {"row": rows}),
-    }
-    if runs := [e.draws.statistics for e in ensembles.values() if e.draws.statistics]:
-        joined = {
-            name: _JOINED_BY.get(name, np.sum)([run[name] for run in runs], axis=0)
-            for name in runs[0]
-        }
-        groups["sample_stats"] = xr.Dataset(
-            {name: posterior._sampler.label(v.ravel()) for name, v in joined.items()}
-        )
-
-    try:
-        priors = [ensemble.draw_prior() for ensemble in ensembles.values()]
-    except NotImplementedError:
-        warn("A prior cannot be sampled, so the prior and prior predictive groups are left out.")
-        return groups
-    parts, predictive = [], np.empty(shape)
-    for ensemble, (values, draws) in zip(ensembles.values(), priors, strict=True):
-        predictive[:, np.searchsorted(surveyed, ensemble.stratum.rows)] = respond(
-            ensemble.stratum, draws, {**ensemble.stratum.fixed, **values}.get("dispersion")
-        )
-        part = xr.Dataset(
-            {name: posterior._sampler.label(values[name]) for name in ensemble.stratum.free}
-        )
-        if terms := [term for term in ensemble.stratum.design.terms if site_name(term) in values]:
-            stacked = np.column_stack([values[site_name(term)] for term in terms])
-            part["coefficients"] = posterior._sampler.label(
-                stacked, term=np.array(terms, dtype=object)
+    groups, parts = {"posterior_predictive": replicate, "log_likelihood": density}, []
+    for ensemble in ensembles.values():
+        stratum, keys = ensemble.stratum, ensemble.seed("prior").generate_state(2 * size)
+        try:
+            values, surfaces = jax.device_get(_prior(ensemble.on_device, keys.reshape(-1, 2)))
+        except NotImplementedError:
+            warn(
+                "A prior cannot be sampled, so the prior and prior predictive groups are left out."
             )
-        parts.append(part)
-    return {**groups, "prior": spec.join(parts), "prior_predictive": over_rows(predictive)}
+            return groups, None
+        respond(expected, stratum, surfaces, {**stratum.fixed, **values})
+        parts.append(xr.Dataset({name: sampler.label(values[name]) for name in stratum.free}))
+        if terms := [term for term in stratum.design.terms if site_name(term) in values]:
+            stacked = np.column_stack([values[site_name(term)] for term in terms])
+            parts[-1]["coefficients"] = sampler.label(stacked, term=np.array(terms, dtype=object))
+    return {**groups, "prior_predictive": expected}, spec.join(parts)
+
+
+@jax.jit
+def _pointwise(
+    declaration: Declaration, values: Params, working: Working | None, keys: Array
+) -> tuple[Array, Array]:
+    """Each observation's log density given the others, and fresh errors: (draws, n) each.
+
+    Given the others, yᵢ is normal with the residual aᵢ / Pᵢᵢ and the variance 1 / Pᵢᵢ.
+    """
+    solver, problem = declaration.solver, declaration.problem(values, working)
+    solution = least_squares(solver, problem)
+    inverse = solver.inverse_diagonal(solution.factor)
+    precision = inverse - jnp.sum(solution.correction**2, axis=1)
+    density = (jnp.log(precision / (2 * jnp.pi)) - solution.weights**2 / precision) / 2
+    if problem.covariance.noise is not None:
+        # That is the surface's distribution, less the working noise. The count's is its mixture.
+        _, loc, _, layer = declaration.latent(values)
+        mean = layer.log_areas + loc + problem.response - solution.weights / precision
+        variance = jnp.maximum(1 / precision - problem.covariance.noise, 1e-12)
+        density = layer.family.log_mixed(layer.counts, mean, variance, layer.params)
+    # The others say nothing of a row that has a coefficient to itself.
+    density = jnp.where(precision > 1e-9 * inverse, density, jnp.nan)
+    errors = jax.vmap(lambda key: field.draw(key, problem.covariance, solver.cells))(keys)
+    return jnp.broadcast_to(density, errors.shape), errors
+
+
+@jax.jit
+def _prior(declaration: Declaration, keys: Array) -> tuple[Params, Array]:
+    def draw(key: Array) -> tuple[Params, Array]:
+        first, second = jax.random.split(key)
+        values = handlers.seed(declaration.sample_parameters, first)()
+        return values, declaration.distribution(values).sample(second)
+
+    return jax.lax.map(draw, keys)

@@ -8,7 +8,9 @@ from stbayes.covariance.kronecker import CORRELATED
 from stbayes.covariance.parameters import is_shape
 from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import listing
+from stbayes.inference import diagnostics
 from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.sampling.ensemble import Ensemble
 
 NOT_CONVERGED = (
     "The fit did not converge, so do not trust its totals. Try more starts, a simpler "
@@ -24,10 +26,11 @@ def notes(optimum: Optimum) -> Iterator[str]:
         yield SINGLE_TIME
     correlation_parameters = [n for n in optimum.stratum.free if n in (*RANGES, "time_ar1")]
     shapes = list(filter(is_shape, optimum.stratum.free))
-    apart = (*correlation_parameters, *shapes, "dispersion")
+    apart = (*correlation_parameters, *shapes, *optimum.stratum.structure.extra)
     others = [name for name in optimum.stratum.free if name not in apart]
-    if "dispersion" in optimum.values and optimum.at_bound("dispersion") > 0:
-        yield "The counts vary no more than a Poisson allows, so dispersion is at its limit."
+    for name, extra in optimum.stratum.structure.extra.items():
+        if name in optimum.values and optimum.at_bound(name) > 0:
+            yield f"{extra.at_limit}, so {name} is at its limit."
     if optimum.stratum.structure.is_intrinsic:
         yield "This variogram says nothing of the overall level, which so has no standard error."
     if at_limit := [f"{n} = {optimum.values[n]:.3g}" for n in shapes if optimum.at_bound(n)]:
@@ -51,6 +54,14 @@ def notes(optimum: Optimum) -> Iterator[str]:
             f"The data cannot tell {listing(confounded)} from the other terms of the model, so "
             "their values are not identified. Totals over surveyed sites and times hardly change."
         )
+
+
+def sampling_problems(ensemble: Ensemble, shape: tuple[int, int]) -> Iterator[str]:
+    draws = ensemble.draws
+    chains = {name: draws.by_chain(name, shape) for name in ensemble.declaration.free}
+    if "surface" in draws.nodes:
+        chains["the field's mean"] = draws.by_chain("surface", shape).mean(axis=2)
+    return diagnostics.review(draws, chains)
 
 
 def _why_unidentified(optimum: Optimum, name: str) -> str | None:

@@ -1,14 +1,13 @@
 """One stratum's residuals, and the semivariogram that its fit expects of them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.special import ndtri
 
 from stbayes.errors import InputError, warn
-from stbayes.families.counts import quantile_residuals
+from stbayes.families.base import Surface
+from stbayes.runtime import Array, Scalar
 from stbayes.spacetime.checks.validation import leave_out
 from stbayes.spacetime.estimation.optimum import Optimum
 
@@ -16,25 +15,17 @@ _MOST_ITERATIONS = 2000
 
 
 def fitted(optimum: Optimum) -> np.ndarray:
-    """Xβ̂ or, for counts, their mean over the latent field."""
-    stratum, given = optimum.stratum, optimum.conditional
-    mean = stratum.design.matrix @ given.coefficients
-    return (
-        stratum.areas * np.exp(mean + given.covariance.variance / 2) if stratum.has_counts else mean
-    )
+    """Xβ̂ or, for a latent family, the response's mean over the field."""
+    return optimum.stratum.family.residuals(optimum.stratum.counts, _marginal(optimum))[1]
 
 
 def response(optimum: Optimum, _: object = None) -> np.ndarray:
-    stratum = optimum.stratum
-    return (stratum.counts if stratum.has_counts else stratum.response) - fitted(optimum)
+    return optimum.stratum.family.residuals(optimum.stratum.counts, _marginal(optimum))[0]
 
 
 def pearson(optimum: Optimum, _: object) -> np.ndarray:
     optimum.stratum.require_covariance("a Pearson residual")
-    if optimum.stratum.has_counts:
-        mean = fitted(optimum)
-        return response(optimum) / np.sqrt(mean + mean**2 * (_second_moment(optimum) - 1))
-    return response(optimum) / optimum.conditional.covariance.variance**0.5
+    return response(optimum) / np.sqrt(_variance(optimum))
 
 
 def normalised(optimum: Optimum, _: object) -> np.ndarray:
@@ -42,21 +33,17 @@ def normalised(optimum: Optimum, _: object) -> np.ndarray:
 
     An intrinsic variogram has no Σ, and takes the root of the projection P.
     """
-    if optimum.stratum.has_counts:
-        raise InputError("Counts have no normalised residuals. Use kind='quantile'.")
+    if (family := optimum.stratum.family).is_latent:
+        raise InputError(f"A {family.name} fit has no normalised residuals. Use kind='quantile'.")
     given = optimum.conditional
     product = given.project if optimum.stratum.structure.is_intrinsic else given.solve
     return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(optimum))
 
 
 def quantile(optimum: Optimum, rng: np.random.Generator) -> np.ndarray:
-    mean, variance = leave_out(optimum, None)
     stratum = optimum.stratum
-    if not stratum.has_counts:
-        return (stratum.response - mean) / np.sqrt(variance)
-    scores = ndtri((np.arange(200)[:, None] + 0.5) / 200)
-    means = stratum.areas * np.exp(np.minimum(mean + scores * np.sqrt(variance), 200))
-    return quantile_residuals(rng, stratum.counts, means, optimum.params.get("dispersion"))
+    surface = Surface(*leave_out(optimum, None), stratum.areas)
+    return stratum.family.quantile_residuals(rng, stratum.counts, surface, optimum.params)
 
 
 KINDS: dict[str, Callable[[Optimum, np.random.Generator], np.ndarray]] = {
@@ -65,30 +52,34 @@ KINDS: dict[str, Callable[[Optimum, np.random.Generator], np.ndarray]] = {
 
 
 def for_variogram(optimum: Optimum) -> np.ndarray:
-    """For counts, y / μ − 1."""
-    return response(optimum) / (fitted(optimum) if optimum.stratum.has_counts else 1)
+    """For a latent family, y / μ − 1."""
+    return response(optimum) / (fitted(optimum) if optimum.stratum.family.is_latent else 1)
 
 
 def semivariance(
     optimum: Optimum, angle: float | None, distance: np.ndarray, lag: np.ndarray
-) -> np.ndarray:
+) -> Array:
     """The fitted semivariogram, averaged over the directions that the empirical one pools."""
     covariance = optimum.conditional.covariance
     spread = (np.arange(36) + 0.5) / 36 - 0.5
     turns = np.radians(180 * spread if angle is None else angle + 45 * spread)
-    stretch = covariance.space.distances(
-        np.array([np.cos(turns), np.sin(turns)]).T, np.zeros((1, 2))
-    )
+    directions = np.column_stack([np.cos(turns), np.sin(turns)])
+    stretch = covariance.space.distances(directions, np.zeros((1, 2)))
     between = covariance.at(distance[..., None] * stretch[:, 0], lag[..., None])
-    if not optimum.stratum.has_counts:
+    if not optimum.stratum.family.is_latent:
         return covariance.variance - between.mean(axis=-1)
-    return np.mean(1 / fitted(optimum)) + _second_moment(optimum) - np.exp(between).mean(axis=-1)
+    return 1 + np.mean(_variance(optimum) / fitted(optimum) ** 2) - np.exp(between).mean(axis=-1)
 
 
-def _second_moment(optimum: Optimum) -> float:
-    """E[y(y − 1)] / μ² for counts."""
-    clumping = 1 + 1 / optimum.params.get("dispersion", np.inf)
-    return float(np.exp(optimum.conditional.covariance.variance) * clumping)
+def _marginal(optimum: Optimum) -> Surface:
+    """The surface, given only the covariates."""
+    stratum, given = optimum.stratum, optimum.conditional
+    mean = stratum.design.matrix @ given.coefficients
+    return Surface(mean, float(given.covariance.variance), stratum.areas)
+
+
+def _variance(optimum: Optimum) -> Scalar:
+    return optimum.stratum.family.residual_variance(_marginal(optimum), optimum.params)
 
 
 def _apply_root(product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray) -> np.ndarray:
@@ -98,7 +89,7 @@ def _apply_root(product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray)
         return vector
     basis, before = np.array([vector / length]), np.zeros(0)
     diagonal: list[float] = []
-    beside: list[Any] = []
+    beside: list[np.floating] = []
     for count in range(1, _MOST_ITERATIONS + 1):
         rest = product(basis[-1])
         diagonal.append(basis[-1] @ rest)

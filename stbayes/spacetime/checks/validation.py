@@ -1,24 +1,23 @@
 """Cross-validation: how well each surveyed row is predicted without it."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_count, quietly, warn
-from stbayes.families.base import draw_response
+from stbayes.families.base import Surface
 from stbayes.progress import progress
+from stbayes.result import Result
 from stbayes.runtime import float64, generator, serial_blas
+from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES, Conditional
-from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES
+from stbayes.spacetime.setup.specification import Label, Specification
 from stbayes.tables import checks
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value
-
-if TYPE_CHECKING:
-    from stbayes.spacetime.fit import SpaceTimeFit
 
 _VARIABLES = ("estimate", "se", "lower", "upper")
 _LARGEST_FOLD = 5000
@@ -26,22 +25,28 @@ _LARGEST_FOLD = 5000
 
 @float64
 def cross_validate(
-    fit: "SpaceTimeFit", by: Any, folds: int, refit: bool, level: float, seed: int
+    spec: Specification,
+    optima: Mapping[Label, Optimum],
+    by: checks.Column,
+    folds: int,
+    refit: Callable[[pd.DataFrame], Result] | None,
+    level: float,
+    seed: int,
 ) -> xr.Dataset:
-    spec, frame = fit._spec, fit._spec.survey.frame
+    frame = spec.survey.frame
     critical_value(level)
     rng, surveyed = generator(seed), np.flatnonzero(frame.surveyed)
     fold = np.full(len(frame.table), -1)
     fold[surveyed] = np.arange(len(surveyed)) if by is None else _deal(spec, by, folds, rng)
     values = np.full((4, len(fold)), np.nan)
     if refit:
-        _refit(fit, fold, level, values)
-    for optimum in () if refit else fit._optima.values():
+        _refit(spec, refit, fold, level, values)
+    for optimum in () if refit else optima.values():
         rows = optimum.stratum.rows
         with serial_blas(not optimum.stratum.cost.threaded):
             moments = leave_out(optimum, None if by is None else fold[rows])
-        areas = spec.areas(frame.table.iloc[rows])
-        values[:, rows] = _summarise(optimum, *moments, areas, level, rng)
+        surface = Surface(*moments, optimum.stratum.areas)
+        values[:, rows] = spec.family.predict(rng, surface, optimum.params, level)
 
     values, observed = values[:, surveyed], frame.counts[surveyed]
     known = ~np.isnan(values[0])
@@ -71,8 +76,8 @@ def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, n
     """Each row's mean and variance given the rows outside its fold, or given all the others.
 
     With a = Py, a fold's errors are P_FF⁻¹ a_F and their covariance is P_FF⁻¹. That allows for
-    estimating β again. For counts the result is of the surface, and takes the other rows' working
-    data as they are, which is an approximation.
+    estimating β again. For a latent family the result is of the surface, and takes the other
+    rows' working data as they are, which is an approximation.
     """
     given = optimum.conditional
     inverse = given.inverse_diagonal()
@@ -109,34 +114,9 @@ def _block(given: Conditional, rows: np.ndarray) -> np.ndarray:
     return np.hstack(parts)
 
 
-def _summarise(
-    optimum: Optimum,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    areas: np.ndarray,
-    level: float,
-    rng: np.random.Generator,
+def _deal(
+    spec: Specification, by: checks.Column, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The four `_VARIABLES` on the scale of the counts."""
-    se = np.sqrt(variance)
-    margin = critical_value(level) * se
-    family, dispersion = optimum.stratum.family, optimum.params.get("dispersion")
-    if family == "gaussian":
-        return areas * np.array([mean, se, mean - margin, mean + margin])
-    estimate, spread = areas * np.exp(mean + variance / 2), np.expm1(variance)
-    if family == "lognormal":
-        ends = areas * np.exp([mean - margin, mean + margin])
-        return np.array([estimate, estimate * np.sqrt(spread), *ends])
-    spread += (1 + spread) / (dispersion or np.inf)
-    ends = np.empty((2, len(mean)))
-    for rows in np.array_split(np.arange(len(mean)), 1 + len(mean) // 1000):
-        surfaces = mean[rows] + se[rows] * rng.normal(size=(2000, len(rows)))
-        counts = draw_response(family, rng, surfaces, areas[rows], dispersion)
-        ends[:, rows] = np.quantile(counts, [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
-    return np.array([estimate, np.sqrt(estimate + estimate**2 * spread), *ends])
-
-
-def _deal(spec: Specification, by: Any, folds: int, rng: np.random.Generator) -> np.ndarray:
     check_count("folds", folds, 2)
     cells, frame = spec.surveyed_cells, spec.survey.frame
     if isinstance(by, str) and by in ("site", "time"):
@@ -150,15 +130,21 @@ def _deal(spec: Specification, by: Any, folds: int, rng: np.random.Generator) ->
     return units if count <= folds else (rng.permutation(count) % folds)[units]
 
 
-def _refit(fit: "SpaceTimeFit", fold: np.ndarray, level: float, values: np.ndarray) -> None:
-    table, columns = fit.model._arguments["data"], fit._spec.formula.response_columns
+def _refit(
+    spec: Specification,
+    refit: Callable[[pd.DataFrame], Result],
+    fold: np.ndarray,
+    level: float,
+    values: np.ndarray,
+) -> None:
+    table, columns = spec.given, spec.formula.response_columns
     failed = 0
     with progress("Refitting", fold.max() + 1) as advance, quietly():
         for number in range(fold.max() + 1):
             held = fold == number
             rest = table.assign(**{name: table[name].astype(float).mask(held) for name in columns})
             try:
-                refitted = fit.model._with(data=rest).fit(fit.method)
+                refitted = refit(rest)
                 predicted = refitted.predict(table[held], level)
             except InputError as error:
                 raise InputError(f"With fold {number} left out: {error}") from error

@@ -5,7 +5,7 @@
 - A range has the coordinate −log(1 − r), with r the correlation at the least spacing. That is the
   log range for long ranges. For short ones it is r itself, in which the likelihood is linear where
   in the log range it would be a plateau. Correlations with no such inverse take the log range.
-- A dispersion k has the coordinate −1 / k, which acts like a variance and ends at the Poisson.
+- A family gives the coordinates of its own parameters.
 - `space_var` and `time_var` are measured by their semivariance across the whole extent. At long
   ranges the data fix only that, and variance and range would otherwise form a curved ridge.
 """
@@ -20,17 +20,16 @@ import numpy as np
 from stbayes.covariance.correlations import IN_TIME
 from stbayes.covariance.parameters import is_shape, limits
 from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
-from stbayes.families.counts import DISPERSION_LIMITS
 from stbayes.inference.newton import Box
 from stbayes.inference.prior_checks import support_limits
-from stbayes.runtime import Array, namespace
+from stbayes.runtime import Array, Params, Scalar, namespace
 from stbayes.spacetime.declaration import Declaration
 
 # The search stops where the nearest neighbours' correlation, or one minus the correlation across
 # the whole extent, is this small. Further out, a range makes no difference.
 _LEAST_CORRELATION, _LEAST_DECAY = 1e-8, 1e-3
 # On the log scale it stops at these multiples of the least spacing. A shorter wave only aliases.
-_SHORTEST = {"tent": 1 + _LEAST_CORRELATION, "wave": 1 / math.pi}
+_SHORTEST: dict[object, float] = {"tent": 1 + _LEAST_CORRELATION, "wave": 1 / math.pi}
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +41,7 @@ class Coordinates:
     coupled: tuple[str, ...] = field(metadata={"static": True})
     units: Array
     extents: Array  # in space and in time
-    fixed: dict[str, Array]
+    fixed: Mapping[str, float]
 
     @classmethod
     def of(cls, declaration: Declaration) -> "Coordinates":
@@ -58,19 +57,18 @@ class Coordinates:
             declaration.fixed,
         )
 
-    def values(self, position: Array) -> dict[str, Array]:
-        values = {
-            name: self.units[i]
-            * (self._range(name, position[i]) if name in RANGES else position[i])
-            for i, name in enumerate(self.names)
-        }
-        if "dispersion" in values:
-            values["dispersion"] = -1 / values["dispersion"]
+    def values(self, position: Array) -> dict[str, Scalar]:
+        values: dict[str, Scalar] = {}
+        for index, name in enumerate(self.names):
+            size = self._range(name, position[index]) if name in RANGES else position[index]
+            values[name] = self.units[index] * size
+            if name in self.structure.extra:
+                values[name] = self.structure.extra[name].from_coordinate(values[name])
         for variance in self.coupled:
             values[variance] = values[variance] / self._decay(variance, values)
         return values
 
-    def position(self, values: Mapping[str, float]) -> np.ndarray:
+    def position(self, values: Params) -> np.ndarray:
         position = self._uncoupled(values)
         for variance in self.coupled:
             position[self.names.index(variance)] *= self._decay(variance, values)
@@ -80,8 +78,10 @@ class Coordinates:
         """The parameters' own limits, narrowed to any prior's support."""
         lower, upper = {}, {}
         for name, unit in zip(self.names, self.units, strict=True):
-            low, high = (-math.inf, math.inf) if name in declaration.columns else limits(name)
-            if name in RANGES and self._shape(name) == "log":
+            low, high = limits(name, self.structure)
+            if name in declaration.columns:
+                low, high = -math.inf, math.inf
+            elif name in RANGES and self._shape(name) == "log":
                 low = unit * _SHORTEST.get(self.structure.correlation_of(name), 0.05)
                 high = 100 * getattr(declaration.scales, name).extent
             elif name in RANGES:
@@ -89,8 +89,8 @@ class Coordinates:
                 high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
             elif name == "time_ar1":
                 low, high = 0.9999 * declaration.scales.least_ar1, 0.9999
-            elif name == "dispersion":
-                low, high = DISPERSION_LIMITS
+            elif name in self.structure.extra:
+                low, high = self.structure.extra[name].search_limits
             elif name == "space_power" and self.structure.is_intrinsic:
                 high = 1.99
             if name in declaration.priors:
@@ -98,19 +98,17 @@ class Coordinates:
                 low, high = np.clip([low, high], least, most)
             lower[name], upper[name] = low, high
         strides = {**dict.fromkeys(RANGES, 1.5), **dict.fromkeys((*SHARES, "time_ar1"), 0.5)}
-        strides |= {
-            name: 0.3 if name == "space_ratio" else 1 for name in filter(is_shape, self.names)
-        }
-        if declaration.has_counts:
-            strides |= dict.fromkeys((*VARIANCES, "dispersion"), 2.0)
+        strides |= {n: 0.3 if n == "space_ratio" else 1 for n in filter(is_shape, self.names)}
+        if declaration.family.is_latent:
+            strides |= dict.fromkeys((*VARIANCES, *self.structure.extra), 2.0)
         stride = np.array([strides.get(name, math.inf) for name in self.names])
         return Box(self._uncoupled(lower), self._uncoupled(upper), stride)
 
-    def _uncoupled(self, values: Mapping[str, float]) -> np.ndarray:
+    def _uncoupled(self, values: Params) -> np.ndarray:
         position = np.array([values[name] for name in self.names], dtype=float) / self.units
         for index, name in enumerate(self.names):
-            if name == "dispersion":
-                position[index] = -1 / position[index]
+            if name in self.structure.extra:
+                position[index] = self.structure.extra[name].to_coordinate(position[index])
             elif name in RANGES and self._shape(name) == "log":
                 position[index] = np.log(position[index])
             elif name in RANGES:
@@ -118,7 +116,7 @@ class Coordinates:
                 position[index] = -np.log1p(-nearest)
         return position
 
-    def _range(self, name: str, coordinate: Array) -> Array:
+    def _range(self, name: str, coordinate: Scalar) -> float:
         """The range in its unit, by inverting the correlation function."""
         xp = namespace(coordinate)
         if self._shape(name) == "log":
@@ -127,7 +125,7 @@ class Coordinates:
             return 0.5 / xp.sin(xp.arcsin(xp.exp(-coordinate)) / 3)
         return (-xp.log(-xp.expm1(-coordinate))) ** -self._power(name)
 
-    def _decay(self, variance: str, values: Mapping[str, Array]) -> Array:
+    def _decay(self, variance: str, values: Params) -> Scalar:
         """The semivariance across the whole extent, for each unit of a variance."""
         axis, params = variance.partition("_")[0], {**self.fixed, **values}
         extent = self.extents[int(axis == "time")]

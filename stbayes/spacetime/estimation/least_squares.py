@@ -4,18 +4,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stbayes.covariance.semivariogram import Classes, empirical
 from stbayes.errors import InputError
 from stbayes.runtime import Array, bucket, pad
 from stbayes.solvers.likelihood import Solution
-from stbayes.spacetime.checks.variogram import Classes, empirical
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.coordinates import Coordinates
-from stbayes.spacetime.estimation.objective import Objective
-from stbayes.spacetime.prediction.kriging import solve_model
+from stbayes.spacetime.estimation.objective import Objective, solve_model
 from stbayes.spacetime.setup.stratum import Stratum
 
 # The semivariogram cannot see that a nugget of zero may make Σ singular.
 _LEAST_NUGGET = 1e-6
+
+
+def regression_means(stratum: Stratum) -> np.ndarray:
+    """The fitted values of a Poisson regression, by iteratively reweighted least squares."""
+    design, areas = stratum.design.matrix, stratum.areas
+    mean = areas * np.exp(stratum.response)
+    for _ in range(25):
+        root, working = np.sqrt(mean), np.log(mean / areas) + stratum.counts / mean - 1
+        mean = areas * np.exp(design @ np.linalg.lstsq(root[:, None] * design, root * working)[0])
+    return mean
+
+
+def first_residuals(stratum: Stratum) -> np.ndarray:
+    """The residuals of least squares or, for a latent family, y / μ − 1 from that regression."""
+    if stratum.family.is_latent:
+        return stratum.counts / regression_means(stratum) - 1
+    return stratum.response - stratum.mean.loc
 
 
 class WeightedSquares(Objective):
@@ -26,7 +42,7 @@ class WeightedSquares(Objective):
         if declaration.structure.anisotropy:
             raise InputError("fit('wls') pools all directions. For anisotropy, use REML.")
         classes = Classes.of(stratum.cells, swings=stratum.structure.swings)
-        table = empirical(stratum.cells, stratum.first_residuals, classes, False)
+        table = empirical(stratum.cells, first_residuals(stratum), classes, False)
         used = table.pairs > 0
         if used.sum() < len(declaration.free):
             raise InputError(
@@ -35,12 +51,8 @@ class WeightedSquares(Objective):
             )
         length = bucket(table.pairs.size)
         rows = pad(np.arange(used.sum()), length)
-        self._table = jax.device_put(
-            (
-                *(column[used][rows] for column in table[:1] + table[2:]),
-                pad(table.pairs[used], length),
-            )
-        )
+        columns = [column[used][rows] for column in table[:1] + table[2:]]
+        self._table = jax.device_put((*columns, pad(table.pairs[used], length)))
         if "nugget" in declaration.free:
             self.box.lower[declaration.free.index("nugget")] = _LEAST_NUGGET
 
@@ -59,9 +71,8 @@ def _squares(coordinates: Coordinates, table: tuple[Array, ...], position: Array
     semivariance, distance, lag, pairs = table
 
     def misfit(at: Array) -> Array:
-        covariance = coordinates.structure.covariance(
-            {**coordinates.fixed, **coordinates.values(at)}
-        )
+        params = {**coordinates.fixed, **coordinates.values(at)}
+        covariance = coordinates.structure.covariance(params)
         fitted = covariance.variance - covariance.at(distance, lag)
         return jnp.sqrt(pairs / 2) * (semivariance / fitted - 1)
 

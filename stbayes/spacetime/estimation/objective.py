@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +9,15 @@ import numpy as np
 from numpyro import handlers
 
 from stbayes.inference.newton import Point
-from stbayes.runtime import Array, running_model
+from stbayes.parameters import RESPONSE
+from stbayes.runtime import Array, Params, Scalar, running_model
 from stbayes.solvers.likelihood import Solution, average_information
-from stbayes.spacetime.declaration import RESPONSE, Declaration
+from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.coordinates import Coordinates
-from stbayes.spacetime.parts.distribution import evaluate
 from stbayes.spacetime.parts.latent import best_loc, marginal
 
 
-def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
+def log_prior(declaration: Declaration, values: Params) -> Array:
     model = handlers.substitute(declaration.sample_parameters, declaration.site_values(values))
     with running_model:
         sites = handlers.trace(model).get_trace().values()
@@ -26,23 +25,24 @@ def log_prior(declaration: Declaration, values: Mapping[str, Array]) -> Array:
     return sum(terms, jnp.zeros(()))
 
 
-def log_likelihood(
-    declaration: Declaration, values: Mapping[str, Array], method: str
-) -> tuple[Array, Solution]:
+def log_likelihood(declaration: Declaration, values: Params, method: str) -> tuple[Array, Solution]:
     """The log density of the response site, with the parameters held at these values."""
-    if declaration.has_counts:
+    if declaration.family.is_latent:
         latent = declaration.latent(values)
         if method == "ml" and latent.design.shape[1]:
             loc = best_loc(declaration.solver, latent, declaration.response)
             latent = latent._replace(loc=loc, design=latent.design[:, :0])
-        return marginal(declaration.solver, latent, declaration.response)
+        return marginal(declaration.solver, latent, declaration.response)[:2]
     # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
     with running_model, handlers.block():
         # The variances go in directly too: through total_sd they would have no slope at zero.
         model = handlers.substitute(declaration, {**declaration.site_values(values), **values})
         response = handlers.trace(model).get_trace()[RESPONSE]
-    density, solution = evaluate(response["fn"], response["value"], restricted=method != "ml")
-    return density + declaration.log_jacobian, solution
+    density, solution = response["fn"].spec.evaluate(response["value"], restricted=method != "ml")
+    return density + declaration.family.log_jacobian(declaration.response), solution
+
+
+solve_model = jax.jit(log_likelihood, static_argnames="method")
 
 
 class Objective:
@@ -99,18 +99,18 @@ def _evaluate(
     return jnp.concatenate([value[None], gradient, curvature.ravel()]), (density, solution)
 
 
-def _changes(declaration: Declaration, values: dict[str, Array], weights: Array) -> Array:
+def _changes(declaration: Declaration, values: Params, weights: Array) -> Array:
     """The columns Σᵢa (n, k) that the average information is made of."""
 
-    def product(name: str, value: Array) -> Array:
+    def product(name: str, value: Scalar) -> Array:
         covariance = declaration.structure.covariance({**declaration.fixed, **values, name: value})
         return declaration.solver.multiply(covariance, weights[:, None])
 
     def change(name: str) -> Array:
         if name in declaration.columns:
             return math.sqrt(2) * declaration.columns[name]  # which gives x′Px
-        if name == "dispersion":
-            return -weights / values[name] ** 2  # 1 / k acts much as a nugget does.
+        if extra := declaration.structure.extra.get(name):
+            return -weights * jax.grad(extra.to_coordinate)(values[name])
         # One parameter at a time, so that JAX drops the many derivatives that are zero.
         return jax.jvp(functools.partial(product, name), (values[name],), (1.0,))[1]
 

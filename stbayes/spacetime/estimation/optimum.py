@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +12,16 @@ import numpy as np
 from stbayes.errors import InputError
 from stbayes.inference.newton import Search
 from stbayes.inference.prior_checks import check_has_mode
+from stbayes.parameters import site_name
+from stbayes.progress import Advance
 from stbayes.runtime import float64, serial_blas
+from stbayes.solvers.likelihood import Solution
+from stbayes.spacetime.declaration import declare
+from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.coordinates import Coordinates
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
-from stbayes.spacetime.estimation.objective import Objective
-from stbayes.spacetime.estimation.search import default_starts, find_optimum
-from stbayes.spacetime.prediction.kriging import Conditional, solve_model
-from stbayes.spacetime.setup.mean import site_name
+from stbayes.spacetime.estimation.objective import Objective, solve_model
+from stbayes.spacetime.estimation.search import find_optimum
 from stbayes.spacetime.setup.stratum import Stratum
 
 
@@ -27,34 +30,29 @@ class Optimum:
         self,
         stratum: Stratum,
         method: str,
-        starts: int | None,
-        advance: Callable[[float], None],
+        starts: int | None = None,
+        advance: Advance = lambda _: None,
         saved: Mapping[str, Any] | None = None,
     ) -> None:
         self.stratum = stratum
         if method in ("ml", "map"):
             stratum.require_covariance(f"fit('{method}')")
         stratum.check_estimable(with_priors=method == "map")
-        # Under counts, β also moves the determinant in Laplace's approximation, so ML searches it.
-        declaration = stratum.declare(
-            with_priors=method == "map", every_coefficient=stratum.has_counts and method == "ml"
-        )
+        # Under a latent family β also moves Laplace's determinant, so ML searches it.
+        every = stratum.family.is_latent and method == "ml"
+        declaration = declare(stratum, with_priors=method == "map", every_coefficient=every)
         check_has_mode(declaration.priors)
-        self.objective = (
-            WeightedSquares(declaration, stratum)
-            if method == "wls"
-            else Objective(declaration, method)
-        )
+        self.objective = Objective(declaration, method)
+        if method == "wls":
+            self.objective = WeightedSquares(declaration, stratum)
         self.search: Search | None = None
         self.values: dict[str, float] = {}
         with serial_blas(not stratum.cost.threaded):
             if declaration.free:
-                starts = starts or default_starts(stratum)
-                self.search = (
-                    self._resume(saved)
-                    if saved
-                    else find_optimum(stratum, self.objective, starts, advance)
-                )
+                if saved:
+                    self.search = self._resume(saved)
+                else:
+                    self.search = find_optimum(stratum, self.objective, starts, advance)
                 values = self.objective.coordinates.values(self.search.point.position)
                 self.values = {name: float(value) for name, value in values.items()}
             if not declaration.allows_total(self.values):
@@ -62,11 +60,18 @@ class Optimum:
                     "The data pull 'total_sd' past a bound of its prior, where fit('map') cannot "
                     "hold it. Use sample(), or a prior with no such bound, such as a LogNormal."
                 )
-            self.conditional = self._condition()
-        self.converged = bool(
-            saved["converged"] if saved else self.search is None or self.search.converged
-        )
-        if not math.isfinite(self.conditional.log_likelihood):
+            if self.search is None:
+                density, solution = solve_model(declaration, {}, self.objective.method)
+            else:
+                density, solution = self.objective.solve(self.search.point.position)
+            if declaration.columns and not stratum.family.is_latent:
+                # The restricted likelihood integrates out the coefficients that have priors too.
+                free = {name: np.float64(self.values[name]) for name in stratum.free}
+                density = solve_model(declare(stratum, with_priors=False), free, "reml")[0]
+            self.log_likelihood, self.conditional = float(density), self._condition(solution)
+        found = self.search is None or self.search.converged
+        self.converged = bool(saved["converged"] if saved else found)
+        if not math.isfinite(self.log_likelihood):
             raise InputError(
                 "The least-squares estimates give a singular covariance matrix. Use REML."
                 if method == "wls" and declaration.free
@@ -75,7 +80,7 @@ class Optimum:
             )
 
     @property
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, object]:
         position = None if self.search is None else self.search.point.position
         return {"values": self.values, "position": position, "converged": self.converged}
 
@@ -83,10 +88,9 @@ class Optimum:
         """The values are the record. The position only spares them a trip through rounding."""
         coordinates, box = self.objective.coordinates, self.objective.box
         position = np.clip(coordinates.position(saved["values"]), box.lower, box.upper)
-        if np.shape(saved["position"]) == position.shape and np.allclose(
-            saved["position"], position
-        ):
-            position = saved["position"]
+        kept = saved["position"]
+        if np.shape(kept) == position.shape and np.allclose(kept, position):
+            position = kept
         return Search(self.objective, self.objective(position), box)
 
     @property
@@ -115,9 +119,8 @@ class Optimum:
             return errors
         coordinates, point = self.objective.coordinates, self.search.point
         guide = np.diagonal(point.curvature)
-        inside = [
-            i for i, n in enumerate(coordinates.names) if not self.at_bound(n) and guide[i] > 1e-8
-        ]
+        is_inside = [not self.at_bound(name) for name in coordinates.names]
+        inside = np.flatnonzero(np.array(is_inside) & (guide > 1e-8)).tolist()
         if not inside:
             return errors
         with serial_blas(not self.stratum.cost.threaded):
@@ -140,10 +143,8 @@ class Optimum:
         point, box = self.search.point, self.objective.box
         step = np.zeros_like(point.position)
         step[index] = min(1e-4 * point.curvature[index, index] ** -0.5, 1e-3)
-        high, low = (
-            np.minimum(point.position + step, box.upper),
-            np.maximum(point.position - step, box.lower),
-        )
+        high = np.minimum(point.position + step, box.upper)
+        low = np.maximum(point.position - step, box.lower)
         return (self.objective(high).gradient - self.objective(low).gradient) / (high - low)[index]
 
     def _slopes(self, position: np.ndarray) -> np.ndarray:
@@ -151,42 +152,25 @@ class Optimum:
         slopes = _jacobian(self.objective.coordinates, position)
         return np.array([slopes[name] for name in self.objective.coordinates.names])
 
-    def _condition(self) -> Conditional:
-        stratum, declaration = self.stratum, self.objective.declaration
-        method, values = self.objective.method, self.values
-        density, solution = (
-            solve_model(declaration, {}, method)
-            if self.search is None
-            else self.objective.solve(self.search.point.position)
-        )
-        if stratum.has_counts:
-            flat = Conditional.given(
-                stratum.flat_declaration, stratum.mean, values, density, solution.working
-            )
-            if method != "map" or not declaration.columns:
-                return flat
-        mean = stratum.mean_with_priors if declaration.columns else stratum.mean
-        mode = Conditional.of(declaration, mean, values, density, solution)
-        if not declaration.columns:
-            return mode
+    def _condition(self, solution: Solution) -> Conditional:
+        stratum, declaration, values = self.stratum, self.objective.declaration, self.values
+        if not declaration.columns and not stratum.family.is_latent:
+            return Conditional.of(declaration, stratum.mean, values, solution)
+        plain = declare(stratum, with_priors=False)
+        flat = Conditional.at(plain, stratum.mean, values, solution.working)
+        if self.objective.method != "map" or not declaration.columns:
+            return flat
         # Coefficients with priors are uncertain too. Each prior's curvature at the mode is added
         # to the data's information, which is exact for normal priors.
-        if not stratum.has_counts:
-            flat = Conditional.at(stratum.flat_declaration, stratum.mean, values)
+        mode = Conditional.of(declaration, stratum.mean_for(declaration.columns), values, solution)
         precision = np.zeros(len(mode.coefficients))
         for index, term in enumerate(stratum.mean.terms):
             if prior := stratum.priors.get(site_name(term)):
                 precision[index] = max(-jax.hessian(prior.log_prob)(mode.coefficients[index]), 0)
         information = np.eye(len(precision)) + flat.root.T * precision @ flat.root
         shrink = np.linalg.cholesky(np.linalg.inv(information))
-        root, correction = flat.root @ shrink, flat.correction @ shrink
-        return replace(
-            flat,
-            weights=mode.weights,
-            coefficients=mode.coefficients,
-            root=root,
-            correction=correction,
-        )
+        shrunk = replace(flat, root=flat.root @ shrink, correction=flat.correction @ shrink)
+        return replace(shrunk, weights=mode.weights, coefficients=mode.coefficients)
 
 
 @jax.jit

@@ -15,22 +15,23 @@ from scipy.special import chdtri
 
 from stbayes.inference.truncated import truncated_normal
 from stbayes.progress import progress
-from stbayes.runtime import float64, in_parallel, serial_blas
+from stbayes.runtime import Params, float64, in_parallel, serial_blas
+from stbayes.solvers.likelihood import Working
+from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.parts.latent import Working
 
 # Where the data say nothing of a coordinate, this is its standard deviation: a factor of e² for a
 # range, and twice the response's own variance for a variance.
 _WIDEST = 2.0
 # A set is passed over if a likelihood-ratio test rejects it at this level.
 _REJECTED = 1e-3
-_CANDIDATES = 4
+_TRIES = 4
 
 
 class ParameterSet(NamedTuple):
-    values: dict[str, float]
+    values: Params
     working: Working | None
 
 
@@ -38,7 +39,7 @@ def is_uncertain(optimum: Optimum) -> bool:
     """Whether totals allow for the parameters' uncertainty. WLS has no likelihood to measure it."""
     stratum = optimum.stratum
     has_likelihood = not isinstance(optimum.objective, WeightedSquares)
-    return stratum.family != "gaussian" and bool(stratum.free) and has_likelihood
+    return not stratum.family.is_linear and bool(stratum.free) and has_likelihood
 
 
 @float64
@@ -69,14 +70,9 @@ def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> li
                 advance(1)
                 yield ParameterSet(values, jax.device_get(solution.working))
 
-        moves = truncated_normal(
-            point.gradient[:size],
-            point.curvature[:size, :size] + np.diag(_widest(optimum) ** -2),
-            (box.lower - centre)[:size],
-            (box.upper - centre)[:size],
-            _CANDIDATES * count,
-            rng,
-        )
+        precision = point.curvature[:size, :size] + np.diag(_widest(optimum) ** -2)
+        low, high = (box.lower - centre)[:size], (box.upper - centre)[:size]
+        moves = truncated_normal(point.gradient[:size], precision, low, high, _TRIES * count, rng)
         while len(moves) and len(sets) < count:
             tried, moves = np.split(moves, [count - len(sets)])
             sets += itertools.chain(*in_parallel(if_plausible, tried, cost.suits_parallel_chains))
@@ -97,10 +93,8 @@ def _objective(optimum: Optimum) -> Objective:
     """Totals integrate β out, so after ML too the likelihood that counts is the restricted one."""
     declaration, method = optimum.objective.declaration, optimum.objective.method
     if method == "ml":
-        declaration, method = optimum.stratum.flat_declaration, "reml"
-    solution = optimum.conditional.solution
-    if solution.working is not None:
+        declaration, method = declare(optimum.stratum, with_priors=False), "reml"
+    if optimum.stratum.family.is_latent:
         # From the fit's own surface, each set's mode takes fewer steps to find.
-        response, noise = map(np.asarray, solution.working)
-        declaration = replace(declaration, response=response - noise * np.asarray(solution.weights))
+        declaration = replace(declaration, response=optimum.conditional.surface)
     return Objective(declaration, method)

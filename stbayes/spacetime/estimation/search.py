@@ -1,7 +1,7 @@
 """The search for the optimum. The surface has several modes, so it takes several starts."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import InputError
 from stbayes.inference.newton import Search, race
 from stbayes.inference.prior_checks import support_limits
+from stbayes.parameters import site_name
+from stbayes.progress import Advance
+from stbayes.runtime import Params
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.objective import Objective
-from stbayes.spacetime.setup.mean import site_name
 from stbayes.spacetime.setup.stratum import Stratum
 
 # Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly
@@ -21,7 +23,7 @@ _WEIGHTS = ((3, 1, 1, 1, 3, 3), (0, 2, 0.2, 0, 4, 3))
 # The first value and the increment of a sequence that fills [0, 1) evenly, however long it is.
 _SEQUENCES = {"space": (0.35, (5**0.5 - 1) / 2), "time": (0.4, 2**0.5 - 1)}
 # Ranges at which these correlations fall off about as the exponential does at range 1.
-_REACH = {"spherical": 2.5, "gaussian": 1.3, "tent": 2, "wave": 0.6}
+_REACH: dict[object, float] = {"spherical": 2.5, "gaussian": 1.3, "tent": 2, "wave": 0.6}
 # Starting values of the parameters that shape a correlation, taken in turn.
 _SHAPES = {
     "smoothness": (0.5, 1.5, 3),
@@ -43,9 +45,9 @@ def default_starts(stratum: Stratum) -> int:
 
 
 def find_optimum(
-    stratum: Stratum, objective: Objective, starts: int, advance: Callable[[float], None]
+    stratum: Stratum, objective: Objective, starts: int | None, advance: Advance
 ) -> Search:
-    def begin(candidates: Iterator[dict[str, float]]) -> list[Search]:
+    def begin(candidates: Iterator[Params]) -> list[Search]:
         box = objective.box
         positions = (objective.coordinates.position(values) for values in candidates)
         points = (objective(np.clip(position, box.lower, box.upper)) for position in positions)
@@ -53,6 +55,7 @@ def find_optimum(
 
     # A prior may have no density where a variance is zero.
     start = interior_start if objective.declaration.priors else _start
+    starts = starts or default_starts(stratum)
     searches = begin(start(stratum, objective.declaration, index) for index in range(starts))
     if not searches:
         raise InputError(
@@ -93,8 +96,9 @@ def _start(
         fraction = (first + index * increment) % 1
         if name in VARIANCES:
             values[name] = stratum.scales.variance * max(weights[name], least_weight) / total
-        elif name == "dispersion":
-            values[name] = (2.0, 20.0)[index % 2]
+        elif name in stratum.structure.extra:
+            options = stratum.structure.extra[name].starts
+            values[name] = options[index % len(options)]
         elif name == "space_slope":
             values[name] = stratum.scales.variance / stratum.scales.space_range.extent
         elif is_shape(name):
@@ -113,17 +117,14 @@ def _spread_value(stratum: Stratum, name: str, fraction: float) -> float:
     if name in RANGES:
         spread = getattr(stratum.scales, name)
         short, long = 0.6 * spread.spacing, 0.8 * spread.extent
-        return (
-            _REACH.get(stratum.structure.correlation_of(name), 1)
-            * short
-            * (long / short) ** fraction
-        )
+        reach = _REACH.get(stratum.structure.correlation_of(name), 1)
+        return reach * short * (long / short) ** fraction
     if name == "time_ar1":
         return float(np.interp(fraction, [0, 1], [0.1 + 0.6 * stratum.scales.least_ar1, 0.9]))
     return 0.1 + 0.5 * fraction
 
 
-def _probes(stratum: Stratum, objective: Objective, best: Search) -> Iterator[dict[str, float]]:
+def _probes(stratum: Stratum, objective: Objective, best: Search) -> Iterator[Params]:
     """Restarts from the optimum with other values of each range that it hardly determines.
 
     Once the variances that go with a range are zero, no gradient can lead to a better range.

@@ -1,24 +1,50 @@
 """The parts for NumPyro models: the space-time distribution and the latent field."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import VARIANCES
 from stbayes.errors import InputError, warn
 from stbayes.formulas.formula import check_rank
-from stbayes.runtime import Array, in_float64
+from stbayes.runtime import Array, Params, in_float64
 from stbayes.solvers import likelihood
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution
 from stbayes.spacetime.parts import field
 from stbayes.spacetime.parts.layout import SpaceTimeLayout, check_layout
+from stbayes.survey.cells import Cells
+
+
+class Gaussian(NamedTuple):
+    """Normal(loc + design β, Σ) over some cells, of which a solver's rows are all or part."""
+
+    solver: Solver
+    covariance: Covariance
+    cells: Cells
+    surveyed: Array | None  # the solver's rows among the cells, or None if they are the same
+    loc: Array
+    design: Array
+
+    def seen(self, array: Array) -> jax.Array:
+        return jnp.asarray(array if self.surveyed is None else array[self.surveyed], float)
+
+    def problem(self, value: Array) -> Problem:
+        return Problem(self.covariance, self.seen(self.design), value - self.seen(self.loc))
+
+    def evaluate(self, value: Array, restricted: bool = True) -> tuple[jax.Array, Solution]:
+        """The log density, with the least-squares solution that it came from."""
+        # Under a user's `jit` the cells are constants, which XLA would spend seconds folding.
+        solver, problem = jax.lax.optimization_barrier(self.solver), self.problem(value)
+        solution = likelihood.least_squares(solver, problem)
+        return likelihood.log_likelihood(restricted, problem, solver, solution), solution
 
 
 class SpaceTimeNormal(Distribution):
@@ -36,12 +62,14 @@ class SpaceTimeNormal(Distribution):
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("_solver", "_covariance", "_cells", "_surveyed", "loc", "design")
-
-    _surveyed: Array  # the solver's rows among the cells, or None if they are the same
+    pytree_data_fields = ("spec",)
 
     def __init__(
-        self, layout: SpaceTimeLayout, params: Mapping[str, Any], loc: Any = 0.0, design: Any = None
+        self,
+        layout: SpaceTimeLayout,
+        params: Params,
+        loc: ArrayLike = 0.0,
+        design: ArrayLike | None = None,
     ) -> None:
         check_layout(layout)
         rows, given = len(layout), design
@@ -52,33 +80,31 @@ class SpaceTimeNormal(Distribution):
                 f"loc and design need a row for each of the layout's {rows:,} rows, surveyed or "
                 f"not, but their shapes are {loc.shape} and {design.shape}."
             )
-        if given is not None and not any(
-            isinstance(a, jax.core.Tracer) for a in (given, layout.surveyed)
-        ):
+        is_traced = any(isinstance(each, jax.core.Tracer) for each in (given, layout.surveyed))
+        if given is not None and not is_traced:
             names = [f"column {index}" for index in range(design.shape[1])]
             check_rank(np.asarray(given, dtype=float)[np.asarray(layout.surveyed)], names)
-        self._set(
-            layout._solver, layout._covariance(params), jnp.broadcast_to(loc, (rows,)), design
-        )
-        self._cells, self._surveyed = layout._cells, layout.surveyed
+        spec, loc = layout.spec, jnp.broadcast_to(loc, (rows,))
+        covariance = spec.covariance(params)
+        self._set(Gaussian(spec.solver, covariance, spec.cells, layout.surveyed, loc, design))
 
-    def _set(self, solver: Solver, covariance: Covariance, loc: Array, design: Array) -> None:
+    def _set(self, spec: Gaussian) -> None:
         _warn_of_float32()
-        self._solver, self.loc, self.design = solver, loc, design
-        self._covariance = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), covariance)
-        self._cells, self._surveyed = solver.cells, None
-        Distribution.__init__(self, event_shape=(len(solver.cells),), validate_args=False)
+        covariance = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), spec.covariance)
+        self.spec = spec._replace(covariance=covariance)
+        Distribution.__init__(self, event_shape=(len(spec.solver.cells),), validate_args=False)
 
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         """−∞ where the covariance is singular or a variance is negative."""
         value = self._checked(value)
-        density = _batched(lambda one: evaluate(self, one)[0], value.reshape(-1, value.shape[-1]))
-        is_valid = jnp.stack(list(self._covariance.weights.values())).min() >= 0
+        rows = value.reshape(-1, value.shape[-1])
+        density = _batched(lambda one: self.spec.evaluate(one)[0], rows)
+        is_valid = jnp.stack(list(self.spec.covariance.weights.values())).min() >= 0
         return jnp.where(is_valid, density.reshape(value.shape[:-1]), -jnp.inf)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def draw(key: Array) -> Array:
-            return self.mean + field.draw(key, self._covariance, self._solver.cells)
+            return self.mean + field.draw(key, self.spec.covariance, self.spec.solver.cells)
 
         return _for_each_key(draw, key, sample_shape)
 
@@ -90,30 +116,33 @@ class SpaceTimeNormal(Distribution):
         value = self._checked(value)
         if value.ndim > 1:
             raise InputError("conditional takes one vector of values. For several, use jax.vmap.")
-        rows = jnp.arange(len(value)) if self._surveyed is None else self._surveyed
-        sampler = field.conditional_sampler(self._solver, self._problem(value), self._cells, rows)
+        spec = self.spec
+        rows = jnp.arange(len(value)) if spec.surveyed is None else spec.surveyed
+        sampler = field.conditional_sampler(spec.solver, spec.problem(value), spec.cells, rows)
 
         def draw(key: Array) -> Array:
             coefficients, errors = sampler(key)
-            return (self.loc + self.design @ coefficients + errors).at[rows].set(value)
+            return jnp.asarray(spec.loc + spec.design @ coefficients + errors).at[rows].set(value)
 
         return _for_each_key(draw, key, sample_shape)
 
     @property
+    def loc(self) -> Array:
+        return self.spec.loc
+
+    @property
+    def design(self) -> Array:
+        return self.spec.design
+
+    @property
     def mean(self) -> Array:
-        return self._seen(self.loc)
+        return self.spec.seen(self.loc)
 
     @property
     def variance(self) -> Array:
-        return jnp.full(self.event_shape, self._covariance.variance)
+        return jnp.full(self.event_shape, self.spec.covariance.variance)
 
-    def _problem(self, value: Array) -> Problem:
-        return Problem(self._covariance, self._seen(self.design), value - self.mean)
-
-    def _seen(self, array: Array) -> Array:
-        return jnp.asarray(array if self._surveyed is None else array[self._surveyed], float)
-
-    def _checked(self, value: Any) -> Array:
+    def _checked(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)
         if value.shape[-1:] != self.event_shape:
             raise InputError(
@@ -123,27 +152,14 @@ class SpaceTimeNormal(Distribution):
         return value
 
 
-def on_solver(solver: Solver, covariance: Covariance, loc: Array, design: Array) -> SpaceTimeNormal:
-    """The distribution over a solver's own cells, which may be padded."""
-    distribution = SpaceTimeNormal.__new__(SpaceTimeNormal)
-    distribution._set(solver, covariance, loc, design)
-    return distribution
+class OnSolver(SpaceTimeNormal):
+    """The same distribution over a solver's own cells, which may be padded."""
+
+    def __init__(self, solver: Solver, covariance: Covariance, loc: Array, design: Array) -> None:
+        self._set(Gaussian(solver, covariance, solver.cells, None, loc, design))
 
 
-def evaluate(
-    distribution: SpaceTimeNormal, value: Array, restricted: bool = True
-) -> tuple[Array, Solution]:
-    """The log density, with the least-squares solution that it came from."""
-    # Under a user's `jit` the cells are constants, which XLA would spend seconds folding.
-    solver, problem = (
-        jax.lax.optimization_barrier(distribution._solver),
-        distribution._problem(value),
-    )
-    solution = likelihood.least_squares(solver, problem)
-    return likelihood.log_likelihood(restricted, problem, solver, solution), solution
-
-
-def latent_field(name: str, layout: SpaceTimeLayout, params: Mapping[str, Any]) -> Array:
+def latent_field(name: str, layout: SpaceTimeLayout, params: Params) -> Array:
     """A zero-mean Gaussian field over every row of the layout, for use with any likelihood.
 
     It is non-centred: it samples standard normal sites whose names start with `name`, and records
@@ -151,9 +167,9 @@ def latent_field(name: str, layout: SpaceTimeLayout, params: Mapping[str, Any]) 
     """
     check_layout(layout)
     _warn_of_float32()
-    covariance = layout._covariance(params)
+    covariance = layout.spec.covariance(params)
     absent = [VARIANCES.get(n) for n, v in params.items() if isinstance(v, int | float) and v == 0]
-    return field.sample_field(name, covariance, layout._cells, absent)
+    return field.sample_field(name, covariance, layout.spec.cells, absent)
 
 
 def _warn_of_float32() -> None:

@@ -1,7 +1,6 @@
 """A Gaussian space-time field, built from independent standard normal variates."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from numpyro.distributions import Normal
 
 from stbayes.covariance.correlations import MARKOV, Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
-from stbayes.runtime import Array
+from stbayes.runtime import Array, Scalar
 from stbayes.solvers import products
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, from_solves, solve_differentiably
@@ -30,7 +29,7 @@ def noise_shapes(covariance: Covariance, cells: Cells) -> dict[Term, tuple[int, 
     }
 
 
-def colour(covariance: Covariance, cells: Cells, noise: Mapping[Term, Array]) -> Array:
+def colour(covariance: Covariance, cells: Cells, noise: Mapping[Term, Array]) -> jax.Array:
     """The field (n,) = Σ √w L_s Z L_t′ over the terms, at a cost of O(S³ + T³) at most."""
     field = jnp.zeros(len(cells))
     if any(in_space == CORRELATED for in_space, _ in noise):
@@ -47,14 +46,16 @@ def colour(covariance: Covariance, cells: Cells, noise: Mapping[Term, Array]) ->
     return field
 
 
-def draw(key: Array, covariance: Covariance, cells: Cells) -> Array:
+def draw(key: Array, covariance: Covariance, cells: Cells) -> jax.Array:
     shapes = noise_shapes(covariance, cells)
     keys = jax.random.split(key, len(shapes))
     noise = {term: jax.random.normal(k, shapes[term]) for k, term in zip(keys, shapes, strict=True)}
     return colour(covariance, cells, noise)
 
 
-def sample_field(name: str, covariance: Covariance, cells: Cells, absent: Any = ()) -> Array:
+def sample_field(
+    name: str, covariance: Covariance, cells: Cells, absent: Collection[Term | None] = ()
+) -> Array:
     """The field inside a NumPyro model, from a standard normal site for each term but `absent`."""
     noise = {
         term: numpyro.sample("_".join([name, *term]), Normal().expand(shape).to_event(len(shape)))
@@ -80,10 +81,8 @@ def conditional_sampler(
     def sample(key: Array) -> tuple[Array, Array]:
         first, second = jax.random.split(key)
         shift = jax.random.normal(first, solution.coefficients.shape)
-        coefficients, errors = (
-            solution.coefficients + solution.root @ shift,
-            draw(second, covariance, cells),
-        )
+        coefficients = solution.coefficients + solution.root @ shift
+        errors = draw(second, covariance, cells)
         missed = response - design @ coefficients - errors.at[rows].get(mode="fill", fill_value=0)
         if covariance.noise is not None:
             scores = jax.random.normal(jax.random.fold_in(key, 1), missed.shape)
@@ -106,7 +105,7 @@ def _correlate_in_time(correlation: Correlation, times: Array, values: Array) ->
     if correlation.name not in MARKOV:
         return values @ _root(correlation, times).T
 
-    def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(previous: jax.Array, inputs: tuple[Array, Array]) -> tuple[jax.Array, Array]:
         decay, fresh = inputs
         return (decay * previous + _square_root(1 - decay**2) * fresh,) * 2
 
@@ -114,6 +113,6 @@ def _correlate_in_time(correlation: Correlation, times: Array, values: Array) ->
     return jax.lax.scan(step, jnp.zeros_like(values[:, 0]), (decay, values.T))[1].T
 
 
-def _square_root(variance: Array) -> Array:
+def _square_root(variance: Scalar) -> jax.Array:
     """With a slope of zero at zero, so that an absent term cannot put NaN in a gradient."""
     return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

@@ -1,46 +1,43 @@
-"""Counts over a latent Gaussian field: the Laplace approximation to their marginal likelihood.
+"""Data over a latent Gaussian field: the Laplace approximation to their marginal likelihood.
 
-Near a surface η, the counts act like Gaussian working data z = η + g / W with the variance 1 / W,
+Near a surface η, they act like Gaussian working data z = η + g / W with the variance 1 / W,
 where g and −W are the first two derivatives of their log density. So each Newton step is one
 Gaussian problem with the covariance K = Σ + W⁻¹, on the usual solver, and Σ may be singular.
 """
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from numpyro.distributions import Distribution
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.errors import InputError
-from stbayes.families.counts import Counts
-from stbayes.runtime import Array
+from stbayes.families.latent import LatentFamily
+from stbayes.runtime import Array, Params, Scalar
 from stbayes.solvers.interface import Solver
-from stbayes.solvers.likelihood import Problem, Solution, from_solves, least_squares
+from stbayes.solvers.likelihood import Problem, Solution, Working, from_solves, least_squares
 
 _MOST_STEPS, _TOLERANCE, _LEAST_WEIGHT = 60, 1e-8, 1e-9
 
 
-class Working(NamedTuple):
-    """Gaussian data that say of the surface what the counts say."""
-
-    response: Array  # z (n,)
-    noise: Array  # 1 / W (n,)
-
-
-class Layer(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Layer:
     """The observation layer. The surface η is the log of the mean for each unit of area."""
 
+    family: LatentFamily = field(metadata={"static": True})
     counts: Array
     log_areas: Array
     is_real: Array
-    dispersion: Array | None
+    params: Params  # the family's own
 
-    def distribution(self, surface: Array) -> Any:
-        return Counts(self.log_areas + surface, self.dispersion).mask(self.is_real)
+    def distribution(self, surface: Array) -> Distribution:
+        return self.family.distribution(self.log_areas + surface, self.params).mask(self.is_real)
 
-    def log_density(self, surface: Array) -> Array:
+    def log_density(self, surface: Array) -> jax.Array:
         return self.distribution(surface).log_prob(self.counts).sum()
 
     def slopes(self, surface: Array) -> tuple[Array, Array]:
@@ -73,6 +70,10 @@ class _Mode(NamedTuple):
     value: Array
 
 
+# The surface and its weights, the point to expand about, the last change, the steps, the solution.
+_State: TypeAlias = tuple[Array, Array, Array, Scalar, int, tuple[Working, Solution]]
+
+
 class _Skew(NamedTuple):
     """How log|I + WΣ| depends on the mode, since W does."""
 
@@ -81,7 +82,7 @@ class _Skew(NamedTuple):
     weights: Array  # u = P s / W
 
 
-def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solution]:
+def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solution, Working]:
     """The log marginal likelihood, and the Gaussian problem that stands for η given the counts.
 
     That problem's data are shifted so that it has the posterior's mean to first order, and not its
@@ -94,65 +95,56 @@ def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solut
     _, design, response = held.given(working)
     solved = solver.solve(factor, jnp.column_stack([design, response]))
     solution = from_solves(factor, design, response, solved)._replace(working=working)
-    return _value(latent, solver, mode, skew), solution
+    return _value(latent, solver, mode, skew), solution, working
 
 
 def best_loc(solver: Solver, latent: Latent, start: Array) -> Array:
     """The mean at the β that maximises the marginal likelihood, by Fisher scoring."""
     latent = jax.lax.stop_gradient(latent)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def advance(state: tuple[Array, Scalar, int]) -> tuple[Array, Scalar, int]:
         loc, _, count = state
         at = latent._replace(loc=loc, design=latent.design[:, :0])
-        working = marginal(solver, at, start)[1].working
+        working = marginal(solver, at, start)[2]
         step = least_squares(solver, latent._replace(loc=loc).given(working)).coefficients
-        return loc + latent.design @ step, abs(latent.design @ step).max(), count + 1
+        return loc + latent.design @ step, jnp.abs(latent.design @ step).max(), count + 1
 
-    return jax.lax.while_loop(
-        lambda state: (state[1] > _TOLERANCE) & (state[2] < _MOST_STEPS),
-        advance,
-        (latent.loc, jnp.inf, 0),
-    )[0]
+    first: tuple[Array, Scalar, int] = (latent.loc, jnp.inf, 0)
+    last = jax.lax.while_loop(lambda s: (s[1] > _TOLERANCE) & (s[2] < _MOST_STEPS), advance, first)
+    return last[0]
 
 
 def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     """Newton's method with step-halving on log p(y | η) − ½ a′(η − loc), with Σa = η − loc − Xβ."""
     layer = latent.layer
 
-    def height(surface: Array, weights: Array) -> Array:
+    def height(surface: Array, weights: Array) -> jax.Array:
         return layer.log_density(surface) - weights @ (surface - latent.loc) / 2
 
     def solve(around: Array) -> tuple[Working, Solution]:
         return (working := layer.working(around)), least_squares(solver, latent.given(working))
 
-    def advance(state: Any) -> Any:
+    def advance(state: _State) -> _State:
         surface, weights, around, _, count, _ = state
         working, solution = solve(around)
         target = working.response - working.noise * solution.weights
 
-        def at(length: Array) -> tuple[Array, Array]:
-            return surface + length * (target - surface), weights + length * (
-                solution.weights - weights
-            )
+        def at(length: Scalar) -> tuple[Array, Array]:
+            moved = weights + length * (solution.weights - weights)
+            return surface + length * (target - surface), moved
 
         floor = height(surface, weights)
-        floor -= 1e-9 * (1 + abs(floor))
+        floor -= 1e-9 * (1 + jnp.abs(floor))
         length = jax.lax.while_loop(
             lambda t: (t > 1e-9) & ~(height(*at(t)) >= floor), lambda t: t / 2, 1.0
         )
-        return (
-            *at(length),
-            at(length)[0],
-            abs(target - around).max(),
-            count + 1,
-            (working, solution),
-        )
+        change = jnp.abs(target - around).max()
+        return *at(length), at(length)[0], change, count + 1, (working, solution)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, start))
+    first: _State = (latent.loc, jnp.zeros_like(start), start, jnp.inf, 0, blank)
     surface, weights, _, change, _, (working, solution) = jax.lax.while_loop(
-        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS),
-        advance,
-        (latent.loc, jnp.zeros_like(start), start, jnp.inf, 0, blank),
+        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS), advance, first
     )
     value = height(surface, weights) - (solution.factor.log_det - jnp.log(working.noise).sum()) / 2
     value += jnp.log(jnp.diagonal(solution.root) * math.sqrt(2 * math.pi)).sum()
@@ -170,22 +162,25 @@ def _skew(solver: Solver, layer: Layer, mode: _Mode) -> _Skew:
     return _Skew(leverage, shift, solved - solution.correction @ (shift @ solution.correction))
 
 
+_Arguments: TypeAlias = tuple[Latent, Solver, _Mode, _Skew]
+
+
 @jax.custom_jvp
 def _value(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> Array:
     return mode.value
 
 
 @_value.defjvp
-def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tangent(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     change = tangents[0]
-    steps = (change.covariance, change.loc, change.layer.dispersion)
+    steps = (change.covariance, change.loc, change.layer.params)
     products = jax.tree.map(lambda slope, step: jnp.sum(slope * step), _gradient(*primals), steps)
-    return _value(*primals), sum(jax.tree.leaves(products))
+    return _value(*primals), sum(jax.tree.leaves(products), jnp.zeros(()))
 
 
 @jax.custom_jvp
-def _gradient(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> Any:
-    """In Σ, loc and the dispersion. The terms in u come from differentiating the mode implicitly.
+def _gradient(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> tuple[object, ...]:
+    """In Σ, loc and the family's parameters. Terms in u differentiate the mode implicitly.
 
     The mode solves η = loc + Xβ + Σg(η), so dη = W⁻¹P (dloc + dΣ a) + (W⁻¹ − W⁻¹PW⁻¹) dg.
     """
@@ -194,24 +189,21 @@ def _gradient(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> Any:
     def through_mode(covariance: Covariance) -> Array:
         return u @ solver.multiply(covariance, a[:, None])[:, 0]
 
-    def in_layer(dispersion: Array) -> Array:
-        layer = latent.layer._replace(dispersion=dispersion)
+    def in_layer(params: Params) -> Array:
+        layer = replace(latent.layer, params=params)
         slope, weight = layer.slopes(mode.surface)
         direct = layer.log_density(mode.surface) - skew.leverage @ jnp.log(weight) / 2
         return direct + (skew.shift - mode.working.noise * u) @ slope
 
     noisy = latent.given(mode.working).covariance
     direct = solver.gradient(noisy, solution.factor, jnp.column_stack([a, solution.correction]))
-    in_covariance = jax.tree.map(
-        lambda first, second: second - first / 2,
-        replace(direct, noise=None),
-        jax.grad(through_mode)(latent.covariance),
-    )
-    return in_covariance, a + u, jax.grad(in_layer)(latent.layer.dispersion)
+    both = (replace(direct, noise=None), jax.grad(through_mode)(latent.covariance))
+    in_covariance = jax.tree.map(lambda first, second: second - first / 2, *both)
+    return in_covariance, a + u, jax.grad(in_layer)(latent.layer.params)
 
 
 @_gradient.defjvp
-def _no_second_derivative(primals: Any, tangents: Any) -> Any:
+def _no_second_derivative(primals: _Arguments, tangents: _Arguments) -> NoReturn:
     raise InputError(
         "The Laplace approximation has first derivatives only. Take differences of jax.grad."
     )

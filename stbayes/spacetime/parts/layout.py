@@ -1,20 +1,50 @@
 """Sites and times, prepared once for use in a user's own NumPyro model."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from stbayes.covariance.correlations import Choice
 from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.parameters import check_name, check_steps, check_values
+from stbayes.covariance.parameters import check_steps, check_values
 from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, quoted
+from stbayes.parameters import check_complete, check_name
+from stbayes.runtime import Array, Params
 from stbayes.solvers.choice import choose_solver
+from stbayes.solvers.interface import Solver
+from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Survey
 from stbayes.tables import checks
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Arrangement:
+    structure: Structure = field(metadata={"static": True})
+    cells: Cells  # every row's
+    solver: Solver  # for the surveyed rows
+
+    def covariance(self, params: Params) -> Covariance:
+        names = self.structure.parameters
+        if not isinstance(params, Mapping):
+            raise InputError(f"params must be a dictionary with {quoted(names)}.")
+        for name, value in params.items():
+            check_name("params", name, names, f"the {self.structure.name}")
+            if np.shape(value) != ():
+                raise InputError(
+                    f"params has '{name}' of shape {np.shape(value)}, but it must be one number. "
+                    "For a batch of parameters use jax.vmap or a loop."
+                )
+            if not isinstance(value, jax.Array):
+                check_values("params", {name: value}, self.structure)
+        check_complete(params, names)
+        return self.structure.covariance({name: jnp.asarray(params[name], float) for name in names})
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,17 +70,16 @@ class SpaceTimeLayout:
         x: str,
         y: str,
         time: str | None = None,
-        surveyed: Any = None,
+        surveyed: ArrayLike | None = None,
         covariance: str = "product_sum",
-        space_corr: Any = "exponential",
-        time_corr: Any = "exponential",
+        space_corr: Choice = "exponential",
+        time_corr: Choice = "exponential",
         anisotropy: bool = False,
         solver: str = "auto",
     ) -> None:
-        self._structure = Structure.choose(
-            covariance, space_corr, time_corr, time is not None, anisotropy
-        )
-        if self._structure.is_intrinsic:
+        is_timed = time is not None
+        structure = Structure.choose(covariance, space_corr, time_corr, is_timed, anisotropy)
+        if structure.is_intrinsic:
             raise InputError(f"The {space_corr} variogram has no covariance. Choose another.")
         table = checks.as_table(frame, "frame")
         mask = np.ones(len(table), dtype=bool) if surveyed is None else np.asarray(surveyed)
@@ -60,48 +89,32 @@ class SpaceTimeLayout:
                 "least one True, as frame['count'].notna() does."
             )
         located = Survey(table, np.where(mask, 0, np.nan), x, y, time).frame
-        check_steps(self._structure, located, np.arange(len(table)), time)
-        self.surveyed, self._cells = np.flatnonzero(mask), located.cells
-        seen = located.cells.take(self.surveyed)
-        self._solver = choose_solver(solver, self._structure, seen).build(seen, padded=False)
+        check_steps(structure, located, np.arange(len(table)), time)
+        self.surveyed: Array = np.flatnonzero(mask)
+        seen = located.cells.take(np.flatnonzero(mask))
+        chosen = choose_solver(solver, structure, seen).build(seen, padded=False)
+        self.spec = Arrangement(structure, located.cells, chosen)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return self._structure.parameters
+        return self.spec.structure.parameters
 
     def __len__(self) -> int:
-        return len(self._cells)
+        return len(self.spec.cells)
 
-    def _covariance(self, params: Mapping[str, Any]) -> Covariance:
-        if not isinstance(params, Mapping):
-            raise InputError(f"params must be a dictionary with {quoted(self.parameters)}.")
-        for name, value in params.items():
-            check_name("params", name, self.parameters, self._structure)
-            if np.shape(value) != ():
-                raise InputError(
-                    f"params has '{name}' of shape {np.shape(value)}, but it must be one number. "
-                    "For a batch of parameters use jax.vmap or a loop."
-                )
-            if not isinstance(value, jax.Array):
-                check_values("params", {name: value}, self._structure)
-        if missing := [name for name in self.parameters if name not in params]:
-            raise InputError(f"params lacks {quoted(missing)}.")
-        return self._structure.covariance(
-            {n: jnp.asarray(params[n], float) for n in self.parameters}
-        )
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Structure]:
-        return (self.surveyed, self._cells, self._solver), self._structure
+    def tree_flatten(self) -> tuple[tuple[Array, Arrangement], None]:
+        return (self.surveyed, self.spec), None
 
     @classmethod
-    def tree_unflatten(cls, structure: Structure, children: tuple[Any, ...]) -> "SpaceTimeLayout":
+    def tree_unflatten(
+        cls, structure: None, children: tuple[Array, Arrangement]
+    ) -> "SpaceTimeLayout":
         layout = cls.__new__(cls)
-        layout._structure = structure
-        layout.surveyed, layout._cells, layout._solver = children
+        layout.surveyed, layout.spec = children
         return layout
 
 
-def check_layout(layout: Any) -> None:
+def check_layout(layout: object) -> None:
     if not isinstance(layout, SpaceTimeLayout):
         raise InputError(
             f"layout must be a stb.SpaceTimeLayout, not {type(layout).__name__}. Build one from "

@@ -1,21 +1,27 @@
 """Totals from draws of the unsurveyed cells: for posteriors, and for fits with a log link."""
 
 import math
-from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import warn
-from stbayes.families import base
 from stbayes.inference.sampling import Sampler
+from stbayes.progress import progress
+from stbayes.runtime import Array, Params, bucket, float64, pad, serial_blas
+from stbayes.solvers.likelihood import Working
+from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.estimation.conditional import Conditional
+from stbayes.spacetime.parts import field
 from stbayes.spacetime.prediction.kriging import Kriging
-from stbayes.spacetime.result import Task
+from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.sampling.limits import can_draw, check_can_draw
+from stbayes.spacetime.setup.specification import Label, Specification
 from stbayes.survey.cells import Cells
-from stbayes.totals.groups import MOST_JOINT, Groups
+from stbayes.totals.groups import MOST_JOINT
 from stbayes.totals.results import from_draws
 from stbayes.totals.tails import FAR_ABOVE, heavy_tails
 
@@ -24,28 +30,27 @@ class Predictive:
     """The cells of the model's own frame are drawn once, so that totals' draws belong together."""
 
     def __init__(
-        self, spec: Specification, sampler: Sampler, ensembles: dict[Any, Ensemble]
+        self, spec: Specification, sampler: Sampler, ensembles: dict[Label, Ensemble]
     ) -> None:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
-        self._fields: dict[Any, tuple[Cells, np.ndarray, np.ndarray]] = {}
+        self._fields: dict[Label, tuple[Cells, np.ndarray, np.ndarray]] = {}
 
-    def own_field(self, label: Any) -> tuple[Cells, np.ndarray, np.ndarray]:
+    def own_field(self, label: Label) -> tuple[Cells, np.ndarray, np.ndarray]:
         """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
         if label not in self._fields:
             ensemble, cells = self._ensembles[label], self._spec.unsurveyed_cells(label)
-            if not ensemble.can_draw(cells):
+            if not _can_draw(ensemble, cells):
                 cells = cells.take(np.arange(0))
-            self._fields[label] = (cells, *ensemble.draw_field(cells))
+            self._fields[label] = (cells, *_draw_field(ensemble, cells))
         return self._fields[label]
 
-    def totals(
-        self, tasks: list[Task], groups: Groups, observed: np.ndarray, level: float, joint: bool
-    ) -> xr.Dataset:
+    def totals(self, request: Request, level: float) -> xr.Dataset:
+        groups, observed, tasks, _, joint = request
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild = np.zeros(groups.count)
         for task in tasks:
-            if self._spec.family == "gaussian":
+            if self._spec.family.is_linear:
                 draws[:, task.totals] += self._linear(task, joint)
                 continue
             values = self._responses(task)
@@ -57,7 +62,7 @@ class Predictive:
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         totals = from_draws(groups.label(observed), unobserved, level, joint)
-        if self._spec.family != "gaussian":
+        if not self._spec.family.is_linear:
             doubts = list(heavy_tails(groups, observed, draws)) if joint else []
             if (is_driven := wild > 0.1 * (abs(observed) + abs(draws).mean(axis=0))).any():
                 doubts.append(
@@ -73,28 +78,24 @@ class Predictive:
     def _linear(self, task: Task, joint: bool) -> np.ndarray:
         """Draws (draws, k) of Gaussian totals."""
         ensemble = self._ensembles[task.stratum]
-        if ensemble.can_draw(task.cells):
+        if _can_draw(ensemble, task.cells):
             return (task.weights.T @ (task.areas[:, None] * self._surfaces(task)[0])).T
         request = np.hstack([task.cells.points.ravel(), task.weights.data, task.weights.indices])
-        return ensemble.draw_totals(task.kriging(ensemble.stratum.cells, joint), request)
+        return _draw_totals(ensemble, task, joint, request)
 
     def _responses(self, task: Task) -> np.ndarray:
         """Draws (n_u, draws) of each cell, on the scale of the counts."""
-        ensemble, name = self._ensembles[task.stratum], self._spec.family
-        if (
-            name == "lognormal"
-            and not ensemble.can_draw(task.cells)
-            and len(task.cells) <= MOST_JOINT
-        ):
-            each = sparse.eye_array(len(task.cells))
-            kriging = Kriging(ensemble.stratum.cells, task.cells, task.design, each, True)
-            surfaces = ensemble.draw_totals(kriging, task.cells.points).T
-            return base.expected(name, surfaces, task.areas[:, None])
-        ensemble.check_can_draw(task.cells)
-        (values, places), dispersion = self._surfaces(task), ensemble.dispersions
-        # A generator for each cell gives it the same draws whichever others are asked for.
-        for row, rng in enumerate(ensemble.generators(places)):
-            values[row] = base.draw_response(name, rng, values[row], task.areas[row], dispersion)
+        ensemble, family, size = self._ensembles[task.stratum], self._spec.family, len(task.cells)
+        if not family.is_latent and not _can_draw(ensemble, task.cells) and size <= MOST_JOINT:
+            each = task._replace(weights=sparse.eye_array(size), areas=np.ones(size))
+            surfaces = _draw_totals(ensemble, each, True, task.cells.points).T
+            return family.mean(surfaces, task.areas[:, None])
+        check_can_draw(ensemble.stratum, task.cells, ensemble.size, ensemble.draws.count)
+        (values, places), params = self._surfaces(task), ensemble.own_params
+        for row, place in enumerate(places):
+            # A generator for each cell gives it the same draws whichever others are asked for.
+            rng = np.random.default_rng([*ensemble.entropy, int(place)])
+            values[row] = family.draw(rng, family.mean(values[row], task.areas[row]), params)
         return values
 
     def _surfaces(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
@@ -103,6 +104,51 @@ class Predictive:
         position = own.locate(task.cells)
         if (position < 0).any():
             distinct, position = task.cells.distinct()
-            coefficients, errors = self._ensembles[task.stratum].draw_field(distinct)
+            coefficients, errors = _draw_field(self._ensembles[task.stratum], distinct)
             return task.design @ coefficients.T + errors.T[position], position + len(own)
         return task.design @ coefficients.T + errors.T[position], position
+
+
+def _can_draw(ensemble: Ensemble, cells: Cells) -> bool:
+    return can_draw(ensemble.stratum, cells, ensemble.size, ensemble.draws.count)
+
+
+@float64
+def _draw_field(ensemble: Ensemble, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Joint draws of β (draws, p) and of y − Xβ at unsurveyed cells (draws, n_u)."""
+    seen, joined = len(ensemble.stratum.rows), ensemble.stratum.cells.join(cells)
+    padded = joined.padded(*map(bucket, (len(joined), *joined.shape)))
+    rows = pad(np.arange(seen), len(ensemble.declaration.response), len(padded))
+    seed, mean = ensemble.seed("field", cells.points), ensemble.mean
+    gamma, errors = ensemble.over_draws("Drawing the unsurveyed cells", _field, seed, padded, rows)
+    sampled = {name: np.resize(ensemble.draws.nodes[name], ensemble.size) for name in mean.columns}
+    return mean.coefficients(gamma, sampled), errors[:, seen : len(joined)]
+
+
+@float64
+def _draw_totals(ensemble: Ensemble, task: Task, joint: bool, request: np.ndarray) -> np.ndarray:
+    """Draws (draws, k) from each node's kriging distribution, for frames too large to draw."""
+    count, repeats = ensemble.draws.count, math.ceil(ensemble.size / ensemble.draws.count)
+    rng, draws = np.random.default_rng(ensemble.seed("totals", request)), []
+    kriging = Kriging(ensemble.stratum.cells, task, joint)
+    with progress("Kriging", count) as advance, serial_blas(not ensemble.stratum.cost.threaded):
+        for node in range(count):
+            given = Conditional.at(ensemble.on_device, ensemble.mean, ensemble.values_at(node))
+            mean, spread = kriging(given, advance)
+            spread, axes = np.linalg.eigh(spread) if joint else (spread, None)
+            noise = rng.normal(size=(repeats, len(mean))) * np.sqrt(np.maximum(spread, 0))
+            draws.append(mean + (noise if axes is None else noise @ axes.T))
+    return ensemble.in_draw_order(np.array(draws))
+
+
+@jax.jit
+def _field(
+    declared: Declaration, values: Params, working: Working, keys: Array, cells: Cells, rows: Array
+) -> list[Array]:
+    problem = declared.problem(values, working)
+    sampler = field.conditional_sampler(declared.solver, problem, cells, rows)
+    # Equal batches, each with about a million cells, so that one compiled step serves them all.
+    batches = math.ceil(len(keys) * math.prod(cells.shape) / 10**6)
+    order = np.resize(np.arange(len(keys)), (batches, math.ceil(len(keys) / batches)))
+    drawn = jax.lax.map(jax.vmap(sampler), keys[order])
+    return [each.reshape(order.size, each.shape[-1])[: len(keys)] for each in drawn]

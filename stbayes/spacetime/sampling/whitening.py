@@ -1,4 +1,4 @@
-"""The exact posterior of a count model, in coordinates that NUTS can cross."""
+"""The exact posterior under a latent family, in coordinates that NUTS can cross."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from stbayes.parameters import RESPONSE
 from stbayes.runtime import Array
 from stbayes.solvers import likelihood
-from stbayes.spacetime.declaration import RESPONSE, Declaration
+from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.parts import field
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Exact:
+class Whitened:
     """The declared model, with the surface drawn as if working data z were the observations.
 
     p(η | θ) p(y | η) = p(z | θ) p(η | z, θ) × p(y | η) / p(z | η) for any z. Matheron's rule turns
@@ -48,23 +49,17 @@ class Exact:
         errors = jnp.sqrt(noise) * scores[: len(noise)]
         missed = problem.response - field.colour(latent.covariance, solver.cells, variates) - errors
         columns = jnp.column_stack([problem.design, missed * solver.is_real])
-        solved = likelihood.solve_differentiably(
-            solver, problem.covariance, solution.factor, columns
-        )
-        weights = likelihood.from_solves(
-            solution.factor, problem.design, columns[:, -1], solved
-        ).weights
-        surface = numpyro.deterministic(
-            "surface", (response - errors - noise * weights) * solver.is_real
-        )
-
-        numpyro.factor(
-            "less_working", jnp.sum((response - surface) ** 2 / noise + jnp.log(noise)) / 2
-        )
+        factor = solution.factor
+        solved = likelihood.solve_differentiably(solver, problem.covariance, factor, columns)
+        weights = likelihood.from_solves(factor, problem.design, columns[:, -1], solved).weights
+        surface = (response - errors - noise * weights) * solver.is_real
+        numpyro.deterministic("surface", surface)
+        misfit = (response - surface) ** 2 / noise + jnp.log(noise)
+        numpyro.factor("less_working", misfit.sum() / 2)
         numpyro.sample(RESPONSE, latent.layer.distribution(surface), obs=latent.layer.counts)
 
     @property
     def _shapes(self) -> dict[field.Term, tuple[int, ...]]:
         structure = self.declaration.structure
-        terms: dict[str, Array] = dict.fromkeys(structure.parameters, 1.0)
+        terms = dict.fromkeys(structure.parameters, 1.0)
         return field.noise_shapes(structure.covariance(terms), self.declaration.solver.cells)

@@ -1,17 +1,14 @@
 """The mean Xβ, arranged so that the units of the covariates cannot harm the arithmetic."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
-from stbayes.runtime import Array
-
-
-def site_name(term: str) -> str:
-    """The NumPyro site of a coefficient that has a prior of its own."""
-    return f"coefficient_{term}"
+from stbayes.errors import InputError, quoted
+from stbayes.parameters import site_name
+from stbayes.runtime import Params
 
 
 @dataclass(frozen=True)
@@ -51,10 +48,36 @@ class Mean:
         fitted = self.basis @ (self.basis.sum(axis=0) / np.sum(self.basis**2, axis=0))
         return bool(np.allclose(fitted, 1))
 
-    def coefficients(self, gamma: np.ndarray, values: Mapping[str, Array]) -> np.ndarray:
+    def coefficients(self, gamma: np.ndarray, values: Params) -> np.ndarray:
         """β (..., p), from γ (..., q) and the values (...) of the sampled coefficients."""
         coefficients = self.least_squares + gamma @ self.to_terms.T
         for index, term in enumerate(self.terms):
             if site_name(term) in self.columns:
                 coefficients[..., index] = values[site_name(term)]
         return coefficients
+
+
+def check_separation(design: np.ndarray, terms: list[str], counts: np.ndarray) -> None:
+    """Refuse coefficients that could push the mean of some zeros to zero and leave the rest."""
+    from scipy.optimize import linprog
+
+    if not counts.any():
+        raise InputError(
+            "Every count is zero, so no mean can be estimated on the log scale. With strata, merge "
+            "this one with another."
+        )
+    if not terms or counts.all():
+        return
+    scaled = design / np.linalg.norm(design, axis=0)
+    free = scipy.linalg.null_space(np.linalg.qr(scaled[counts > 0], mode="r"), rcond=1e-10)
+    if not free.size:
+        return
+    moves = scaled[counts == 0] @ free
+    best = linprog(moves.sum(axis=0), moves, np.zeros(len(moves)), bounds=(-1, 1))
+    if best.success and best.fun < -1e-6:
+        guilty = [terms[index] for index in np.flatnonzero(abs(free @ best.x) > 1e-6)]
+        raise InputError(
+            f"Every count is zero where {quoted(guilty)} sets the mean, so on the log scale it has "
+            "no finite estimate. Merge that level with another; or give it a prior, as in "
+            f"priors={{'{guilty[-1]}': Normal(0, 2)}}, and use fit('map') or sample()."
+        )

@@ -2,66 +2,83 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from stbayes.covariance.parameters import Scales, check_name, limits
+from stbayes.covariance.parameters import limits
 from stbayes.covariance.structures import RANGES, VARIANCES, Structure
 from stbayes.errors import InputError, quoted
-from stbayes.families.counts import dispersion_prior
+from stbayes.geometry.spread import Spread
 from stbayes.inference.prior_checks import check_is_distribution, check_support
+from stbayes.parameters import Priors, check_name, site_name
 from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Array
-from stbayes.spacetime.setup.mean import site_name
+from stbayes.survey.cells import Cells
+
+
+class Scales(NamedTuple):
+    """Starts, bounds and default priors are all set from these, so units change nothing."""
+
+    variance: float  # of the least-squares residuals
+    space_range: Spread
+    time_range: Spread
+    least_ar1: float
+    # The angle's flat prior may span any 180°. Centred on the fit, its ends are out of the way.
+    angle: float = 90.0
+    # The standard deviation of the prior on log total_sd.
+    vagueness: float = 1.0
+
+    @classmethod
+    def of(cls, cells: Cells, variance: float) -> "Scales":
+        # If every lag is even, the data cannot tell the sign of an AR(1) coefficient.
+        least_ar1 = -1.0 if (np.diff(cells.times) % 2).any() else 0.0
+        return cls(variance, Spread.of(cells.sites), Spread.of(cells.times), least_ar1)
 
 
 class FlatDirichlet(dist.Dirichlet):
     """Dirichlet(1, …, 1), whose gradient stays finite where a share is exactly zero."""
 
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         return jnp.full(jnp.shape(value)[:-1], math.lgamma(self.event_shape[0]))
 
 
-def default_prior(name: str, scales: Scales, pooled: int) -> dist.Distribution:
+def default_prior(
+    name: str, structure: Structure, scales: Scales, pooled: int
+) -> dist.Distribution:
     if name == "total_sd":
         return dist.LogNormal(jnp.log(scales.variance) / 2, scales.vagueness, validate_args=False)
     if name == "shares":
         return FlatDirichlet(np.ones(pooled), validate_args=False)
     if name in RANGES:
         spread = getattr(scales, name)
-        low, high = jnp.log(spread.spacing), jnp.log(spread.extent)
-        width = jnp.maximum((high - low) / 3, 1.0)
-        return dist.LogNormal((low + high) / 2, width, validate_args=False)
-    if name == "dispersion":
-        return dispersion_prior()
+        near, far = jnp.log(spread.spacing), jnp.log(spread.extent)
+        width = jnp.maximum((far - near) / 3, 1.0)
+        return dist.LogNormal((near + far) / 2, width, validate_args=False)
+    if name in structure.extra:
+        return structure.extra[name].prior()
     if name == "space_slope":
         return dist.ImproperUniform(constraints.positive, (), (), validate_args=False)
+    low, high = map(float, limits(name, structure))
     if name.endswith("smoothness"):
-        least, most = limits(name)
-        return dist.TruncatedNormal(1.0, 2.0, low=least, high=most, validate_args=False)
-    own = {
-        "time_ar1": (scales.least_ar1, 1.0),
-        "space_angle": (scales.angle - 90, scales.angle + 90),
-    }
-    return dist.Uniform(*own.get(name, tuple(map(float, limits(name)))), validate_args=False)
+        return dist.TruncatedNormal(1.0, 2.0, low=low, high=high, validate_args=False)
+    if name == "space_angle":
+        low, high = scales.angle - 90, scales.angle + 90
+    return dist.Uniform(scales.least_ar1 if name == "time_ar1" else low, high, validate_args=False)
 
 
 def check_priors(
-    priors: Mapping[str, Any],
-    structure: Structure,
-    fixed: Mapping[str, float],
-    terms: Sequence[str],
+    priors: Priors, structure: Structure, fixed: Mapping[str, float], terms: Sequence[str]
 ) -> dict[str, dist.Distribution]:
     """The user's priors, by the name of their NumPyro site."""
     own = (*structure.parameters, "total_sd", "shares")
     pooled = [n for n in structure.parameters if n in VARIANCES and n not in {*fixed, *priors}]
     checked = {}
     for name, prior in priors.items():
-        check_name("priors", name, (*own, *terms), structure)
+        check_name("priors", name, (*own, *terms), f"the {structure.name}")
         check_is_distribution(name, prior)
         if name in own and name in terms:
             raise InputError(f"'{name}' is both a parameter and a covariate. Rename the column.")
@@ -75,7 +92,8 @@ def check_priors(
         if name == "shares":
             _check_shares(prior, pooled)
         else:
-            check_support(name, prior, limits(name) if name in own else (-math.inf, math.inf))
+            allowed = limits(name, structure) if name in own else (-math.inf, math.inf)
+            check_support(name, prior, allowed)
         if isinstance(prior, StandardDeviationPrior) and name in VARIANCES:
             prior = prior.on_variance()
         checked[name if name in own else site_name(name)] = prior

@@ -1,44 +1,50 @@
 """A model's data and settings, checked and split into strata."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.covariance.parameters import check_steps
 from stbayes.errors import InputError, quoted
-from stbayes.families.base import check_response
+from stbayes.parameters import by_name
 from stbayes.spacetime.setup.stratum import Settings, Stratum
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
 from stbayes.tables import checks
+from stbayes.tables.checks import Column
 from stbayes.totals.results import RESERVED
+
+Label: TypeAlias = Hashable  # of a stratum
 
 
 class Specification:
     """`strata` maps each stratum's label to it. A model without strata has the one label None."""
 
-    def __init__(self, survey: Survey, settings: Settings, area: Any, strata_column: Any) -> None:
+    def __init__(
+        self, given: pd.DataFrame, survey: Survey, settings: Settings, area: Column, strata: Column
+    ) -> None:
+        self.given = given  # the user's table, with any geometry
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
-        self.area, self.strata_column, self.family = area, strata_column, settings.family
+        self.area, self.strata_column, self.family = area, strata, settings.family
         frame = survey.frame
         surveyed = np.flatnonzero(frame.surveyed)
         self._check_response(frame)
         check_steps(self.structure, frame, surveyed, survey.time)
         parts = dict(self._group(frame.table, surveyed))
         self._labels = list(parts)
-        for name in [*self.formula.covariates, *[strata_column] * (strata_column is not None)]:
+        for name in [*self.formula.covariates, *[strata] * (strata is not None)]:
             checks.check_spellings(frame.table, name)
-        self.strata: dict[Any, Stratum] = {}
+        self.strata: dict[Label, Stratum] = {}
         for label, rows in parts.items():
             fixed = self.select(label, "fixed", settings.fixed)
-            own = replace(
-                settings, fixed=fixed, priors=self.select(label, "priors", settings.priors)
-            )
+            priors = self.select(label, "priors", settings.priors)
+            own = replace(settings, fixed=fixed, priors=priors)
             with self.naming(label):
                 self.strata[label] = Stratum(frame, rows, self.areas(frame.table.iloc[rows]), own)
 
@@ -47,12 +53,30 @@ class Specification:
         return self.survey.frame.cells.take(self.survey.frame.surveyed)
 
     @property
+    def default_method(self) -> str:
+        return "ml" if self.family.is_latent else "reml"
+
+    @property
     def modelled(self) -> str:
         """What the covariance is of."""
         name = self.formula.response + ("" if self.area is None else f" / {self.area}")
-        return {"gaussian": name, "lognormal": f"log({name})"}.get(self.family, f"log mean {name}")
+        return self.family.modelled.format(name)
 
-    def unsurveyed_cells(self, label: Any) -> Cells:
+    def part(self, label: Label, results: xr.Dataset) -> xr.Dataset:
+        """The inverse of `join`."""
+        return results if label is None else results.sel({self.strata_column: label})
+
+    def locate(self, table: checks.Table | None, argument: str) -> Frame:
+        """A user's table on the survey's sites and times. The default is the survey's own."""
+        if table is None:
+            return self.survey.frame
+        return self.survey.locate(checks.as_table(table, argument, keep_geometry=True))
+
+    def grouping(self, by: checks.Columns) -> checks.Columns:
+        """Totals are by time, unless the user says otherwise."""
+        return [self.survey.time] * (self.survey.time is not None) if by is None else by
+
+    def unsurveyed_cells(self, label: Label) -> Cells:
         frame = self.survey.frame
         return frame.cells.take(np.flatnonzero(~frame.surveyed & self.belongs(label)))
 
@@ -61,14 +85,14 @@ class Specification:
             return np.ones(len(table))
         return checks.positive(table, self.area, "area", may_be_missing)
 
-    def belongs(self, label: Any) -> np.ndarray:
+    def belongs(self, label: Label) -> np.ndarray:
         """Which rows of the model's own frame are in a stratum."""
         table = self.survey.frame.table
         if label is None:
             return np.ones(len(table), dtype=bool)
         return table[self.strata_column].isin([label]).to_numpy()
 
-    def split(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def split(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Label, np.ndarray]]:
         """Rows that must be predicted, stratum by stratum."""
         for label, members in self._group(table, rows):
             if label not in self.strata:
@@ -79,12 +103,12 @@ class Specification:
                 )
             yield label, members
 
-    def select(self, label: Any, argument: str, values: Any) -> dict[str, Any]:
+    def select(
+        self, label: Label, argument: str, values: Mapping[str, object] | None
+    ) -> dict[str, Any]:
         """One stratum's part of values that may differ between strata."""
-        if not isinstance(values, Mapping):
-            raise InputError(f"{argument} must be a dictionary by name, not {values!r}.")
         chosen = {}
-        for name, value in values.items():
+        for name, value in by_name(argument, values).items():
             if self.strata_column is not None and not isinstance(value, Mapping):
                 value = self._spread(value)
             if self.strata_column is None or not isinstance(value, Mapping):
@@ -105,15 +129,15 @@ class Specification:
         labels = pd.Index(np.asarray(pd.Index(self._labels)), name=self.strata_column)
         return xr.concat(parts, labels, data_vars="all", join="outer")
 
-    def in_stratum(self, label: Any, message: str) -> str:
-        return (
-            message
-            if label is None
-            else f"In stratum '{label}' of '{self.strata_column}': {message}"
-        )
+    def in_stratum(self, label: Label, message: str) -> str:
+        where = "" if label is None else f"In stratum '{label}' of '{self.strata_column}': "
+        return where + message
+
+    def gather(self, messages: Mapping[Label, Iterable[str]]) -> list[str]:
+        return [self.in_stratum(label, each) for label in messages for each in messages[label]]
 
     @contextlib.contextmanager
-    def naming(self, label: Any) -> Iterator[None]:
+    def naming(self, label: Label) -> Iterator[None]:
         """Add the stratum to any InputError."""
         try:
             yield
@@ -121,17 +145,16 @@ class Specification:
             error.args = (self.in_stratum(label, str(error)),)
             raise
 
-    def _spread(self, value: Any) -> Any:
+    def _spread(self, value: object) -> object:
         """An array over the strata as a dictionary by stratum."""
         if isinstance(value, xr.DataArray) and value.dims == (self.strata_column,):
             return value.to_series().dropna().to_dict()
-        if (hasattr(value, "ndim") or isinstance(value, list | tuple)) and np.shape(value) == (
-            len(self._labels),
-        ):
-            return dict(zip(self._labels, value, strict=True))
+        if isinstance(value, list | tuple | np.ndarray | jax.Array | pd.Series | xr.DataArray):
+            is_over_strata = np.shape(value) == (len(self._labels),)
+            return dict(zip(self._labels, value, strict=True)) if is_over_strata else value
         return value
 
-    def _group(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def _group(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Label, np.ndarray]]:
         if len(rows) and self.strata_column is None:
             yield None, rows
         elif len(rows):
@@ -147,20 +170,15 @@ class Specification:
                 f"The response '{response}' is missing on every row, so nothing was surveyed. "
                 "Check that it is the right column."
             )
-        if self.family != "gaussian" and self.formula.is_transformed:
+        if not self.family.is_linear and self.formula.is_transformed:
             raise InputError(
-                f"The {self.family} family takes the response as it was measured, not '{response}'."
+                f"The {self.family.name} family takes the response as it was measured, not "
+                f"'{response}'."
             )
-        check_response(self.family, frame.table, response, frame.counts)
+        self.family.check(frame.table, response, frame.counts)
         checks.warn_of_codes(frame.table, response, frame.counts)
-        if self.strata_column in (
-            "term",
-            "coefficients",
-            "lag",
-            "distance",
-            *RESERVED,
-            *self.structure.parameters,
-        ):
+        used = ("term", "coefficients", "lag", "distance", *RESERVED, *self.structure.parameters)
+        if self.strata_column in used:
             raise InputError(
                 f"The strata column '{self.strata_column}' has a name that results use. Rename it."
             )

@@ -1,34 +1,45 @@
 """One separately fitted part of a model. A model without strata is a single such part."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from stbayes.covariance.parameters import Scales, Spread, check_values
+from stbayes.covariance.parameters import check_values
 from stbayes.covariance.structures import VARIANCES, Structure
 from stbayes.errors import InputError, check_choice, quoted
-from stbayes.families import base
-from stbayes.families.counts import COUNT_FAMILIES
+from stbayes.families.base import Family
+from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Design, Formula, check_rank
-from stbayes.runtime import pad
+from stbayes.geometry.spread import Spread
+from stbayes.parameters import Priors, site_name
 from stbayes.solvers.choice import SOLVERS, choose_solver, size_of
-from stbayes.spacetime.declaration import Declaration
-from stbayes.spacetime.setup.mean import Mean, site_name
-from stbayes.spacetime.setup.priors import check_priors
+from stbayes.spacetime.setup.mean import Mean, check_separation
+from stbayes.spacetime.setup.priors import Scales, check_priors
 from stbayes.survey.frame import Frame
+
+# A latent family's fit factorises a dense matrix several times a step. This many take minutes.
+MOST_COUNTS = 3000
 
 
 @dataclass(frozen=True)
 class Settings:
     formula: Formula
+    family: Family
     structure: Structure
     solver: str
-    fixed: Mapping[str, Any]
-    priors: Mapping[str, Any]
-    family: str
+    fixed: Mapping[str, object]
+    priors: Priors
+
+
+def choose(arguments: Mapping[str, Any]) -> tuple[Family, Structure]:
+    """The family that a model's arguments ask for, and the structure with its parameters."""
+    check_choice("family", arguments["family"], FAMILIES)
+    family, is_timed = FAMILIES[arguments["family"]], arguments["time"] is not None
+    covariance, space, time = (arguments[n] for n in ("covariance", "space_corr", "time_corr"))
+    structure = Structure.choose(covariance, space, time, is_timed, arguments["anisotropy"])
+    return family, replace(structure, others=family.parameters)
 
 
 class Stratum:
@@ -38,8 +49,8 @@ class Stratum:
         self, frame: Frame, rows: np.ndarray, areas: np.ndarray, settings: Settings
     ) -> None:
         self.rows, self.counts, self.areas = rows, frame.counts[rows], areas
-        self.family, self.has_counts = settings.family, settings.family in COUNT_FAMILIES
-        self.response = response = base.on_surface(self.family, self.counts, areas)
+        self.family = settings.family
+        self.response = response = self.family.link(self.counts, areas)
         self.cells = frame.cells.take(rows)
         self.structure = _structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
@@ -55,8 +66,8 @@ class Stratum:
         check_rank(self.design.matrix, self.design.terms)
         self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
         self.scales = Scales.of(self.cells, self._residual_variance(settings.formula.response))
-        if self.family != "gaussian":
-            self.require_covariance(f"the {self.family} family")
+        if not self.family.is_linear:
+            self.require_covariance(f"the {self.family.name} family")
             # Through exp(), a vaguer prior would let a few draws swamp every total.
             self.scales = self.scales._replace(vagueness=0.5)
         if self.structure.is_intrinsic and not self.mean.spans_constant:
@@ -69,59 +80,18 @@ class Stratum:
     def free(self) -> list[str]:
         return [name for name in self.structure.parameters if name not in self.fixed]
 
-    @property
-    def first_residuals(self) -> np.ndarray:
-        """The residuals of least squares or, for counts, y / μ − 1 from a Poisson regression."""
-        if self.has_counts:
-            return self.counts / base.poisson_means(self.design.matrix, self.counts, self.areas) - 1
-        return self.response - self.mean.loc
-
-    @functools.cached_property
-    def mean_with_priors(self) -> Mean:
-        sampled = [term for term in self.design.terms if site_name(term) in self.priors]
-        if not sampled:
+    def mean_for(self, sampled: Collection[str]) -> Mean:
+        """The mean, with the coefficients at these sites left to be sampled."""
+        terms = [term for term in self.design.terms if site_name(term) in sampled]
+        if not terms:
             return self.mean
-        return Mean.of(self.design.matrix, self.design.terms, self.response, sampled)
-
-    @functools.cached_property
-    def flat_declaration(self) -> Declaration:
-        return self.declare(with_priors=False)
-
-    def declare(
-        self, *, with_priors: bool, padded: bool = True, every_coefficient: bool = False
-    ) -> Declaration:
-        """Coefficients have sites if they have priors, or with `every_coefficient`.
-
-        REML and ML take it without the user's priors.
-        """
-        solver = self.solver.build(self.cells, padded)
-        mean, length = self.mean_with_priors if with_priors else self.mean, len(solver.cells)
-        if every_coefficient:
-            mean = Mean.of(self.design.matrix, mean.terms, self.response, mean.terms)
-        layer = (self.counts, np.log(self.areas)) if self.has_counts else ()
-        return Declaration(
-            self.structure,
-            self.fixed,
-            self.priors if with_priors else {},
-            self.scales,
-            solver,
-            pad(self.response, length),
-            pad(mean.loc, length),
-            pad(mean.basis, length),
-            {name: pad(column, length) for name, column in mean.columns.items()},
-            self.family,
-            *(pad(values, length) for values in layer),
-        )
+        return Mean.of(self.design.matrix, self.design.terms, self.response, terms)
 
     def check_estimable(self, with_priors: bool) -> None:
-        if self.has_counts:
-            terms = self.design.terms
-            flat = [
-                i for i, t in enumerate(terms) if not with_priors or site_name(t) not in self.priors
-            ]
-            base.check_separation(
-                self.design.matrix[:, flat], [terms[i] for i in flat], self.counts
-            )
+        if self.family.is_latent:
+            terms, held = self.design.terms, self.priors if with_priors else {}
+            flat = [index for index, term in enumerate(terms) if site_name(term) not in held]
+            check_separation(self.design.matrix[:, flat], [terms[i] for i in flat], self.counts)
 
     def require_covariance(self, purpose: str) -> None:
         if self.structure.is_intrinsic:
@@ -132,20 +102,20 @@ class Stratum:
             )
 
     def _solver_name(self, asked: str) -> str:
-        if not self.has_counts:
+        if not self.family.is_latent:
             return asked
         check_choice("solver", asked, ["auto", *SOLVERS])
         if asked in ("grid", "filter"):
             raise InputError(
-                f"The {asked} solver does not suit the {self.family} family, in which each count "
-                "has a variance of its own. Use solver='auto'."
+                f"The {asked} solver does not suit the {self.family.name} family, in which each "
+                "count has a variance of its own. Use solver='auto'."
             )
         if self.structure.name == "independent":
             return "diagonal" if asked == "auto" else asked
-        if len(self.rows) > base.MOST_COUNTS:
+        if len(self.rows) > MOST_COUNTS:
             raise InputError(
-                f"This problem is too large for the {self.family} family: {len(self.rows):,} "
-                f"counts, where the limit is {base.MOST_COUNTS:,}. Use the gaussian family, or "
+                f"This problem is too large for the {self.family.name} family: {len(self.rows):,} "
+                f"counts, where the limit is {MOST_COUNTS:,}. Use the gaussian family, or "
                 "fit parts of the region separately with strata=."
             )
         return "dense" if asked == "auto" else asked
@@ -164,27 +134,22 @@ class Stratum:
                 f"There are too few sites: only one was surveyed, which says nothing of "
                 f"{quoted(spatial)}. Check x and y, or give those parameters in fixed=."
             )
-        variances = [
-            name for name in self.structure.parameters if name in (*VARIANCES, "space_slope")
-        ]
-        if not self.has_counts and all(self.fixed.get(name) == 0 for name in variances):
+        variances = {*self.structure.parameters} & {*VARIANCES, "space_slope"}
+        if not self.family.is_latent and all(self.fixed.get(name) == 0 for name in variances):
             raise InputError("fixed sets every variance to zero. At least one must be above zero.")
 
     def _residual_variance(self, name: str) -> float:
         residuals = self.response - self.mean.loc
         variance = residuals @ residuals / max(len(residuals) - len(self.design.terms), 1)
-        if self.has_counts:
+        if self.family.is_latent:
             return max(float(variance), 0.05)
         is_constant = np.ptp(self.response) == 0
         if not is_constant and variance > 1e-26 * np.mean(self.response**2):
             return float(variance)
         if not self.free:
             return 1.0
-        cause = (
-            f"is constant: it is {self.response[0]:g} on every surveyed row"
-            if is_constant
-            else "is fitted exactly by the formula"
-        )
+        cause = f"is constant: it is {self.response[0]:g} on every surveyed row"
+        cause = cause if is_constant else "is fitted exactly by the formula"
         raise InputError(
             f"The response '{name}' {cause}, so no variance can be estimated. Check that it is "
             "the right column, and that it is not among the covariates."

@@ -1,0 +1,37 @@
+"""A posterior's totals, from draws of the count in the unsampled area."""
+
+import numpy as np
+
+from stbayes.families.counts import draw_counts
+from stbayes.intensity.prediction.regions import Parts, integration_grid
+from stbayes.intensity.sampling.ensemble import Ensemble
+from stbayes.progress import progress
+
+
+def draw_rest(
+    ensemble: Ensemble, parts: Parts, factor: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws (draws, k) of what each total holds beyond its observed part."""
+    spec, size = ensemble.spec, ensemble.size
+    nodes, areas = parts.nodes(integration_grid(spec, ensemble.medians))
+    (means, squares), by_atom = np.zeros((2, size, len(parts.atoms))), areas.T.tocsr()
+    with progress("Integrating", size) as advance:
+        surfaces = ensemble.surfaces(nodes.points, spec.design_of(nodes.points))
+        for draw, intensity in enumerate(map(np.exp, surfaces)):
+            means[draw], squares[draw] = by_atom @ intensity, by_atom @ intensity**2
+            advance(1)
+    # Each atom's count is negative binomial, with the variance that a fit gives it.
+    per_plot = squares / np.maximum(means, 1e-300) * spec.survey.areas.mean()
+    excess = factor - 1 + factor * per_plot * spec.family.clumping(ensemble.own_params)
+    means = widen(means, factor)
+    counts = draw_counts(rng, means, np.maximum(means / np.maximum(excess, 1e-9), 1e-300))
+    return counts @ parts.groups.weights + parts.draw_cuts(rng, size, factor)
+
+
+def widen(draws: np.ndarray, factor: float) -> np.ndarray:
+    """Positive draws (draws, k), raised to the power that would multiply a lognormal's variance."""
+    mean = np.maximum(draws.mean(axis=0), 1e-300)
+    relative = draws / mean
+    spread = np.maximum(relative.var(axis=0), 1e-12)
+    widened = relative ** np.sqrt(np.log1p(factor * spread) / np.log1p(spread))
+    return widened * mean / np.maximum(widened.mean(axis=0), 1e-300)

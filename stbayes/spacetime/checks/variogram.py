@@ -1,0 +1,42 @@
+"""The semivariogram of each stratum's residuals, labelled."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stbayes.covariance.semivariogram import Classes, empirical
+from stbayes.spacetime.checks import residuals
+from stbayes.spacetime.estimation.least_squares import first_residuals
+from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.setup.specification import Label, Specification
+
+
+def of_strata(
+    spec: Specification,
+    optima: Mapping[Label, Optimum],
+    distances: ArrayLike,
+    lags: ArrayLike | None,
+    robust: bool,
+    angle: float | None,
+) -> xr.Dataset:
+    """With `optima` it is of their residuals, and has the fitted curve at the classes' means."""
+    classes = Classes.of(spec.surveyed_cells, distances, lags, angle, spec.structure.swings)
+    parts, survey = [], spec.survey
+    for label, stratum in spec.strata.items():
+        values = residuals.for_variogram(optima[label]) if optima else first_residuals(stratum)
+        result = empirical(stratum.cells, values, classes, robust)
+        arrays = result._asdict()
+        if optima:
+            distance, lag = np.nan_to_num([result.mean_distance, result.mean_lag])
+            fitted = residuals.semivariance(optima[label], angle, distance, lag)
+            arrays["fitted"] = np.where(result.pairs > 0, fitted, np.nan)
+        variables = {name: (("lag", "distance"), array) for name, array in arrays.items()}
+        parts.append(xr.Dataset(variables, {"lag": classes.lags, "distance": classes.distances}))
+    joined = spec.join(parts)
+    if survey.time is None:
+        joined = joined.isel(lag=0, distance=slice(1, None), drop=True).drop_vars("mean_lag")
+    names = {"x": survey.x, "y": survey.y, "time": "" if survey.time is None else survey.time}
+    joined.attrs = {"response": spec.formula.response, **{n: str(v) for n, v in names.items()}}
+    return joined.assign_attrs(estimator="robust" if robust else "classical")

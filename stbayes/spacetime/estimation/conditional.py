@@ -1,0 +1,89 @@
+"""What the surveyed cells tell, once the covariance parameters have values."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from stbayes.covariance.kronecker import Covariance
+from stbayes.runtime import Array, Params, bucket
+from stbayes.solvers.interface import Factor, Solver
+from stbayes.solvers.likelihood import Solution, Working, least_squares
+from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.estimation.objective import solve_model
+from stbayes.spacetime.setup.mean import Mean
+
+
+@jax.jit
+def _solve(solver: Solver, covariance: Covariance, factor: Factor, columns: Array) -> Array:
+    return solver.solve_precisely(covariance, factor, columns)
+
+
+@jax.jit
+def _solve_working(declaration: Declaration, values: Params, working: Working) -> Solution:
+    solution = least_squares(declaration.solver, declaration.problem(values, working))
+    return solution._replace(working=working)
+
+
+@jax.jit
+def _inverse_diagonal(solver: Solver, factor: Factor) -> Array:
+    return solver.inverse_diagonal(factor)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    covariance: Covariance
+    solver: Solver
+    solution: Solution
+    weights: np.ndarray  # a = Σ⁻¹(y − Xβ̂) (n,)
+    coefficients: np.ndarray  # β̂ (p,)
+    root: np.ndarray  # L (p, q), with LL′ the covariance of β
+    correction: np.ndarray  # Σ⁻¹XL (n, q)
+
+    @classmethod
+    def at(
+        cls, declaration: Declaration, mean: Mean, values: Params, working: Working | None = None
+    ) -> "Conditional":
+        """A latent family's `working` data are found anew unless they are given."""
+        free = {name: np.float64(values[name]) for name in declaration.free}
+        if working is None:
+            return cls.of(declaration, mean, free, solve_model(declaration, free, "reml")[1])
+        return cls.of(declaration, mean, free, _solve_working(declaration, free, working))
+
+    @classmethod
+    def of(
+        cls, declaration: Declaration, mean: Mean, values: Params, solution: Solution
+    ) -> "Conditional":
+        size = len(mean.loc)
+        params = {name: float(value) for name, value in {**declaration.fixed, **values}.items()}
+        return cls(
+            declaration.structure.covariance(params),
+            declaration.solver,
+            solution,
+            np.asarray(solution.weights)[:size],
+            mean.coefficients(np.asarray(solution.coefficients), values),
+            mean.to_terms @ np.asarray(solution.root),
+            np.asarray(solution.correction)[:size],
+        )
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """Σ⁻¹B for B (n, k)."""
+        size, count = columns.shape
+        padded = np.zeros((len(self.solver.cells), bucket(count)))
+        padded[:size, :count] = columns
+        solved = _solve(self.solver, self.covariance, self.solution.factor, padded)
+        return np.asarray(solved)[:size, :count]
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        """PB, with P = Σ⁻¹ − Σ⁻¹X cov(β̂) X′Σ⁻¹."""
+        return self.solve(columns) - self.correction @ (self.correction.T @ columns)
+
+    @property
+    def surface(self) -> np.ndarray:
+        """Under a latent family, the centre of η given the data, with any padding."""
+        assert self.solution.working is not None
+        response, noise = map(np.asarray, self.solution.working)
+        return response - noise * np.asarray(self.solution.weights)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return np.asarray(_inverse_diagonal(self.solver, self.solution.factor))[: len(self.weights)]

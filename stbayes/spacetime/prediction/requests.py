@@ -1,0 +1,100 @@
+"""From a question about totals to the cells that each stratum must predict."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from stbayes.covariance.parameters import check_steps
+from stbayes.errors import InputError, warn
+from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.survey.cells import Cells
+from stbayes.survey.frame import Frame
+from stbayes.tables import checks
+from stbayes.totals.groups import Groups
+
+
+class Task(NamedTuple):
+    """One stratum's share of the unsurveyed part of some of the totals."""
+
+    stratum: Label
+    totals: np.ndarray  # which k of the totals
+    cells: Cells  # n_u
+    design: np.ndarray  # (n_u, p)
+    weights: sparse.csr_array  # (n_u, k)
+    areas: np.ndarray  # (n_u,)
+
+
+class Request(NamedTuple):
+    groups: Groups
+    observed: np.ndarray  # (k,)
+    tasks: list[Task]
+    unknown: np.ndarray  # (k,): the totals that nothing can predict
+    joint: bool  # whether their covariance is wanted
+
+
+def frame_to_total(spec: Specification, table: checks.Table | None) -> Frame:
+    formula, survey = spec.formula, spec.survey
+    if formula.is_transformed:
+        raise InputError(
+            f"The response '{formula.response}' is transformed, and a total of it is "
+            "not a total of the counts. Fit the untransformed column, with family='lognormal' "
+            "in place of log(); predict() does work on the transformed scale."
+        )
+    if table is None:
+        if survey.frame.surveyed.all() and not _is_panel(survey.frame.cells):
+            checks.warn_of_census(formula.response)
+        return survey.frame
+    frame = spec.locate(table, "frame")
+    survey.check_unique(frame)
+    survey.warn_of_near_misses(frame)
+    _warn_of_unused_counts(frame, formula.response)
+    return frame
+
+
+def plan(spec: Specification, frame: Frame, groups: Groups, joint: bool) -> Request:
+    needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
+    tasks, unknown = [], np.zeros(groups.count, dtype=bool)
+    for label, rows in spec.split(frame.table, needed):
+        stratum = spec.strata[label]
+        if stratum.is_snapshot:
+            same_time = frame.cells.times[frame.cells.time_index[rows]] == stratum.cells.times[0]
+            unknown[groups.weights[rows[~same_time]].indices] = True
+            rows = rows[same_time]
+        if not len(rows):
+            continue
+        table = frame.table.iloc[rows]
+        check_steps(stratum.structure, frame, rows, spec.survey.time)
+        weights, areas = groups.weights[rows], spec.areas(table)
+        totals, design = np.unique(weights.indices), stratum.design.extend(table)
+        tasks.append(Task(label, totals, frame.cells.take(rows), design, weights[:, totals], areas))
+    return Request(groups, groups.weights.T @ np.nan_to_num(frame.counts), tasks, unknown, joint)
+
+
+def _is_panel(cells: Cells) -> bool:
+    """Every site at each of several times, which a table of only the surveyed rows seldom is."""
+    sites, times = cells.shape
+    return times > 1 and len(cells) == sites * times
+
+
+def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset:
+    for name in result.keys() - {"observed", "covariance"}:
+        result[name] = result[name].where(groups.label(~unknown))
+    if "covariance" in result:
+        is_known = groups.label_pairs(np.outer(~unknown, ~unknown))
+        result["covariance"] = result["covariance"].where(is_known)
+    return result
+
+
+def _warn_of_unused_counts(frame: Frame, response: str) -> None:
+    if response in frame.table.columns:
+        given = pd.to_numeric(checks.column(frame.table, response, "the response"), errors="coerce")
+        given = given.to_numpy(dtype=float, na_value=np.nan)
+        if (unused := ~np.isnan(given) & ~np.isclose(given, frame.counts, atol=0)).any():
+            warn(
+                f"The frame has values of '{response}' on {checks.name_rows(frame.table, unused)} "
+                "that the model was not fitted to, and they are not used. To use them, add them "
+                "to the model's data and fit again."
+            )
