@@ -9,7 +9,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import stbayes as stb
-from stbayes.families.counts import log_mixed
+from stbayes.families.registry import FAMILIES
 from tests import plain
 from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, floats, model, near, simulate
 
@@ -117,7 +117,7 @@ def test_the_laplace_total_agrees_with_nuts(counts):
     chosen = model(counts, fixed={n: v for n, v in CLUMPED.items() if n not in free}, **NB)
     exact, quick = chosen.sample(draws=600), chosen.sample("laplace")
     expected = exact.total()
-    known = chosen._with(fixed=floats(exact.params)).fit()
+    known = chosen.with_changes(fixed=floats(exact.params)).fit()
     for totals in (quick.total(), known.total()):
         assert (abs(totals["estimate"] - expected["estimate"]) < 0.3 * expected["se"]).all()
         widths = [each["upper"] - each["lower"] for each in (totals, expected)]
@@ -133,11 +133,12 @@ def test_a_count_whose_log_mean_is_normal(x64):
     y, grid = np.array([0.0, 3, 200]), np.linspace(-12, 12, 20001)[:, None]
     joint = stats.poisson.pmf(y, np.exp(grid)) * stats.norm.pdf(grid, 1, 1.2)
     expected = np.log(joint.sum(axis=0) * 24 / 20000)
-    assert log_mixed(y, np.ones(3), np.full(3, 1.44), None) == pytest.approx(expected, abs=1e-4)
+    found = FAMILIES["poisson"].log_mixed(y, np.ones(3), np.full(3, 1.44), {})
+    assert found == pytest.approx(expected, abs=1e-4)
 
 
 def test_checking_a_count_fit(counts, fit):
-    held = fit.model._with(fixed=floats(fit.params)).fit()
+    held = fit.model.with_changes(fixed=floats(fit.params)).fit()
     closed, refitted = (held.cross_validate("site", 3, refit=refit) for refit in (False, True))
     assert np.median(abs(closed["estimate"] / refitted["estimate"] - 1)) < 0.06
     assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.05
