@@ -146,7 +146,7 @@ def test_an_interrupted_write_leaves_the_old_file(path, monkeypatch):
 def test_a_stored_formula_cannot_run_code(path, monkeypatch, term):
     monkeypatch.chdir(path.parent)
     fit = fixed_fit(TABLE)
-    fit.model._arguments["formula"] = f"count ~ {term}"
+    fit.model.arguments["formula"] = f"count ~ {term}"
     with pytest.raises(stb.InputError, match="cannot be saved"):
         fit.save(path)
     with monkeypatch.context() as patch:

@@ -20,9 +20,7 @@ def panel(sites, times, surveyed):
 
 
 def chosen(table, **settings):
-    return (
-        model(table, "count ~ 1", **{"solver": "auto", **settings})._spec.strata[None].solver.name
-    )
+    return model(table, "count ~ 1", **{"solver": "auto", **settings}).spec.strata[None].solver.name
 
 
 @pytest.mark.parametrize(

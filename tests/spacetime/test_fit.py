@@ -49,7 +49,7 @@ def test_the_objective_is_the_density_of_the_numpyro_model(x64, table, method):
     joint, trace = log_density(declared.numpyro_model, (), {}, sites_for(floats(fit.params)))
     response = trace["response"]["fn"].log_prob(trace["response"]["value"])
     assert fit.loglik == approx(float(response), rel=1e-12)
-    minimum = fit._optima[None].search.point.value
+    minimum = fit.optima[None].search.point.value
     assert -minimum == approx(float(joint if method == "map" else response), rel=1e-12)
 
 
@@ -65,9 +65,7 @@ def test_the_ml_objective_is_the_density_at_the_best_coefficients(x64, table):
     site = handlers.trace(handlers.substitute(declared.numpyro_model, sites)).get_trace()[
         "response"
     ]
-    assert -fit._optima[None].search.point.value == approx(
-        float(site["fn"].log_prob(site["value"]))
-    )
+    assert -fit.optima[None].search.point.value == approx(float(site["fn"].log_prob(site["value"])))
 
 
 def test_map_is_the_mode_under_the_users_priors(table):

@@ -105,7 +105,7 @@ def test_the_nine_moose_pairs_against_random_starts(x64, moose, space_corr):
     for time_corr in NAMES:
         correlations = {"space_corr": space_corr, "time_corr": time_corr}
         fit = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS, **correlations).fit()
-        objective, best = fit._optima[None].objective, np.inf
+        objective, best = fit.optima[None].objective, np.inf
         variances = [name for name in fit.params if "range" not in name]
         for _ in range(30):
             start = dict(zip(variances, 90 * rng.dirichlet(np.ones(6)), strict=True))

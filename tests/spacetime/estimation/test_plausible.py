@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stbayes.output.methods import describe
+from stbayes.spacetime.description import methods
 from stbayes.spacetime.estimation import plausible
 from tests import plain
 from tests.surveys import PRODUCT_SUM, floats, model, near, simulate
@@ -24,7 +24,7 @@ def lognormal(logs, **settings):
 
 
 def sets_of(fit, count):
-    sets = plausible.plausible_sets(fit._optima[None], count, np.random.default_rng(0))
+    sets = plausible.plausible_sets(fit.optima[None], count, np.random.default_rng(0))
     return [each.values for each in sets]
 
 
@@ -60,7 +60,7 @@ def test_a_variance_estimated_as_zero_still_widens_an_unsurveyed_year(logs, fami
     # The same mixture of totals, from fits that hold the variance at its quantiles.
     held = np.quantile([values["time_nugget"] for values in drawn], [0, *np.arange(0.05, 1, 0.1)])
     known, *parts = (
-        fit.model._with(fixed={**fixed, "time_nugget": value}).fit().total().sel(t=8)
+        fit.model.with_changes(fixed={**fixed, "time_nugget": value}).fit().total().sel(t=8)
         for value in held
     )
     mixed, found = np.ravel([part["draws"] for part in parts]), fit.total().sel(t=8)
@@ -96,4 +96,4 @@ def test_the_methods_paragraph_says_which_it_is(logs):
         (lognormal(logs, fixed=FIELD).fit(), "as known"),
         (model(logs).fit(), "as known"),
     ):
-        assert words in describe(fit, fit.total()).paragraph
+        assert words in methods(fit.spec, fit.total(), "", fit.optima).paragraph

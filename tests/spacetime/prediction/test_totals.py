@@ -143,7 +143,7 @@ def test_blocks_change_nothing(monkeypatch, solver):
     fit = fixed_fit(table, solver=solver)
     assert_matches(fit.total(by="site"), table, plain.indicators(table["site"]))
     assert_matches(fit.predict(), table, np.eye(len(table)))
-    monkeypatch.setattr(predictor, "MOST_JOINT", 5)
+    monkeypatch.setattr(result, "MOST_JOINT", 5)
     with pytest.warns(stb.StbayesWarning, match="covariance and draws are left out"):
         assert_matches(fit.total(by="site"), table, plain.indicators(table["site"]))
 
