@@ -68,6 +68,11 @@ class Result(abc.ABC, Generic[Spec]):
         """Whether the search ended well, or the draws show no sign of trouble."""
         return not self._problems
 
+    @property
+    def notes(self) -> list[str]:
+        """In plain words: the warnings that the data gave, and what to know of the result."""
+        return list(dict.fromkeys([*self.model.notes, *self._notes]))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result with its data as one NetCDF file, which `stb.load` opens."""
         from stbayes.output.saving import Saved, write
@@ -124,6 +129,10 @@ class Result(abc.ABC, Generic[Spec]):
     @abc.abstractmethod
     def _problems(self) -> list[str]:
         """Why the fit or the draws cannot be trusted."""
+
+    @property
+    @abc.abstractmethod
+    def _notes(self) -> list[str]: ...
 
     @abc.abstractmethod
     def _contents(self, totals: xr.Dataset) -> Contents: ...

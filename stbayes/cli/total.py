@@ -34,11 +34,13 @@ def total(
     ] = False,
     area: Annotated[str | None, Option(help="The column of site areas.")] = None,
     strata: Annotated[str | None, Option(help="Fit this column's levels separately.")] = None,
+    variance: Annotated[str | None, Option(help='Let the spread vary, as in "~ stratum".')] = None,
     fixed: common.Fixed = None,
     solver: Annotated[str, Option(help="auto, dense, grid or filter.")] = "auto",
     by: Annotated[list[str] | None, Option(help="Group by this, not by time. Repeatable.")] = None,
     weights: Annotated[str | None, Option(help="A column that weights each row.")] = None,
     level: common.Level = 0.90,
+    interval: Annotated[str | None, Option(help="calibrated, or normal as in the papers.")] = None,
     draws: Annotated[
         int | None,
         Option(help="1000 for each of two chains with nuts or laplace; 4000 for a log-link fit."),
@@ -59,14 +61,16 @@ def total(
 
     settings = stb.SpaceTimeModel.arguments_among(locals())
     check_choice("--method", method or "reml", ["reml", "ml", "map", "wls", "nuts", "laplace"])
+    check_choice("--interval", interval or "normal", ["calibrated", "normal"])
     critical_value(level)
     table, heard = common.read(file, encoding, decimal, day_first, sheet, merge_spellings)
     settings |= {"data": table, "fixed": common.fixed_values(fixed)}
     model = stb.SpaceTimeModel(**settings)
     model.notes += heard
-    is_sampled = method in common.SAMPLERS
-    run = model.sample if is_sampled else model.fit
-    draws = (1000 if is_sampled else 4000) if draws is None else draws
-    result = run(method or model.spec.default_method, draws=draws, seed=seed)
-    totals = result.total(by=by or None, weights=weights, level=level)
+    result: stb.SpaceTimeFit | stb.SpaceTimePosterior
+    if method in common.SAMPLERS:
+        result = model.sample(method, draws=1000 if draws is None else draws, seed=seed)
+    else:
+        result = model.fit(method, draws=4000 if draws is None else draws, seed=seed)
+    totals = result.total(by or None, weights, level=level, interval=interval)
     common.show(result, totals, summary, json, out)

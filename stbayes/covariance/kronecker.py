@@ -28,6 +28,8 @@ class Covariance:
     time: Correlation
     # A further variance (n,) for each surveyed row. Only the dense and diagonal solvers take it.
     noise: Array | None = None
+    # d (n,), which makes the surveyed rows' covariance D Σ D. Only `ScaledSolver` takes it.
+    scale: Array | None = None
 
     def weight(self, in_space: str, in_time: str) -> Scalar:
         return self.weights.get((in_space, in_time), 0.0)

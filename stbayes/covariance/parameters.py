@@ -29,6 +29,8 @@ def is_shape(name: str) -> bool:
 def limits(name: str, structure: Structure) -> tuple[float, float]:
     if name in structure.extra:
         return structure.extra[name].limits
+    if name in structure.log_sd:
+        return -math.inf, math.inf
     if name == "time_ar1":
         return -1, 1
     if is_shape(name):
@@ -47,6 +49,8 @@ def check_values(argument: str, values: Mapping[str, object], of: Structure) -> 
             check_between(argument, name, value, low, high)
         elif name == "space_power" and of.is_intrinsic:
             allowed, rule = low <= number < high, f"at least {low:g} and below {high:g}"
+        elif name in of.log_sd:
+            rule = "a finite number"
         elif is_shape(name):
             rule = "a number of degrees" if math.isinf(high) else f"from {low:g} to {high:g}"
         if not allowed:

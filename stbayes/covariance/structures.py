@@ -44,6 +44,7 @@ class Structure:
     anisotropy: bool = False
     radius: float = 1.0  # of a disc that holds the surveyed sites, for intrinsic variograms alone
     others: tuple[Extra, ...] = ()  # the family's
+    log_sd: tuple[str, ...] = ()  # the slopes of the log standard deviation
 
     @classmethod
     def choose(
@@ -86,7 +87,7 @@ class Structure:
         names = ("space_slope", "nugget") if self.is_intrinsic else _PARAMETERS[self.name]
         shapes = filter(None, map(self._shape_parameter, ("space", "time")))
         own = (self.time_parameter if name == "time_range" else name for name in names)
-        return (*own, *shapes, *ANISOTROPY * self.anisotropy, *self.extra)
+        return (*own, *shapes, *ANISOTROPY * self.anisotropy, *self.extra, *self.log_sd)
 
     @property
     def extra(self) -> dict[str, Extra]:

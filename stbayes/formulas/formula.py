@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import formulaic
 import numpy as np
@@ -190,10 +190,12 @@ def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
 
 def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
-    with _explained("The formula cannot be read"):
-        parsed = formulaic.Formula(_from_r(text := cast(str, arguments["formula"])))
-        terms = [*parsed.lhs, *parsed.rhs]
-    check_transforms(terms, text)
+    variance = arguments.get("variance")
+    for text in (str(arguments["formula"]), *[f"response {variance}"] * (variance is not None)):
+        with _explained("The formula cannot be read"):
+            parsed = formulaic.Formula(_from_r(text))
+            terms = [*parsed.lhs, *parsed.rhs]
+        check_transforms(terms, text)
 
 
 def _from_r(text: str) -> str:

@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-_SWEEPS = 30
-
 
 def truncated_normal(
     gradient: np.ndarray,
@@ -13,6 +11,7 @@ def truncated_normal(
     upper: np.ndarray,
     count: int,
     rng: np.random.Generator,
+    sweeps: int = 30,
 ) -> np.ndarray:
     """Draws (count, d) with the density exp(−g′x − ½ x′Hx), in a box that holds the origin.
 
@@ -24,7 +23,7 @@ def truncated_normal(
     # Fixing the axes' signs keeps the draws the same when only the units differ.
     axes *= np.sign(axes[abs(axes).argmax(axis=0), np.arange(len(axes))])
     directions, draws = np.vstack([np.eye(len(axes)), axes.T]) * scale, np.zeros((count, len(axes)))
-    for direction in np.tile(directions, (_SWEEPS, 1)):
+    for direction in np.tile(directions, (sweeps, 1)):
         sd = (direction @ precision @ direction) ** -0.5
         centre = -(gradient + draws @ precision) @ direction * sd**2
         moves = abs(direction) > 1e-12 * scale

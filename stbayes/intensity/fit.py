@@ -69,8 +69,8 @@ class IntensityFit(IntensityResult, Fit[Specification]):
         return 2 * count - 2 * self.loglik
 
     @property
-    def notes(self) -> list[str]:
-        notes = super().notes
+    def _notes(self) -> list[str]:
+        notes = super()._notes
         if bounded := self.optimum.at_bounds():
             notes.append(f"On the edge of what the search allows: {listing(bounded)}.")
         return notes

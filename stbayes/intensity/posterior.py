@@ -61,8 +61,8 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         return draws.copy(deep=True)
 
     @property
-    def notes(self) -> list[str]:
-        return super().notes + [APPROXIMATE] * (self.method == "laplace")
+    def _notes(self) -> list[str]:
+        return super()._notes + [APPROXIMATE] * (self.method == "laplace")
 
     @float64
     def to_arviz(self) -> Any:

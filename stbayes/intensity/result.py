@@ -175,7 +175,7 @@ class IntensityResult(Result[Specification]):
         return plot_residuals(plots, found.factors(trim), axes)
 
     @property
-    def notes(self) -> list[str]:
+    def _notes(self) -> list[str]:
         """In plain words: anything wrong with the result, and how awkward plots were handled."""
         caveat = self.spec.caveat
         return [*self._problems, *([caveat] if caveat else []), *self.spec.survey.notes]

@@ -75,7 +75,8 @@ class DenseSolver(Solver[jax.Array]):
 
     def matrix(self, covariance: Covariance) -> jax.Array:
         """Σ (n, n) in plain JAX, with an identity matrix in the padding."""
-        return self._matrix(self._tables(covariance))
+        matrix, scale = self._matrix(self._tables(covariance)), covariance.scale
+        return matrix if scale is None else matrix * scale * scale[:, None]
 
     @property
     def _rows(self) -> tuple[Array, Array, Array]:

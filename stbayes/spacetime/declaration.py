@@ -1,7 +1,7 @@
 """The space-time model, declared once in NumPyro. Fits optimise it and NUTS samples it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from stbayes.parameters import RESPONSE, Priors, site_name
 from stbayes.runtime import Array, Params, Scalar, pad
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Working
+from stbayes.solvers.scaled import ScaledSolver
 from stbayes.spacetime.parts.distribution import OnSolver
 from stbayes.spacetime.parts.field import sample_field
 from stbayes.spacetime.parts.latent import Latent, Layer, marginal
@@ -40,6 +41,7 @@ class Declaration:
     loc: Array
     basis: Array
     columns: dict[str, Array]
+    variance_design: Array
     family: Family = field(metadata={"static": True})
     # For a latent family, whose `response` is a first guess at the surface: the data and log areas.
     observed: tuple[Array, Array] | None
@@ -87,6 +89,13 @@ class Declaration:
         layer = Layer(self.family, *self.observed, self.solver.is_real, own)
         return Latent(covariance, loc, self.basis, layer)
 
+    def covariance(self, values: Params) -> Covariance:
+        params, slopes = {**self.fixed, **values}, self.structure.log_sd
+        if not slopes:
+            return self.structure.covariance(params)
+        scale = jnp.exp(self.variance_design @ jnp.array([params[name] for name in slopes], float))
+        return replace(self.structure.covariance(params), scale=scale)
+
     def problem(self, values: Params, working: Working | None = None) -> Problem:
         """The Gaussian data that kriging conditions on. For a latent family, working data."""
         if not self.family.is_latent:
@@ -125,7 +134,7 @@ class Declaration:
 
     def _gaussian(self, values: Params) -> tuple[Covariance, Array]:
         loc = self.loc + sum(values[name] * column for name, column in self.columns.items())
-        return self.structure.covariance({**self.fixed, **values}), loc
+        return self.covariance(values), loc
 
     def _sample(self, name: str) -> Array:
         if name in self.priors:
@@ -148,6 +157,8 @@ def declare(
     REML and ML take it without the user's priors.
     """
     solver = stratum.solver.build(stratum.cells, padded)
+    if stratum.variance:
+        solver = ScaledSolver(solver.cells, solver.size, solver)
     priors = stratum.priors if with_priors else {}
     every = [site_name(term) for term in stratum.design.terms]
     mean = stratum.mean_for(every if every_coefficient else priors)
@@ -165,6 +176,7 @@ def declare(
         fit(mean.loc),
         fit(mean.basis),
         {name: fit(column) for name, column in mean.columns.items()},
+        fit(stratum.variance_design),
         stratum.family,
-        (fit(stratum.counts), fit(np.log(stratum.areas))) if stratum.family.is_latent else None,
+        (fit(stratum.observed), fit(np.log(stratum.areas))) if stratum.family.is_latent else None,
     )

@@ -23,7 +23,8 @@ from stbayes.spacetime import description
 from stbayes.spacetime.checks import health, residuals, validation, variogram
 from stbayes.spacetime.checks.comparison import parameter_count
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.prediction.kriging import krige
+from stbayes.spacetime.prediction.calibration import calibrated
+from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
@@ -89,7 +90,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         return parameter_count(self.spec, self.method) * math.log(max(size, 1)) - 2 * self.loglik
 
     @functools.cached_property
-    def notes(self) -> list[str]:
+    def _notes(self) -> list[str]:
         """In plain words: a failure to converge, boundaries, and parameters not identified."""
         return self.spec.gather({label: health.notes(each) for label, each in self.optima.items()})
 
@@ -237,12 +238,16 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     def _caveat(self) -> str:
         return "" if self.converged else health.NOT_CONVERGED
 
-    def _combine(self, request: Request, level: float) -> xr.Dataset:
+    def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         if not self.spec.family.is_linear:
-            return self._predictive.totals(request, level)
-        groups, (mean, spread) = request.groups, krige(self.optima, request)
+            return self._predictive.totals(request, level, interval)
+        parts, groups = krige(self.optima, request), request.groups
+        mean, spread = add_up(parts, request)
         labelled = groups.label_pairs(spread) if request.joint else groups.label(spread)
-        return from_moments(groups.label(request.observed), groups.label(mean), labelled, level)
+        totals = from_moments(groups.label(request.observed), groups.label(mean), labelled, level)
+        if interval in (None, "calibrated"):
+            return calibrated(totals, self.optima, request, parts)
+        return totals.assign_attrs(interval="normal")
 
 
 def _wald_tests(optimum: Optimum) -> xr.Dataset:

@@ -18,7 +18,7 @@ from stbayes.runtime import Scalar, float64
 from stbayes.spacetime.checks import health
 from stbayes.spacetime.checks.variogram import of_strata
 from stbayes.spacetime.declaration import declare
-from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.estimation.method import estimate
 from stbayes.spacetime.estimation.profile import log_likelihood_at
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.posterior import SpaceTimePosterior
@@ -58,6 +58,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         crs: The coordinate system, if the data declare none. Longitude and latitude are projected
             to km; columns are taken as such by their names and values, unless this is "planar".
         solver: "auto", "dense", "grid" or "filter". All are exact.
+        variance: Terms, such as "~ stratum", in which the log of the errors' standard deviation
+            is linear.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         priors: Priors | None = None,
         crs: Crs | None = None,
         solver: str = "auto",
+        variance: str | None = None,
     ) -> None:
         self.arguments = self.arguments_among(locals())
         table = checks.as_table(data, "data", keep_geometry=True)
@@ -90,7 +93,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             table = intake(table)
             survey = Survey(table, parsed.response_values(table), intake.x, intake.y, time, intake)
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
-            settings = Settings(parsed, responses, structure, solver, fixed, priors)
+            settings = Settings(parsed, responses, structure, solver, fixed, priors, variance)
+
             self.spec = Specification(given, survey, settings, intake.area, strata)
             for label, stratum in self.spec.strata.items():
                 if stratum.is_snapshot:
@@ -114,19 +118,15 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
                 of the problem and the correlation functions.
             draws, seed: For the totals of a family with a log link, which come from draws.
         """
-        method = self.spec.default_method if method is None else method
-        check_choice("method", method, ["reml", "ml", "map", "wls"])
+        if method is not None:
+            check_choice("method", method, ["reml", "ml", "map", "wls"])
         if starts is not None:
             check_count("starts", starts, 1)
         if method == "wls" and self.spec.family.is_latent:
             raise InputError(f"fit('wls') is not for the {self.spec.family.name} family. Use 'ml'.")
-        sampler, optima = Sampler("laplace", draws, 0, 1, seed, 0.5), {}
+        sampler = Sampler("laplace", draws, 0, 1, seed, 0.5)
         self._check_size(draws, 1)
-        with progress("Fitting", len(self.spec.strata)) as advance:
-            for label, stratum in self.spec.strata.items():
-                with self.spec.naming(label):
-                    optima[label] = Optimum(stratum, method, starts, advance)
-        return SpaceTimeFit(self, method, optima, sampler)
+        return SpaceTimeFit(self, *estimate(self.spec, method, starts), sampler)
 
     @float64
     def sample(

@@ -64,7 +64,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         return self.spec.join(parts)
 
     @property
-    def notes(self) -> list[str]:
+    def _notes(self) -> list[str]:
         """In plain words: anything wrong with the draws, and what to try."""
         snapshots = (label for label, stratum in self.spec.strata.items() if stratum.is_snapshot)
         notes = self._problems + [self.spec.in_stratum(n, health.SINGLE_TIME) for n in snapshots]
@@ -136,5 +136,5 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         labelled = {n: label(np.resize(nodes[n], ensemble.size)) for n in ensemble.stratum.free}
         return xr.Dataset(labelled, coords=self._sampler.coords)
 
-    def _combine(self, request: Request, level: float) -> xr.Dataset:
-        return self._predictive.totals(request, level)
+    def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
+        return self._predictive.totals(request, level, interval)

@@ -19,7 +19,16 @@ from stbayes.spacetime.setup.stratum import choose
 from stbayes.tables.checks import Columns
 from stbayes.totals.results import RANKING, SUMMARIES
 
-_OPTIONS = ("covariance", "space_corr", "time_corr", "anisotropy", "family", "formula", "strata")
+_OPTIONS = (
+    "covariance",
+    "space_corr",
+    "time_corr",
+    "anisotropy",
+    "variance",
+    "family",
+    "formula",
+    "strata",
+)
 
 
 _Model: TypeAlias = Model[Specification, SpaceTimeFit]
@@ -75,7 +84,13 @@ def fit_grid(
         candidate = model.with_changes(**changes, **_applicable(model, changes))
         spec = candidate.spec
         # Independent errors, say, are one model whatever the correlations.
-        key = (spec.structure, spec.family, spec.formula.text, spec.strata_column)
+        key = (
+            spec.structure,
+            spec.family,
+            spec.formula.text,
+            spec.strata_column,
+            changes.get("variance"),
+        )
         if key not in seen:
             seen.add(key)
             name = _name(changes, spec.structure)
@@ -98,6 +113,8 @@ def fit_grid(
 def _applicable(model: _Model, changes: Mapping[str, object]) -> dict[str, object]:
     """The fixed values that the changed model has a parameter for. Priors play no part."""
     names = choose({**model.arguments, **changes})[1].parameters
+    if "variance" not in changes:
+        names += tuple(n for each in model.spec.strata.values() for n in each.structure.log_sd)
     fixed = {n: value for n, value in (model.arguments["fixed"] or {}).items() if n in names}
     return {"fixed": fixed, "priors": None}
 
@@ -106,6 +123,8 @@ def _name(changes: Mapping[str, object], structure: Structure) -> str:
     words = {n: str(getattr(value, "__name__", value)) for n, value in changes.items()}
     if "anisotropy" in words:
         words["anisotropy"] = "anisotropic" if structure.anisotropy else "isotropic"
+    if "variance" in words:
+        words["variance"] = f"variance {changes['variance'] or 'constant'}"
     if "strata" in words:
         words["strata"] = "pooled" if changes["strata"] is None else f"by {words['strata']}"
     if "space_corr" in words and "time_corr" in words:

@@ -17,10 +17,15 @@ from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey.frame import Frame
 from stbayes.tables.checks import Columns, RowValues, Table
 from stbayes.totals.groups import MOST_JOINT, Groups
+from stbayes.totals.intervals import INTERVALS
 from stbayes.totals.results import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# In place of an interval's name: each site keeps the model's own interval.
+_SITES = "model"
 
 
 class SpaceTimeResult(Result[Specification]):
@@ -30,6 +35,8 @@ class SpaceTimeResult(Result[Specification]):
         weights: RowValues | None = None,
         frame: Table | None = None,
         level: float = 0.90,
+        *,
+        interval: str | None = None,
     ) -> xr.Dataset:
         """What was counted plus the prediction of the rest.
 
@@ -40,13 +47,16 @@ class SpaceTimeResult(Result[Specification]):
             frame: Another table of sites and times to total over, in place of the model's own.
                 Its rows that were surveyed keep their counts.
             level: The coverage of the interval.
+            interval: "calibrated" allows for skewed counts and for estimated parameters, and is a
+                Gaussian fit's default. "normal" is estimate ± z × se, as in the papers. Totals from
+                draws have equal-tailed intervals by default.
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
             totals. A posterior, or a family with a log link, adds the `median` and the `draws`.
         """
         located, groups = self._request(by, weights, frame)
-        return self._totals(located, groups, level)
+        return self._totals(located, groups, level, interval)
 
     def mean(
         self,
@@ -56,6 +66,7 @@ class SpaceTimeResult(Result[Specification]):
         level: float = 0.90,
         *,
         per_area: bool = False,
+        interval: str | None = None,
     ) -> xr.Dataset:
         """The total divided by the sum of the weights: by default, the mean for a site.
 
@@ -69,7 +80,7 @@ class SpaceTimeResult(Result[Specification]):
             rows = np.flatnonzero(np.diff(groups.weights.indptr))
             sizes[rows] = self.spec.areas(located.table.iloc[rows])
         groups, empty = groups.averaged(sizes)
-        return self._totals(located, groups, level, empty).assign_attrs(quantity="mean")
+        return self._totals(located, groups, level, interval, empty).assign_attrs(quantity="mean")
 
     def predict(self, newdata: Table | None = None, level: float = 0.90) -> xr.Dataset:
         """`estimate`, `se`, `lower` and `upper` for each `row`, in the order given.
@@ -78,7 +89,7 @@ class SpaceTimeResult(Result[Specification]):
         new sites and times; its own response column, if it has one, is not used.
         """
         frame = self.spec.locate(newdata, "newdata")
-        result = self._estimate(frame, Groups.each_row(frame.table), level, joint=False)
+        result = self._estimate(frame, Groups.each_row(frame.table), level, _SITES, joint=False)
         names = ["estimate", "se", "lower", "upper", *["median"] * (not self.spec.family.is_linear)]
         return result[names].assign_attrs(quantity="prediction")
 
@@ -105,7 +116,7 @@ class SpaceTimeResult(Result[Specification]):
         """What anyone who uses this result's numbers must be told."""
 
     @abc.abstractmethod
-    def _combine(self, request: Request, level: float) -> xr.Dataset:
+    def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         """Predict the unsurveyed parts, and add them to the observed ones."""
 
     def _maps(self) -> list[Chart]:
@@ -120,11 +131,18 @@ class SpaceTimeResult(Result[Specification]):
         return frame, Groups.of(frame.table, self.spec.grouping(by), weights)
 
     def _totals(
-        self, frame: Frame, groups: Groups, level: float, empty: np.ndarray | bool = False
+        self,
+        frame: Frame,
+        groups: Groups,
+        level: float,
+        interval: str | None,
+        empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
+        if interval is not None:
+            check_choice("interval", interval, INTERVALS)
         if groups.count > MOST_JOINT:
             warn(f"With more than {MOST_JOINT:,} totals, their covariance and draws are left out.")
-        return self._estimate(frame, groups, level, groups.count <= MOST_JOINT, empty)
+        return self._estimate(frame, groups, level, interval, groups.count <= MOST_JOINT, empty)
 
     @float64
     def _estimate(
@@ -132,12 +150,13 @@ class SpaceTimeResult(Result[Specification]):
         frame: Frame,
         groups: Groups,
         level: float,
+        interval: str | None,
         joint: bool,
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
         critical_value(level)
         request = plan(self.spec, frame, groups, joint)
-        result = self._combine(request, level)
+        result = self._combine(request, level, interval)
         if request.unknown.any():
             warn(
                 f"The result is NaN for {groups.name(request.unknown)}. Only one time was "

@@ -15,8 +15,9 @@ from scipy import sparse
 from stbayes.errors import InputError, check_count, quietly, quoted, warn
 from stbayes.runtime import generator
 from stbayes.spacetime.fit import SpaceTimeFit
-from stbayes.spacetime.prediction.kriging import krige
+from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.requests import plan
+from stbayes.spacetime.setup.variance import Learned
 from stbayes.studies.simulation import check_untransformed
 from stbayes.tables import checks
 from stbayes.tables.checks import Column, Columns, RowValues, Table
@@ -49,11 +50,16 @@ def planned_se(
     data = table.assign(**{fit.spec.formula.response: counts})
     if any(stratum.is_snapshot for stratum in fit.spec.strata.values()):
         raise InputError("Only one time was surveyed, so fit without time= to plan from it.")
+    if any(stratum.is_empty for stratum in fit.spec.strata.values()):
+        raise InputError("A stratum has only zeros, so no variance to plan from. Leave it out.")
     given = fit.model.arguments["priors"] if fit.method == "map" else None
     priors = {n: p for n, p in (given or {}).items() if n in fit.coefficients["term"].values}
     with quietly():
-        model = fit.model.with_changes(data=data, fixed=dict(fit.params), priors=priors)
-        totals = model.fit("map" if priors else "reml").total(by, weights)
+        variance = Learned({label: each.variance for label, each in fit.spec.strata.items()})
+        model = fit.model.with_changes(
+            data=data, fixed=dict(fit.params), priors=priors, variance=variance
+        )
+        totals = model.fit("map" if priors else "reml").total(by, weights, interval="normal")
     return totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan")
 
 
@@ -183,7 +189,7 @@ class _Choice(NamedTuple):
         request = plan(fit.spec, located, groups, joint=True)
         if request.unknown.any():
             raise InputError("The fit cannot predict these rows, so it cannot plan for them.")
-        mean, joint = krige(fit.optima, request)
+        mean, joint = add_up(krige(fit.optima, request), request)
         jitter = 1e-10 * np.trace(joint[:-1, :-1]) / len(rows) * np.eye(len(rows))
         covariance, estimate = joint[:-1, :-1] + jitter, request.observed[-1] + mean[-1]
         return cls(table.iloc[rows], covariance, joint[-1, :-1], joint[-1, -1], estimate)

@@ -82,16 +82,20 @@ def _higham(scenario: str, size: int, response: str, rng: np.random.Generator) -
 
 
 def _by_design(table: pd.DataFrame) -> xr.Dataset:
-    return design_total(table[table["t"] == 1], "count")
+    return design_total(table[table["t"] == 1], "count", interval="normal")
 
 
 def _in_space(table: pd.DataFrame) -> xr.Dataset:
-    return SpaceTimeModel("count ~ 1", table[table["t"] == 1], x="x", y="y").fit().total()
+    return (
+        SpaceTimeModel("count ~ 1", table[table["t"] == 1], x="x", y="y")
+        .fit()
+        .total(interval="normal")
+    )
 
 
 def _in_space_and_time(table: pd.DataFrame) -> xr.Dataset:
     model = SpaceTimeModel("count ~ 1", table, x="x", y="y", time="t")
-    return model.fit().total([], table["t"] == 1)
+    return model.fit().total([], table["t"] == 1, interval="normal")
 
 
 def _by_laplace(table: pd.DataFrame) -> xr.Dataset:

@@ -19,6 +19,7 @@ from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import choose
+from stbayes.spacetime.setup.variance import scale_at
 from stbayes.studies.fields import field_sampler
 from stbayes.studies.patterns import Rephotograph
 from stbayes.survey.frame import Frame, Survey
@@ -175,11 +176,13 @@ def _sampler(
         optimum = source.optima[label] if isinstance(source, SpaceTimeFit) else None
         values = optimum.params if optimum else stratum.fixed
         estimate = optimum.conditional.coefficients if optimum else stratum.mean.least_squares
-        values = _complete(stratum.structure, {**values, **spec.select(label, "params", params)})
+        given = {} if stratum.is_empty else spec.select(label, "params", params)
+        values = _complete(stratum.structure, {**values, **given})
         covariance = stratum.structure.covariance(values)
         if optimum is None and spec.family.is_latent:
             means = regression_means(stratum)
-            surface = np.log(np.maximum(means / stratum.areas, 1e-300)) - covariance.variance / 2
+            surface = np.log(np.maximum(means / stratum.areas, 1e-300))
+            surface -= covariance.variance * stratum.scale(values) ** 2 / 2
             estimate = np.linalg.lstsq(stratum.design.matrix, surface)[0]
         beta = dict(zip(stratum.design.terms, estimate, strict=True))
         beta |= spec.select(label, "coefficients", coefficients)
@@ -189,12 +192,13 @@ def _sampler(
             )
         field = field_sampler(covariance, frame.cells.take(rows))
         mean = stratum.design.extend(table) @ np.array(list(beta.values()), dtype=float)
-        parts.append((rows, mean, field, spec.areas(table), values))
+        scale = scale_at(stratum.variance_at(table), stratum.structure.log_sd, values)
+        parts.append((rows, mean, scale, field, spec.areas(table), values))
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         response = np.empty(len(frame.table))
-        for rows, mean, field, areas, values in parts:
-            expected = spec.family.mean(mean + field(rng), areas)
+        for rows, mean, scale, field, areas, values in parts:
+            expected = spec.family.mean(mean + scale * field(rng), areas)
             response[rows] = spec.family.draw(rng, expected, values)
         return response
 

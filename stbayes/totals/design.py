@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.typing import SeriesGroupBy
 from scipy import sparse
 
-from stbayes.errors import InputError, warn
+from stbayes.errors import InputError, check_choice, warn
 from stbayes.tables import checks, dates, names
 from stbayes.tables.checks import Column
+from stbayes.totals import intervals
 from stbayes.totals.groups import Groups
+from stbayes.totals.intervals import Calibration, calibrate
 from stbayes.totals.results import from_moments
 
 
@@ -19,6 +22,7 @@ def design_total(
     strata: Column = None,
     time: Column = None,
     level: float = 0.90,
+    interval: str = "calibrated",
 ) -> xr.Dataset:
     """The simple or stratified random sampling estimator of each time's total.
 
@@ -32,7 +36,9 @@ def design_total(
         strata: The column of strata. Without it, the sample is taken as simple random.
         time: The time column. Without it, the result is a single total.
         level: The coverage of the interval.
+        interval: "calibrated" allows for skewed counts. "normal" is estimate ± z × se.
     """
+    check_choice("interval", interval, intervals.INTERVALS)
     table = checks.as_table(data, "data")
     counts = checks.numbers(table, response, "the response", may_be_missing=True)
     if np.isnan(counts).all():
@@ -72,9 +78,38 @@ def design_total(
     observed = groups.label(groups.weights.T @ np.nan_to_num(counts))
     covariance = groups.label_pairs(np.diag(variance))
     totals = from_moments(observed, groups.label(mean), covariance, level)
+    if interval == "calibrated":
+        totals = _calibrated(totals, groups, counts, parts, where)
     totals["surveyed"] = groups.tally(~np.isnan(counts))
     method = "simple random" if strata is None else "stratified"
     return totals.assign_attrs(response=str(response), method=method, quantity="total")
+
+
+def _calibrated(
+    totals: xr.Dataset, groups: Groups, counts: np.ndarray, parts: SeriesGroupBy, where: str
+) -> xr.Dataset:
+    """`parts` groups the counts by total and by stratum."""
+    size, sampled, spread = parts.size(), parts.count().clip(lower=1), parts.var()
+    is_zero = (parts.min() == 0) & (parts.max() == 0) & (size > sampled)
+    spread[is_zero] = [intervals.variance_of_zeros(counts, n) for n in sampled[is_zero]]
+    freedoms = parts.apply(lambda part: intervals.freedom_of((part - part.mean()).to_numpy()))
+    variances = (size * (size - sampled) * spread / sampled).where(size > sampled, 0)
+    freedoms = freedoms.mask(is_zero, intervals.NORMAL_FREEDOM).unstack(0, fill_value=1)
+    variances = variances.unstack(0, fill_value=0).to_numpy()
+    freedom = intervals.pooled_freedom(variances, freedoms.to_numpy())
+    is_positive = np.full(groups.count, np.nanmin(counts) >= 0)
+    totals = calibrate(
+        totals, groups, Calibration(np.diag(variances.sum(axis=0)), freedom, is_positive)
+    )
+    if is_zero.any():
+        which = groups.name(is_zero.groupby(level=0).any().to_numpy())
+        totals.attrs["warning"] = (
+            f"Every count is zero{where} for {which}. That adds nothing to the standard error, but "
+            "the upper limit allows for up to 3 in n of its sites being occupied, where n were "
+            "surveyed."
+        )
+        warn(totals.attrs["warning"])
+    return totals
 
 
 def area_total(

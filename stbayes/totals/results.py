@@ -11,7 +11,10 @@ from stbayes.errors import InputError, check_probability
 _ALWAYS = ("estimate", "se", "lower", "upper", "observed")
 SUMMARIES = (*_ALWAYS, "median")
 RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
-RESERVED = (*SUMMARIES, "surveyed", "covariance", "draws", "draw", "chain", "method")
+# What a calibrated total carries, so that differences and ratios can be calibrated too.
+ERROR, FREEDOM, PULL = "calibrated_covariance", "degrees_of_freedom", "pull_of_other_times"
+_OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, PULL)
+RESERVED = (*SUMMARIES, *_OTHERS)
 
 
 def twin(dimension: object) -> str:

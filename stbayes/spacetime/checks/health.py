@@ -25,7 +25,8 @@ def notes(optimum: Optimum) -> Iterator[str]:
     if optimum.stratum.is_snapshot:
         yield SINGLE_TIME
     correlation_parameters = [n for n in optimum.stratum.free if n in (*RANGES, "time_ar1")]
-    shapes = list(filter(is_shape, optimum.stratum.free))
+    slopes = optimum.stratum.structure.log_sd
+    shapes = [name for name in optimum.stratum.free if is_shape(name) or name in slopes]
     apart = (*correlation_parameters, *shapes, *optimum.stratum.structure.extra)
     others = [name for name in optimum.stratum.free if name not in apart]
     for name, extra in optimum.stratum.structure.extra.items():

@@ -52,8 +52,11 @@ KINDS: dict[str, Callable[[Optimum, np.random.Generator], np.ndarray]] = {
 
 
 def for_variogram(optimum: Optimum) -> np.ndarray:
-    """For a latent family, y / μ − 1."""
-    return response(optimum) / (fitted(optimum) if optimum.stratum.family.is_latent else 1)
+    """For a latent family, y / μ − 1. Otherwise they are scaled to the average row's spread."""
+    stratum = optimum.stratum
+    return response(optimum) / (
+        fitted(optimum) if stratum.family.is_latent else stratum.scale(optimum.params)
+    )
 
 
 def semivariance(
@@ -75,7 +78,9 @@ def _marginal(optimum: Optimum) -> Surface:
     """The surface, given only the covariates."""
     stratum, given = optimum.stratum, optimum.conditional
     mean = stratum.design.matrix @ given.coefficients
-    return Surface(mean, float(given.covariance.variance), stratum.areas)
+    return Surface(
+        mean, float(given.covariance.variance) * stratum.scale(given.params) ** 2, stratum.areas
+    )
 
 
 def _variance(optimum: Optimum) -> Scalar:

@@ -32,7 +32,8 @@ def _inverse_diagonal(solver: Solver, factor: Factor) -> Array:
 
 @dataclass(frozen=True)
 class Conditional:
-    covariance: Covariance
+    params: Params
+    covariance: Covariance  # Σ₀, without any scale
     solver: Solver
     solution: Solution
     weights: np.ndarray  # a = Σ⁻¹(y − Xβ̂) (n,)
@@ -57,6 +58,7 @@ class Conditional:
         size = len(mean.loc)
         params = {name: float(value) for name, value in {**declaration.fixed, **values}.items()}
         return cls(
+            params,
             declaration.structure.covariance(params),
             declaration.solver,
             solution,

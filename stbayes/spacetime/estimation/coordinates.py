@@ -30,6 +30,8 @@ from stbayes.spacetime.declaration import Declaration
 _LEAST_CORRELATION, _LEAST_DECAY = 1e-8, 1e-3
 # On the log scale it stops at these multiples of the least spacing. A shorter wave only aliases.
 _SHORTEST: dict[object, float] = {"tent": 1 + _LEAST_CORRELATION, "wave": 1 / math.pi}
+# The log of the ratio between two rows' standard deviations, for each term of variance=.
+_MOST_LOG_SD = 10.0
 
 
 @jax.tree_util.register_dataclass
@@ -87,6 +89,8 @@ class Coordinates:
             elif name in RANGES:
                 low = unit * self._range(name, np.float64(_LEAST_CORRELATION))
                 high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
+            elif name in self.structure.log_sd:
+                low, high = -_MOST_LOG_SD * unit, _MOST_LOG_SD * unit
             elif name == "time_ar1":
                 low, high = 0.9999 * declaration.scales.least_ar1, 0.9999
             elif name in self.structure.extra:
@@ -99,6 +103,7 @@ class Coordinates:
             lower[name], upper[name] = low, high
         strides = {**dict.fromkeys(RANGES, 1.5), **dict.fromkeys((*SHARES, "time_ar1"), 0.5)}
         strides |= {n: 0.3 if n == "space_ratio" else 1 for n in filter(is_shape, self.names)}
+        strides |= dict.fromkeys(self.structure.log_sd, 1.0)
         if declaration.family.is_latent:
             strides |= dict.fromkeys((*VARIANCES, *self.structure.extra), 2.0)
         stride = np.array([strides.get(name, math.inf) for name in self.names])
@@ -153,6 +158,8 @@ def unit_of(name: str, declaration: Declaration) -> float:
         return math.sqrt(scales.variance) / float(np.linalg.norm(rest))
     if name in RANGES:
         return getattr(scales, name).closest
+    if name in scales.log_sd:
+        return scales.log_sd[name][1]
     if name == "space_angle":
         return 45.0
     return scales.variance if name in (*VARIANCES, "space_slope") else 1.0

@@ -22,7 +22,7 @@ def regression_means(stratum: Stratum) -> np.ndarray:
     design, areas = stratum.design.matrix, stratum.areas
     mean = areas * np.exp(stratum.response)
     for _ in range(25):
-        root, working = np.sqrt(mean), np.log(mean / areas) + stratum.counts / mean - 1
+        root, working = np.sqrt(mean), np.log(mean / areas) + stratum.observed / mean - 1
         mean = areas * np.exp(design @ np.linalg.lstsq(root[:, None] * design, root * working)[0])
     return mean
 
@@ -41,6 +41,8 @@ class WeightedSquares(Objective):
         super().__init__(declaration, "reml")
         if declaration.structure.anisotropy:
             raise InputError("fit('wls') pools all directions. For anisotropy, use REML.")
+        if stratum.variance:
+            raise InputError("fit('wls') takes one variance for all rows. For variance=, use REML.")
         classes = Classes.of(stratum.cells, swings=stratum.structure.swings)
         table = empirical(stratum.cells, first_residuals(stratum), classes, False)
         used = table.pairs > 0

@@ -103,7 +103,7 @@ def _changes(declaration: Declaration, values: Params, weights: Array) -> Array:
     """The columns Σᵢa (n, k) that the average information is made of."""
 
     def product(name: str, value: Scalar) -> Array:
-        covariance = declaration.structure.covariance({**declaration.fixed, **values, name: value})
+        covariance = declaration.covariance({**values, name: value})
         return declaration.solver.multiply(covariance, weights[:, None])
 
     def change(name: str) -> Array:

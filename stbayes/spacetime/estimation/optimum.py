@@ -14,7 +14,7 @@ from stbayes.inference.newton import Search
 from stbayes.inference.prior_checks import check_has_mode
 from stbayes.parameters import site_name
 from stbayes.progress import Advance
-from stbayes.runtime import float64, serial_blas
+from stbayes.runtime import Params, float64, serial_blas
 from stbayes.solvers.likelihood import Solution
 from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.conditional import Conditional
@@ -68,7 +68,8 @@ class Optimum:
                 # The restricted likelihood integrates out the coefficients that have priors too.
                 free = {name: np.float64(self.values[name]) for name in stratum.free}
                 density = solve_model(declare(stratum, with_priors=False), free, "reml")[0]
-            self.log_likelihood, self.conditional = float(density), self._condition(solution)
+            self.log_likelihood = float(density)
+            self.conditional = self.condition(self.values, solution)
         found = self.search is None or self.search.converged
         self.converged = bool(saved["converged"] if saved else found)
         if not math.isfinite(self.log_likelihood):
@@ -152,8 +153,9 @@ class Optimum:
         slopes = _jacobian(self.objective.coordinates, position)
         return np.array([slopes[name] for name in self.objective.coordinates.names])
 
-    def _condition(self, solution: Solution) -> Conditional:
-        stratum, declaration, values = self.stratum, self.objective.declaration, self.values
+    def condition(self, values: Params, solution: Solution) -> Conditional:
+        """What the data tell at these values, given the objective's solution there."""
+        stratum, declaration = self.stratum, self.objective.declaration
         if not declaration.columns and not stratum.family.is_latent:
             return Conditional.of(declaration, stratum.mean, values, solution)
         plain = declare(stratum, with_priors=False)

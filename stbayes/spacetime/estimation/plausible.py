@@ -1,10 +1,11 @@
-"""Other covariance parameters that fit about as well, for the totals of a fit with a log link.
+"""Other covariance parameters that fit about as well, for the totals of a fit.
 
 With few years, the variances in time are often estimated as zero. A total that took them as known
 would have too narrow an interval.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,11 +14,13 @@ import jax
 import numpy as np
 from scipy.special import chdtri
 
+from stbayes.inference.newton import Point
 from stbayes.inference.truncated import truncated_normal
 from stbayes.progress import progress
 from stbayes.runtime import Params, float64, in_parallel, serial_blas
-from stbayes.solvers.likelihood import Working
+from stbayes.solvers.likelihood import Solution, Working
 from stbayes.spacetime.declaration import declare
+from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective
 from stbayes.spacetime.estimation.optimum import Optimum
@@ -27,7 +30,9 @@ from stbayes.spacetime.estimation.optimum import Optimum
 _WIDEST = 2.0
 # A set is passed over if a likelihood-ratio test rejects it at this level.
 _REJECTED = 1e-3
-_TRIES = 4
+_TRIES, _SWEEPS = 4, 30
+# The cubature needs only the Gaussian's first two moments, which short chains give well enough.
+_CHAINS, _SHORT_SWEEPS, _LEAST_SETS = 128, 6, 4
 
 
 class ParameterSet(NamedTuple):
@@ -39,44 +44,83 @@ def is_uncertain(optimum: Optimum) -> bool:
     """Whether totals allow for the parameters' uncertainty. WLS has no likelihood to measure it."""
     stratum = optimum.stratum
     has_likelihood = not isinstance(optimum.objective, WeightedSquares)
-    return not stratum.family.is_linear and bool(stratum.free) and has_likelihood
+    return bool(stratum.free) and has_likelihood
 
 
 @float64
 def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> list[ParameterSet]:
-    """Draws from the Gaussian that matches the objective's slope and curvature at the estimate.
-
-    It is cut off at the parameters' limits, so a variance that was estimated as zero is drawn above
-    zero. Its tails are lighter than the likelihood's, which keeps exp() in check.
-    """
+    """Random sets. The Gaussian's tails are lighter than the likelihood's, which tames exp()."""
     estimate = ParameterSet(optimum.values, optimum.conditional.solution.working)
-    if optimum.search is None or not is_uncertain(optimum):
-        return [estimate]
-    objective, cost = _objective(optimum), optimum.stratum.cost
-    box, size = objective.box, len(optimum.stratum.free)
-    centre = optimum.search.point.position[: len(box.lower)]
-    sets: list[ParameterSet] = []
+    cost, sets = optimum.stratum.cost, list[ParameterSet]()
     with progress("Drawing parameters", count) as advance, serial_blas(not cost.threaded):
-        point = objective(centre)
-        if not point.is_finite:
+        if (around := _Neighbourhood.of(optimum)) is None:
             return [estimate]
-        ceiling = point.value + chdtri(size, _REJECTED) / 2
 
         def if_plausible(move: np.ndarray) -> Iterator[ParameterSet]:
-            position = np.clip(centre + np.pad(move, (0, len(centre) - size)), box.lower, box.upper)
-            value, solution = objective.value(position)
-            values = objective.coordinates.values(position)
-            if value <= ceiling and objective.declaration.allows_total(values):
+            for values, solution in around.visit(move):
                 advance(1)
                 yield ParameterSet(values, jax.device_get(solution.working))
 
-        precision = point.curvature[:size, :size] + np.diag(_widest(optimum) ** -2)
-        low, high = (box.lower - centre)[:size], (box.upper - centre)[:size]
-        moves = truncated_normal(point.gradient[:size], precision, low, high, _TRIES * count, rng)
+        moves = around.moves(_TRIES * count, rng)
         while len(moves) and len(sets) < count:
             tried, moves = np.split(moves, [count - len(sets)])
             sets += itertools.chain(*in_parallel(if_plausible, tried, cost.suits_parallel_chains))
     return sets or [estimate]
+
+
+def cubature(optimum: Optimum) -> Iterator[Conditional]:
+    """A few sets with the Gaussian's mean and covariance, for averaging a smooth function."""
+    if (around := _Neighbourhood.of(optimum)) is None:
+        return
+    moves = around.moves(_CHAINS, np.random.default_rng(0), _SHORT_SWEEPS)
+    size, sd = moves.shape[1], np.maximum(moves.std(axis=0), 1e-300)
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((moves / sd).T)))
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T * sd
+    # Cosines have no mean, are orthogonal, and keep each coordinate within √2 of its deviations.
+    count = max(size + 1, _LEAST_SETS)
+    angles = np.outer(np.arange(count) + 0.5, np.arange(1, size + 1)) * math.pi / count
+    for move in moves.mean(axis=0) + math.sqrt(2) * np.cos(angles) @ root:
+        for found in around.visit(move):
+            yield optimum.condition(*found)
+
+
+class _Neighbourhood(NamedTuple):
+    """The Gaussian that matches the objective's slope and curvature at the estimate.
+
+    It is cut off at the parameters' limits, so a variance that was estimated as zero is above zero.
+    """
+
+    objective: Objective
+    point: Point
+    widest: np.ndarray
+
+    @classmethod
+    def of(cls, optimum: Optimum) -> "_Neighbourhood | None":
+        if optimum.search is None or not is_uncertain(optimum):
+            return None
+        objective, point = _objective(optimum), optimum.search.point
+        if objective is not optimum.objective:
+            point = objective(point.position[: len(objective.box.lower)])
+        return cls(objective, point, _widest(optimum)) if point.is_finite else None
+
+    def moves(self, count: int, rng: np.random.Generator, sweeps: int = _SWEEPS) -> np.ndarray:
+        size, box, point = len(self.widest), self.objective.box, self.point
+        precision = point.curvature[:size, :size] + np.diag(self.widest**-2)
+        low, high = (box.lower - point.position)[:size], (box.upper - point.position)[:size]
+        return truncated_normal(point.gradient[:size], precision, low, high, count, rng, sweeps)
+
+    def visit(self, move: np.ndarray) -> Iterator[tuple[Params, Solution]]:
+        """The parameters there with their solution, unless the data reject them."""
+        objective, centre = self.objective, self.point.position
+        position = centre + np.pad(move, (0, len(centre) - len(move)))
+        position = np.clip(position, objective.box.lower, objective.box.upper)
+        (value, solution), values = (
+            objective.value(position),
+            objective.coordinates.values(position),
+        )
+        ceiling = self.point.value + chdtri(len(move), _REJECTED) / 2
+        if value <= ceiling and objective.declaration.allows_total(values):
+            yield values, solution
 
 
 def _widest(optimum: Optimum) -> np.ndarray:
@@ -92,6 +136,8 @@ def _widest(optimum: Optimum) -> np.ndarray:
 def _objective(optimum: Optimum) -> Objective:
     """Totals integrate β out, so after ML too the likelihood that counts is the restricted one."""
     declaration, method = optimum.objective.declaration, optimum.objective.method
+    if method != "ml" and not optimum.stratum.family.is_latent:
+        return optimum.objective
     if method == "ml":
         declaration, method = declare(optimum.stratum, with_priors=False), "reml"
     if optimum.stratum.family.is_latent:

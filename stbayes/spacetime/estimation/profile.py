@@ -15,7 +15,7 @@ from stbayes.spacetime.setup.stratum import Stratum
 
 
 def log_likelihood_at(stratum: Stratum, params: Params, method: str) -> Scalar:
-    structure, (known, traced) = stratum.structure, split_traced(params)
+    structure, (known, traced) = stratum.structure, split_traced({} if stratum.is_empty else params)
     if method == "ml":
         stratum.require_covariance("the full likelihood")
     stratum.check_estimable(with_priors=False)

@@ -99,6 +99,8 @@ def _start(
         elif name in stratum.structure.extra:
             options = stratum.structure.extra[name].starts
             values[name] = options[index % len(options)]
+        elif name in stratum.scales.log_sd:
+            values[name] = stratum.scales.log_sd[name][0]
         elif name == "space_slope":
             values[name] = stratum.scales.variance / stratum.scales.space_range.extent
         elif is_shape(name):

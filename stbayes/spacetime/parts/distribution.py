@@ -122,6 +122,7 @@ class SpaceTimeNormal(Distribution):
 
         def draw(key: Array) -> Array:
             coefficients, errors = sampler(key)
+            errors *= 1 if spec.covariance.scale is None else spec.covariance.scale
             return jnp.asarray(spec.loc + spec.design @ coefficients + errors).at[rows].set(value)
 
         return _for_each_key(draw, key, sample_shape)
@@ -140,7 +141,8 @@ class SpaceTimeNormal(Distribution):
 
     @property
     def variance(self) -> Array:
-        return jnp.full(self.event_shape, self.spec.covariance.variance)
+        scale = 1 if self.spec.covariance.scale is None else self.spec.covariance.scale
+        return jnp.full(self.event_shape, self.spec.covariance.variance) * scale**2
 
     def _checked(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)

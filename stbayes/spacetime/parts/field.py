@@ -1,6 +1,7 @@
 """A Gaussian space-time field, built from independent standard normal variates."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ def colour(covariance: Covariance, cells: Cells, noise: Mapping[Term, Array]) ->
             values = jnp.broadcast_to(values, cells.shape)
             values = values.at[cells.site_index, cells.time_index].get(mode="fill", fill_value=0)
         field += _square_root(covariance.weights[in_space, in_time]) * values
-    return field
+    return field if covariance.scale is None else field * covariance.scale
 
 
 def draw(key: Array, covariance: Covariance, cells: Cells) -> jax.Array:
@@ -71,24 +72,29 @@ def conditional_sampler(
     """A function from a key to a draw of β (p,) and of the errors at `cells`, given the response.
 
     `rows` says which of the cells the solver's rows are. This is Matheron's rule: draw the errors
-    from their prior, then krige what that draw misses at the surveyed cells.
+    from their prior, then krige what that draw misses at the surveyed cells. The errors are
+    those of Σ₀, so the caller multiplies them by any scale of its own cells.
     """
     covariance, design, response = problem
     factor = solver.factor(jax.lax.stop_gradient(covariance))
     solved = solve_differentiably(solver, covariance, factor, jnp.column_stack([design, response]))
     solution = from_solves(factor, design, response, solved)
 
+    unscaled = replace(covariance, scale=None)
+    scale = jnp.ones(len(response)) if covariance.scale is None else covariance.scale
+
     def sample(key: Array) -> tuple[Array, Array]:
         first, second = jax.random.split(key)
         shift = jax.random.normal(first, solution.coefficients.shape)
         coefficients = solution.coefficients + solution.root @ shift
-        errors = draw(second, covariance, cells)
-        missed = response - design @ coefficients - errors.at[rows].get(mode="fill", fill_value=0)
+        errors = draw(second, unscaled, cells)
+        seen = scale * errors.at[rows].get(mode="fill", fill_value=0)
+        missed = response - design @ coefficients - seen
         if covariance.noise is not None:
             scores = jax.random.normal(jax.random.fold_in(key, 1), missed.shape)
             missed -= solver.is_real * jnp.sqrt(covariance.noise) * scores
         weights = solve_differentiably(solver, covariance, factor, missed[:, None])
-        spread = jnp.zeros((len(cells), 1)).at[rows].set(weights, mode="drop")
+        spread = jnp.zeros((len(cells), 1)).at[rows].set(scale[:, None] * weights, mode="drop")
         return coefficients, errors + products.multiply(covariance, cells, spread)[:, 0]
 
     return sample

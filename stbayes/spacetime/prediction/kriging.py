@@ -15,7 +15,8 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.setup.specification import Label
-from stbayes.survey.cells import Cells
+from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.spacetime.setup.variance import scale_at
 
 # Totals are taken in blocks, so that no array over the cells has more entries than this.
 BLOCK_ENTRIES = 2**23
@@ -37,20 +38,21 @@ class Kriging:
     Surveyed cells do not enter, so a census has a variance of exactly zero.
     """
 
-    def __init__(self, observed: Cells, task: Task, joint: bool) -> None:
-        self._observed, self._cells, self._joint = observed, task.cells, joint
+    def __init__(self, stratum: Stratum, task: Task, joint: bool) -> None:
+        self._stratum, self._task, self._joint = stratum, task, joint
+        self._observed, self._cells = stratum.cells, task.cells
         # The model is of count / area, so each row's weight takes its area back.
         self._weights = sparse.csc_array(sparse.diags_array(task.areas) @ task.weights)
-        self._design_sums = self._weights.T @ task.design
+        self._design_sums, self._unscaled = self._weights.T @ task.design, self._weights
         count = task.weights.shape[1]
-        longest = max(len(observed), len(task.cells) if joint else 0, int(BLOCK_ENTRIES**0.5))
+        longest = max(len(stratum.rows), len(task.cells) if joint else 0, int(BLOCK_ENTRIES**0.5))
         step = max(BLOCK_ENTRIES // longest, 1)
         self._blocks = [range(i, min(i + step, count)) for i in range(0, count, step)]
         # A posterior calls this for every draw, and nearly always with a single block.
         self._products = functools.lru_cache(maxsize=2)(self._product)
 
     def __call__(self, given: Conditional, advance: Advance) -> Moments:
-        count = self._weights.shape[1]
+        count, scale = self._weights.shape[1], self._rescale(given)
         mean = self._design_sums @ given.coefficients
         drift = self._design_sums @ given.root  # H′L (k, q)
         spread = np.zeros((count, count) if self._joint else count)
@@ -60,7 +62,7 @@ class Kriging:
                 advance(done * share)
 
             cross = self._products(block, True)(given.covariance, lambda done: report(0.1 * done))
-            solved = given.solve(cross)
+            solved = given.solve(cross := scale * cross)
             mean[block] += given.weights @ cross
             drift[block] -= cross.T @ given.correction
             prior = self._prior(block, given.covariance, lambda done: report(0.9 * done))
@@ -69,12 +71,30 @@ class Kriging:
                 continue
             spread[:, block] = prior
             for earlier in self._blocks[:number]:
-                other = self._products(earlier, True)(given.covariance, lambda _: None)
+                other = scale * self._products(earlier, True)(given.covariance, lambda _: None)
                 spread[np.ix_(earlier, block)] -= other.T @ solved
             spread[np.ix_(block, block)] -= cross.T @ solved
         if not self._joint:
             return Moments(mean, spread + np.sum(drift**2, axis=1))
         return Moments(mean, np.triu(spread) + np.triu(spread, 1).T + drift @ drift.T)
+
+    def predict(self, given: Conditional, values: np.ndarray) -> np.ndarray:
+        """The mean (k,) that the surveyed rows would give, if they held these values."""
+        scale, weights = self._rescale(given)[:, 0], given.project(values[:, None])[:, 0]
+        mean = self._design_sums @ given.root @ (values @ given.correction)
+        for block in self._blocks:
+            mean[block] += (scale * weights) @ self._products(block, True)(
+                given.covariance, lambda _: None
+            )
+        return mean
+
+    def _rescale(self, given: Conditional) -> np.ndarray:
+        """With variance=, C = D_o Σ_ou (D_u B). This takes D_u into B, and returns d_o (n, 1)."""
+        if slopes := self._stratum.structure.log_sd:
+            scale = scale_at(self._task.variance_design, slopes, given.params)
+            self._weights = sparse.csc_array(sparse.diags_array(scale) @ self._unscaled)
+            self._products.cache_clear()
+        return self._stratum.scale(given.params)[:, None]
 
     def _prior(self, block: range, covariance: Covariance, advance: Advance) -> np.ndarray:
         """A block's columns of B′Σ_uu B, or only their diagonal entries."""
@@ -101,16 +121,21 @@ class Kriging:
 
 
 @float64
-def krige(optima: Mapping[Label, Optimum], request: Request) -> Moments:
-    """The unsurveyed part of each total, added up over the strata."""
-    count = request.groups.count
-    mean, spread = np.zeros(count), np.zeros((count, count) if request.joint else count)
+def krige(optima: Mapping[Label, Optimum], request: Request) -> list[Moments]:
+    """Each task's share of the unsurveyed part of the totals."""
+    parts = []
     with progress("Kriging", len(request.tasks)) as advance:
         for task in request.tasks:
-            optimum = optima[task.stratum]
-            with serial_blas(not optimum.stratum.cost.threaded):
-                kriging = Kriging(optimum.stratum.cells, task, request.joint)
-                moments = kriging(optimum.conditional, advance)
-            mean[task.totals] += moments.mean
-            spread[np.ix_(*[task.totals] * spread.ndim)] += moments.spread
+            stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
+            with serial_blas(not stratum.cost.threaded):
+                parts.append(Kriging(stratum, task, request.joint)(given, advance))
+    return parts
+
+
+def add_up(parts: list[Moments], request: Request) -> Moments:
+    count = request.groups.count
+    mean, spread = np.zeros(count), np.zeros((count, count) if request.joint else count)
+    for task, part in zip(request.tasks, parts, strict=True):
+        mean[task.totals] += part.mean
+        spread[np.ix_(*[task.totals] * spread.ndim)] += part.spread
     return Moments(mean, spread)

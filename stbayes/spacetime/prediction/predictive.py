@@ -20,6 +20,7 @@ from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import can_draw, check_can_draw
 from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.cells import Cells
 from stbayes.totals.groups import MOST_JOINT
 from stbayes.totals.results import from_draws
@@ -44,8 +45,8 @@ class Predictive:
             self._fields[label] = (cells, *_draw_field(ensemble, cells))
         return self._fields[label]
 
-    def totals(self, request: Request, level: float) -> xr.Dataset:
-        groups, observed, tasks, _, joint = request
+    def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
+        groups, observed, tasks, _, joint, _ = request
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild = np.zeros(groups.count)
@@ -101,12 +102,15 @@ class Predictive:
     def _surfaces(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         """Draws (n_u, draws) of the Gaussian surface, and each cell's place among those drawn."""
         own, coefficients, errors = self.own_field(task.stratum)
-        position = own.locate(task.cells)
+        ensemble, places = self._ensembles[task.stratum], own.locate(task.cells)
+        position = places
         if (position < 0).any():
             distinct, position = task.cells.distinct()
-            coefficients, errors = _draw_field(self._ensembles[task.stratum], distinct)
-            return task.design @ coefficients.T + errors.T[position], position + len(own)
-        return task.design @ coefficients.T + errors.T[position], position
+            (coefficients, errors), places = _draw_field(ensemble, distinct), position + len(own)
+        errors = errors.T[position]
+        if slopes := ensemble.stratum.structure.log_sd:
+            errors *= scale_at(task.variance_design, slopes, ensemble.own_params)
+        return task.design @ coefficients.T + errors, places
 
 
 def _can_draw(ensemble: Ensemble, cells: Cells) -> bool:
@@ -130,7 +134,7 @@ def _draw_totals(ensemble: Ensemble, task: Task, joint: bool, request: np.ndarra
     """Draws (draws, k) from each node's kriging distribution, for frames too large to draw."""
     count, repeats = ensemble.draws.count, math.ceil(ensemble.size / ensemble.draws.count)
     rng, draws = np.random.default_rng(ensemble.seed("totals", request)), []
-    kriging = Kriging(ensemble.stratum.cells, task, joint)
+    kriging = Kriging(ensemble.stratum, task, joint)
     with progress("Kriging", count) as advance, serial_blas(not ensemble.stratum.cost.threaded):
         for node in range(count):
             given = Conditional.at(ensemble.on_device, ensemble.mean, ensemble.values_at(node))

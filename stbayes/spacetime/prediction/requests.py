@@ -14,6 +14,7 @@ from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.tables import checks
 from stbayes.totals.groups import Groups
+from stbayes.totals.results import ERROR
 
 
 class Task(NamedTuple):
@@ -25,6 +26,7 @@ class Task(NamedTuple):
     design: np.ndarray  # (n_u, p)
     weights: sparse.csr_array  # (n_u, k)
     areas: np.ndarray  # (n_u,)
+    variance_design: np.ndarray  # (n_u, r)
 
 
 class Request(NamedTuple):
@@ -33,6 +35,7 @@ class Request(NamedTuple):
     tasks: list[Task]
     unknown: np.ndarray  # (k,): the totals that nothing can predict
     joint: bool  # whether their covariance is wanted
+    is_positive: np.ndarray  # (k,): whether no count and no weight is negative
 
 
 def frame_to_total(spec: Specification, table: checks.Table | None) -> Frame:
@@ -69,8 +72,13 @@ def plan(spec: Specification, frame: Frame, groups: Groups, joint: bool) -> Requ
         check_steps(stratum.structure, frame, rows, spec.survey.time)
         weights, areas = groups.weights[rows], spec.areas(table)
         totals, design = np.unique(weights.indices), stratum.design.extend(table)
-        tasks.append(Task(label, totals, frame.cells.take(rows), design, weights[:, totals], areas))
-    return Request(groups, groups.weights.T @ np.nan_to_num(frame.counts), tasks, unknown, joint)
+        cells, spread = frame.cells.take(rows), stratum.variance_at(table)
+        tasks.append(Task(label, totals, cells, design, weights[:, totals], areas, spread))
+    observed = groups.weights.T @ np.nan_to_num(frame.counts)
+    is_positive = ((groups.weights < 0).sum(axis=0) == 0) & (
+        np.nanmin(spec.survey.frame.counts) >= 0
+    )
+    return Request(groups, observed, tasks, unknown, joint, is_positive)
 
 
 def _is_panel(cells: Cells) -> bool:
@@ -80,11 +88,12 @@ def _is_panel(cells: Cells) -> bool:
 
 
 def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset:
-    for name in result.keys() - {"observed", "covariance"}:
-        result[name] = result[name].where(groups.label(~unknown))
-    if "covariance" in result:
-        is_known = groups.label_pairs(np.outer(~unknown, ~unknown))
-        result["covariance"] = result["covariance"].where(is_known)
+    for name in result.keys() - {"observed"}:
+        is_pair = name in ("covariance", ERROR)
+        is_known = (
+            groups.label_pairs(np.outer(~unknown, ~unknown)) if is_pair else groups.label(~unknown)
+        )
+        result[name] = result[name].where(is_known)
     return result
 
 

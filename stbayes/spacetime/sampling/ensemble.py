@@ -51,9 +51,10 @@ class Ensemble:
 
     @property
     def own_params(self) -> dict[str, np.ndarray]:
-        """The family's parameters (draws,)."""
+        """The family's parameters, and the slopes of variance= (draws,)."""
         known = self.stratum.fixed | self.draws.nodes
-        return {name: np.resize(known[name], self.size) for name in self.stratum.structure.extra}
+        names = (*self.stratum.structure.extra, *self.stratum.structure.log_sd)
+        return {name: np.resize(known[name], self.size) for name in names}
 
     def values_at(self, node: int) -> dict[str, np.ndarray]:
         return {name: self.draws.nodes[name][node] for name in self.declaration.free}
@@ -108,7 +109,10 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     is_exact = stratum.family.is_latent and sampler.method == "nuts"
     if not declaration.free and not is_exact:
         return ensemble
-    units = {name: unit_of(name, declaration) for name in declaration.columns}
+    units = {
+        name: unit_of(name, declaration)
+        for name in [*declaration.columns, *stratum.structure.log_sd]
+    }
     starts = [
         _site_values(ensemble.on_device, interior_start(stratum, declaration, index) | turn)
         for index in range(default_starts(stratum) // 2 if declaration.free else 0)

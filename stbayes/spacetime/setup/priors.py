@@ -31,6 +31,8 @@ class Scales(NamedTuple):
     angle: float = 90.0
     # The standard deviation of the prior on log total_sd.
     vagueness: float = 1.0
+    # For each slope of the log standard deviation: a first guess, and its unit.
+    log_sd: Mapping[str, tuple[float, float]] = {}
 
     @classmethod
     def of(cls, cells: Cells, variance: float) -> "Scales":
@@ -58,6 +60,8 @@ def default_prior(
         near, far = jnp.log(spread.spacing), jnp.log(spread.extent)
         width = jnp.maximum((far - near) / 3, 1.0)
         return dist.LogNormal((near + far) / 2, width, validate_args=False)
+    if name in structure.log_sd:
+        return dist.Normal(0.0, 2 * scales.log_sd[name][1], validate_args=False)
     if name in structure.extra:
         return structure.extra[name].prior()
     if name == "space_slope":

@@ -14,6 +14,7 @@ from stbayes.covariance.parameters import check_steps
 from stbayes.errors import InputError, quoted
 from stbayes.parameters import by_name
 from stbayes.spacetime.setup.stratum import Settings, Stratum
+from stbayes.spacetime.setup.variance import Learned
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
 from stbayes.tables import checks
@@ -45,6 +46,8 @@ class Specification:
             fixed = self.select(label, "fixed", settings.fixed)
             priors = self.select(label, "priors", settings.priors)
             own = replace(settings, fixed=fixed, priors=priors)
+            if isinstance(settings.variance, Learned):
+                own = replace(own, variance=settings.variance[label])
             with self.naming(label):
                 self.strata[label] = Stratum(frame, rows, self.areas(frame.table.iloc[rows]), own)
 

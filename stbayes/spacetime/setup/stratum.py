@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stbayes.covariance.parameters import check_values
 from stbayes.covariance.structures import VARIANCES, Structure
@@ -14,10 +15,14 @@ from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Design, Formula, check_rank
 from stbayes.geometry.spread import Spread
 from stbayes.parameters import Priors, site_name
+from stbayes.runtime import Params
 from stbayes.solvers.choice import SOLVERS, choose_solver, size_of
+from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.mean import Mean, check_separation
 from stbayes.spacetime.setup.priors import Scales, check_priors
+from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes, scale_at
 from stbayes.survey.frame import Frame
+from stbayes.tables.checks import name_rows
 
 # A latent family's fit factorises a dense matrix several times a step. This many take minutes.
 MOST_COUNTS = 3000
@@ -31,6 +36,8 @@ class Settings:
     solver: str
     fixed: Mapping[str, object]
     priors: Priors
+
+    variance: str | Variance | None = None
 
 
 def choose(arguments: Mapping[str, Any]) -> tuple[Family, Structure]:
@@ -49,23 +56,37 @@ class Stratum:
         self, frame: Frame, rows: np.ndarray, areas: np.ndarray, settings: Settings
     ) -> None:
         self.rows, self.counts, self.areas = rows, frame.counts[rows], areas
-        self.family = settings.family
+        self.family, surveyed = settings.family, frame.table.iloc[rows]
         self.response = response = self.family.link(self.counts, areas)
         self.cells = frame.cells.take(rows)
         self.structure = _structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
         self.is_snapshot = self.structure != settings.structure
+        self.is_empty = not self.counts.any() and bool(np.nansum(abs(frame.counts)))
+        if self.is_empty:
+            settings = _without_variation(settings, frame, areas)
+            self.structure = settings.structure
         self.structure = self.structure.over(Spread.of(self.cells.sites).extent)
+        self.variance = variance = self._variance(settings, surveyed)
+        self.structure = replace(self.structure, log_sd=variance.names if variance else ())
+        self.variance_design = self.variance_at(surveyed)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
         self.fixed = check_values(argument, settings.fixed, self.structure)
         self.solver = choose_solver(self._solver_name(settings.solver), self.structure, self.cells)
         self.cost = self.solver.cost(size_of(self.cells))
-        self.design = Design(settings.formula, frame.table.iloc[rows])
+        self.design = Design(settings.formula, surveyed)
+        self.factors = factors_of(settings.formula, surveyed)
         self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
         self._check_size()
         check_rank(self.design.matrix, self.design.terms)
         self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
-        self.scales = Scales.of(self.cells, self._residual_variance(settings.formula.response))
+        self.scales = self._scales(settings.formula.response)
+        # What the likelihood sees, which differs from the counts only where all of those are zero.
+        self.observed, self.zero_levels = self.counts, list[str]()
+        if self.family.is_discrete and not {*map(site_name, self.design.terms)} & {*self.priors}:
+            self.observed, self.zero_levels = zeros.with_halves(self.counts, areas, self.factors)
+        if self.is_empty and self.family.is_latent:
+            self.observed = zeros.HALF * areas / areas.sum()
         if not self.family.is_linear:
             self.require_covariance(f"the {self.family.name} family")
             # Through exp(), a vaguer prior would let a few draws swamp every total.
@@ -87,11 +108,19 @@ class Stratum:
             return self.mean
         return Mean.of(self.design.matrix, self.design.terms, self.response, terms)
 
+    def variance_at(self, table: pd.DataFrame) -> np.ndarray:
+        """Z (n, r), which has no column without variance=."""
+        return self.variance.design(table) if self.variance else np.zeros((len(table), 0))
+
+    def scale(self, params: Params) -> np.ndarray:
+        """Each surveyed row's standard deviation over the average row's."""
+        return scale_at(self.variance_design, self.structure.log_sd, params)
+
     def check_estimable(self, with_priors: bool) -> None:
         if self.family.is_latent:
             terms, held = self.design.terms, self.priors if with_priors else {}
             flat = [index for index, term in enumerate(terms) if site_name(term) not in held]
-            check_separation(self.design.matrix[:, flat], [terms[i] for i in flat], self.counts)
+            check_separation(self.design.matrix[:, flat], [terms[i] for i in flat], self.observed)
 
     def require_covariance(self, purpose: str) -> None:
         if self.structure.is_intrinsic:
@@ -100,6 +129,38 @@ class Stratum:
                 "needs. It serves REML and WLS fits and their kriging; otherwise use a space_corr "
                 "such as 'exponential'."
             )
+
+    def _variance(self, settings: Settings, surveyed: pd.DataFrame) -> Variance | None:
+        if settings.variance is None or isinstance(settings.variance, Variance):
+            return settings.variance
+        self.require_covariance("variance=")
+        variance = Variance(settings.variance, settings.formula, surveyed)
+        for name, values in factors_of(variance.formula, surveyed).items():
+            levels = pd.Series(self.response).groupby(values.to_numpy(), observed=True)
+            if (
+                not self.family.is_latent
+                and (is_flat := (levels.transform("nunique") < 2).to_numpy()).any()
+            ):
+                raise InputError(
+                    f"The response never varies where '{name}' is "
+                    f"{quoted(values[is_flat].unique())}, on {name_rows(surveyed, is_flat)}, so "
+                    f"variance= has no spread to estimate there. Use strata='{name}', which "
+                    "allows for a stratum of zeros, or merge that level with another."
+                )
+        return variance if variance.names else None
+
+    def _scales(self, name: str) -> Scales:
+        scales = Scales.of(self.cells, self._residual_variance(name))
+        if self.variance is None:
+            return scales
+        residuals = self.response - self.mean.loc
+        slopes = dict(
+            zip(self.variance.names, first_slopes(self.variance_design, residuals), strict=True)
+        )
+        squares = (residuals / self.scale(slopes | self.fixed)) ** 2
+        share = squares.sum() / (residuals @ residuals) if squares.any() else 1
+        sized = {name: (start, self.variance.units[name]) for name, start in slopes.items()}
+        return scales._replace(variance=float(scales.variance * share), log_sd=sized)
 
     def _solver_name(self, asked: str) -> str:
         if not self.family.is_latent:
@@ -164,3 +225,16 @@ def _structure_for(settings: Settings, times: int) -> Structure:
     if set(settings.fixed) >= set(structure.parameters):
         return structure
     return replace(structure, name="spatial", time_corr="exponential")
+
+
+def _without_variation(settings: Settings, frame: Frame, areas: np.ndarray) -> Settings:
+    """A stratum of zeros has nothing to estimate, so its errors are set by rule."""
+    family, formula = (
+        settings.family,
+        Formula(settings.formula.text.partition("~")[0] + "~ 1", frame.table),
+    )
+    fixed = {each.name: each.search_limits[1] for each in family.parameters}
+    fixed["nugget"] = 0 if family.is_latent else zeros.variance(frame.counts, areas)
+    return Settings(
+        formula, family, Structure("independent", others=family.parameters), "auto", fixed, {}
+    )

@@ -1,0 +1,120 @@
+"""What a Gaussian total's kriging variance leaves out, for its calibrated interval."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from stbayes.progress import progress
+from stbayes.runtime import float64, serial_blas
+from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.estimation.plausible import cubature
+from stbayes.spacetime.prediction.kriging import Kriging, Moments
+from stbayes.spacetime.prediction.requests import Request, Task
+from stbayes.spacetime.setup.specification import Label
+from stbayes.totals.intervals import (
+    NORMAL_FREEDOM,
+    Calibration,
+    calibrate,
+    freedom_of,
+    pooled_freedom,
+)
+from stbayes.totals.results import PULL
+
+# Kriging again for each set of parameters is cheap up to these sizes. Beyond, a sample stands in.
+_MOST_SITES, _MOST_TOTALS = 1000, 200
+
+
+@float64
+def calibrated(
+    totals: xr.Dataset, optima: Mapping[Label, Optimum], request: Request, parts: list[Moments]
+) -> xr.Dataset:
+    """`parts` holds each task's kriging at the estimated parameters."""
+    groups, count = request.groups, request.groups.count
+    error, pull = np.zeros((count, count) if request.joint else count), np.zeros(count)
+    variances, freedoms = np.zeros((len(parts), count)), np.zeros((len(parts), 1))
+    with progress("Calibrating", len(parts)) as advance:
+        for index, (task, part) in enumerate(zip(request.tasks, parts, strict=True)):
+            optimum = optima[task.stratum]
+            with serial_blas(not optimum.stratum.cost.threaded):
+                own = _mean_squared_error(optimum, task, part)
+                freedoms[index] = _freedom(optimum)
+                pull[task.totals] += _pull(optimum, task)
+            error[np.ix_(*[task.totals] * error.ndim)] += own
+            variances[index, task.totals] = _diagonal(own)
+            advance(1)
+    freedom = pooled_freedom(variances, freedoms)
+    totals = calibrate(totals, groups, Calibration(error, freedom, request.is_positive))
+    return totals.assign({PULL: groups.label(pull)})
+
+
+def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.ndarray:
+    """Over plausible parameters: the mean kriging variance, plus the prediction's mean shift²."""
+    if len(task.cells.sites) <= _MOST_SITES and len(task.totals) <= _MOST_TOTALS:
+        return _averaged(optimum, Kriging(optimum.stratum, task, fitted.spread.ndim == 2), fitted)
+    sample, chosen = _sample_of(task)
+    kriging = Kriging(optimum.stratum, sample, joint=False)
+    plain = kriging(optimum.conditional, lambda _: None)
+    growth = _averaged(optimum, kriging, plain) / np.maximum(plain.spread, 1e-300)
+    factors = np.full(len(task.totals), np.median(growth))
+    factors[chosen] = growth
+    return fitted.spread * (np.outer(*[factors**0.5] * 2) if fitted.spread.ndim == 2 else factors)
+
+
+def _averaged(optimum: Optimum, kriging: Kriging, fitted: Moments) -> np.ndarray:
+    total, count = np.zeros_like(fitted.spread), 0
+    for given in cubature(optimum):
+        mean, spread = kriging(given, lambda _: None)
+        shift = mean - fitted.mean
+        total += spread + (np.outer(shift, shift) if spread.ndim == 2 else shift**2)
+        count += 1
+    return total / count if count else fitted.spread
+
+
+def _sample_of(task: Task) -> tuple[Task, np.ndarray]:
+    """The task at a random sample of its sites, and which of its totals that keeps."""
+    rng = np.random.default_rng(0)
+    rows = np.flatnonzero(
+        rng.permutation(len(task.cells.sites))[task.cells.site_index] < _MOST_SITES
+    )
+    chosen = np.sort(rng.permutation(np.unique(task.weights[rows].indices))[:_MOST_TOTALS])
+    weights = sparse.csr_array(task.weights[:, chosen])
+    rows = rows[np.diff(weights.indptr)[rows] > 0]
+    design, areas, spread = task.design[rows], task.areas[rows], task.variance_design[rows]
+    return Task(
+        task.stratum, chosen, task.cells.take(rows), design, weights[rows], areas, spread
+    ), chosen
+
+
+def _freedom(optimum: Optimum) -> float:
+    """From the tails of the standardised leave-one-out residuals. Fixed parameters are known."""
+    stratum, given = optimum.stratum, optimum.conditional
+    if not stratum.free:
+        return NORMAL_FREEDOM
+    inverse = given.inverse_diagonal()
+    precision = inverse - np.sum(given.correction**2, axis=1)
+    residuals = given.weights / np.sqrt(np.where(precision > 1e-9 * inverse, precision, np.nan))
+    return freedom_of(residuals)
+
+
+def _pull(optimum: Optimum, task: Task) -> np.ndarray:
+    """How much larger each total is than it would be with a linear trend in the formula.
+
+    With z the time, the trend is z′Py / z′Pz, and kriging misses B′z_u − λ′z_o of each unit of it.
+    """
+    stratum, given = optimum.stratum, optimum.conditional
+    if len(stratum.cells.times) < 2 or not stratum.free:
+        return np.zeros(len(task.totals))
+    seen, rest = (
+        cells.points[:, 2] - stratum.cells.times.mean() for cells in (stratum.cells, task.cells)
+    )
+    information = seen @ given.project(seen[:, None])[:, 0]
+    if information <= 1e-9 * seen @ given.solve(seen[:, None])[:, 0]:
+        return np.zeros(len(task.totals))  # The formula has the trend already.
+    missed = (task.areas * rest) @ task.weights - Kriging(stratum, task, False).predict(given, seen)
+    return -missed * (seen @ given.weights) / information
+
+
+def _diagonal(spread: np.ndarray) -> np.ndarray:
+    return np.diagonal(spread) if spread.ndim == 2 else spread
