@@ -25,6 +25,9 @@ class Gamma(LatentFamily):
     def variance(self, mean: np.ndarray, params: Params, spread: Scalar = 0.0) -> Array:
         return mean**2 * (1 + spread) / params["dispersion"]
 
+    def clumping(self, params: Params) -> Scalar:
+        return 1 / params["dispersion"]
+
     def tails(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
         """log y is a normal plus the log of a gamma. Averaging over the narrower is smoother."""
         shape, sd = float(params["dispersion"]), np.sqrt(surface.variance)

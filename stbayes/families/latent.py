@@ -48,6 +48,10 @@ class LatentFamily(Family):
     def tails(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
         """The chances (3, n) of a response below, at and above each value."""
 
+    def clumping(self, params: Params) -> Scalar:
+        """The squared CV about a large mean."""
+        return 0.0
+
     def residuals(self, values: np.ndarray, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
         return values - surface.lognormal_mean, surface.lognormal_mean
 

@@ -8,7 +8,16 @@ from stbayes.totals.groups import Groups
 
 # A prediction this many times the largest count has left the data behind.
 FAR_ABOVE = 3.0
+TEMPERED_ABOVE = 2.0
 _MOST_IN_TAIL = 0.05
+
+
+def tempered(surface: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """The log of exp(surface), with exp() continued as its tangent above the ceiling.
+
+    Far above every count, the lognormal's tail is an assumption that no data can check.
+    """
+    return np.minimum(surface, ceiling) + np.log1p(np.maximum(surface - ceiling, 0))
 
 
 def heavy_tails(groups: Groups, observed: np.ndarray, unobserved: np.ndarray) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import scipy.optimize
 from numpyro.infer.util import log_density
@@ -151,6 +152,46 @@ def test_checking_a_count_fit(counts, fit):
         fit.model.compare(family=["gaussian", "negative_binomial"])
 
 
+def rare_animal(seed):
+    """241 animals in small groups. 84% of the 400 sites are empty, and 80 are counted."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(2.0 * np.mgrid[:20, :20].reshape(2, -1).T, columns=["x", "y"])
+    near = np.min([np.hypot(table.x - a, table.y - b) for a, b in rng.uniform(0, 38, (6, 2))], 0)
+    truth = rng.binomial(1, np.where(near < 5, 0.5, 0.04)) * rng.geometric(0.28, 400)
+    return table.assign(
+        count=np.where(np.random.default_rng(seed).permutation(400) < 80, truth, np.nan)
+    )
+
+
+@pytest.mark.parametrize(
+    "family", ["poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)]
+)
+def test_the_total_of_a_rare_animal_does_not_explode(family, tmp_path):
+    table = rare_animal(0)
+    sparse = model(table, "count ~ 1", time=None, family=family)
+    found, plain_ml = sparse.fit(draws=500), sparse.fit("ml")
+    total = found.total()
+    assert total["estimate"] == near(400 * table["count"].mean(), rel=0.3)
+    assert total["lower"] < 241 < total["upper"] < 1000
+    assert plain_ml.method == "ml" and plain_ml.params["space_var"] + plain_ml.params["nugget"] > 10
+    found.save(tmp_path / "fit.nc")
+    assert "this fit is by MAP" in stb.load(tmp_path / "fit.nc").notes[0]
+
+
+def test_a_very_clumped_total_has_no_upward_bias():
+    table = pd.DataFrame({"x": np.arange(200), "y": 0})
+    counts = np.random.default_rng(1).negative_binomial(0.2, 0.2 / 8.2, 200)
+    table["count"] = np.where(table["x"] < 40, counts, np.nan)
+    settings = {
+        "covariance": "independent",
+        "solver": "auto",
+        "fixed": {"nugget": 0, "dispersion": 0.2},
+    }
+    found = model(table, "count ~ 1", time=None, family="negative_binomial", **settings).fit()
+    # The mean under a flat prior would be 14% higher.
+    assert found.total()["estimate"] == near(200 * table["count"].mean(), rel=0.03)
+
+
 def test_a_total_that_rests_on_extremes_draws_a_warning(counts, fit):
     far = counts.assign(
         cover=counts["cover"].where(counts["count"].notna() | (counts["t"] < 8), 25)
@@ -175,14 +216,14 @@ def test_the_lognormal_total_has_no_back_transformation_bias():
     assert total["se"] == pytest.approx((means @ np.expm1(spread) @ means) ** 0.5, rel=0.03)
 
 
-def test_a_level_with_only_zeros_needs_a_prior(counts):
+def test_a_level_with_only_zeros_takes_a_prior(counts):
     empty = counts.assign(count=counts["count"] * (counts["zone"] == "east"))
     settings = {"formula": "count ~ zone", "fixed": CLUMPED, **NB}
-    with pytest.raises(stb.InputError, match=r"zero where 'zone\[T.west\]'"):
-        model(empty, **settings).fit()
     found = model(empty, priors={"zone[T.west]": dist.Normal(0, 2)}, **settings).fit("map")
     west = found.total(by="zone").sel(zone="west")
     assert 0 < west["estimate"] < 5 and west["lower"] == 0
+    with pytest.raises(stb.InputError, match=r"zero where 'zone\[T.west\]'"):
+        found.model.fit("ml")
 
 
 @pytest.mark.parametrize(

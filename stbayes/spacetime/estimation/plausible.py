@@ -32,7 +32,7 @@ _WIDEST = 2.0
 _REJECTED = 1e-3
 _TRIES, _SWEEPS = 4, 30
 # The cubature needs only the Gaussian's first two moments, which short chains give well enough.
-_CHAINS, _SHORT_SWEEPS, _LEAST_SETS = 128, 6, 4
+_CHAINS, _SHORT_SWEEPS, _LEAST_SETS = 256, 6, 4
 
 
 class ParameterSet(NamedTuple):
@@ -50,7 +50,9 @@ def is_uncertain(optimum: Optimum) -> bool:
 @float64
 def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> list[ParameterSet]:
     """Random sets. The Gaussian's tails are lighter than the likelihood's, which tames exp()."""
-    estimate = ParameterSet(optimum.values, optimum.conditional.solution.working)
+    # ML's working data take β as known, so they lack the skew that comes of integrating it out.
+    working = None if optimum.objective.method == "ml" else optimum.conditional.solution.working
+    estimate = ParameterSet(optimum.values, working)
     cost, sets = optimum.stratum.cost, list[ParameterSet]()
     with progress("Drawing parameters", count) as advance, serial_blas(not cost.threaded):
         if (around := _Neighbourhood.of(optimum)) is None:
@@ -69,17 +71,22 @@ def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> li
 
 
 def cubature(optimum: Optimum) -> Iterator[Conditional]:
-    """A few sets with the Gaussian's mean and covariance, for averaging a smooth function."""
+    """A few sets with the right mean and covariance, for averaging a smooth function."""
     if (around := _Neighbourhood.of(optimum)) is None:
         return
     moves = around.moves(_CHAINS, np.random.default_rng(0), _SHORT_SWEEPS)
+    # The few times say little of their variances, so the prior on those counts. One that is flat on
+    # a variance would keep it too far from zero. These weights make it flat on the square root.
+    in_time = np.flatnonzero(np.isin(optimum.stratum.free, ("time_var", "time_nugget")))
+    sizes = (moves + around.point.position[: moves.shape[1]])[:, in_time]
+    weights = np.prod(sizes + 0.02 * sizes.mean(axis=0) + 1e-100, axis=1) ** -0.5
     size, sd = moves.shape[1], np.maximum(moves.std(axis=0), 1e-300)
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((moves / sd).T)))
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((moves / sd).T, aweights=weights)))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T * sd
     # Cosines have no mean, are orthogonal, and keep each coordinate within √2 of its deviations.
     count = max(size + 1, _LEAST_SETS)
     angles = np.outer(np.arange(count) + 0.5, np.arange(1, size + 1)) * math.pi / count
-    for move in moves.mean(axis=0) + math.sqrt(2) * np.cos(angles) @ root:
+    for move in np.average(moves, 0, weights) + math.sqrt(2) * np.cos(angles) @ root:
         for found in around.visit(move):
             yield optimum.condition(*found)
 

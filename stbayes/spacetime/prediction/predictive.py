@@ -1,6 +1,7 @@
 """Totals from draws of the unsurveyed cells: for posteriors, and for fits with a log link."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,11 +21,19 @@ from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import can_draw, check_can_draw
 from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.cells import Cells
+from stbayes.totals import intervals
 from stbayes.totals.groups import MOST_JOINT
 from stbayes.totals.results import from_draws
-from stbayes.totals.tails import FAR_ABOVE, heavy_tails
+from stbayes.totals.tails import FAR_ABOVE, TEMPERED_ABOVE, heavy_tails, tempered
+
+
+class _Surfaces(NamedTuple):
+    values: np.ndarray  # draws (n_u, draws) of the Gaussian surface
+    places: np.ndarray  # each cell's among those that were drawn
+    coefficients: np.ndarray  # (draws, p)
 
 
 class Predictive:
@@ -49,20 +58,27 @@ class Predictive:
         groups, observed, tasks, _, joint, _ = request
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
-        wild = np.zeros(groups.count)
-        for task in tasks:
+        wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
+        for index, task in enumerate(tasks):
             if self._spec.family.is_linear:
-                draws[:, task.totals] += self._linear(task, joint)
+                draws[:, task.totals] += (part := self._linear(task, joint))
+                variances[index, task.totals] = part.var(axis=0)
                 continue
             values = self._responses(task)
             draws[:, task.totals] += (task.weights.T @ values).T
             stratum, means = self._spec.strata[task.stratum], values.mean(axis=1)
-            is_wild = means / task.areas > FAR_ABOVE * (stratum.counts / stratum.areas).max()
+            is_wild = means / task.areas > FAR_ABOVE * _densest(stratum)
             wild[task.totals] += abs(task.weights).T @ (means * is_wild)
 
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         totals = from_draws(groups.label(observed), unobserved, level, joint)
+        if interval == "normal":
+            totals = intervals.as_normal(totals)
+        elif self._spec.family.is_linear and interval == "calibrated":
+            totals = self._calibrated(totals, request, variances)
+        elif self._spec.family.is_linear and interval is None:
+            totals = intervals.above_observed(totals, groups.label(request.is_positive))
         if not self._spec.family.is_linear:
             doubts = list(heavy_tails(groups, observed, draws)) if joint else []
             if (is_driven := wild > 0.1 * (abs(observed) + abs(draws).mean(axis=0))).any():
@@ -76,11 +92,34 @@ class Predictive:
                 totals.attrs["warning"] = " ".join(doubts)
         return totals if joint else totals.drop_dims(["chain", "draw"])
 
+    def _calibrated(
+        self, totals: xr.Dataset, request: Request, variances: np.ndarray
+    ) -> xr.Dataset:
+        """The draws allow for the parameters already, but not for skew or for heavy tails."""
+        freedoms = np.full((2, len(request.tasks), 1), intervals.NORMAL_FREEDOM)
+        for index, task in enumerate(request.tasks):
+            stratum, slopes = (
+                self._spec.strata[task.stratum],
+                self._ensembles[task.stratum].own_params,
+            )
+            if stratum.free:
+                scale = stratum.scale({name: np.median(draws) for name, draws in slopes.items()})
+                freedoms[:, index, 0] = intervals.freedoms_of(
+                    (stratum.response - stratum.mean.loc) / scale
+                )
+        freedom, error = (
+            intervals.pooled_freedom(variances, freedoms),
+            totals["se"].values.ravel() ** 2,
+        )
+        return intervals.calibrate(
+            totals, request.groups, intervals.Calibration(error, freedom, request.is_positive)
+        )
+
     def _linear(self, task: Task, joint: bool) -> np.ndarray:
         """Draws (draws, k) of Gaussian totals."""
         ensemble = self._ensembles[task.stratum]
         if _can_draw(ensemble, task.cells):
-            return (task.weights.T @ (task.areas[:, None] * self._surfaces(task)[0])).T
+            return (task.weights.T @ (task.areas[:, None] * self._surfaces(task).values)).T
         request = np.hstack([task.cells.points.ravel(), task.weights.data, task.weights.indices])
         return _draw_totals(ensemble, task, joint, request)
 
@@ -92,15 +131,21 @@ class Predictive:
             surfaces = _draw_totals(ensemble, each, True, task.cells.points).T
             return family.mean(surfaces, task.areas[:, None])
         check_can_draw(ensemble.stratum, task.cells, ensemble.size, ensemble.draws.count)
-        (values, places), params = self._surfaces(task), ensemble.own_params
+        (values, places, coefficients), params = self._surfaces(task), ensemble.own_params
+        stratum, densest = ensemble.stratum, _densest(ensemble.stratum)
+        highest = (np.unique(stratum.design.matrix, axis=0) @ coefficients.T).max(axis=0)
         for row, place in enumerate(places):
             # A generator for each cell gives it the same draws whichever others are asked for.
             rng = np.random.default_rng([*ensemble.entropy, int(place)])
+            if family.is_latent:
+                # What the covariates extrapolate to is left alone, and is warned of.
+                beyond = np.maximum(coefficients @ task.design[row] - highest, 0)
+                surface = values[row] - min(task.design[row] @ ensemble.bias @ task.design[row], 1)
+                values[row] = tempered(surface, math.log(TEMPERED_ABOVE * densest) + beyond)
             values[row] = family.draw(rng, family.mean(values[row], task.areas[row]), params)
         return values
 
-    def _surfaces(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
-        """Draws (n_u, draws) of the Gaussian surface, and each cell's place among those drawn."""
+    def _surfaces(self, task: Task) -> _Surfaces:
         own, coefficients, errors = self.own_field(task.stratum)
         ensemble, places = self._ensembles[task.stratum], own.locate(task.cells)
         position = places
@@ -110,7 +155,12 @@ class Predictive:
         errors = errors.T[position]
         if slopes := ensemble.stratum.structure.log_sd:
             errors *= scale_at(task.variance_design, slopes, ensemble.own_params)
-        return task.design @ coefficients.T + errors, places
+        return _Surfaces(task.design @ coefficients.T + errors, places, coefficients)
+
+
+def _densest(stratum: Stratum) -> float:
+    """The highest density that was seen, and at least that of one animal in a stratum of zeros."""
+    return float((stratum.counts / stratum.areas).max()) or 1 / stratum.areas.mean()
 
 
 def _can_draw(ensemble: Ensemble, cells: Cells) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from stbayes.families.latent import LatentFamily
 from stbayes.inference.sampling import Draws, Sampler, draw_posterior
 from stbayes.inference.target import Target
 from stbayes.parameters import site_name
@@ -43,10 +44,13 @@ class Ensemble:
         sampler: Sampler,
         number: int,
         working: Sequence[Working | None] = (None,),
+        bias: np.ndarray | None = None,
     ) -> None:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
         self.declaration, self.draws, self._working = declaration, draws, working
         self.mean, self.entropy = stratum.mean_for(declaration.columns), (int(sampler.seed), number)
+        # B, such that draws of the mean at covariates x run high by exp(x′Bx).
+        self.bias = np.zeros((len(stratum.design.terms),) * 2) if bias is None else bias
         self.on_device: Declaration = jax.device_put(declaration)
 
     @property
@@ -148,4 +152,18 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ens
     drawn = given.coefficients + (scores - scores.mean(axis=0)) @ given.root.T
     nodes |= dict(zip(map(site_name, stratum.design.terms), drawn.T, strict=True))
     working = [each.working for each in sets]
-    return Ensemble(stratum, declaration, Draws(nodes, count), sampler, number, working)
+    return Ensemble(
+        stratum, declaration, Draws(nodes, count), sampler, number, working, _bias(optimum)
+    )
+
+
+def _bias(optimum: Optimum) -> np.ndarray | None:
+    """A flat prior on the log mean of n clumped values raises the mean by a share of 1 / nk.
+
+    With covariates, a row's leverage takes the place of 1 / n.
+    """
+    family, design = optimum.stratum.family, optimum.stratum.design.matrix
+    if not isinstance(family, LatentFamily):
+        return None
+    root = np.linalg.inv(np.linalg.qr(design, mode="r"))
+    return float(family.clumping(optimum.params)) * root @ root.T
