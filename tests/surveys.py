@@ -34,6 +34,8 @@ TIMES = (0, 1, 2, 4, 5, 8)
 
 MOOSE_COLUMNS = {"x": "xcoords", "y": "ycoords", "time": "Surveyyear"}
 MOOSE_FORMULA = "totalmoosena ~ strat_origin"
+# The paper's model gives both strata one variance, and is rightly warned of for that.
+pools_strata = pytest.mark.filterwarnings("ignore:The residuals differ in spread by 'strat")
 
 
 def simulate(seed=0, sites=16, times=TIMES, missing=20, lattice=False, params=PRODUCT_SUM):

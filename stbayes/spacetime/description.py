@@ -61,7 +61,8 @@ def methods(
 ) -> Methods:
     """A posterior has no `optima`."""
     frame, family = spec.survey.frame, spec.family
-    structure = next(iter(spec.strata.values())).structure
+    variance = next((s.variance.text.strip("~ ") for s in spec.strata.values() if s.variance), "")
+    structure = next(each for each in spec.strata.values() if not each.is_empty).structure
     errors = f"a {structure.name.replace('_', '-')} covariance, {structure.space_corr} in space"
     errors += f" and {structure.time_corr} in time (Dumelle et al. 2021)"
     if structure.name in ("independent", "spatial"):
@@ -73,6 +74,7 @@ def methods(
         f"{frame.surveyed.sum():,} were surveyed. We fitted the {kind} mixed model "
         f"{spec.formula.text}, with {errors}"
         + ", allowing for anisotropy" * structure.anisotropy
+        + f", with the log standard deviation linear in {variance}" * bool(variance)
         + f", for each unit of {spec.area}" * (spec.area is not None)
         + f", separately for each {spec.strata_column}" * (spec.strata_column is not None)
         + "."
@@ -80,11 +82,16 @@ def methods(
     how, ends = "finite-population block kriging", "normal"
     if "median" in totals:
         how, ends = "the mean of predictive draws", "equal-tailed"
-    known = ""
+    ends, known = totals.attrs.get("interval", ends), ""
     if optima:
         known = ", and take the covariance parameters as known"
-        if any(map(is_uncertain, optima.values())):
+        if any(map(is_uncertain, optima.values())) and (ends != "normal" or "median" in totals):
             known = ", and allow for the uncertainty of the covariance parameters"
+    if ends == "calibrated":
+        known += (
+            ". They use Student's t for the residuals' kurtosis and, for a response that is not "
+            "negative, the log scale of the unsurveyed part"
+        )
     paragraph = (
         f"{model} {estimation} Each total is what was counted plus a prediction of the rest by "
         f"{how} (Higham et al. 2023). Intervals are {ends} at {100 * totals.attrs['level']:g}%"
@@ -150,6 +157,7 @@ def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:
     named = {"independent": "", "spatial": f", {structure.space_corr}"}
     correlations = named.get(structure.name, f", {both}")
     correlations += ", anisotropic" * structure.anisotropy
+    correlations += f", with variance {stratum.variance.text}" if stratum.variance else ""
     size = f"{len(stratum.rows):,} observations at {sites:,} sites{when}."
     how = f"Covariance: {structure.name}{correlations}. Solver: {stratum.solver.name}."
     return spec.in_stratum(label, f"{size}\n{how}")

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.errors import check_choice
+from stbayes.errors import check_choice, warn
 from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.output.contents import Chart, Contents, estimation
@@ -41,18 +41,21 @@ if TYPE_CHECKING:
 class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     """The result of `SpaceTimeModel.fit`.
 
-    Gaussian totals take the covariance parameters as known. Those of a family with a log link come
-    from draws, which allow for the parameters' uncertainty unless the fit is by WLS.
+    A Gaussian total's `se` takes the covariance parameters as known. Its interval, and the draws of
+    a family with a log link, allow for their uncertainty unless the fit is by WLS.
 
     With `strata`, the parameters and coefficients gain that column as a dimension, and are NaN
     where a stratum's model has no such term.
     """
 
     def __init__(
-        self, model: Model, method: str, optima: dict[Label, Optimum], sampler: Sampler
+        self, model: Model, method: str, optima: dict[Label, Optimum], reason: str, sampler: Sampler
     ) -> None:
-        self.optima, self._sampler = optima, sampler
+        self.optima, self._reason, self._sampler = optima, reason, sampler
+        self._doubts = health.doubts(model.spec)
         super().__init__(model, method)
+        for doubt in self._doubts:
+            warn(doubt)
 
     @property
     def params(self) -> xr.Dataset:
@@ -92,7 +95,13 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     @functools.cached_property
     def _notes(self) -> list[str]:
         """In plain words: a failure to converge, boundaries, and parameters not identified."""
-        return self.spec.gather({label: health.notes(each) for label, each in self.optima.items()})
+        own = self.spec.gather({label: health.notes(each) for label, each in self.optima.items()})
+        return [
+            *self._doubts,
+            *filter(None, [self._reason]),
+            *own,
+            *health.unsurveyed_levels(self.spec),
+        ]
 
     def anova(self) -> xr.Dataset:
         """`chi2`, `df` and `p_value` of a joint Wald test for each `term`, given all the others."""
@@ -203,14 +212,21 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
 
     def _state(self) -> dict[str, object]:
         strata = [optimum.state for optimum in self.optima.values()]
-        return {"method": self.method, "sampler": asdict(self._sampler), "strata": strata}
+        state: dict[str, object] = {
+            "method": self.method,
+            "sampler": asdict(self._sampler),
+            "strata": strata,
+        }
+        return {**state, "reason": self._reason} if self._reason else state
 
     @classmethod
     @float64
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
         pairs = zip(model.spec.strata.items(), state["strata"], strict=True)
         optima = {label: Optimum(s, state["method"], saved=saved) for (label, s), saved in pairs}
-        return cls(model, state["method"], optima, Sampler(**state["sampler"]))
+        return cls(
+            model, state["method"], optima, state.get("reason", ""), Sampler(**state["sampler"])
+        )
 
     @functools.cached_property
     def _predictive(self) -> Predictive:
@@ -236,7 +252,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
 
     @property
     def _caveat(self) -> str:
-        return "" if self.converged else health.NOT_CONVERGED
+        return " ".join([health.NOT_CONVERGED] * (not self.converged) + self._doubts)
 
     def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         if not self.spec.family.is_linear:

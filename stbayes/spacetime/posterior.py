@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import listing
+from stbayes.errors import listing, warn
 from stbayes.inference.sampling import Draws, Sampler
 from stbayes.output.contents import Contents, estimation
 from stbayes.output.tables import how_sampled
@@ -41,7 +41,10 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     def __init__(self, model: Model, sampler: Sampler, ensembles: dict[Label, Ensemble]) -> None:
         self._sampler, self._ensembles = sampler, ensembles
         self._predictive = Predictive(model.spec, sampler, ensembles)
+        self._doubts = health.doubts(model.spec)
         super().__init__(model, sampler.method)
+        for doubt in self._doubts:
+            warn(doubt)
 
     @property
     def draws(self) -> xr.Dataset:
@@ -68,6 +71,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         """In plain words: anything wrong with the draws, and what to try."""
         snapshots = (label for label, stratum in self.spec.strata.items() if stratum.is_snapshot)
         notes = self._problems + [self.spec.in_stratum(n, health.SINGLE_TIME) for n in snapshots]
+        notes += self._doubts + health.unsurveyed_levels(self.spec)
         return notes + [APPROXIMATE] * (self.method == "laplace") + self._prior_sensitivity()
 
     def to_arviz(self) -> Any:
@@ -117,7 +121,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
 
     @property
     def _caveat(self) -> str:
-        return " ".join(self._problems + [APPROXIMATE] * (self.method == "laplace"))
+        return " ".join(self._problems + self._doubts + [APPROXIMATE] * (self.method == "laplace"))
 
     def _prior_sensitivity(self) -> list[str]:
         notes, times = [], len(self.spec.survey.frame.cells.times)

@@ -6,7 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing
-from stbayes.totals.results import SUMMARIES, check_totals
+from stbayes.totals.intervals import NORMAL_FREEDOM
+from stbayes.totals.results import ERROR, FREEDOM, PULL, SUMMARIES, check_totals
 
 
 def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
@@ -26,7 +27,9 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     _check_alike(levels, "have different levels", "Give each the same level=")
     quantities = {name: result.attrs.get("quantity", "total") for name, result in totals.items()}
     _check_alike(quantities, "are different quantities", "Compare like with like")
-    wanted = (*SUMMARIES, "surveyed", "covariance")
+    if any(ERROR in result for result in totals.values()):
+        totals = {name: _as_if_calibrated(result) for name, result in totals.items()}
+    wanted = (*SUMMARIES, "surveyed", "covariance", ERROR, FREEDOM, PULL)
     shared = [name for name in wanted if all(name in result for result in totals.values())]
     joined = xr.concat(
         [result[shared] for result in totals.values()],
@@ -38,6 +41,14 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     )
     joined.attrs.pop("method", None)
     return joined
+
+
+def _as_if_calibrated(totals: xr.Dataset) -> xr.Dataset:
+    """So that each method's differences and ratios keep their own kind of interval."""
+    if ERROR in totals or "covariance" not in totals:
+        return totals
+    zero = xr.zeros_like(totals["estimate"])
+    return totals.assign({ERROR: totals["covariance"], FREEDOM: zero + NORMAL_FREEDOM, PULL: zero})
 
 
 def _check_alike(traits: Mapping[str, object], cause: str, cure: str) -> None:

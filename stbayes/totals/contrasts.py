@@ -2,13 +2,48 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted, warn
-from stbayes.totals.results import critical_value, from_draws, from_moments, is_result, twin
+from stbayes.totals.intervals import t_value
+from stbayes.totals.results import (
+    ERROR,
+    FREEDOM,
+    PULL,
+    critical_value,
+    from_draws,
+    from_moments,
+    is_result,
+    twin,
+)
+
+_Labels = dict[Hashable, object]
+
+
+class _Pair(NamedTuple):
+    """Two totals, over whatever dimensions are left, with the moments of their errors."""
+
+    a: xr.Dataset
+    b: xr.Dataset
+    moments: dict[str, tuple[xr.DataArray, xr.DataArray, xr.DataArray]]  # aa, ab and bb
+
+    def variance(self, slope: xr.DataArray | float, of: str = "covariance") -> xr.DataArray:
+        """Of a − slope × b."""
+        aa, ab, bb = self.moments[of]
+        return (aa - 2 * slope * ab + slope**2 * bb).clip(min=0)
+
+    @property
+    def for_interval(self) -> str:
+        return ERROR if ERROR in self.moments else "covariance"
+
+    def quantile(self, level: float) -> xr.DataArray:
+        if FREEDOM not in self.a:
+            return xr.full_like(self.a["estimate"], critical_value(level))
+        return xr.apply_ufunc(t_value, np.minimum(self.a[FREEDOM], self.b[FREEDOM]), level)
 
 
 def difference(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
@@ -19,68 +54,90 @@ def difference(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
         first, second: Labels such as 2020 or, where there are several dimensions, dictionaries
             such as {"year": 2020}. A dimension that they leave out stays in the result.
     """
-    a, b, between = _pair(totals, first, second)
+    a, b, _ = pair = _pair(totals, first, second)
     level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
     if "draws" in totals:
-        result = from_draws(zero, a["draws"] - b["draws"], level, joint=False)
-    else:
-        variance = a["se"] ** 2 + b["se"] ** 2 - 2 * between
-        result = from_moments(zero, a["estimate"] - b["estimate"], variance, level)
-    return _finish(result, totals)
+        return _finish(from_draws(zero, a["draws"] - b["draws"], level, joint=False), totals)
+    estimate = a["estimate"] - b["estimate"]
+    result = from_moments(zero, estimate, pair.variance(1), level)
+    margin = pair.quantile(level) * np.sqrt(pair.variance(1, pair.for_interval))
+    result = result.assign(lower=estimate - margin, upper=estimate + margin)
+    return _finish(_with_pull(result, a[PULL] - b[PULL]) if PULL in a else result, totals)
 
 
 def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     """The first total divided by the second. The arguments are those of `difference`.
 
     A posterior's ratio comes from its draws. Otherwise the standard error is the delta method's
-    and the interval is Fieller's.
+    and the interval is Fieller's, calibrated if the totals' intervals are.
     """
-    a, b, between = _pair(totals, first, second)
+    a, b, _ = pair = _pair(totals, first, second)
     level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
     if (b["estimate"] == 0).any():
         raise InputError(f"The total for {second!r} is zero, so there is no ratio to it.")
-    if (is_vague := (b["lower"] <= 0) & (b["upper"] >= 0)).any():
+    (_, between, below), q2 = pair.moments[pair.for_interval], pair.quantile(level) ** 2
+    is_vague = (b["lower"] <= 0) & (b["upper"] >= 0)
+    if (is_vague := is_vague if "draws" in totals else q2 * below >= b["estimate"] ** 2).any():
         warn(
-            f"The interval of the total for {second!r} includes zero, so the ratio is unbounded "
-            "and its standard error means little. Use stb.difference instead."
+            f"A symmetric interval of the total for {second!r} includes zero, so the ratio is "
+            "unbounded and its standard error means little. Use stb.difference instead."
         )
     if "draws" in totals:
         return _finish(from_draws(zero, a["draws"] / b["draws"], level, joint=False), totals)
 
     estimate = a["estimate"] / b["estimate"]
-    spread = a["se"] ** 2 - 2 * estimate * between + (estimate * b["se"]) ** 2
-    result = from_moments(zero, estimate, spread / b["estimate"] ** 2, level)
-    # Fieller: the ratios ρ at which a − ρb is within z standard errors of zero. Writing
-    # ρ = estimate + d gives (1 − g) d² − 2 tilt d − z² variance = 0.
-    z2 = critical_value(level) ** 2
-    g = (z2 * (b["se"] / b["estimate"]) ** 2).where(~is_vague, 0)
-    tilt = z2 * (estimate * b["se"] ** 2 - between) / b["estimate"] ** 2
-    reach = np.sqrt(tilt**2 + (1 - g) * z2 * result["se"] ** 2)
+    result = from_moments(zero, estimate, pair.variance(estimate) / b["estimate"] ** 2, level)
+    # Fieller: the ratios ρ at which a − ρb is within q standard errors of zero. Writing
+    # ρ = estimate + d gives (1 − g) d² − 2 tilt d − q² variance = 0.
+    scale = q2 / b["estimate"] ** 2
+    g, tilt = (scale * below).where(~is_vague, 0), scale * (estimate * below - between)
+    reach = np.sqrt(tilt**2 + (1 - g) * scale * pair.variance(estimate, pair.for_interval))
     result["lower"] = (estimate + (tilt - reach) / (1 - g)).where(~is_vague, -math.inf)
     result["upper"] = (estimate + (tilt + reach) / (1 - g)).where(~is_vague, math.inf)
+    if PULL in a:
+        result = _with_pull(result, (a[PULL] - estimate * b[PULL]) / b["estimate"])
+        is_positive = (a["lower"] >= 0) & (b["lower"] >= 0)
+        result["lower"] = result["lower"].where(~is_positive | (result["lower"] > 0), 0)
     return _finish(result, totals)
 
 
-def _pair(
-    totals: xr.Dataset, first: object, second: object
-) -> tuple[xr.Dataset, xr.Dataset, xr.DataArray]:
-    """The two totals and their covariance, over whatever dimensions are left."""
+def _with_pull(change: xr.Dataset, pull: xr.DataArray) -> xr.Dataset:
+    """Other times pull a steady change toward none, so one limit moves out to allow for that."""
+    limits = {
+        "lower": change["lower"] - pull.clip(min=0),
+        "upper": change["upper"] - pull.clip(max=0),
+    }
+    return change.assign(limits)
+
+
+def _pair(totals: xr.Dataset, first: object, second: object) -> _Pair:
     if not is_result(totals, "covariance"):
         raise InputError("totals must be a result of total() or mean(), with its covariance.")
     one, other = _labels(totals, first), _labels(totals, second)
     if one.keys() != other.keys():
         raise InputError(f"{first!r} and {second!r} must name the same dimensions.")
-    between = totals["covariance"].sel(one, drop=True)
-    between = between.sel({twin(name): label for name, label in other.items()}, drop=True)
-    # Along any other grouping, including one already selected from, each label meets itself.
-    same = {twin(name): between[name] for name in between.coords if twin(name) in between.dims}
-    between = between.sel(same).drop_vars(list(same))
-    summaries = totals.drop_vars("covariance")
+    pairs, names = (
+        ((one, one), (one, other), (other, other)),
+        [n for n in ("covariance", ERROR) if n in totals],
+    )
+    moments = {}
+    for name in names:
+        aa, ab, bb = (_entry(totals[name], *pair) for pair in pairs)
+        moments[name] = (aa, ab, bb)
+    summaries = totals.drop_vars(names)
     summaries = summaries.drop_dims([twin(n) for n in totals.coords if twin(n) in summaries.dims])
-    return summaries.sel(one, drop=True), summaries.sel(other, drop=True), between
+    return _Pair(summaries.sel(one, drop=True), summaries.sel(other, drop=True), moments)
 
 
-def _labels(totals: xr.Dataset, labels: object) -> dict[Hashable, object]:
+def _entry(matrix: xr.DataArray, row: _Labels, column: _Labels) -> xr.DataArray:
+    entry = matrix.sel(row, drop=True)
+    entry = entry.sel({twin(name): label for name, label in column.items()}, drop=True)
+    # Along any other grouping, including one already selected from, each label meets itself.
+    same = {twin(name): entry[name] for name in entry.coords if twin(name) in entry.dims}
+    return entry.sel(same).drop_vars(list(same))
+
+
+def _labels(totals: xr.Dataset, labels: object) -> _Labels:
     dimensions = [name for name in totals["estimate"].dims if name != "method"]
     if not isinstance(labels, Mapping):
         if len(dimensions) != 1:

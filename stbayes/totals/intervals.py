@@ -4,59 +4,90 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import ERROR, FREEDOM
+from stbayes.totals.results import ERROR, FREEDOM, PULL, critical_value
 
 INTERVALS = ("calibrated", "normal")
 # Beyond this, Student's t is the normal.
 NORMAL_FREEDOM = 1e9
 # n zeros put a Poisson rate's 95% upper limit at 3 / n. This is that 3 over the normal's 1.645.
 _ZEROS = 1.82
+_SIDES = np.array([[-1], [1]])
 
 
 class Calibration(NamedTuple):
     """For the unobserved parts of k totals."""
 
     error: np.ndarray  # their mean squared errors (k,), or the whole matrix (k, k)
-    freedom: np.ndarray  # (k,): the degrees of freedom of those
+    freedom: np.ndarray  # (2, k): the degrees of freedom for the lower and for the upper limit
     is_positive: np.ndarray  # (k,): whether they cannot be negative
+    pull: np.ndarray | None = None  # (k,): how far other times have pulled them
 
 
 def calibrate(totals: xr.Dataset, groups: Groups, calibration: Calibration) -> xr.Dataset:
     """The totals with new limits, and with what `difference` and `ratio` need for theirs."""
-    error, freedom, is_positive = calibration
+    error, freedom, is_positive, pull = calibration
+    freedom = np.broadcast_to(freedom, (2, groups.count))
+    pull = np.zeros(groups.count) if pull is None else pull
     observed, estimate = (totals[name].values.ravel() for name in ("observed", "estimate"))
-    spread = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0))
-    quantile, rest = t_value(freedom, totals.attrs["level"]), estimate - observed
-    symmetric = rest + np.outer([-1, 1], quantile * spread)
+    spread = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0) + pull**2)
+    quantiles, rest = t_value(freedom, totals.attrs["level"]), estimate - observed
+    symmetric = rest + _SIDES * quantiles[0] * spread
     lower, upper = observed + np.where(
-        is_positive, _on_log_scale(rest, spread, quantile), symmetric
+        is_positive, _on_log_scale(rest, spread, quantiles), symmetric
     )
     totals = totals.assign(lower=groups.label(lower), upper=groups.label(upper))
     if error.ndim == 2:
-        totals = totals.assign({ERROR: groups.label_pairs(error), FREEDOM: groups.label(freedom)})
+        totals[ERROR] = groups.label_pairs(error)
+        totals = totals.assign({FREEDOM: groups.label(freedom[0]), PULL: groups.label(pull)})
     return totals.assign_attrs(interval="calibrated")
 
 
-def t_value(freedom: np.ndarray, level: float) -> np.ndarray:
+def as_normal(totals: xr.Dataset) -> xr.Dataset:
+    margin = critical_value(totals.attrs["level"]) * totals["se"]
+    limits = {"lower": totals["estimate"] - margin, "upper": totals["estimate"] + margin}
+    return totals.assign(limits).assign_attrs(interval="normal")
+
+
+def above_observed(totals: xr.Dataset, is_positive: xr.DataArray) -> xr.Dataset:
+    """Gaussian draws can fall below what was counted, where the total cannot."""
+    floor = totals["observed"].where(is_positive, -np.inf)
+    return totals.assign({name: np.maximum(totals[name], floor) for name in ("lower", "upper")})
+
+
+def t_value(freedom: ArrayLike, level: float) -> np.ndarray:
     return stdtrit(freedom, (1 + level) / 2)
 
 
-def freedom_of(residuals: np.ndarray, coefficients: int = 1) -> float:
-    """A variance from n values of kurtosis κ is as precise as a χ² on 2n / (κ − 1) degrees."""
-    squares = residuals[~np.isnan(residuals)] ** 2
-    most = max(len(squares) - coefficients, 1)
-    excess = squares.var() / squares.mean() ** 2 if squares.any() else 0
-    return float(min(max(2 * len(squares) / max(excess, 1e-9), 2), most))
+def freedom_of(residuals: np.ndarray, without: int = 0) -> float:
+    """A variance from n values of kurtosis κ is as precise as a χ² on 2n / (κ − 1) degrees.
+
+    κ is taken `without` that many of the largest.
+    """
+    every = np.sort(residuals[~np.isnan(residuals)] ** 2)
+    squares = every[: len(every) - without]
+    excess = squares.var() / squares.mean() ** 2 if squares.any() else np.inf
+    return float(min(max(2 * len(squares) / max(excess, 1e-9), 2), max(len(every) - 1, 1)))
+
+
+def freedoms_of(residuals: np.ndarray) -> np.ndarray:
+    """For the lower and for the upper limit.
+
+    The largest value has raised the estimate and its error already, so it casts doubt on the lower
+    limit alone.
+    """
+    lower = freedom_of(residuals)
+    return np.array([lower, max(lower, freedom_of(residuals, without=1))])
 
 
 def pooled_freedom(variances: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
-    """Satterthwaite's, for sums (k,) of independent variances (m, k)."""
+    """Satterthwaite's (2, k), for sums of independent variances (m, k) with freedoms (2, m, k)."""
     total = variances.sum(axis=0)
     shares = variances / np.where(total > 0, total, 1)
-    return 1 / np.maximum(np.sum(shares**2 / freedoms, axis=0), 1 / NORMAL_FREEDOM)
+    return 1 / np.maximum(np.sum(shares**2 / freedoms, axis=-2), 1 / NORMAL_FREEDOM)
 
 
 def variance_of_zeros(every_count: np.ndarray, zeros: int) -> float:
@@ -69,10 +100,10 @@ def variance_of_zeros(every_count: np.ndarray, zeros: int) -> float:
     return float((_ZEROS * (np.quantile(sizes, 0.25) if len(sizes) else 1)) ** 2 / zeros)
 
 
-def _on_log_scale(rest: np.ndarray, spread: np.ndarray, quantile: np.ndarray) -> np.ndarray:
-    """The limits (2, k) of a positive amount, given an unbiased lognormal estimate of it."""
+def _on_log_scale(rest: np.ndarray, spread: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+    """The limits (2, k) of a positive amount, on the scale of its log."""
     rest = np.maximum(rest, 0)
     variance = np.log1p((spread / np.maximum(rest, 1e-9 * spread + 1e-300)) ** 2)
-    lower, upper = rest * np.exp(np.outer([-1, 1], quantile * np.sqrt(variance)))
+    lower, upper = rest * np.exp(_SIDES * quantiles * np.sqrt(variance))
     # As the estimate nears zero, the lognormal's upper limit would follow it down.
-    return np.array([lower, np.maximum(upper, rest + quantile * spread)])
+    return np.array([lower, np.maximum(upper, rest + quantiles[1] * spread)])

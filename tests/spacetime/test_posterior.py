@@ -13,7 +13,7 @@ import stbayes as stb
 from stbayes.solvers.interface import Cost
 from stbayes.spacetime.sampling import limits
 from tests import calibration, plain
-from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, model, simulate
+from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, model, pools_strata, simulate
 
 short_run = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample|diverged)")
 
@@ -209,6 +209,7 @@ def test_ranks_of_the_true_total_are_uniform():
 
 @short_run
 @pytest.mark.slow
+@pools_strata
 def test_moose(moose):
     declared = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS)
     nuts = (

@@ -8,7 +8,7 @@ from pytest import approx
 
 import stbayes as stb
 from tests import plain
-from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, floats
+from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, floats, pools_strata
 
 PUBLISHED = {
     "space_var": 16.366460444334,
@@ -118,6 +118,7 @@ def test_moose_coefficients_at_the_published_parameters(moose):
     assert total_2020(authors) != approx(PUBLISHED_TOTALS[2020][0], abs=0.01)
 
 
+@pools_strata
 def test_moose_optimum(moose):
     fit = moose_model(moose).fit()
     assert fit.converged and -2 * fit.loglik <= 3475.42
@@ -131,6 +132,7 @@ def test_moose_optimum(moose):
     assert "boundary: space_nugget = 0" in summary and "time_range is not identified" in summary
 
 
+@pools_strata
 def test_moose_with_gaussian_correlation_in_space(moose):
     fit = moose_model(moose, space_corr="gaussian").fit()
     assert -2 * fit.loglik == approx(3473.9595, abs=1e-3)
@@ -146,6 +148,7 @@ def test_moose_strata_fitted_separately(moose):
     assert pair(totals.sel(strat_origin="HIGH")) == approx((2595.99, 207.79), abs=0.05)
 
 
+@pools_strata
 def test_moose_in_space_alone(moose):
     year = moose.query("Surveyyear == 2020")
     fit = moose_model(year, time=None).fit()

@@ -12,6 +12,7 @@ from tests.surveys import (
     fixed_fit,
     floats,
     near,
+    pools_strata,
     simulate,
 )
 
@@ -58,6 +59,7 @@ def test_the_sample_size_for_a_target():
         stb.sample_size(fit)
 
 
+@pools_strata
 def test_the_chosen_moose_sites_beat_100_random_designs(moose):
     fit = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS).fit()
     latest = moose[moose["Surveyyear"] == 2020]

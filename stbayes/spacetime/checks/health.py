@@ -7,16 +7,57 @@ import numpy as np
 from stbayes.covariance.kronecker import CORRELATED
 from stbayes.covariance.parameters import is_shape
 from stbayes.covariance.structures import RANGES, VARIANCES
-from stbayes.errors import listing
+from stbayes.errors import listing, quoted
 from stbayes.inference import diagnostics
+from stbayes.spacetime.checks.spread import uneven_spread
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.tables.names import as_asked
 
 NOT_CONVERGED = (
     "The fit did not converge, so do not trust its totals. Try more starts, a simpler "
     "covariance, or fixing a parameter that the data hardly determine."
 )
 SINGLE_TIME = "Only a single time point was surveyed, so the purely spatial model was fitted."
+
+
+def doubts(spec: Specification) -> list[str]:
+    """What anyone who uses this model's totals must be told, however it is fitted."""
+    return spec.gather({label: _doubts(spec, label) for label in spec.strata})
+
+
+def _doubts(spec: Specification, label: Label) -> Iterator[str]:
+    stratum = spec.strata[label]
+    yield from uneven_spread(spec, stratum)
+    where = f" for {listing(stratum.zero_levels)}" * bool(stratum.zero_levels)
+    if stratum.family.is_discrete and (stratum.is_empty or where):
+        yield (
+            f"Every count is zero{where}, so half an animal was spread over those surveys to give "
+            "the mean an estimate and an upper limit. Those take animals to be scattered at "
+            "random, and a herd in the unsurveyed sites could be larger."
+        )
+    elif stratum.is_empty:
+        yield (
+            f"Every count is zero, so the estimate is zero. The standard error and upper limit "
+            f"allow for up to 3 in {len(stratum.rows):,} sites being as thinly occupied as those "
+            "elsewhere. A herd in the unsurveyed sites could be larger."
+        )
+
+
+def unsurveyed_levels(spec: Specification) -> list[str]:
+    found = {}
+    for label, stratum in spec.strata.items():
+        if stratum.variance is None:
+            continue
+        table = as_asked(spec.survey.frame.table, stratum.variance.formula.covariates)
+        levels = stratum.variance.unknown_levels(table := table[spec.belongs(label)])
+        found[label] = [
+            f"No row with {name} {quoted(table[name][is_new].unique())} was surveyed, so variance= "
+            "gives it the spread of an average row."
+            for name, is_new in levels.items()
+        ]
+    return spec.gather(found)
 
 
 def notes(optimum: Optimum) -> Iterator[str]:

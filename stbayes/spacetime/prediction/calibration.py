@@ -17,10 +17,9 @@ from stbayes.totals.intervals import (
     NORMAL_FREEDOM,
     Calibration,
     calibrate,
-    freedom_of,
+    freedoms_of,
     pooled_freedom,
 )
-from stbayes.totals.results import PULL
 
 # Kriging again for each set of parameters is cheap up to these sizes. Beyond, a sample stands in.
 _MOST_SITES, _MOST_TOTALS = 1000, 200
@@ -33,20 +32,19 @@ def calibrated(
     """`parts` holds each task's kriging at the estimated parameters."""
     groups, count = request.groups, request.groups.count
     error, pull = np.zeros((count, count) if request.joint else count), np.zeros(count)
-    variances, freedoms = np.zeros((len(parts), count)), np.zeros((len(parts), 1))
+    variances, freedoms = np.zeros((len(parts), count)), np.zeros((2, len(parts), 1))
     with progress("Calibrating", len(parts)) as advance:
         for index, (task, part) in enumerate(zip(request.tasks, parts, strict=True)):
             optimum = optima[task.stratum]
             with serial_blas(not optimum.stratum.cost.threaded):
                 own = _mean_squared_error(optimum, task, part)
-                freedoms[index] = _freedom(optimum)
+                freedoms[:, index, 0] = _freedom(optimum)
                 pull[task.totals] += _pull(optimum, task)
             error[np.ix_(*[task.totals] * error.ndim)] += own
             variances[index, task.totals] = _diagonal(own)
             advance(1)
     freedom = pooled_freedom(variances, freedoms)
-    totals = calibrate(totals, groups, Calibration(error, freedom, request.is_positive))
-    return totals.assign({PULL: groups.label(pull)})
+    return calibrate(totals, groups, Calibration(error, freedom, request.is_positive, pull))
 
 
 def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.ndarray:
@@ -87,15 +85,15 @@ def _sample_of(task: Task) -> tuple[Task, np.ndarray]:
     ), chosen
 
 
-def _freedom(optimum: Optimum) -> float:
+def _freedom(optimum: Optimum) -> np.ndarray:
     """From the tails of the standardised leave-one-out residuals. Fixed parameters are known."""
     stratum, given = optimum.stratum, optimum.conditional
     if not stratum.free:
-        return NORMAL_FREEDOM
+        return np.full(2, NORMAL_FREEDOM)
     inverse = given.inverse_diagonal()
     precision = inverse - np.sum(given.correction**2, axis=1)
     residuals = given.weights / np.sqrt(np.where(precision > 1e-9 * inverse, precision, np.nan))
-    return freedom_of(residuals)
+    return freedoms_of(residuals)
 
 
 def _pull(optimum: Optimum, task: Task) -> np.ndarray:

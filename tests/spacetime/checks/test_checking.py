@@ -8,7 +8,7 @@ from scipy.stats import chi2
 import stbayes as stb
 from stbayes.inference.newton import Search
 from tests import plain
-from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, fixed_fit, model
+from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, fixed_fit, model, pools_strata
 
 
 @pytest.mark.parametrize(
@@ -100,6 +100,7 @@ NAMES = ["exponential", "spherical", "gaussian"]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("space_corr", NAMES)
+@pools_strata
 def test_the_nine_moose_pairs_against_random_starts(x64, moose, space_corr):
     rng, deviances = np.random.default_rng(0), []
     for time_corr in NAMES:

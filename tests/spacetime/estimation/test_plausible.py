@@ -94,6 +94,11 @@ def test_the_methods_paragraph_says_which_it_is(logs):
         (lognormal(logs).fit(), "allow for the uncertainty"),
         (lognormal(logs).fit("wls"), "as known"),
         (lognormal(logs, fixed=FIELD).fit(), "as known"),
-        (model(logs).fit(), "as known"),
+        (model(logs).fit(), "allow for the uncertainty"),
     ):
         assert words in methods(fit.spec, fit.total(), "", fit.optima).paragraph
+
+
+def test_the_papers_interval_takes_the_parameters_as_known(logs):
+    fit = model(logs).fit()
+    assert "as known" in methods(fit.spec, fit.total(interval="normal"), "", fit.optima).paragraph

@@ -39,7 +39,7 @@ def test_any_survey_and_weights_of_any_sign(seed, missing, by):
 
 
 def test_interval_has_the_level_asked_for(table):
-    totals = fixed_fit(table).total(by=[], level=0.95)
+    totals = fixed_fit(table).total(by=[], level=0.95, interval="normal")
     assert totals["estimate"].dims == ()
     margins = (
         float(totals["upper"] - totals["estimate"]),

@@ -1,0 +1,138 @@
+"""Calibrated intervals: their parts against whole matrices, and their coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+import stbayes as stb
+from stbayes.spacetime.estimation.plausible import cubature
+from stbayes.spacetime.prediction import calibration
+from tests import plain
+from tests.surveys import PRODUCT_SUM, fixed_fit, floats, model, near, simulate
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return model(simulate()).fit()
+
+
+def test_only_the_limits_differ_from_the_papers(fit):
+    ours, papers = fit.total(), fit.total(interval="normal")
+    assert ours[["estimate", "se", "covariance"]].equals(papers[["estimate", "se", "covariance"]])
+    assert papers["upper"].values == near(papers["estimate"] + 1.6448536 * papers["se"])
+    assert (ours["upper"] > papers["upper"]).drop_sel(t=4).all()  # That time is a census.
+    assert ours.attrs["interval"] == "calibrated"
+    assert fit.mean()["upper"].values == near(ours["upper"] / 16)
+    with pytest.raises(stb.InputError, match="Did you mean 'calibrated'"):
+        fit.total(interval="calibrate")
+
+
+def test_the_error_is_averaged_over_plausible_parameters(x64, fit):
+    table, totals = simulate(), fit.total()
+    sets = [given.params for given in cubature(fit.optima[None])]
+    found = [plain.totals(table, params, plain.indicators(table["t"])) for params in sets]
+    shifts = np.array([mean for mean, _ in found]) - totals["estimate"].values
+    expected = np.mean([spread for _, spread in found], axis=0) + shifts.T @ shifts / len(sets)
+    assert len(sets) > 4 and totals["calibrated_covariance"].values == approx(expected)
+
+
+def test_a_sample_of_a_large_frame_gives_about_the_same_error(fit, monkeypatch):
+    rows = np.random.default_rng(0).uniform(0, 10, (300, 2))
+    frame = pd.DataFrame(rows, columns=["x", "y"]).merge(pd.DataFrame({"t": [5, 9]}), how="cross")
+    whole = fit.total(frame=frame.assign(cover=0.0))
+    monkeypatch.setattr(calibration, "_MOST_SITES", 100)
+    sampled = fit.total(frame=frame.assign(cover=0.0))
+    assert (sampled["upper"] - sampled["lower"]).values == near(
+        whole["upper"] - whole["lower"], rel=0.03
+    )
+
+
+def test_the_pull_is_the_change_that_a_trend_in_the_formula_makes(fit):
+    trend = model(simulate(), "count ~ cover + t", fixed=floats(fit.params)).fit().total()
+    totals = fit.total()
+    assert totals["pull_of_other_times"].values == near(totals["estimate"] - trend["estimate"])
+    assert not model(simulate(), "count ~ factor(t)").fit().total()["pull_of_other_times"].any()
+
+
+def test_the_limits_follow_the_stated_formula(fit):
+    totals, checked = fit.total().drop_sel(t=4, t_other=4), fit.cross_validate()
+    residuals = ((checked["observed"] - checked["estimate"]) / checked["se"]).values
+    freedom = min(
+        2 * len(residuals) / (np.mean(residuals**4) / np.mean(residuals**2) ** 2 - 1),
+        len(residuals) - 1,
+    )
+    assert totals["degrees_of_freedom"].sel(t=0) == near(freedom)
+    rest = totals["estimate"] - totals["observed"]
+    error = np.diagonal(totals["calibrated_covariance"]) + totals["pull_of_other_times"] ** 2
+    factor = np.exp(stats.t.ppf(0.95, freedom) * np.log1p(error / rest**2) ** 0.5)
+    assert totals["lower"].values == near(totals["observed"] + rest / factor)
+
+
+def test_negative_values_or_weights_give_a_symmetric_interval(table):
+    cold = fixed_fit(table.assign(count=table["count"] - 10)).total()
+    contrast = fixed_fit(table).total(weights=np.where(table["zone"] == "east", 1, -1))
+    for totals in (cold, contrast):
+        assert (totals["upper"] - totals["estimate"]).values == near(1.6448536 * totals["se"])
+        assert (totals["estimate"] - totals["lower"]).values == near(1.6448536 * totals["se"])
+
+
+def test_the_lower_limit_is_never_below_the_count(table):
+    sparse = table.assign(count=(table["count"] - 13).clip(0))
+    fit, posterior = (
+        fixed_fit(sparse, "count ~ 1"),
+        model(sparse, "count ~ 1", fixed=PRODUCT_SUM).sample(),
+    )
+    papers = fit.total(interval="normal")
+    assert (papers["lower"] < papers["observed"]).any()
+    for totals in (fit.total(), posterior.total(), posterior.total(interval="calibrated")):
+        assert (totals["lower"] >= totals["observed"]).all()
+        assert (totals["upper"] >= 0.9 * papers["upper"]).all()
+
+
+def test_changes_allow_for_the_parameters_too(fit):
+    ours, papers = fit.total(), fit.total(interval="normal")
+    both = stb.compare_totals(ours=ours, papers=papers)
+    for change in (stb.difference, stb.ratio):
+        wide, narrow = change(ours, 8, 0), change(papers, 8, 0)
+        assert wide["se"] == narrow["se"] and wide["estimate"] == narrow["estimate"]
+        assert wide["lower"] < narrow["lower"] and wide["upper"] > narrow["upper"]
+        assert change(both, 8, 0)["upper"].values == near([wide["upper"], narrow["upper"]])
+
+
+def coverage(scenario, estimator, replicates):
+    study = stb.run_study(scenario, {"default": estimator}, replicates, workers=1)
+    return study["coverage"].item()
+
+
+@pytest.mark.slow
+def test_coverage_where_the_model_is_true():
+    grid = pd.DataFrame(np.mgrid[:14, :14].reshape(2, -1).T, columns=["x", "y"])
+    params = {"space_var": 4, "space_range": 3, "nugget": 3}
+
+    def scenario(rng):
+        truth = stb.simulate_field(grid, params, mean=15, x="x", y="y", seed=rng).values
+        return grid.assign(count=np.where(rng.permutation(196) < 50, truth, np.nan)), truth.sum()
+
+    found = coverage(scenario, lambda data: model(data, "count ~ 1", time=None).fit().total(), 300)
+    assert 0.87 <= found <= 0.93
+
+
+@pytest.mark.slow
+def test_a_steady_fall_is_covered():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame(2.0 * np.mgrid[:12, :12].reshape(2, -1).T, columns=["x", "y"])
+    habitat = rng.gamma(6, 1 / 6, 144) * np.exp(
+        1.4 + 0.6 * np.sin(sites.x / 4) * np.cos(sites.y / 5)
+    )
+    herd = pd.concat([sites.assign(t=t, truth=rng.poisson(habitat * 0.92**t)) for t in range(6)])
+    totals, herd = herd.groupby("t")["truth"].sum(), herd.reset_index(drop=True)
+
+    def scenario(rng):
+        return herd.assign(count=herd["truth"].where(rng.random(864) < 0.2)), totals[5] / totals[0]
+
+    def change(data):
+        return stb.ratio(model(data, "count ~ 1").fit().total(), 5, 0)
+
+    assert coverage(scenario, change, 100) >= 0.85
