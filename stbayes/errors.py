@@ -7,7 +7,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextvars import ContextVar
 
 
@@ -46,6 +46,35 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _is_quiet.reset(token)
+
+
+@contextlib.contextmanager
+def unheard() -> Iterator[list[str]]:
+    """Collect our warnings' messages and let no one else hear them, as for a trial run."""
+    token = _listeners.set(())
+    try:
+        with quietly(), listening() as heard:
+            yield heard
+    finally:
+        _listeners.reset(token)
+
+
+def is_quiet() -> bool:
+    return _is_quiet.get()
+
+
+def add_warnings(attrs: dict[Hashable, object], messages: Iterable[str]) -> None:
+    """Put these before any `warning` that a result's attributes hold, each once."""
+    messages = list(dict.fromkeys(messages))
+    if text := " ".join([*messages, other_than(str(attrs.get("warning", "")), messages)]).strip():
+        attrs["warning"] = text
+
+
+def other_than(text: str, messages: Iterable[str]) -> str:
+    """What several warnings that were joined say besides these."""
+    for message in sorted(messages, key=len, reverse=True):
+        text = text.replace(message, "")
+    return " ".join(text.split())
 
 
 def warn(message: str, category: type[StbayesWarning] = StbayesWarning) -> None:

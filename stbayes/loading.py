@@ -34,7 +34,7 @@ def load(path: str | os.PathLike[str], **functions: Callable[..., object]) -> Lo
     try:
         saved = read(path, functions)
         model, result = _KINDS[saved.kind]
-        return result.from_state(rebuild(model, saved.arguments), saved.state)
+        return result.from_state(rebuild(model, saved.arguments, saved.format), saved.state)
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:

@@ -1,23 +1,37 @@
 """What all models, fits and posteriors share: saving, reporting and showing."""
 
 import abc
+import contextlib
 import copy
+import functools
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, listening, quietly, warn
+from stbayes.errors import (
+    ConvergenceWarning,
+    InputError,
+    StbayesWarning,
+    add_warnings,
+    is_quiet,
+    listening,
+    quietly,
+    unheard,
+    warn,
+)
 from stbayes.formulas.formula import check_storable
 from stbayes.inference.export import to_arviz
 from stbayes.inference.sampling import Sampler
 from stbayes.output.contents import Contents
+from stbayes.output.migration import FORMAT, migrated
 from stbayes.output.text import Text
 from stbayes.runtime import float64
+from stbayes.survey.slips.slip import Mend, effect
 from stbayes.tables.checks import Table
 from stbayes.totals.results import check_totals
 
@@ -31,6 +45,9 @@ class Model(abc.ABC, Generic[Spec, Fitted]):
     arguments: dict[str, Any]
     spec: Spec
     notes: list[str]  # the warnings that building it gave
+    notices: list[str]  # those of them that cast no doubt on a total
+    mends: list[Mend]  # trial corrections of the slips among them
+    mended: dict[str, object]  # the arguments that those change
 
     @abc.abstractmethod
     def fit(self, method: str = ...) -> Fitted: ...
@@ -45,12 +62,13 @@ class Model(abc.ABC, Generic[Spec, Fitted]):
         return type(self)(**{**self.arguments, **changes})
 
     def __reduce__(self) -> tuple[object, ...]:
-        return rebuild, (type(self), self.arguments)
+        return rebuild, (type(self), self.arguments, FORMAT)
 
 
-def rebuild(kind: type[Model], arguments: Mapping[str, object]) -> Model:
-    with quietly():
-        return kind(**arguments)
+def rebuild(kind: type[Model], arguments: Mapping[str, object], saved_as: int = 1) -> Model:
+    """Users' pickles name this function, and those of format 1 give no `saved_as`."""
+    with unheard():
+        return kind(**migrated(arguments, saved_as))
 
 
 class Result(abc.ABC, Generic[Spec]):
@@ -60,8 +78,11 @@ class Result(abc.ABC, Generic[Spec]):
 
     def __init__(self, model: Model[Spec, Any], method: str) -> None:
         self.model, self.spec, self.method = model, model.spec, method
+        self.raised: list[str] = []  # the warnings that totals and predictions have given
         for problem in self._problems:
             warn(problem, self._category)
+        if model.mends and not is_quiet():
+            self._warn_of_slips()
 
     @property
     def converged(self) -> bool:
@@ -71,13 +92,13 @@ class Result(abc.ABC, Generic[Spec]):
     @property
     def notes(self) -> list[str]:
         """In plain words: the warnings that the data gave, and what to know of the result."""
-        return list(dict.fromkeys([*self.model.notes, *self._notes]))
+        return list(dict.fromkeys([*self.model.notes, *self.raised, *self._notes]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this result with its data as one NetCDF file, which `stb.load` opens."""
         from stbayes.output.saving import Saved, write
 
-        write(Saved(type(self).__name__, self.model.arguments, self._state()), Path(path))
+        write(Saved(type(self).__name__, self.model.arguments, self._whole_state()), Path(path))
 
     def report(self, folder: str | os.PathLike[str], totals: xr.Dataset | None = None) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
@@ -96,14 +117,19 @@ class Result(abc.ABC, Generic[Spec]):
                 "A report takes this result's own total() or mean(), which it describes."
             )
         with quietly():
-            contents, warnings = self._contents(totals), [*self.model.notes, *heard]
+            own = [note for note in self.notes if note in totals.attrs.get("warning", "")]
+            contents, warnings = self._contents(totals), [*self.model.notes, *own, *heard]
             return write_report(folder, totals, self.summary(), contents, warnings, self.save)
 
     @classmethod
     @float64
     def from_state(cls, model: Model[Spec, Any], state: Mapping[str, Any]) -> Self:
-        with quietly():
-            return cls._restore(model, state)
+        with unheard():
+            result = cls._restore(model, state)
+        if notes := state.get("notes"):
+            model.notes, model.notices = list(notes["model"]), list(notes["notices"])
+            result.raised = list(notes["totals"])
+        return result
 
     def __str__(self) -> str:
         return self.summary()
@@ -113,7 +139,48 @@ class Result(abc.ABC, Generic[Spec]):
 
     def __reduce__(self) -> tuple[object, ...]:
         # Pickled as they are, JAX's float64 arrays would come back as float32.
-        return self.from_state, (self.model, self._state())
+        return self.from_state, (self.model, self._whole_state())
+
+    def _whole_state(self) -> dict[str, object]:
+        model = {"model": self.model.notes, "notices": self.model.notices}
+        return {**self._state(), "notes": {**model, "totals": self.raised}}
+
+    def _keeping(self, result: xr.Dataset, heard: list[str]) -> xr.Dataset:
+        """Keep the warnings that a question gave, and put them and the model's with the answer."""
+        if is_quiet():
+            return result
+        self.raised = list(dict.fromkeys([*self.raised, *heard]))
+        doubts = [note for note in self.model.notes if note not in self.model.notices]
+        add_warnings(result.attrs, [*doubts, *heard])
+        return result
+
+    def _warn_of_slips(self) -> None:
+        """Their effect on the default totals, unless the model has none or predicts nothing."""
+        with contextlib.suppress(InputError), listening() as heard:
+            with unheard():
+                totals = self.total()
+            if totals["se"].any():
+                self._warn_of_effect(totals, lambda fit: fit.total())
+        self.raised += heard
+
+    def _warn_of_effect(self, totals: xr.Dataset, ask: Callable[[Self], xr.Dataset]) -> None:
+        """Say what the suspected slips do to the totals, which `ask` gets from a fit."""
+        if not self.model.mends or is_quiet():
+            return
+        try:
+            with unheard():
+                other = ask(cast(Self, self._without_slips))
+        except InputError:
+            return  # Too little is left to fit. The slips themselves have been named.
+        message = effect(self.model.mends, totals, other)
+        with quietly() if message in self.raised else contextlib.nullcontext():
+            warn(message)
+
+    @functools.cached_property
+    def _without_slips(self) -> "Result":
+        """A fit, even for a posterior: a second run of the sampler would cost too much."""
+        model = self.model.with_changes(**self.model.mended)
+        return model.fit(self.method) if isinstance(self, Fit) else model.fit()
 
     @abc.abstractmethod
     def total(self) -> xr.Dataset: ...

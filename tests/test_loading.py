@@ -87,6 +87,33 @@ def test_format_1_keeps_opening(name):
         assert totals[variable].values == near(values, abs=tolerance)
 
 
+def test_format_2_keeps_opening():
+    fit, expected = (
+        stb.load(FORMATS / "2-fit.nc"),
+        json.loads((FORMATS / "2-totals.json").read_text()),
+    )
+    assert (
+        fit.model.arguments["surveyed"] == "flown" and fit.model.arguments["variance"] == "~ zone"
+    )
+    assert any("The frame lies far" in note for note in fit.notes)
+    totals = fit.total()
+    for variable, values in expected.items():
+        assert totals[variable].values == near(values, abs=1e-6)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "pickle"])
+def test_a_format_1_fit_in_degrees_opens_as_it_was_and_says_so(path, suffix):
+    old = FORMATS / f"1-degrees.{suffix}"
+    fit = stb.load(old) if suffix == "nc" else pickle.loads(old.read_bytes())
+    fit.save(path)
+    for each in (fit, stb.load(path), pickle.loads(pickle.dumps(fit))):
+        totals = each.total(interval="normal")
+        assert [totals["estimate"], totals["se"]] == near([426.069431, 12.202517])
+        part = each.total(frame=each.model.arguments["data"].iloc[:12], interval="normal")
+        assert part["estimate"] == near(80.271285)
+        assert "layer into degrees" in each.notes[0] and each.notes[0] in totals.attrs["warning"]
+
+
 def test_awkward_tables_and_priors_survive(x64):
     table = pd.DataFrame(
         {
@@ -164,7 +191,7 @@ def test_files_that_cannot_be_opened(path):
 
     fit = model(TABLE, fixed=PRODUCT_SUM).fit()
     for attribute, value, message in (
-        ("stbayes_format", 2, "newer stbayes"),
+        ("stbayes_format", saving.FORMAT + 1, "newer stbayes"),
         ("content", "{}", "checksum"),
     ):
         fit.save(path)

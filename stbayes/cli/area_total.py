@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import stbayes as stb
 from stbayes.cli import common
-from stbayes.errors import check_choice
+from stbayes.errors import check_choice, listening
 
 
 def area_total(
@@ -57,12 +57,13 @@ def area_total(
     critical_value(level)
     table, heard = common.read(plots, encoding, decimal, None, sheet, merge_spellings)
     files = (regions, boundary, covariates)
-    parts, outline, layer = (path and common.read(path, encoding, decimal)[0] for path in files)
+    with listening() as also:
+        parts, outline, layer = (path and common.read(path, encoding, decimal)[0] for path in files)
     settings |= {name: _size(settings[name]) for name in ("width", "height", "radius", "area")}
     settings |= {"plots": table, "boundary": outline, "covariates": layer}
     settings["fixed"] = common.fixed_values(fixed)
     model = stb.IntensityModel(**settings)
-    model.notes += heard
+    model.notes += heard + also
     is_sampled = method in common.SAMPLERS
     result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
     common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json, out)

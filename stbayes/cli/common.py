@@ -50,8 +50,9 @@ def show(
     if summary:
         print(result.summary(), end="\n\n", file=sys.stderr if json else sys.stdout)
     print(totals_json(totals) if json else totals_table(totals), flush=True)
-    if result.notes and not summary:
-        print(f"\nNotes\n{bullets(result.notes)}", file=sys.stderr)
+    shown = {*result.model.notes, *result.raised}  # as warnings
+    if (notes := [note for note in result.notes if note not in shown]) and not summary:
+        print(f"\nNotes\n{bullets(notes)}", file=sys.stderr)
     if out is not None:
         print(f"\nReport: {result.report(out, totals)}", file=sys.stderr)
 

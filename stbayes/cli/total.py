@@ -35,6 +35,9 @@ def total(
     area: Annotated[str | None, Option(help="The column of site areas.")] = None,
     strata: Annotated[str | None, Option(help="Fit this column's levels separately.")] = None,
     variance: Annotated[str | None, Option(help='Let the spread vary, as in "~ stratum".')] = None,
+    surveyed: Annotated[
+        str | None, Option(help="A column of 1/0 or yes/no. Where it is off, no count is used.")
+    ] = None,
     fixed: common.Fixed = None,
     solver: Annotated[str, Option(help="auto, dense, grid or filter.")] = "auto",
     by: Annotated[list[str] | None, Option(help="Group by this, not by time. Repeatable.")] = None,

@@ -15,7 +15,7 @@ import scipy.linalg
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, quoted, warn
 from stbayes.formulas.transforms import calls_in, check_transforms
 from stbayes.tables import checks, limits
 
@@ -52,7 +52,8 @@ class Formula:
         if isinstance(self.terms, tuple) or isinstance(self._left, tuple) or len(self._left) != 1:
             raise InputError(
                 f"The formula '{text}' must have one response and one list of terms. Random "
-                "effects are set by covariance=, not with '|'."
+                "effects are set by covariance=, not with '|'. For a sum of columns, write "
+                "I(a + b)."
             )
         self.response_columns = _columns_used(self._left, table)
         self.covariates = _columns_used(self.terms, table)
@@ -63,7 +64,9 @@ class Formula:
         self.response = str(self._left[0])
         if self.response.strip("`") in self.response_columns:
             self.response = self.response.strip("`")
-        self.is_transformed = self.response_columns != [self.response]
+        self.is_column = self.response_columns == [self.response]
+        # A sum of counts is a count, and has a total.
+        self.is_transformed = not self.is_column and not _is_sum(self._left[0])
         if not self.response_columns:
             raise InputError(f"The response in '{text}' must be a column of the data.")
 
@@ -72,9 +75,16 @@ class Formula:
         raw = pd.DataFrame()
         for name in self.response_columns:
             raw[name] = checks.numbers(table, name, "the response", may_be_missing=True)
-        if not self.is_transformed:
+        if self.is_column:
             return raw[self.response].to_numpy()
         values, surveyed = np.full(len(table), np.nan), raw.notna().all(axis=1).to_numpy()
+        if (partial := ~surveyed & raw.notna().any(axis=1).to_numpy()).any():
+            warn(
+                f"{quoted(raw.columns[raw[partial].isna().any()])} is blank on "
+                f"{checks.name_rows(table, partial)}, where another column of '{self.response}' is "
+                f"not. Those rows are taken as unsurveyed, so the {np.nansum(raw[partial]):,.6g} "
+                "counted there are not added to the total. If none were seen, write 0."
+            )
         if surveyed.any():
             matrix = _evaluate(self._left, raw[surveyed])
             if matrix.shape[1] != 1:
@@ -82,6 +92,11 @@ class Formula:
             _check_finite(matrix, [self.response], table[surveyed])
             values[surveyed] = matrix[:, 0]
         return values
+
+    def columns_for(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        """Columns that give this untransformed response. The first of a sum takes it all."""
+        first, *others = self.response_columns
+        return {first: counts, **dict.fromkeys(others, 0 * counts)}
 
 
 class Design:
@@ -214,6 +229,15 @@ def _from_r(text: str) -> str:
         code = pieces[index].replace("^", "**").replace("as.factor(", "factor(")
         pieces[index] = re.sub(r"(?<![\w.])[^\W\d]\w*+((?:\.| +)\w+)++(?=(\(?))", quote_name, code)
     return "".join(pieces)
+
+
+def _is_sum(term: Term) -> bool:
+    """Whether a term is I(a + b + ...) of distinct columns."""
+    name = r"`[^`]*`|[^\W\d]\w*"
+    inner = re.sub(r"^I\((.*)\)$", r"\1", str(term))
+    names = [each.strip("`") for each in re.findall(name, inner)]
+    is_sum = re.fullmatch(r"\(*n\)*(\+\(*n\)*)+", re.sub(name, "n", inner).replace(" ", ""))
+    return bool(is_sum) and len(set(names)) == len(names) and "pi" not in names
 
 
 def _check_width(formula: Formula, values: pd.DataFrame) -> None:

@@ -8,6 +8,9 @@ import pyproj
 from stbayes.errors import InputError
 from stbayes.tables.checks import Crs
 
+# Put before a system's name, this takes even degrees as the plane, as files of format 1 may.
+AS_PLANE = "plane:"
+
 
 def read_crs(crs: Crs | None) -> pyproj.CRS | None:
     try:

@@ -10,9 +10,9 @@ import pyproj
 import shapely
 
 from stbayes.errors import InputError, check_positive, warn
-from stbayes.geometry.projection import EqualArea, distorts, is_off_the_globe
+from stbayes.geometry.projection import AS_PLANE, EqualArea, distorts, is_off_the_globe, read_crs
 from stbayes.tables import checks
-from stbayes.tables.checks import Column, has_geometry
+from stbayes.tables.checks import Column, Crs, has_geometry
 
 _Geometries: TypeAlias = Sequence[shapely.Geometry] | Mapping[str, shapely.Geometry] | np.ndarray
 Shapes: TypeAlias = pd.DataFrame | pd.Series | shapely.Geometry | _Geometries
@@ -69,7 +69,9 @@ class Plane:
     They are the user's own if the layers share one system that keeps areas, or declare none.
     """
 
-    def __init__(self, layers: Sequence[Layer], crs: pyproj.CRS | None) -> None:
+    def __init__(self, layers: Sequence[Layer], named: Crs | None) -> None:
+        is_plane = isinstance(named, str) and named.startswith(AS_PLANE)
+        crs = read_crs(str(named).removeprefix(AS_PLANE) if is_plane else named)
         declared = [layer.crs for layer in layers if layer.crs is not None]
         self._given = crs
         self.crs = crs or (declared[0] if declared else None)
@@ -85,6 +87,16 @@ class Plane:
         self._first, points = first, shapely.get_coordinates(layers[-1].geometries)
         if first and (any(not _same(each, first) for each in systems) or distorts(first, points)):
             self.projection = EqualArea.around(points, systems[-1])
+        # crs= says what undeclared coordinates are. Degrees are no plane to take the others to.
+        in_degrees = self.projection is None and crs is not None and crs.is_geographic
+        self._target = first if in_degrees and not is_plane else self.crs
+        if in_degrees and is_plane:
+            warn(
+                "This model was saved by an earlier stbayes, in which crs= turned a projected "
+                "layer into degrees and used those as a plane. It opens as it was, with ranges and "
+                "areas in degrees, but its distances are distorted. For the right total, build the "
+                "model again from your data, without crs=."
+            )
 
     def system_of(self, layer: Layer) -> pyproj.CRS:
         """None where nothing is declared, but then nothing is projected or compared."""
@@ -102,7 +114,7 @@ class Plane:
     def place(self, layer: Layer) -> np.ndarray:
         """A layer's geometries in this plane."""
         source, shapes = self.system_of(layer), layer.geometries
-        if self.projection is None and (self.crs is None or _same(source, self.crs)):
+        if self.projection is None and (self._target is None or _same(source, self._target)):
             return shapes
         if source.is_geographic:
             shapes = _unwrap(shapes)
@@ -111,7 +123,7 @@ class Plane:
         least = 0.01 if source.is_geographic else 1000.0
         shapes = shapely.segmentize(shapes, np.maximum(sizes / 200, least))
         if self.projection is None:
-            change = pyproj.Transformer.from_crs(source, self.crs, always_xy=True).transform
+            change = pyproj.Transformer.from_crs(source, self._target, always_xy=True).transform
             return shapely.transform(shapes, lambda xy: np.column_stack(change(*xy.T)))
         projection = self.projection
         return shapely.transform(shapes, lambda points: projection(points, source))

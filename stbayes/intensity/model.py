@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, listening, warn
+from stbayes.errors import InputError, add_warnings, check_choice, listening, warn
 from stbayes.families.counts import CountFamily
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.shapes import Shapes
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
+from stbayes.intensity.checks import slips
 from stbayes.intensity.declaration import declare
 from stbayes.intensity.estimation import optimum
 from stbayes.intensity.estimation.objective import log_likelihood
@@ -31,6 +32,8 @@ from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import Scalar, float64
 from stbayes.survey.plots import PlotSurvey
+from stbayes.survey.slips.review import announce
+from stbayes.survey.slips.slip import replaced, set_aside
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Columns, Crs, Table
 from stbayes.totals.design import area_total
@@ -91,10 +94,13 @@ class IntensityModel(Model[Specification, IntensityFit]):
         table = checks.as_table(plots, "plots", keep_geometry=True)
         parsed = Formula(formula, with_names_of(covariates, table, x, y))
         if parsed.is_transformed:
-            raise InputError(f"The response must be a column of counts, not '{parsed.response}'.")
+            raise InputError(
+                f"The response must be a column of counts, or a sum, not '{parsed.response}'."
+            )
         table = names.as_asked(table, parsed.columns)
-        counts = checks.numbers(table, parsed.response, "the response")
-        checks.check_counts(table, parsed.response, counts)
+        for name in parsed.response_columns:
+            checks.check_counts(table, name, checks.numbers(table, name, "the response"))
+        counts = parsed.response_values(table)
         sizes = {name: arguments[name] for name in _SIZES if arguments[name] is not None}
         with listening() as self.notes:
             survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
@@ -104,12 +110,17 @@ class IntensityModel(Model[Specification, IntensityFit]):
             self.spec = Specification(parsed, survey, sources, placed, *settings)
             if self.spec.caveat:
                 warn(self.spec.caveat)
+            self.notices = []
+            self.mends = announce(slips.of_survey(self.spec, list(sizes.values())))
         outline = boundary.to_frame("geometry") if isinstance(boundary, pd.Series) else boundary
         source = sources.source if parsed.covariates else None
         # The knots are kept as placed, so that a saved result never depends on placing them again.
         kept = {"plots": table, "boundary": copy.copy(outline), "knots": placed}
         arguments |= {**kept, "covariates": source, "resolution": float(resolution)}
         self.arguments = {n: v for n, v in arguments.items() if n in sizes or n not in _SIZES}
+        self.mended = {}
+        if self.mends:
+            self.mended["plots"] = replaced(table, self.mends)[~set_aside(self.mends, len(table))]
 
     @float64
     def fit(self, method: str = "map") -> IntensityFit:
@@ -150,7 +161,9 @@ class IntensityModel(Model[Specification, IntensityFit]):
         parts = Parts.of(survey, regions, by)
         shares, sizes = parts.shares @ parts.groups.weights, (parts.areas, parts.unsampled_areas)
         counted = (survey.counts, survey.areas, shares, parts.observed)
-        totals = area_total(parts.groups, *counted, sizes, level)
+        with listening() as heard:
+            totals = area_total(parts.groups, *counted, sizes, level)
+        add_warnings(totals.attrs, [*(n for n in self.notes if n != self.spec.caveat), *heard])
         return totals.assign_attrs(response=self.spec.formula.response)
 
     def log_likelihood(self, params: Mapping[str, object], method: str = "reml") -> Scalar:

@@ -10,16 +10,18 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, check_count, warn
+from stbayes.errors import InputError, check_choice, check_count, listening, warn
 from stbayes.families.base import Surface
 from stbayes.geometry.shapes import Shapes
 from stbayes.intensity import description
+from stbayes.intensity.checks import slips
 from stbayes.intensity.checks.residuals import Residuals
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import Chart, Contents, maps
 from stbayes.result import Result
 from stbayes.runtime import generator, serial_blas
+from stbayes.survey.slips.review import announce
 from stbayes.tables import checks
 from stbayes.tables.checks import Columns, Table
 from stbayes.totals.groups import Groups
@@ -68,7 +70,11 @@ class IntensityResult(Result[Specification]):
             totals. A fit adds the two parts of se², `process_variance` and `parameter_variance`;
             a posterior adds the `median` and its `draws`.
         """
-        return self._request(Parts.of(self.spec.survey, regions, by), overdispersion, trim, level)
+        with listening() as heard:
+            parts = Parts.of(self.spec.survey, regions, by)
+            totals = self._request(parts, overdispersion, trim, level)
+            self._warn_of_effect(totals, lambda fit: fit.total(regions, by=by))
+        return self._keeping(totals, heard)
 
     def mean(
         self,
@@ -80,10 +86,13 @@ class IntensityResult(Result[Specification]):
         by: Columns = None,
     ) -> xr.Dataset:
         """The total for each unit of area. The arguments are those of `total`."""
-        parts = Parts.of(self.spec.survey, regions, by)
-        totals = self._request(parts, overdispersion, trim, level)
-        per_area = 1 / np.where(parts.areas > 0, parts.areas, np.nan)
-        return scaled(totals, parts.groups.label(per_area)).assign_attrs(quantity="mean")
+        with listening() as heard:
+            parts = Parts.of(self.spec.survey, regions, by)
+            totals = self._request(parts, overdispersion, trim, level)
+            per_area = 1 / np.where(parts.areas > 0, parts.areas, np.nan)
+            means = scaled(totals, parts.groups.label(per_area)).assign_attrs(quantity="mean")
+            self._warn_of_effect(means, lambda fit: fit.mean(regions, by=by))
+        return self._keeping(means, heard)
 
     def predict(
         self,
@@ -107,7 +116,9 @@ class IntensityResult(Result[Specification]):
         values = self._at_points(points, design, overdispersion, trim, level)
         rows = Groups.each_row(table)
         variables = dict(zip(VARIABLES, map(rows.label, values), strict=True))
-        return self._describe(xr.Dataset(variables), level)
+        with listening() as heard:
+            announce(() if newdata is None else slips.of_newdata(self.spec, table, points))
+        return self._keeping(self._describe(xr.Dataset(variables), level), heard)
 
     def surface(
         self,

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, other_than
 from stbayes.output.contents import Chart, Contents
 from stbayes.output.files import replacing, write_csv
 from stbayes.output.plots import plot_totals
@@ -47,7 +47,7 @@ def write_report(
     save: Callable[[Path], None],
 ) -> Path:
     warnings = list(dict.fromkeys(warnings))
-    if (own := totals.attrs.get("warning")) and own not in " ".join(warnings):
+    if own := other_than(totals.attrs.get("warning", ""), warnings):
         warnings.append(own)
 
     table = totals_table(totals)

@@ -16,10 +16,10 @@ from stbayes.errors import InputError
 from stbayes.formulas.formula import check_storable
 from stbayes.output.codec import Decoder, Encoder
 from stbayes.output.files import replacing
+from stbayes.output.migration import FORMAT
 from stbayes.runtime import available_memory
 from stbayes.version import __version__
 
-FORMAT = 1
 _PARTS = ("arguments", "state")
 
 
@@ -27,6 +27,7 @@ class Saved(NamedTuple):
     kind: str  # the result's class
     arguments: Mapping[str, object]
     state: Mapping[str, object]
+    format: int = FORMAT
 
 
 def versions() -> dict[str, str]:
@@ -72,7 +73,8 @@ def read(path: Path, functions: Mapping[str, Callable[..., object]]) -> Saved:
         if _digest(file.attrs["content"], arrays) != file.attrs["sha256"]:
             raise ValueError("its checksum differs")
         decode, content = Decoder(arrays, functions), json.loads(file.attrs["content"])
-        saved = Saved(file.attrs["result"], *(decode(content[part]) for part in _PARTS))
+        arguments, state = (decode(content[part]) for part in _PARTS)
+        saved = Saved(file.attrs["result"], arguments, state, found)
     check_storable(saved.arguments)
     return saved
 

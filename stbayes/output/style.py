@@ -29,6 +29,7 @@ def axes_for(
         raise InputError(f"This plot needs {count} axes, not {axes.size}.")
     return axes
 
+
 def literal(name: object) -> str:
     """A user's name as a label. Matplotlib would read text between dollar signs as a formula."""
     return str(name).replace("$", r"\$")

@@ -111,8 +111,13 @@ def study_table(study: xr.Dataset) -> str:
 
 
 def totals_json(totals: xr.Dataset) -> str:
-    """A list with one object for each total. NaN is written as null."""
+    """A list with one object for each total. NaN is written as null.
+
+    If the totals carry a warning, so does each object.
+    """
     table = as_table(totals)
     table = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str))
     records = table.astype(object).where(table.notna(), None).to_dict("records")
+    if warning := totals.attrs.get("warning"):
+        records = [{**record, "warning": warning} for record in records]
     return json.dumps(records, indent=2, default=str)

@@ -15,7 +15,7 @@ from stbayes.parameters import Priors, by_name
 from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import Scalar, float64
-from stbayes.spacetime.checks import health
+from stbayes.spacetime.checks import health, slips
 from stbayes.spacetime.checks.variogram import of_strata
 from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.method import estimate
@@ -27,8 +27,11 @@ from stbayes.spacetime.sampling import ensemble
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Settings, choose
+from stbayes.survey import flags
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake
+from stbayes.survey.slips.review import announce
+from stbayes.survey.slips.slip import replaced, set_aside
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Columns, Crs, Table
 
@@ -60,6 +63,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         solver: "auto", "dense", "grid" or "filter". All are exact.
         variance: Terms, such as "~ stratum", in which the log of the errors' standard deviation
             is linear.
+        surveyed: A column of flags: 1/0, TRUE/FALSE or yes/no. Where it is off, the row is
+            unsurveyed whatever its count.
     """
 
     def __init__(
@@ -82,23 +87,32 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         crs: Crs | None = None,
         solver: str = "auto",
         variance: str | None = None,
+        surveyed: str | None = None,
     ) -> None:
         self.arguments = self.arguments_among(locals())
         table = checks.as_table(data, "data", keep_geometry=True)
         responses, structure = choose(self.arguments)
         with listening() as self.notes:
             parsed = Formula(formula, table)
-            intake = Intake(table, x, y, time, area, crs, [strata, *parsed.columns])
+            intake = Intake(table, x, y, time, area, crs, [strata, surveyed, *parsed.columns])
             self.arguments["data"] = given = names.as_asked(table, parsed.response_columns)
             table = intake(table)
-            survey = Survey(table, parsed.response_values(table), intake.x, intake.y, time, intake)
+            counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
+            survey = Survey(table, counts, intake.x, intake.y, time, intake)
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
             settings = Settings(parsed, responses, structure, solver, fixed, priors, variance)
 
-            self.spec = Specification(given, survey, settings, intake.area, strata)
-            for label, stratum in self.spec.strata.items():
-                if stratum.is_snapshot:
-                    warn(self.spec.in_stratum(label, health.SINGLE_TIME))
+            self.spec = spec = Specification(given, survey, settings, intake.area, strata, surveyed)
+            snapshots = (label for label, stratum in spec.strata.items() if stratum.is_snapshot)
+            self.notices = [spec.in_stratum(label, health.SINGLE_TIME) for label in snapshots]
+            for notice in self.notices:
+                warn(notice)
+            self.notices += [intake.notice] if intake.notice else []
+            self.mends = announce(slips.of_survey(spec))
+        self.mended = {}
+        if self.mends:
+            rest = spec.without(set_aside(self.mends, len(table)))
+            self.mended["data"] = replaced(rest, self.mends)
 
     @float64
     def fit(
@@ -261,6 +275,7 @@ def variogram(
     area: str | None = None,
     strata: str | None = None,
     crs: Crs | None = None,
+    surveyed: str | None = None,
     **classes: Any,
 ) -> xr.Dataset:
     """`SpaceTimeModel.variogram`, with its arguments, for data of any size and without a model."""

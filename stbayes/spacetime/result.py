@@ -1,20 +1,33 @@
 """The questions that fits and posteriors both answer: totals, means and site predictions."""
 
 import abc
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, warn
+from stbayes.errors import InputError, check_choice, listening, unheard, warn
 from stbayes.output.contents import Chart, maps
 from stbayes.result import Result
 from stbayes.runtime import float64
 from stbayes.spacetime import description
-from stbayes.spacetime.prediction.requests import Request, blank, frame_to_total, plan
+from stbayes.spacetime.checks import slips
+from stbayes.spacetime.prediction.requests import (
+    Request,
+    are_positive,
+    blank,
+    by_area,
+    frame_to_total,
+    plan,
+)
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey.frame import Frame
+from stbayes.survey.slips import counts, extrapolation
+from stbayes.survey.slips.review import announce
+from stbayes.survey.slips.slip import Slip
 from stbayes.tables.checks import Columns, RowValues, Table
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.intervals import INTERVALS
@@ -55,8 +68,11 @@ class SpaceTimeResult(Result[Specification]):
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
             totals. A posterior, or a family with a log link, adds the `median` and the `draws`.
         """
-        located, groups = self._request(by, weights, frame)
-        return self._totals(located, groups, level, interval)
+        with listening() as heard:
+            located, groups = self._request(by, weights, frame)
+            totals = self._totals(located, groups, level, interval, "total")
+            self._warn_of_effect(totals, lambda fit: fit.total(by, weights, frame))
+        return self._keeping(totals, heard)
 
     def mean(
         self,
@@ -72,15 +88,18 @@ class SpaceTimeResult(Result[Specification]):
 
         The arguments are those of `total`. With `per_area` the divisor is the weighted area.
         """
-        located, groups = self._request(by, weights, frame)
-        sizes = np.ones(len(located.table))
-        if per_area:
-            if self.spec.area is None:
-                raise InputError("per_area=True needs a model with area=.")
-            rows = np.flatnonzero(np.diff(groups.weights.indptr))
-            sizes[rows] = self.spec.areas(located.table.iloc[rows])
-        groups, empty = groups.averaged(sizes)
-        return self._totals(located, groups, level, interval, empty).assign_attrs(quantity="mean")
+        with listening() as heard:
+            located, groups = self._request(by, weights, frame)
+            sizes = np.ones(len(located.table))
+            if per_area:
+                if self.spec.area is None:
+                    raise InputError("per_area=True needs a model with area=.")
+                rows = np.flatnonzero(np.diff(groups.weights.indptr))
+                sizes[rows] = self.spec.areas(located.table.iloc[rows])
+            groups, empty = groups.averaged(sizes)
+            means = self._totals(located, groups, level, interval, "mean", empty)
+            self._warn_of_effect(means, lambda fit: fit.mean(by, weights, frame, per_area=per_area))
+        return self._keeping(means, heard)
 
     def predict(self, newdata: Table | None = None, level: float = 0.90) -> xr.Dataset:
         """`estimate`, `se`, `lower` and `upper` for each `row`, in the order given.
@@ -89,9 +108,14 @@ class SpaceTimeResult(Result[Specification]):
         new sites and times; its own response column, if it has one, is not used.
         """
         frame = self.spec.locate(newdata, "newdata")
-        result = self._estimate(frame, Groups.each_row(frame.table), level, _SITES, joint=False)
+        rows = Groups.each_row(frame.table)
+        with listening() as heard:
+            announce(slips.of_newdata(self.spec, frame))
+            result = self._estimate(frame, rows, level, _SITES, joint=False)
+            for found in slips.excesses(self.spec, frame, rows):
+                announce(extrapolation.in_predictions(found, frame.table))
         names = ["estimate", "se", "lower", "upper", *["median"] * (not self.spec.family.is_linear)]
-        return result[names].assign_attrs(quantity="prediction")
+        return self._keeping(result[names].assign_attrs(quantity="prediction"), heard)
 
     def plot(self, ax: "Axes | None" = None, level: float = 0.90) -> "Axes":
         """Each time's total with its interval. Returns the Matplotlib axes."""
@@ -128,7 +152,9 @@ class SpaceTimeResult(Result[Specification]):
         self, by: Columns, weights: RowValues | None, table: Table | None
     ) -> tuple[Frame, Groups]:
         frame = frame_to_total(self.spec, table)
-        return frame, Groups.of(frame.table, self.spec.grouping(by), weights)
+        groups = Groups.of(frame.table, self.spec.grouping(by), weights)
+        announce(slips.of_frame(self.spec, frame, groups))
+        return frame, groups
 
     def _totals(
         self,
@@ -136,13 +162,32 @@ class SpaceTimeResult(Result[Specification]):
         groups: Groups,
         level: float,
         interval: str | None,
+        quantity: str,
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
         if interval is not None:
             check_choice("interval", interval, INTERVALS)
         if groups.count > MOST_JOINT:
             warn(f"With more than {MOST_JOINT:,} totals, their covariance and draws are left out.")
-        return self._estimate(frame, groups, level, interval, groups.count <= MOST_JOINT, empty)
+        joint = groups.count <= MOST_JOINT
+        with unheard() as doubts:
+            totals = self._estimate(frame, groups, level, interval, joint, empty)
+        totals.attrs["quantity"] = quantity
+        causes = [slip.message for slip in self._extrapolations(frame, groups, totals)]
+        if doubts and causes:
+            # A wild estimate and the extrapolation behind it make one warning.
+            doubts[-1] = " ".join([doubts[-1], causes.pop(0)])
+        for message in (*doubts, *causes):
+            warn(message)
+        announce(counts.below_the_count(totals, are_positive(self.spec, groups)))
+        return totals
+
+    def _extrapolations(self, frame: Frame, groups: Groups, totals: xr.Dataset) -> Iterator[Slip]:
+        for found in slips.excesses(self.spec, frame, groups):
+            held_back = replace(frame, table=found.held_back(frame.table))
+            with unheard():
+                other = self._estimate(held_back, groups, 0.9, _SITES, joint=False)
+            yield from extrapolation.with_effect(found, frame.table, totals, other)
 
     @float64
     def _estimate(
@@ -155,6 +200,7 @@ class SpaceTimeResult(Result[Specification]):
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
         critical_value(level)
+        frame, groups = by_area(self.spec, frame, groups)
         request = plan(self.spec, frame, groups, joint)
         result = self._combine(request, level, interval)
         if request.unknown.any():

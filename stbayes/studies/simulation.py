@@ -143,7 +143,7 @@ class _Resurvey:
         frame = spec.survey.frame
         chosen = frame.surveyed if chosen is None else checks.mask(table, chosen, "surveyed")
         groups = Groups.of(frame.table, spec.grouping(self.by))
-        data = table.assign(**{spec.formula.response: np.where(chosen, values, np.nan)})
+        data = spec.with_counts(table, np.where(chosen, values, np.nan))
         return data, groups.label(values @ groups.weights)
 
 

@@ -1,14 +1,14 @@
 """The frame: every site and time of the population, placed and matched with its count."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-from stbayes.errors import InputError, listing, warn
+from stbayes.errors import InputError, listing
 from stbayes.survey.cells import Cells
+from stbayes.survey.intake import Intake
+from stbayes.survey.outlines import MOST_OUTLINES, refuse_outlines
 from stbayes.tables import checks, dates
 from stbayes.tables.checks import Column
 
@@ -39,7 +39,7 @@ class Survey:
         x: Column,
         y: Column,
         time: Column | None,
-        intake: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame,
+        intake: Intake | None = None,
     ) -> None:
         self._intake = intake
         self.x, self.y, self.time = x, y, time
@@ -55,7 +55,7 @@ class Survey:
 
     def locate(self, table: pd.DataFrame) -> Frame:
         """Place another table. Its rows that were surveyed take the survey's counts."""
-        table = self._intake(table)
+        table = self._intake(table) if self._intake else pd.DataFrame(table)
         axes, has_dates = self._read(table)
         if has_dates != self.has_dates:
             kind = "dates" if self.has_dates else "numbers"
@@ -63,6 +63,10 @@ class Survey:
         cells = self._cells(axes)
         match = self.frame.cells.locate(cells)
         return Frame(table, cells, np.where(match >= 0, self.frame.counts[match], np.nan))
+
+    def sites_of(self, frame: Frame) -> np.ndarray:
+        """A frame's distinct sites (S, 2) in the user's coordinates, which cells are not."""
+        return frame.cells.sites + self._origin[:2]
 
     def rows_at(self, time: object) -> np.ndarray:
         """The frame's rows at one time: by default, the last."""
@@ -95,23 +99,12 @@ class Survey:
             f"all. {cure}."
         )
 
-    def warn_of_near_misses(self, frame: Frame) -> None:
-        """Rounded coordinates would otherwise lose their counts without a word."""
-        sites = self.frame.cells.take(self.frame.surveyed).sites
-        if len(sites) < 2:
+    def refuse_outlines(self, table: pd.DataFrame) -> None:
+        """A few shapes that each hold many sites are no frame of cells."""
+        if not checks.has_geometry(table) or len(table) > MOST_OUTLINES * len(self._known[2]):
             return
-        tree = KDTree(sites)
-        gap, nearest = tree.query(frame.cells.sites)
-        spacing = tree.query(sites[nearest], k=2)[0][:, 1]
-        is_known = np.isin(frame.cells.sites @ [1, 1j], self.frame.cells.sites @ [1, 1j])
-        taken = np.isin(nearest, nearest[gap == 0])
-        near = (~is_known & ~taken & (gap < 0.02 * spacing))[frame.cells.site_index]
-        if near.any():
-            warn(
-                f"The frame's {checks.name_rows(frame.table, near)} lie very near a surveyed site "
-                "but not on it, so they count as unsurveyed. If they are the same sites, copy "
-                f"'{self.x}' and '{self.y}' from the survey without rounding."
-            )
+        if self._intake and (shapes := self._intake.shapes(table)) is not None:
+            refuse_outlines(table, shapes, np.unique(self.positions, axis=0))
 
     def _read(self, table: pd.DataFrame) -> tuple[list[np.ndarray], bool]:
         axes = [checks.numbers(table, self.x, "x"), checks.numbers(table, self.y, "y")]

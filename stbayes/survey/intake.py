@@ -73,14 +73,24 @@ class Intake:
             plain[_AREA] = shapely.area(shapes)
         return plain
 
+    def shapes(self, table: pd.DataFrame) -> np.ndarray | None:
+        """A table's geometries in the plane of the sites, unless its columns place it."""
+        from stbayes.geometry.shapes import Layer
+
+        if all(names.match(name, table.columns) in table.columns for name in self._columns):
+            return None
+        layer = Layer.of("the table", table)
+        if self._plane is None:
+            return layer.geometries
+        return self._plane.place(layer._replace(crs=None) if self._is_planar else layer)
+
     def _learn_plane(self, table: pd.DataFrame, crs: Crs | None, wants_area: bool) -> None:
         import shapely
 
-        from stbayes.geometry.projection import read_crs
         from stbayes.geometry.shapes import Plane
 
         layer = self._layer(table)
-        plane = Plane([layer], None if self._is_planar else read_crs(crs))
+        plane = Plane([layer], None if self._is_planar else crs)
         if plane.projection is None and self.x is not None:
             return
         self._plane = plane

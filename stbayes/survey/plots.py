@@ -6,7 +6,7 @@ import shapely
 
 from stbayes.errors import InputError, check_choice, quoted, warn
 from stbayes.geometry.overlay import SLIVER, Overlay, clip
-from stbayes.geometry.projection import distorts, read_crs
+from stbayes.geometry.projection import distorts
 from stbayes.geometry.shapes import Layer, Plane, Shapes, Sizes, around, located
 from stbayes.tables import checks
 
@@ -35,7 +35,7 @@ class PlotSurvey:
                 "x= and y= and their size with width= and height=, radius= or area=."
             )
         layer, outline = located("plots", plots, *columns), Layer.of("boundary", boundary)
-        self.plane = Plane([layer, outline], read_crs(crs))
+        self.plane = Plane([layer, outline], crs)
         self.region = shapely.union_all(self.plane.polygons(outline))
         self.shapes = self._sized(layer, sizes) if sizes else self.plane.polygons(layer)
         self.areas = shapely.area(self.shapes)

@@ -161,14 +161,6 @@ def _not_numbers(table: pd.DataFrame, name: Column, role: str, other: np.ndarray
     )
 
 
-def warn_of_codes(table: pd.DataFrame, name: Column, counts: np.ndarray) -> None:
-    if (coded := np.isin(counts, (-99, -999, -9999, -99999))).any():
-        warn(
-            f"'{name}' is {counts[coded][0]:g} on {name_rows(table, coded)}, and is used as it "
-            "stands. If that is a code for 'not surveyed', leave those cells empty."
-        )
-
-
 def warn_of_census(name: Column) -> None:
     warn(
         f"Every row has a value of '{name}', so the table is taken as a census and totals have no "

@@ -1,12 +1,18 @@
 """Design-based totals, which assume only that sites were sampled at random."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pandas.api.typing import SeriesGroupBy
 from scipy import sparse
 
-from stbayes.errors import InputError, check_choice, warn
+from stbayes.errors import InputError, add_warnings, check_choice, listening, unheard, warn
+from stbayes.formulas.formula import Formula
+from stbayes.survey import flags
+from stbayes.survey.slips import review, unused
+from stbayes.survey.slips.slip import Records, effect, set_aside
 from stbayes.tables import checks, dates, names
 from stbayes.tables.checks import Column
 from stbayes.totals import intervals
@@ -23,6 +29,7 @@ def design_total(
     time: Column = None,
     level: float = 0.90,
     interval: str = "calibrated",
+    surveyed: Column = None,
 ) -> xr.Dataset:
     """The simple or stratified random sampling estimator of each time's total.
 
@@ -32,24 +39,70 @@ def design_total(
 
     Args:
         data: One row for each site of the region and each time.
-        response: The column of counts, missing where a site was not surveyed.
+        response: The column of counts, missing where a site was not surveyed, or a sum such
+            as "I(adults + calves)".
         strata: The column of strata. Without it, the sample is taken as simple random.
         time: The time column. Without it, the result is a single total.
         level: The coverage of the interval.
         interval: "calibrated" allows for skewed counts. "normal" is estimate ± z × se.
+        surveyed: A column of flags: 1/0, TRUE/FALSE or yes/no. Where it is off, the row is
+            unsurveyed whatever its count.
     """
     check_choice("interval", interval, intervals.INTERVALS)
-    table = checks.as_table(data, "data")
-    counts = checks.numbers(table, response, "the response", may_be_missing=True)
+    table = names.as_asked(checks.as_table(data, "data"), [response, time, strata, surveyed])
+    if time is not None and dates.are_dates(checks.complete(table, time, "time")):
+        table[time] = dates.as_times(table, time)
+    with listening() as heard:
+        table, columns, counts = _counted(table, response, surveyed)
+        estimate = partial(_estimate, table, strata, time, level, interval)
+        totals = estimate(counts).assign_attrs(response=str(response))
+        records = Records(table, str(response), counts, columns, (), (strata, surveyed), time)
+        sites = unused.sites_of(records)
+        mends = review.announce(
+            [*review.of_survey(records, sites), *review.of_frame(records, sites)]
+        )
+        if (
+            mends
+            and not np.isnan(rest := np.where(set_aside(mends, len(table)), np.nan, counts)).all()
+        ):
+            with unheard():
+                other = estimate(rest)
+            warn(effect(mends, totals, other))
+    add_warnings(totals.attrs, heard)
+    return totals
+
+
+def _counted(
+    table: pd.DataFrame, response: str, flag: Column
+) -> tuple[pd.DataFrame, list[str], np.ndarray]:
+    """The table with its flag applied, the columns of the response, and its values."""
+    if str(response).startswith("I(") and response not in table.columns:
+        formula = Formula(f"{response} ~ 1", table)
+        if formula.is_transformed:
+            raise InputError(
+                f"The response must be a column or a sum of columns, not '{response}'."
+            )
+        columns = formula.response_columns
+        table = flags.applied(names.as_asked(table, columns), flag, columns)
+        counts = formula.response_values(table)
+    else:
+        table, columns = flags.applied(table, flag, [response]), [response]
+        counts = checks.numbers(table, response, "the response", may_be_missing=True)
     if np.isnan(counts).all():
         raise InputError(f"The response '{response}' is missing on every row. Check the column.")
-    checks.warn_of_codes(table, response, counts)
     if not np.isnan(counts).any():
         checks.warn_of_census(response)
-    if time is not None:
-        table = names.as_asked(table, [time])
-        if dates.are_dates(checks.complete(table, time, "time")):
-            table[time] = dates.as_times(table, time)
+    return table, columns, counts
+
+
+def _estimate(
+    table: pd.DataFrame,
+    strata: Column,
+    time: Column,
+    level: float,
+    interval: str,
+    counts: np.ndarray,
+) -> xr.Dataset:
     groups = Groups.of(table, [] if time is None else [time])
     stratum = np.zeros(len(table)) if strata is None else checks.complete(table, strata, "strata")
     if strata is not None:
@@ -82,7 +135,7 @@ def design_total(
         totals = _calibrated(totals, groups, counts, parts, where)
     totals["surveyed"] = groups.tally(~np.isnan(counts))
     method = "simple random" if strata is None else "stratified"
-    return totals.assign_attrs(response=str(response), method=method, quantity="total")
+    return totals.assign_attrs(method=method, quantity="total")
 
 
 def _calibrated(

@@ -9,6 +9,8 @@ import shapely
 
 import stbayes as stb
 from stbayes.tables import dates
+from tests import photos
+from tests.survey.slips import cases
 from tests.surveys import PRODUCT_SUM, fixed_fit, near, simulate
 
 TABLE = simulate()
@@ -126,3 +128,16 @@ def test_two_digit_years_come_with_a_notice(text):
 def test_winters_are_not_taken_for_months():
     with pytest.raises(stb.InputError, match="a month or a winter"):
         dates.as_times(pd.DataFrame({"t": ["2009-10", "2010-11"]}), "t")
+
+
+def test_crs_never_turns_a_projected_layer_into_degrees():
+    table = cases.survey()
+    layer, settings = cases.layer(table), {"x": None, "y": None, "crs": "EPSG:4326"}
+    survey = cases.model(layer, **settings).spec.survey
+    assert survey.positions == pytest.approx(layer.get_coordinates().to_numpy())
+    plots = photos.simulate()
+    plots = plots.set_geometry(plots.translate(4e5, 77e5)).set_crs(32606)
+    region = geopandas.GeoSeries([plots.union_all().envelope], crs=32606)
+    assert photos.model(plots, region, crs=4326, knots=(0, 0), fixed=None).plots[
+        "area"
+    ].values == pytest.approx(0.16)

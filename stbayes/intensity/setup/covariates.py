@@ -25,6 +25,7 @@ class Covariates:
 
     def __init__(self, source: Source, names: list[str], survey: PlotSurvey) -> None:
         self._names, self.source, self._plane = names, source, survey.plane
+        self.disputed: list[str] = []  # those for which the plots have other values
         if not names or callable(source):
             return
         if source is None:
@@ -41,6 +42,7 @@ class Covariates:
         self.source = table = table[is_known]
         self._values = pd.DataFrame(table[names])
         shapes = survey.plane.place(located("covariates", table, *survey.columns))
+        self._centres = shapely.get_coordinates(shapely.point_on_surface(shapes))
         self._points: KDTree | None = None
         if (shapely.get_dimensions(shapes) == 2).all():
             # Nodes are centroids, which can fall just outside an edge that curves.
@@ -65,10 +67,20 @@ class Covariates:
             else:
                 differs = np.mean(ours != theirs) > 0.3
             if differs:
+                self.disputed.append(name)
                 warn(
                     f"The plots' own '{name}' disagrees with covariates at the same places, "
                     "which biases the total. Check its unit and sign, or drop the plots' column."
                 )
+
+    def within(self, region: shapely.Geometry) -> pd.DataFrame:
+        """The source's rows that lie in a region or, of a function, its values on a grid there."""
+        if not callable(self.source):
+            return self._values[shapely.intersects_xy(region, *self._centres.T)]
+        west, south, east, north = region.bounds
+        grid = np.meshgrid(np.linspace(west, east, 60), np.linspace(south, north, 60))
+        points = np.column_stack([axis.ravel() for axis in grid])
+        return self.at(points[shapely.contains_xy(region, *points.T)])
 
     def at(self, points: np.ndarray, is_checked: bool = True) -> pd.DataFrame:
         if not self._names:

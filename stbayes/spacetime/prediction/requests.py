@@ -1,5 +1,6 @@
 """From a question about totals to the cells that each stratum must predict."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 from stbayes.covariance.parameters import check_steps
 from stbayes.errors import InputError, warn
 from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.survey import flags, outlines, remainders
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.tables import checks
@@ -50,11 +52,23 @@ def frame_to_total(spec: Specification, table: checks.Table | None) -> Frame:
         if survey.frame.surveyed.all() and not _is_panel(survey.frame.cells):
             checks.warn_of_census(formula.response)
         return survey.frame
-    frame = spec.locate(table, "frame")
+    if hasattr(table, "geom_type") and not isinstance(table, pd.DataFrame):
+        outlines.refuse("comes without a table")
+    survey.refuse_outlines(table := checks.as_table(table, "frame", keep_geometry=True))
+    frame = survey.locate(table)
     survey.check_unique(frame)
-    survey.warn_of_near_misses(frame)
-    _warn_of_unused_counts(frame, formula.response)
+    _warn_of_unused_counts(frame, formula.response, spec.flag)
     return frame
+
+
+def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, Groups]:
+    """The same totals, over rows in which each plot counts for its own area alone."""
+    if spec.area is None or frame is spec.survey.frame:
+        return frame, groups
+    spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
+    needed = [*spec.formula.covariates, *spread, spec.strata_column]
+    frame, source = remainders.split(frame, spec.survey.frame, spec.area, needed)
+    return frame, replace(groups, weights=groups.weights[source])
 
 
 def plan(spec: Specification, frame: Frame, groups: Groups, joint: bool) -> Request:
@@ -75,10 +89,12 @@ def plan(spec: Specification, frame: Frame, groups: Groups, joint: bool) -> Requ
         cells, spread = frame.cells.take(rows), stratum.variance_at(table)
         tasks.append(Task(label, totals, cells, design, weights[:, totals], areas, spread))
     observed = groups.weights.T @ np.nan_to_num(frame.counts)
-    is_positive = ((groups.weights < 0).sum(axis=0) == 0) & (
-        np.nanmin(spec.survey.frame.counts) >= 0
-    )
-    return Request(groups, observed, tasks, unknown, joint, is_positive)
+    return Request(groups, observed, tasks, unknown, joint, are_positive(spec, groups))
+
+
+def are_positive(spec: Specification, groups: Groups) -> np.ndarray:
+    """The totals (k,) in which no count and no weight is negative."""
+    return ((groups.weights < 0).sum(axis=0) == 0) & (np.nanmin(spec.survey.frame.counts) >= 0)
 
 
 def _is_panel(cells: Cells) -> bool:
@@ -97,10 +113,12 @@ def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset
     return result
 
 
-def _warn_of_unused_counts(frame: Frame, response: str) -> None:
+def _warn_of_unused_counts(frame: Frame, response: str, flag: checks.Column) -> None:
     if response in frame.table.columns:
         given = pd.to_numeric(checks.column(frame.table, response, "the response"), errors="coerce")
         given = given.to_numpy(dtype=float, na_value=np.nan)
+        if flag in frame.table.columns:
+            given = np.where(flags.read(frame.table[flag]) == 0, np.nan, given)
         if (unused := ~np.isnan(given) & ~np.isclose(given, frame.counts, atol=0)).any():
             warn(
                 f"The frame has values of '{response}' on {checks.name_rows(frame.table, unused)} "

@@ -15,6 +15,7 @@ from stbayes.errors import InputError, quoted
 from stbayes.parameters import by_name
 from stbayes.spacetime.setup.stratum import Settings, Stratum
 from stbayes.spacetime.setup.variance import Learned
+from stbayes.survey import flags
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
 from stbayes.tables import checks
@@ -28,9 +29,16 @@ class Specification:
     """`strata` maps each stratum's label to it. A model without strata has the one label None."""
 
     def __init__(
-        self, given: pd.DataFrame, survey: Survey, settings: Settings, area: Column, strata: Column
+        self,
+        given: pd.DataFrame,
+        survey: Survey,
+        settings: Settings,
+        area: Column,
+        strata: Column,
+        flag: Column = None,
     ) -> None:
         self.given = given  # the user's table, with any geometry
+        self.flag = flag  # the column that says which of its rows were surveyed
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
         self.area, self.strata_column, self.family = area, strata, settings.family
         frame = survey.frame
@@ -74,6 +82,18 @@ class Specification:
         if table is None:
             return self.survey.frame
         return self.survey.locate(checks.as_table(table, argument, keep_geometry=True))
+
+    def with_counts(self, table: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
+        """Data for this model in which these are the counts, with NaN for an unsurveyed row."""
+        table = table.assign(**self.formula.columns_for(counts))
+        return flags.set_to(table, self.flag, ~np.isnan(counts))
+
+    def without(self, rows: np.ndarray) -> pd.DataFrame:
+        """The user's table, as if the rows of this mask had not been surveyed."""
+        columns, kept = self.formula.response_columns, self.survey.frame.surveyed & ~rows
+        table = flags.applied(self.given, self.flag, columns)
+        table = table.assign(**{name: table[name].astype(float).where(kept) for name in columns})
+        return flags.set_to(table, self.flag, kept)
 
     def grouping(self, by: checks.Columns) -> checks.Columns:
         """Totals are by time, unless the user says otherwise."""
@@ -179,7 +199,6 @@ class Specification:
                 f"'{response}'."
             )
         self.family.check(frame.table, response, frame.counts)
-        checks.warn_of_codes(frame.table, response, frame.counts)
         used = ("term", "coefficients", "lag", "distance", *RESERVED, *self.structure.parameters)
         if self.strata_column in used:
             raise InputError(

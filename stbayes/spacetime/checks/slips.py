@@ -1,0 +1,102 @@
+"""A space-time model's tables, handed to the checks of `survey.slips`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stbayes.spacetime.setup.specification import Specification
+from stbayes.survey import flags, remainders
+from stbayes.survey.frame import Frame
+from stbayes.survey.slips import extrapolation, places, review, times
+from stbayes.survey.slips.extrapolation import Excess
+from stbayes.survey.slips.slip import Records, Slip, as_floats
+from stbayes.tables.checks import Column
+from stbayes.totals.groups import Groups
+
+
+def of_survey(spec: Specification) -> Iterator[Slip]:
+    frame = spec.survey.frame
+    table = flags.applied(frame.table, spec.flag, spec.formula.response_columns)
+    yield from review.of_survey(_records(spec, Frame(table, frame.cells, frame.counts)))
+    yield from places.stray_sites(table, frame.cells.sites, frame.cells.site_index, frame.surveyed)
+
+
+def of_frame(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Slip]:
+    """The rows that a total covers. Another frame than the survey's may be any part of a region."""
+    own, (sites, index) = spec.survey.frame, (frame.cells.sites, frame.cells.site_index)
+    if frame is own:
+        # Totals by time and zone show for themselves that a time lacks a zone.
+        if len(groups.coords) > 1 and len(np.unique(groups.weights.indices)) < groups.count:
+            yield from times.flown_rows_only(_records(spec, frame))
+        else:
+            yield from review.of_frame(_records(spec, frame), index)
+        return
+    if misplaced := list(_misplaced(spec, frame, "The frame")):
+        yield from misplaced
+        return
+    yield from places.near_misses(
+        frame.table, sites, index, own.cells.sites, spec.surveyed_cells.sites
+    )
+    if (own.cells.locate(frame.cells) < 0).any():
+        yield from places.stray_sites(frame.table, sites, index)
+        yield from times.stray_times(_records(spec, frame))
+    yield from times.flown_rows_only(_records(spec, frame))
+    if spec.area is not None:
+        areas = remainders.areas_of(frame, own, spec.area)
+        yield from places.other_areas(frame.table, *areas, frame.surveyed)
+
+
+def of_newdata(spec: Specification, frame: Frame) -> Iterator[Slip]:
+    """A few distant points are more likely meant than mistaken."""
+    if frame is not spec.survey.frame and len(frame.cells.sites) >= 5:
+        yield from _misplaced(spec, frame, "newdata")
+
+
+def _misplaced(spec: Specification, frame: Frame, subject: str) -> Iterator[Slip]:
+    survey = spec.survey
+    return places.misplaced(survey.sites_of(frame), survey.sites_of(survey.frame), subject)
+
+
+def excesses(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Excess]:
+    """The covariates that the totals need well beyond the range of their stratum's survey."""
+    own, names = spec.survey.frame, _measured(spec)
+    needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
+    for label, rows in spec.split(frame.table, needed) if names else ():
+        stratum = spec.strata[label]
+        for name in (name for name in names if name in frame.table.columns):
+            seen = as_floats(own.table[name].iloc[stratum.rows])
+            values = as_floats(frame.table[name].iloc[rows])
+            if seen is None or values is None or stratum.is_empty:
+                continue
+            for found in extrapolation.excess(name, seen, values, rows):
+                # A forecast is meant to pass the surveyed times, and a cell to be above a plot.
+                is_meant = name == spec.area or _is_of_time(seen, stratum.cells.time_index)
+                if found.is_code or not is_meant:
+                    yield found
+
+
+def _is_of_time(values: np.ndarray, time: np.ndarray) -> bool:
+    return bool(np.allclose(values, (np.bincount(time, values) / np.bincount(time))[time]))
+
+
+def _measured(spec: Specification) -> list[Column]:
+    formula = spec.formula
+    names: list[Column] = [n for n in formula.covariates if n not in formula.declared_factors]
+    return list(dict.fromkeys([*names, *[spec.area] * (spec.area is not None)]))
+
+
+def _records(spec: Specification, frame: Frame) -> Records:
+    survey, formula = spec.survey, spec.formula
+    spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
+    others = [survey.x, survey.y, spec.strata_column, spec.flag, *formula.covariates, *spread]
+    is_own = frame.cells is survey.frame.cells
+    return Records(
+        frame.table,
+        formula.response,
+        frame.counts,
+        formula.response_columns,
+        _measured(spec),
+        others,
+        survey.time,
+        spec.areas(frame.table, may_be_missing=True) if is_own else 1.0,
+    )

@@ -1,0 +1,137 @@
+"""What the checks look at, what they find, and the wording that they share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import listing
+from stbayes.tables import names
+from stbayes.tables.checks import Column, name_rows
+
+
+@dataclass(frozen=True)
+class Records:
+    """A table, with the parts that its columns play."""
+
+    table: pd.DataFrame
+    response: str
+    counts: np.ndarray  # NaN where a row was not surveyed
+    summands: Sequence[Column]  # the columns that the response is made of
+    covariates: Sequence[Column] = ()  # those that are not declared as factors
+    others: Sequence[Column] = ()  # every other column that the call names
+    time: Column = None
+    areas: np.ndarray | float = 1.0
+    has_frame: bool = True  # False for plots, where an unsurveyed place has no row
+
+    @cached_property
+    def surveyed(self) -> np.ndarray:
+        return ~np.isnan(self.counts)
+
+    @cached_property
+    def periods(self) -> tuple[np.ndarray, pd.Index]:
+        """Each row's place among the distinct times, and those."""
+        if self.time is None:
+            return np.zeros(len(self.table), dtype=int), pd.Index([0])
+        return pd.factorize(self.table[self.time], sort=True)
+
+    @cached_property
+    def unused(self) -> dict[Column, pd.Series]:
+        used = {*self.summands, *self.covariates, *self.others, self.time}
+        return {
+            name: values
+            for name, values in self.table.items()
+            if name not in used and str(values.dtype) != "geometry" and _is_plain(values)
+        }
+
+    @property
+    def set_aside(self) -> str:
+        """How to say that a row was not surveyed."""
+        return "leave the count empty" if self.has_frame else "remove the row"
+
+    def rows(self, where: np.ndarray) -> str:
+        return name_rows(self.table, where)
+
+
+class Mend(NamedTuple):
+    """A trial correction, which shows a slip's effect: rows set aside, or a covariate replaced."""
+
+    words: str  # such as "without row 3"
+    rows: np.ndarray  # a mask
+    covariate: Column = None
+    value: float = np.nan
+
+
+class Slip(NamedTuple):
+    message: str
+    mend: Mend | None = None
+
+
+def replaced(table: pd.DataFrame, mends: Sequence[Mend]) -> pd.DataFrame:
+    """The table with the covariates that these mend."""
+    table = table.copy()
+    for mend in mends:
+        if (name := names.match(mend.covariate, table.columns)) in table.columns:
+            table[name] = table[name].astype(float).mask(mend.rows, mend.value)
+    return table
+
+
+def set_aside(mends: Sequence[Mend], size: int) -> np.ndarray:
+    masks = [mend.rows for mend in mends if mend.covariate is None]
+    return np.any([np.zeros(size, dtype=bool), *masks], axis=0)
+
+
+def effect(mends: Sequence[Mend], given: xr.Dataset, other: xr.Dataset) -> str:
+    """`other` holds the totals that the mended table gives."""
+    trial = listing(each.words for each in mends)
+    return (
+        f"{trial[0].upper()}{trial[1:]}, {change(given, other)}. Check the field records, correct "
+        "the table and run it again."
+    )
+
+
+def change(given: xr.Dataset, other: xr.Dataset) -> str:
+    """The totals that change most, as 'the total would be 1,200 in place of 9,000'."""
+    before = given["estimate"]
+    ours, theirs = before.values.ravel(), other["estimate"].reindex_like(before).values.ravel()
+    sizes, parts = np.nan_to_num(abs(ours - theirs)), []
+    for index in np.sort(np.argsort(-sizes)[:3]):
+        if sizes[index] >= sizes.max() / 4:
+            place = zip(before.dims, np.unravel_index(index, before.shape), strict=True)
+            where = ", ".join(f"{n} {label(before.indexes[n][i])}" for n, i in place)
+            subject = f"the {given.attrs.get('quantity', 'total')}{f' for {where}' * bool(where)}"
+            parts.append(
+                f"{subject} would be {number(theirs[index])} in place of {number(ours[index])}"
+            )
+    return listing(parts)
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def label(value: object) -> str:
+    """A time or a level, as it would be typed."""
+    return str(value).removesuffix(" 00:00:00").removesuffix(".0")
+
+
+def as_floats(values: pd.Series) -> np.ndarray | None:
+    if values.dtype.kind not in "iuf":
+        return None
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def are_whole(values: np.ndarray) -> bool:
+    return bool((values == np.round(values)).all())
+
+
+def _is_plain(values: pd.Series) -> bool:
+    return (
+        values.dtype != object
+        or not pd.api.types.infer_dtype(values).startswith(("mixed", "unknown"))
+        or all(map(pd.api.types.is_scalar, values))
+    )
