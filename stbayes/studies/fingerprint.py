@@ -7,12 +7,16 @@ import sysconfig
 import types
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.result import Model, Result
+
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
+_OPTIONAL = ("surveyed", "variance")
 
 
 def fingerprint(thing: object) -> str:
@@ -40,6 +44,13 @@ def _members(thing: object) -> Sequence[object]:
         return [thing.__name__, *(_settings_of(each) for each in own)]
     if isinstance(thing, property | staticmethod | classmethod):
         return [thing.fget if isinstance(thing, property) else thing.__func__]
+    # These leave out what later formats added, so that a study from before them still resumes.
+    if isinstance(thing, Model):
+        given = {n: v for n, v in thing.arguments.items() if v is not None or n not in _OPTIONAL}
+        return [type(thing), None, (type(thing), given)]
+    if isinstance(thing, Result):
+        model, state = cast(tuple[Model, dict[str, object]], thing.__reduce__()[1])
+        return [type(thing), None, (model, {n: v for n, v in state.items() if n != "notes"})]
     if isinstance(thing, xr.Dataset | xr.DataArray):
         return [thing.to_dict("array")]
     if isinstance(thing, pd.DataFrame):

@@ -93,5 +93,5 @@ class Rephotograph:
         spread = fit.spec.family.variance(fitted, fit.optimum.values).sum() / fitted.sum()
         spread = max(float(spread * fit.overdispersion()["trimmed"].item()), 1)
         drawn = simulate_points(fit, overdispersion=spread, seed=rng)
-        counts = {fit.spec.formula.response: drawn["count"].values}
+        counts = fit.spec.formula.columns_for(drawn["count"].values)
         return fit.model.arguments["plots"].assign(**counts), drawn["total"].item()

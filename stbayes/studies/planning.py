@@ -47,7 +47,7 @@ def planned_se(
     counts = np.where(checks.mask(table, surveyed, "surveyed"), 1.0, np.nan)
     if np.isnan(counts).all():
         raise InputError("surveyed is False on every row. A design needs some sites.")
-    data = table.assign(**{fit.spec.formula.response: counts})
+    data = fit.spec.with_counts(table, counts)
     if any(stratum.is_snapshot for stratum in fit.spec.strata.values()):
         raise InputError("Only one time was surveyed, so fit without time= to plan from it.")
     if any(stratum.is_empty for stratum in fit.spec.strata.values()):

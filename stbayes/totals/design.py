@@ -145,15 +145,15 @@ def _calibrated(
     size, sampled, spread = parts.size(), parts.count().clip(lower=1), parts.var()
     is_zero = (parts.min() == 0) & (parts.max() == 0) & (size > sampled)
     spread[is_zero] = [intervals.variance_of_zeros(counts, n) for n in sampled[is_zero]]
-    freedoms = parts.apply(lambda part: intervals.freedom_of((part - part.mean()).to_numpy()))
-    variances = (size * (size - sampled) * spread / sampled).where(size > sampled, 0)
-    freedoms = freedoms.mask(is_zero, intervals.NORMAL_FREEDOM).unstack(0, fill_value=1)
-    variances = variances.unstack(0, fill_value=0).to_numpy()
-    freedom = intervals.pooled_freedom(variances, freedoms.to_numpy())
+    pairs = [intervals.freedoms_of((part - part.mean()).to_numpy()) for _, part in parts]
+    freedoms = np.where(is_zero, intervals.NORMAL_FREEDOM, np.transpose(pairs))
+    by_stratum = (size * (size - sampled) * spread / sampled).where(size > sampled, 0)
+    variances = by_stratum.unstack(0, fill_value=0).to_numpy()
+    sides = [pd.Series(side, size.index).unstack(0, fill_value=1) for side in freedoms]
+    freedom = intervals.pooled_freedom(variances, np.array(sides))
     is_positive = np.full(groups.count, np.nanmin(counts) >= 0)
-    totals = calibrate(
-        totals, groups, Calibration(np.diag(variances.sum(axis=0)), freedom, is_positive)
-    )
+    error = np.diag(variances.sum(axis=0))
+    totals = calibrate(totals, groups, Calibration(error, freedom, is_positive))
     if is_zero.any():
         which = groups.name(is_zero.groupby(level=0).any().to_numpy())
         totals.attrs["warning"] = (

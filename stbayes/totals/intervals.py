@@ -30,7 +30,7 @@ class Calibration(NamedTuple):
 def calibrate(totals: xr.Dataset, groups: Groups, calibration: Calibration) -> xr.Dataset:
     """The totals with new limits, and with what `difference` and `ratio` need for theirs."""
     error, freedom, is_positive, pull = calibration
-    freedom = np.broadcast_to(freedom, (2, groups.count))
+
     pull = np.zeros(groups.count) if pull is None else pull
     observed, estimate = (totals[name].values.ravel() for name in ("observed", "estimate"))
     spread = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0) + pull**2)

@@ -17,7 +17,7 @@ def test_positive_limits_hold_the_estimate_and_reach_as_high_as_the_normal(rest,
     moments = (ONE.label(np.array([value])) for value in (7.0, rest, se**2))
     papers = from_moments(*moments, 0.9)
     ours = calibrate(
-        papers, ONE, Calibration(np.array([se**2]), np.array([freedom]), np.array([True]))
+        papers, ONE, Calibration(np.array([se**2]), np.full((2, 1), freedom), np.array([True]))
     )
     assert 7 <= ours["lower"] <= 7 + max(rest, 0) + 1e-9 and ours["upper"] >= papers["upper"] - 1e-9
 

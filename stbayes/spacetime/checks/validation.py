@@ -137,15 +137,13 @@ def _refit(
     level: float,
     values: np.ndarray,
 ) -> None:
-    table, columns = spec.given, spec.formula.response_columns
     failed = 0
     with progress("Refitting", fold.max() + 1) as advance, quietly():
         for number in range(fold.max() + 1):
             held = fold == number
-            rest = table.assign(**{name: table[name].astype(float).mask(held) for name in columns})
             try:
-                refitted = refit(rest)
-                predicted = refitted.predict(table[held], level)
+                refitted = refit(spec.without(held))
+                predicted = refitted.predict(spec.given[held], level)
             except InputError as error:
                 raise InputError(f"With fold {number} left out: {error}") from error
             values[:, held] = [predicted[name] for name in _VARIABLES]

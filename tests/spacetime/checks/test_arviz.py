@@ -20,7 +20,7 @@ plt.switch_backend("agg")
 
 @pytest.fixture(scope="module")
 def exported():
-    return model(simulate()).sample(draws=200, chains=4).to_arviz()
+    return model(simulate()).sample(draws=60, warmup=40, chains=4).to_arviz()
 
 
 def test_groups_are_labelled(exported, table):
@@ -33,7 +33,7 @@ def test_groups_are_labelled(exported, table):
         == table["count"].dropna().to_dict()
     )
     for group in ("prior_predictive", "posterior_predictive", "log_likelihood"):
-        assert dict(exported[group]["count"].sizes) == {"chain": 4, "draw": 200, "row": 76}
+        assert dict(exported[group]["count"].sizes) == {"chain": 4, "draw": 60, "row": 76}
         assert_array_equal(exported[group]["row"], table.dropna().index)
 
 

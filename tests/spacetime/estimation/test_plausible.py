@@ -60,8 +60,11 @@ def test_a_variance_estimated_as_zero_still_widens_an_unsurveyed_year(logs, fami
     # The same mixture of totals, from fits that hold the variance at its quantiles.
     held = np.quantile([values["time_nugget"] for values in drawn], [0, *np.arange(0.05, 1, 0.1)])
     known, *parts = (
-        fit.model.with_changes(fixed={**fixed, "time_nugget": value}).fit().total().sel(t=8)
-        for value in held
+        fit.model.with_changes(fixed={**fixed, "time_nugget": value})
+        .fit(draws=800, seed=seed)
+        .total()
+        .sel(t=8)
+        for seed, value in enumerate(held)
     )
     mixed, found = np.ravel([part["draws"] for part in parts]), fit.total().sel(t=8)
     assert found["estimate"] == near(mixed.mean(), rel=0.02)
