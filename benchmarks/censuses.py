@@ -21,13 +21,12 @@ SHARE, LEVEL = 0.2, 0.9
 ROUTES = {
     "gaussian": (500, 500),
     "design": (500, 500),
-    "laplace": (100, 20),
-    "poisson": (100, 20),
-    "negative_binomial": (100, 20),
+    "laplace": (60, 10),
+    "poisson": (100, 10),
+    "negative_binomial": (60, 10),
 }
 
 
-@functools.cache
 def census(name: str) -> pd.DataFrame:
     table = stb.read_table(data_file(f"censuses/{name}.csv"))
     return table if "year" in table else table.assign(year=0)

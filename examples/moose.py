@@ -7,7 +7,10 @@ import stbayes as stb
 QUICK = "STBAYES_QUICK" in os.environ
 
 moose = stb.datasets.moose()
-model = stb.SpaceTimeModel("count ~ stratum", moose, x="x", y="y", time="year")
+# The paper pools the strata's variance, although the high one's counts vary far more.
+model = stb.SpaceTimeModel(
+    "count ~ stratum", moose, x="x", y="y", time="year", variance="~ stratum"
+)
 fit = model.fit()
 totals = stb.compare_totals(
     reml=fit.total(),

@@ -39,7 +39,8 @@ Spec = TypeVar("Spec")
 Fitted = TypeVar("Fitted", bound="Result")
 
 
-class Model(abc.ABC, Generic[Spec, Fitted]):
+# Not an ABC, because the fingerprints in saved studies hold the name of its metaclass.
+class Model(Generic[Spec, Fitted]):
     """A model is wholly described by the arguments that it was built from."""
 
     arguments: dict[str, Any]

@@ -49,8 +49,8 @@ def _members(thing: object) -> Sequence[object]:
         given = {n: v for n, v in thing.arguments.items() if v is not None or n not in _OPTIONAL}
         return [type(thing), None, (type(thing), given)]
     if isinstance(thing, Result):
-        model, state = cast(tuple[Model, dict[str, object]], thing.__reduce__()[1])
-        return [type(thing), None, (model, {n: v for n, v in state.items() if n != "notes"})]
+        model, found = cast(tuple[Model, dict[str, object]], thing.__reduce__()[1])
+        return [type(thing), None, (model, {n: v for n, v in found.items() if n != "notes"})]
     if isinstance(thing, xr.Dataset | xr.DataArray):
         return [thing.to_dict("array")]
     if isinstance(thing, pd.DataFrame):

@@ -13,8 +13,8 @@ from stbayes.totals.results import ERROR, FREEDOM, PULL, critical_value
 INTERVALS = ("calibrated", "normal")
 # Beyond this, Student's t is the normal.
 NORMAL_FREEDOM = 1e9
-# n zeros put a Poisson rate's 95% upper limit at 3 / n. This is that 3 over the normal's 1.645.
-_ZEROS = 1.82
+# Beyond this coefficient of variation an interval grows no more lopsided.
+_MOST_SKEW = 1.0
 _SIDES = np.array([[-1], [1]])
 
 
@@ -33,12 +33,13 @@ def calibrate(totals: xr.Dataset, groups: Groups, calibration: Calibration) -> x
 
     pull = np.zeros(groups.count) if pull is None else pull
     observed, estimate = (totals[name].values.ravel() for name in ("observed", "estimate"))
-    spread = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0) + pull**2)
-    quantiles, rest = t_value(freedom, totals.attrs["level"]), estimate - observed
-    symmetric = rest + _SIDES * quantiles[0] * spread
-    lower, upper = observed + np.where(
-        is_positive, _on_log_scale(rest, spread, quantiles), symmetric
-    )
+    variance = np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0)
+    # A total that was pulled up has its lower limit in doubt, and the other way about.
+    spreads = np.sqrt(variance + np.maximum(-_SIDES * pull, 0) ** 2)
+    margins, rest = t_value(freedom, totals.attrs["level"]) * spreads, estimate - observed
+    lopsided = _on_log_scale(rest, margins, critical_value(totals.attrs["level"]))
+    symmetric = rest + _SIDES * t_value(freedom[0], totals.attrs["level"]) * spreads
+    lower, upper = observed + np.where(is_positive, lopsided, symmetric)
     totals = totals.assign(lower=groups.label(lower), upper=groups.label(upper))
     if error.ndim == 2:
         totals[ERROR] = groups.label_pairs(error)
@@ -91,19 +92,22 @@ def pooled_freedom(variances: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
 
 
 def variance_of_zeros(every_count: np.ndarray, zeros: int) -> float:
-    """A variance for one site of a stratum of zeros, such that its mean gets an honest upper limit.
+    """A variance for one site of a stratum of zeros: as if one of those sites had been occupied.
 
-    Up to 3 in `zeros` of its sites may be occupied. Each is taken to hold what a thinly occupied
-    site holds elsewhere: the lower quartile of the counts that are not zero.
+    Its 95% upper limit is then that of the rule of three. The site is taken to hold what a thinly
+    occupied one holds elsewhere: the lower quartile of the counts that are not zero.
     """
     sizes = abs(every_count[~np.isnan(every_count) & (every_count != 0)])
-    return float((_ZEROS * (np.quantile(sizes, 0.25) if len(sizes) else 1)) ** 2 / zeros)
+    return float((np.quantile(sizes, 0.25) if len(sizes) else 1) ** 2 / zeros)
 
 
-def _on_log_scale(rest: np.ndarray, spread: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """The limits (2, k) of a positive amount, on the scale of its log."""
-    rest = np.maximum(rest, 0)
-    variance = np.log1p((spread / np.maximum(rest, 1e-9 * spread + 1e-300)) ** 2)
-    lower, upper = rest * np.exp(_SIDES * quantiles * np.sqrt(variance))
-    # As the estimate nears zero, the lognormal's upper limit would follow it down.
-    return np.array([lower, np.maximum(upper, rest + quantiles[1] * spread)])
+def _on_log_scale(rest: np.ndarray, margins: np.ndarray, z: float) -> np.ndarray:
+    """The limits (2, k) of a positive amount, from the margins of a symmetric interval.
+
+    Student's t widens the standard deviation. Inside exp() it would explode.
+    """
+    rest, spreads = np.maximum(rest, 0), margins / z
+    # A lognormal's upper limit would follow a small estimate down to zero, so it keeps its margin.
+    centres = np.maximum([rest, np.maximum(rest, spreads[1] / _MOST_SKEW)], 1e-100)
+    lower, upper = centres * np.exp(_SIDES * z * np.sqrt(np.log1p((spreads / centres) ** 2)))
+    return np.array([np.minimum(lower, rest), rest + upper - centres[1]])

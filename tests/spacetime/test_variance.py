@@ -144,10 +144,11 @@ def test_under_counts_it_scales_the_latent_field(x64, uneven):
 def test_a_year_with_no_survey_has_an_average_spread(uneven):
     gap = uneven.assign(count=uneven["count"].where(uneven["t"] != 4))
     slopes = {f"log_sd_factor(t)[T.{t}]": 0.1 * t for t in (1, 2, 5, 8)}
-    fit = model(gap, variance="~ factor(t)", fixed=PRODUCT_SUM | slopes).fit()
+    fit = model(gap, variance="~ zone + factor(t)", fixed=PARAMS | slopes).fit()
     assert "No row with t '4' was surveyed" in fit.notes[-1]
-    spread = stb.simulate(fit, draws=1000).std("draw").values
-    assert spread[gap["t"] == 4].mean() == approx(np.sqrt(7 - 1.2), rel=0.05)
+    spread, rows = stb.simulate(fit, draws=2000).std("draw").values, gap["t"] == 4
+    expected = np.sqrt(plain.covariance(gap, PARAMS)[0, 0]) * scale(gap, PARAMS[SLOPE])
+    assert spread[rows] == approx(expected[rows], rel=0.08)
 
 
 def test_strata_that_differ_in_spread_draw_a_warning_until_that_is_modelled():

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import stbayes as stb
 from stbayes.totals.groups import Groups
@@ -28,6 +29,14 @@ def test_the_degrees_of_freedom_are_those_of_the_sample_variance(draw):
     variances = np.mean(samples**2, axis=1)
     found = np.median([freedom_of(sample) for sample in samples])
     assert found == pytest.approx(2 * variances.mean() ** 2 / variances.var(), rel=0.12)
+
+
+def test_two_plots_in_a_stratum_give_a_wide_but_not_an_absurd_limit():
+    counts = [3, 40, *[np.nan] * 18, 0, 1, 2, 0, 1, 0, 0, 3, 1, 0, *[np.nan] * 90]
+    table = pd.DataFrame({"zone": ["high"] * 20 + ["low"] * 100, "count": counts})
+    totals = stb.design_total(table, "count", strata="zone")
+    students = stats.t.ppf(0.95, 1) * totals["se"]
+    assert students < totals["upper"] - totals["estimate"] < 2 * students
 
 
 def test_welchs_degrees_of_freedom():

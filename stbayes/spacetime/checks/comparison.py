@@ -36,6 +36,12 @@ def check_comparable(entries: Mapping[str, tuple[Specification, str]]) -> None:
                 f"Of the likelihoods of {both}, one is of the response and one of the response "
                 "for each unit of area. Divide it by the area, and leave out area=."
             )
+        is_empty = any(s.is_empty for each in (spec, other) for s in each.strata.values())
+        if is_empty and spec.strata_column != other.strata_column and not ours.is_latent:
+            raise InputError(
+                f"'{first}' or '{name}' has a stratum of zeros, whose variance is set by rule, so "
+                "their likelihoods cannot be compared. Use cross_validate()."
+            )
         if data.shape != other_data.shape or not np.allclose(data, other_data, rtol=1e-9, atol=0):
             raise InputError(
                 f"'{first}' and '{name}' were fitted to different data, so their likelihoods "

@@ -39,9 +39,9 @@ def _doubts(spec: Specification, label: Label) -> Iterator[str]:
         )
     elif stratum.is_empty:
         yield (
-            f"Every count is zero, so the estimate is zero. The standard error and upper limit "
-            f"allow for up to 3 in {len(stratum.rows):,} sites being as thinly occupied as those "
-            "elsewhere. A herd in the unsurveyed sites could be larger."
+            "Every count is zero, so the estimate is zero, and no covariate, fixed= or priors= "
+            f"applies. The upper limit allows for 3 in {len(stratum.cells.sites):,} sites being "
+            "thinly occupied. A herd in the unsurveyed sites could be larger."
         )
 
 

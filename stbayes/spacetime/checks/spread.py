@@ -11,7 +11,7 @@ from stbayes.spacetime.setup.stratum import Stratum
 
 # A difference must be beyond chance, and large enough to matter once its own noise is taken off.
 # Of many levels, most lie between the extremes, where one variance serves well.
-_CHANCE, _LEAST_ROWS = 1e-3, 8
+_CHANCE, _LEAST_ROWS = 1e-3, 10
 _LEAST_RATIO_OF_FEW, _LEAST_RATIO_OF_MANY = 1.8, 2.25
 
 

@@ -51,13 +51,19 @@ def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.nda
     """Over plausible parameters: the mean kriging variance, plus the prediction's mean shift²."""
     if len(task.cells.sites) <= _MOST_SITES and len(task.totals) <= _MOST_TOTALS:
         return _averaged(optimum, Kriging(optimum.stratum, task, fitted.spread.ndim == 2), fitted)
-    sample, chosen = _sample_of(task)
-    kriging = Kriging(optimum.stratum, sample, joint=False)
+    sample, chosen, scale = _sample_of(task)
+    kriging = Kriging(optimum.stratum, sample, joint=True)
     plain = kriging(optimum.conditional, lambda _: None)
-    growth = _averaged(optimum, kriging, plain) / np.maximum(plain.spread, 1e-300)
-    factors = np.full(len(task.totals), np.median(growth))
-    factors[chosen] = growth
-    return fitted.spread * (np.outer(*[factors**0.5] * 2) if fitted.spread.ndim == 2 else factors)
+    # The excess comes of the parameters, which all cells share, so it grows with the weights.
+    excess = _averaged(optimum, kriging, plain) - plain.spread
+    growth = np.median(np.diagonal(excess) / np.maximum(np.diagonal(plain.spread), 1e-300))
+    others, excess = growth * _diagonal(fitted.spread), excess * np.outer(scale, scale)
+    others[chosen] = np.diagonal(excess)
+    if fitted.spread.ndim == 1:
+        return fitted.spread + others
+    whole = np.diag(others)
+    whole[np.ix_(chosen, chosen)] = excess
+    return fitted.spread + whole
 
 
 def _averaged(optimum: Optimum, kriging: Kriging, fitted: Moments) -> np.ndarray:
@@ -70,19 +76,17 @@ def _averaged(optimum: Optimum, kriging: Kriging, fitted: Moments) -> np.ndarray
     return total / count if count else fitted.spread
 
 
-def _sample_of(task: Task) -> tuple[Task, np.ndarray]:
-    """The task at a random sample of its sites, and which of its totals that keeps."""
-    rng = np.random.default_rng(0)
-    rows = np.flatnonzero(
-        rng.permutation(len(task.cells.sites))[task.cells.site_index] < _MOST_SITES
-    )
+def _sample_of(task: Task) -> tuple[Task, np.ndarray, np.ndarray]:
+    """The task at a sample of its sites; the totals that it keeps; their whole over their part."""
+    rng, sizes = np.random.default_rng(0), sparse.diags_array(task.areas) @ abs(task.weights)
+    ranks = rng.permutation(len(task.cells.sites))[task.cells.site_index]
+    rows = np.flatnonzero(ranks < _MOST_SITES)
     chosen = np.sort(rng.permutation(np.unique(task.weights[rows].indices))[:_MOST_TOTALS])
     weights = sparse.csr_array(task.weights[:, chosen])
     rows = rows[np.diff(weights.indptr)[rows] > 0]
-    design, areas, spread = task.design[rows], task.areas[rows], task.variance_design[rows]
-    return Task(
-        task.stratum, chosen, task.cells.take(rows), design, weights[rows], areas, spread
-    ), chosen
+    by_row = (task.design[rows], weights[rows], task.areas[rows], task.variance_design[rows])
+    scale = sizes.sum(axis=0)[chosen] / sizes[rows].sum(axis=0)[chosen]
+    return Task(task.stratum, chosen, task.cells.take(rows), *by_row), chosen, scale
 
 
 def _freedom(optimum: Optimum) -> np.ndarray:
@@ -107,6 +111,8 @@ def _pull(optimum: Optimum, task: Task) -> np.ndarray:
     seen, rest = (
         cells.points[:, 2] - stratum.cells.times.mean() for cells in (stratum.cells, task.cells)
     )
+    span = np.ptp(seen)
+    rest = np.clip(rest, seen.min() - span, seen.max() + span)  # No trend goes on for ever.
     information = seen @ given.project(seen[:, None])[:, 0]
     if information <= 1e-9 * seen @ given.solve(seen[:, None])[:, 0]:
         return np.zeros(len(task.totals))  # The formula has the trend already.

@@ -64,7 +64,7 @@ class Stratum:
         self.is_snapshot = self.structure != settings.structure
         self.is_empty = not self.counts.any() and bool(np.nansum(abs(frame.counts)))
         if self.is_empty:
-            settings = _without_variation(settings, frame, areas)
+            settings = _without_variation(settings, frame, areas, len(self.cells.sites))
             self.structure = settings.structure
         self.structure = self.structure.over(Spread.of(self.cells.sites).extent)
         self.variance = variance = self._variance(settings, surveyed)
@@ -227,14 +227,10 @@ def _structure_for(settings: Settings, times: int) -> Structure:
     return replace(structure, name="spatial", time_corr="exponential")
 
 
-def _without_variation(settings: Settings, frame: Frame, areas: np.ndarray) -> Settings:
+def _without_variation(settings: Settings, frame: Frame, areas: np.ndarray, sites: int) -> Settings:
     """A stratum of zeros has nothing to estimate, so its errors are set by rule."""
-    family, formula = (
-        settings.family,
-        Formula(settings.formula.text.partition("~")[0] + "~ 1", frame.table),
-    )
+    family, response = settings.family, settings.formula.text.partition("~")[0]
     fixed = {each.name: each.search_limits[1] for each in family.parameters}
-    fixed["nugget"] = 0 if family.is_latent else zeros.variance(frame.counts, areas)
-    return Settings(
-        formula, family, Structure("independent", others=family.parameters), "auto", fixed, {}
-    )
+    fixed["nugget"] = 0 if family.is_latent else zeros.variance(frame.counts, areas, sites)
+    structure = Structure("independent", others=family.parameters)
+    return Settings(Formula(f"{response}~ 1", frame.table), family, structure, "auto", fixed, {})

@@ -50,16 +50,21 @@ class Variance:
     def design(self, table: pd.DataFrame) -> np.ndarray:
         """Z (n, r). A factor's level that was never surveyed, such as a new year, is average."""
         table = names.as_asked(table, self.formula.covariates)
-        unknown = self.unknown_levels(table)
-        for name, is_new in unknown.items():
-            known = table[name].astype(object).mask(is_new, self._surveyed[name].iloc[0])
-            table = table.assign(**{name: known.astype(self._surveyed[name].dtype)})
-        matrix = self._design.extend(table)[:, 1:] - self._centre
-        for name, is_new in unknown.items():
-            matrix[np.ix_(is_new, np.array([name in term for term in self._design.terms[1:]]))] = 0
+        matrix = self._averaged(table)[:, 1:] - self._centre
         # A slope through exp() soon runs away, so the surveyed range is as far as it reaches.
         seen = self._design.matrix[:, 1:] - self._centre
         return np.clip(matrix, seen.min(axis=0), seen.max(axis=0))
+
+    def _averaged(self, table: pd.DataFrame) -> np.ndarray:
+        for name, is_new in self.unknown_levels(table).items():
+            seen, matrix = self._surveyed[name], np.zeros((len(table), len(self._design.terms)))
+            if not is_new.all():
+                matrix[~is_new] = self._averaged(table[~is_new])
+            for level, share in seen.value_counts(normalize=True).loc[lambda s: s > 0].items():
+                values = pd.Series([level] * is_new.sum(), dtype=seen.dtype).array
+                matrix[is_new] += share * self._averaged(table[is_new].assign(**{name: values}))
+            return matrix
+        return self._design.extend(table)
 
     def unknown_levels(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
         found = {}

@@ -28,6 +28,10 @@ def with_halves(
     return observed, levels
 
 
-def variance(every_count: np.ndarray, areas: np.ndarray) -> float:
-    """The nugget of a Gaussian stratum of zeros, whose surveyed rows have these areas."""
-    return variance_of_zeros(every_count, len(areas)) / float(areas.mean()) ** 2
+def variance(every_count: np.ndarray, areas: np.ndarray, sites: int) -> float:
+    """The nugget of a Gaussian stratum of zeros, whose surveyed rows have these areas.
+
+    Visits to an empty site say little more than the first did, so its mean is as sure as that of
+    its distinct `sites`.
+    """
+    return variance_of_zeros(every_count, sites) * len(areas) / sites / float(areas.mean()) ** 2

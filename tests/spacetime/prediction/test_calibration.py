@@ -39,14 +39,16 @@ def test_the_error_is_averaged_over_plausible_parameters(x64, fit):
 
 
 def test_a_sample_of_a_large_frame_gives_about_the_same_error(fit, monkeypatch):
-    rows = np.random.default_rng(0).uniform(0, 10, (300, 2))
+    rows = np.random.default_rng(0).uniform(0, 10, (400, 2))
     frame = pd.DataFrame(rows, columns=["x", "y"]).merge(pd.DataFrame({"t": [5, 9]}), how="cross")
     whole = fit.total(frame=frame.assign(cover=0.0))
     monkeypatch.setattr(calibration, "_MOST_SITES", 100)
     sampled = fit.total(frame=frame.assign(cover=0.0))
-    assert (sampled["upper"] - sampled["lower"]).values == near(
-        whole["upper"] - whole["lower"], rel=0.03
-    )
+    excess = [each["calibrated_covariance"] - each["covariance"] for each in (sampled, whole)]
+    assert excess[0].values == near(excess[1], abs=0.15 * float(excess[1].max()))
+    changes = [stb.difference(each, 9, 5) for each in (sampled, whole)]
+    widths = [float(change["upper"] - change["lower"]) for change in changes]
+    assert widths[0] == approx(widths[1], rel=0.02)
 
 
 def test_the_pull_is_the_change_that_a_trend_in_the_formula_makes(fit):
@@ -65,8 +67,11 @@ def test_the_limits_follow_the_stated_formula(fit):
     )
     assert totals["degrees_of_freedom"].sel(t=0) == near(freedom)
     rest = totals["estimate"] - totals["observed"]
-    error = np.diagonal(totals["calibrated_covariance"]) + totals["pull_of_other_times"] ** 2
-    factor = np.exp(stats.t.ppf(0.95, freedom) * np.log1p(error / rest**2) ** 0.5)
+    error = (
+        np.diagonal(totals["calibrated_covariance"]) + totals["pull_of_other_times"].clip(0) ** 2
+    )
+    widened = error * (stats.t.ppf(0.95, freedom) / stats.norm.ppf(0.95)) ** 2
+    factor = np.exp(stats.norm.ppf(0.95) * np.log1p(widened / rest**2) ** 0.5)
     assert totals["lower"].values == near(totals["observed"] + rest / factor)
 
 

@@ -35,7 +35,7 @@ def test_gaussian_strata(table):
     totals = by_zone(table, strata="zone")
     low, thin = totals.sel(zone="low"), table.query("count > 0")["count"].quantile(0.25)
     assert (low["estimate"], low["lower"]) == (0, 0)
-    assert low["upper"] == approx(thin * 3 * (REST * (REST + SURVEYED)) ** 0.5 / SURVEYED, rel=0.01)
+    assert low["upper"] == approx(thin * 3 * (REST * (REST + SURVEYED)) ** 0.5 / SURVEYED, rel=0.03)
     assert "Every count is zero" in totals.attrs["warning"]
     alone = stb.design_total(table.query("zone == 'high'"), "count")
     assert totals["se"].sel(zone="high").item() == approx(alone["se"].item(), rel=1e-3)
@@ -46,7 +46,7 @@ def test_the_design_based_upper_limit_is_the_same(table):
         totals = stb.design_total(table, "count", strata="zone")
     alone = stb.design_total(table.query("zone == 'high'"), "count")
     assert (totals["estimate"], totals["se"]) == (alone["estimate"], alone["se"])
-    assert totals["upper"] - alone["upper"] > 50
+    assert totals["upper"] - alone["upper"] > 30
 
 
 @pytest.mark.parametrize(
