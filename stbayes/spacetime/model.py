@@ -127,7 +127,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
 
         Args:
             method: "reml", "ml", "map" for the mode of the posterior, or "wls" for weighted least
-                squares on the semivariogram. The default is "reml", or for counts "ml".
+                squares on the semivariogram. The default is "reml"; for counts and the gamma
+                family it is "ml", or "map" if the counts are too sparse for that.
             starts: How many starting points to search from. The default is 2 to 16, by the size
                 of the problem and the correlation functions.
             draws, seed: For the totals of a family with a log link, which come from draws.

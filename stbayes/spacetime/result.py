@@ -66,7 +66,8 @@ class SpaceTimeResult(Result[Specification]):
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
-            totals. A posterior, or a family with a log link, adds the `median` and the `draws`.
+            totals. A posterior, or a family with a log link, adds the `median` and the `draws`. A
+            calibrated interval adds what it is made of: see docs/intervals.md.
         """
         with listening() as heard:
             located, groups = self._request(by, weights, frame)

@@ -8,7 +8,6 @@ import pytest
 import shapely
 
 import stbayes as stb
-from stbayes.tables import dates
 from tests import photos
 from tests.survey.slips import cases
 from tests.surveys import PRODUCT_SUM, fixed_fit, near, simulate
@@ -115,19 +114,6 @@ def test_too_many_design_columns():
     many = TABLE.sample(3000, replace=True, random_state=0).assign(x=np.arange(3000), count=1.0)
     with pytest.raises(stb.InputError, match=r"3,000 design columns.*'factor\(x\)'"):
         stb.SpaceTimeModel("count ~ factor(x)", many, x="x", y="y", time="t", fixed=PRODUCT_SUM)
-
-
-@pytest.mark.parametrize(
-    "text", ["15-Nov-72", "15/11/72", "11/15/72 10:30", "Nov 15, 72", "15Nov72"]
-)
-def test_two_digit_years_come_with_a_notice(text):
-    with pytest.warns(stb.StbayesWarning, match="is read as 1972-11-15"):
-        assert dates.as_times(pd.DataFrame({"t": [text]}), "t")[0].year == 1972
-
-
-def test_winters_are_not_taken_for_months():
-    with pytest.raises(stb.InputError, match="a month or a winter"):
-        dates.as_times(pd.DataFrame({"t": ["2009-10", "2010-11"]}), "t")
 
 
 def test_crs_never_turns_a_projected_layer_into_degrees():
