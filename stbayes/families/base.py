@@ -52,6 +52,10 @@ class Family(abc.ABC):
                 f"family='{'negative_binomial' if are_counts else 'gaussian'}'."
             )
 
+    def has_short_tail(self, values: np.ndarray) -> bool:
+        """Whether, for these values, the upper quantile of a total's draws is too low."""
+        return False
+
     def link(self, values: np.ndarray, areas: np.ndarray) -> np.ndarray:
         """The response on the scale of η. For a latent family it is only a first guess."""
         return np.log(values / areas)

@@ -1,4 +1,4 @@
-"""Intervals that keep their level on skewed populations. docs/totals.md gives the reasons."""
+"""Intervals that keep their level on skewed populations. docs/intervals.md gives the reasons."""
 
 from typing import NamedTuple
 
@@ -57,6 +57,19 @@ def above_observed(totals: xr.Dataset, is_positive: xr.DataArray) -> xr.Dataset:
     """Gaussian draws can fall below what was counted, where the total cannot."""
     floor = totals["observed"].where(is_positive, -np.inf)
     return totals.assign({name: np.maximum(totals[name], floor) for name in ("lower", "upper")})
+
+
+def with_longer_tail(totals: xr.Dataset, where: xr.DataArray) -> xr.Dataset:
+    """The upper limit is at least that on the log scale of the unobserved part."""
+    if not where.any():
+        return totals
+    z, rest = critical_value(totals.attrs["level"]), totals["estimate"] - totals["observed"]
+    margins = np.tile(z * totals["se"].values.ravel(), (2, 1))
+    upper = totals["observed"] + _on_log_scale(rest.values.ravel(), margins, z)[1].reshape(
+        rest.shape
+    )
+    totals = totals.assign(upper=totals["upper"].where(~where, np.maximum(totals["upper"], upper)))
+    return totals.assign_attrs(interval="equal-tailed with a longer upper tail")
 
 
 def t_value(freedom: ArrayLike, level: float) -> np.ndarray:

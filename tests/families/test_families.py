@@ -178,6 +178,17 @@ def test_the_total_of_a_rare_animal_does_not_explode(family, tmp_path):
     assert "this fit is by MAP" in stb.load(tmp_path / "fit.nc").notes[0]
 
 
+def test_a_sparse_poisson_total_reaches_the_lognormal_upper_limit():
+    found = model(rare_animal(0), "count ~ 1", time=None, family="poisson").fit(draws=500)
+    total = found.total()
+    rest = total["estimate"] - total["observed"]
+    spread = np.sqrt(np.log1p((total["se"] / rest) ** 2))
+    assert total["upper"] == near(total["observed"] + rest * np.exp(1.6448536 * spread))
+    assert total["upper"] > total["draws"].quantile(0.95)
+    assert total["lower"] == near(total["draws"].quantile(0.05))
+    assert (found.predict()["upper"] % 1 == 0).mean() > 0.9  # A site keeps its quantiles.
+
+
 def test_a_very_clumped_total_has_no_upward_bias():
     table = pd.DataFrame({"x": np.arange(200), "y": 0})
     counts = np.random.default_rng(1).negative_binomial(0.2, 0.2 / 8.2, 200)

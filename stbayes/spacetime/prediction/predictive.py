@@ -59,6 +59,7 @@ class Predictive:
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
+        is_short = np.zeros(groups.count, bool)
         for index, task in enumerate(tasks):
             if self._spec.family.is_linear:
                 draws[:, task.totals] += (part := self._linear(task, joint))
@@ -69,6 +70,7 @@ class Predictive:
             stratum, means = self._spec.strata[task.stratum], values.mean(axis=1)
             is_wild = means / task.areas > FAR_ABOVE * _densest(stratum)
             wild[task.totals] += abs(task.weights).T @ (means * is_wild)
+            is_short[task.totals] |= self._spec.family.has_short_tail(stratum.counts)
 
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
@@ -79,6 +81,10 @@ class Predictive:
             totals = self._calibrated(totals, request, variances)
         elif self._spec.family.is_linear and interval is None:
             totals = intervals.above_observed(totals, groups.label(request.is_positive))
+        elif joint:
+            totals = intervals.with_longer_tail(
+                totals, groups.label(is_short & request.is_positive)
+            )
         if not self._spec.family.is_linear:
             doubts = list(heavy_tails(groups, observed, draws)) if joint else []
             if (is_driven := wild > 0.1 * (abs(observed) + abs(draws).mean(axis=0))).any():
