@@ -2,6 +2,7 @@
 
 SciPy's own wrappers would copy each matrix and hold the GIL, which stops chains from running side
 by side. Here a symmetric or triangular matrix lives in its upper triangle, with Σ = U′U.
+A block is a matrix whose rows are contiguous but may lie apart, such as a slice of a larger one.
 """
 
 import ctypes
@@ -41,6 +42,45 @@ def subtract_squares(matrix: np.ndarray, rows: np.ndarray) -> None:
     order, (count, stride) = len(matrix), rows.shape
     minus, plus = np.array([-1.0]), np.array([1.0])
     _call("dsyrk", b"L", b"N", order, count, minus, rows, stride, plus, matrix, order)
+
+
+def solve_triangle(factor: np.ndarray, block: np.ndarray, *, transposed: bool = False) -> None:
+    """Overwrite the block B with U⁻¹B, or with U′⁻¹B."""
+    order, count = block.shape
+    if count == 1:
+        turn = b"N" if transposed else b"T"
+        _routine("dtrsv")(b"L", turn, b"N", _integer(order), *_block(factor), *_block(block))
+    else:
+        turn, sizes = b"T" if transposed else b"N", (_integer(count), _integer(order))
+        _routine("dtrsm")(b"R", b"L", turn, b"N", *sizes, _ONE, *_block(factor), *_block(block))
+
+
+def subtract_gram(target: np.ndarray, block: np.ndarray) -> None:
+    """Subtract B′B from the symmetric block `target`."""
+    count, order = map(_integer, block.shape)
+    _routine("dsyrk")(b"L", b"N", order, count, _MINUS_ONE, *_block(block), _ONE, *_block(target))
+
+
+def negated_product(block: np.ndarray, symmetric: np.ndarray, target: np.ndarray) -> None:
+    """Overwrite the block `target` with −BS, for the symmetric block S."""
+    count, order = map(_integer, block.shape)
+    factors = *_block(symmetric), *_block(block)
+    _routine("dsymm")(b"L", b"L", order, count, _MINUS_ONE, *factors, _ZERO, *_block(target))
+
+
+_ZERO, _ONE, _MINUS_ONE = (ctypes.byref(ctypes.c_double(value)) for value in (0, 1, -1))
+
+
+def _integer(value: int) -> object:
+    return ctypes.byref(ctypes.c_int(value))
+
+
+def _block(block: np.ndarray) -> tuple[int, object]:
+    """A block's address and leading dimension."""
+    (height, width), (down, along) = block.shape, block.strides
+    if block.dtype != np.float64 or (width > 1 and along != 8):
+        raise TypeError("BLAS needs contiguous rows of float64")
+    return block.ctypes.data, _integer(max(down // 8 if height > 1 else width, 1))
 
 
 def _call(name: str, *arguments: bytes | int | np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""A supernodal Cholesky factorisation of sparse precisions, in NumPy and LAPACK alone."""
