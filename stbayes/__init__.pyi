@@ -3,6 +3,7 @@ from stbayes import priors as priors
 from stbayes.errors import InputError as InputError
 from stbayes.errors import StbayesWarning as StbayesWarning
 from stbayes.files.reading import read_table as read_table
+from stbayes.geometry.mesh import Mesh as Mesh
 from stbayes.intensity.fit import IntensityFit as IntensityFit
 from stbayes.intensity.model import IntensityModel as IntensityModel
 from stbayes.intensity.parts.basis import basis_field as basis_field
@@ -30,6 +31,8 @@ from stbayes.studies.simulation import simulate as simulate
 from stbayes.studies.simulation import simulate_field as simulate_field
 from stbayes.studies.study import run_study as run_study
 from stbayes.survey.assembly import build_frame as build_frame
+from stbayes.survey.grids import make_grid as make_grid
+from stbayes.survey.meshes import make_mesh as make_mesh
 from stbayes.totals.compare import compare_totals as compare_totals
 from stbayes.totals.contrasts import difference as difference
 from stbayes.totals.contrasts import ratio as ratio

@@ -12,6 +12,7 @@ _ORIGINS = {
     "moose": "highamm/FPSpatioTemp/4ce1b5465e5aa259bc9e8c015bec29f89c5b721f/data",
     "or_data": "michaeldumelle/DumelleEtAl2021STLMM/93c2e38f2dae19754f6cd7269db463af15de0c6b/data",
     "seals": "jayverhoef/spCountSampPaper/62ee5dfc75335f6cfe2018328b25cb3f503a99ae/inst/rawdata",
+    "trawl": "pbs-assess/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data",
 }
 SHA256 = {
     "moose_14_20.rda": "ec037efb3aae887e5300e883083ad3f75da63a49c1e42436157af6aea7d03b9c",
@@ -23,6 +24,8 @@ SHA256 = {
     "seals/outline.shp": "3d12f264a0814b7c195e56c6a72e49cd09afbe60868ff9cfed356045bab4f366",
     "seals/outline.shx": "1f2d9eac6bc16caa9407516dc822e34ab4306a240df36d685f0bce735f6d78f5",
     "seals/extent.prj": "b98ae059b6efe2c3d70a2fe5776e3394ae78ebee1754b2fed102dcf63e25916a",
+    "trawl/pcod.rda": "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c",
+    "trawl/qcs_grid.rda": "a158d1d3241cfca62b8652c90177ba2789316e812460cf9004f437406ff10a54",
 }
 
 
@@ -33,7 +36,9 @@ def fetch(name: str) -> Path:
     if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == SHA256[name]:
         return path
     origin = next(origin for start, origin in _ORIGINS.items() if name.startswith(start))
-    url = f"{os.environ.get('STBAYES_MIRROR', _HOST).rstrip('/')}/{origin}/{name}"
+    host = os.environ.get("STBAYES_MIRROR", _HOST).rstrip("/")
+    # The trawl files have a folder of their own here, but none at their origin.
+    url = f"{host}/{origin}/{name.removeprefix('trawl/')}"
     if folder:
         raise InputError(
             f"'{path}' is missing, or is not the original. Download it from {url}, or unset "

@@ -1,4 +1,4 @@
-"""The surveys of the three papers, with tidy names. Each table's credit is in its `attrs`."""
+"""Real surveys, with tidy names. Each table's credit is in its `attrs`."""
 
 import pandas as pd
 
@@ -57,6 +57,27 @@ def seals() -> tuple[pd.DataFrame, pd.DataFrame]:
     plots, outline = (read_table(files[f"{n}.shp"]).set_crs(crs) for n in ("plots", "outline"))
     photos = _tidy(plots, {"counts": "count", "geometry": "geometry"}, credit)
     return photos, _tidy(outline, {"geometry": "geometry"}, credit)
+
+
+def cod() -> pd.DataFrame:
+    """Pacific cod in Queen Charlotte Sound: 2,143 trawl tows in nine years from 2003 to 2017.
+
+    Collected by Fisheries and Oceans Canada, and published under GPL-3 with the R package sdmTMB.
+    `x` and `y` are in km, `depth` in m and `density` in kg per km².
+    """
+    names = {"year": "year", "X": "x", "Y": "y", "depth": "depth", "density": "density"}
+    table = _tidy(read_table(fetch("trawl/pcod.rda")), names, "Fisheries and Oceans Canada")
+    return table.astype({"year": int})
+
+
+def cod_grid() -> pd.DataFrame:
+    """The 7,314 cells of the region that `cod` samples, from the same source.
+
+    `x` and `y` are in km, `depth` in m and `area` in km².
+    """
+    names = {"X": "x", "Y": "y", "depth": "depth"}
+    table = _tidy(read_table(fetch("trawl/qcs_grid.rda")), names, "Fisheries and Oceans Canada")
+    return table.assign(area=4.0)
 
 
 def _tidy(table: pd.DataFrame, names: dict[str, str], credit: str) -> pd.DataFrame:

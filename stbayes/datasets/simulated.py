@@ -1,4 +1,4 @@
-"""Invented surveys, whose true totals are known."""
+"""Invented surveys, which need no download."""
 
 import numpy as np
 import pandas as pd
@@ -80,3 +80,45 @@ def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
         geopandas.GeoDataFrame({"count": counts}, geometry=photos),
         geopandas.GeoDataFrame({"true_count": [len(seals)]}, geometry=[region]),
     )
+
+
+def simulated_trawl_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An invented trawl survey of a shelf 100 km square: 120 tows at new places in each of 4 years.
+
+    Catches are Tweedie with the power 1.5, and about 40% are zero. The log of their mean has a
+    lasting field and a smaller one for each year, both Matérn with a practical range of 40 km, a
+    peak at a depth of 150 m, and a small effect of the vessel.
+
+    Returns:
+        The tows, with `year`, `x` and `y` in km, `depth` in m, `vessel`, the area `swept` in km²,
+        `catch` in kg and `density` in kg per km²; and a grid of 400 cells, with `x`, `y`, `depth`
+        and `area`.
+    """
+    rng = np.random.default_rng(seed)
+    year = np.repeat(np.arange(4), 120)
+    places = rng.uniform(0, 100, (len(year), 2)).round(2)
+
+    def depth_at(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (70 + 1.8 * x + 35 * np.sin(y / 13 + x / 40)).round()
+
+    def field() -> np.ndarray:
+        # Waves whose frequencies follow a t with two degrees of freedom sum to a Matérn with ν = 1.
+        frequencies = rng.normal(size=(2, 500)) / np.sqrt(rng.chisquare(2, 500)) * np.sqrt(8) / 40
+        return np.cos(places @ frequencies + rng.uniform(0, 2 * np.pi, 500)).sum(axis=1) / 250**0.5
+
+    depth, vessel = depth_at(*places.T), rng.integers(5, size=len(year))
+    swept = (0.05 * rng.lognormal(0, 0.15, len(year))).round(4)
+    yearly = np.choose(year, [level + 0.4 * field() for level in (0.0, 0.2, -0.2, 0.1)])
+    habitat = 0.8 * field() - 1.5 * np.log(depth / 150) ** 2
+    efficiency = np.array([-0.2, -0.1, 0.0, 0.1, 0.2])[vessel]
+    mean = 200 * swept * np.exp(habitat - habitat.mean() + yearly + efficiency)
+    # A Tweedie catch is a Poisson number of shoals, which at this power have exponential weights.
+    dispersion = 7.0
+    shoals = rng.poisson(2 * np.sqrt(mean) / dispersion)
+    catch = np.ceil(100 * rng.gamma(shoals, dispersion * np.sqrt(mean) / 2)) / 100
+
+    names = np.array(["Auk", "Fulmar", "Gannet", "Petrel", "Skua"])
+    tows = pd.DataFrame({"year": 2021 + year, "x": places[:, 0], "y": places[:, 1], "depth": depth})
+    tows = tows.assign(vessel=names[vessel], swept=swept, catch=catch, density=catch / swept)
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.arange(2.5, 100, 5)] * 2))
+    return tows, pd.DataFrame({"x": x, "y": y, "depth": depth_at(x, y), "area": 25.0})

@@ -17,6 +17,7 @@ import xarray as xr
 from numpyro.distributions import transforms
 
 from stbayes.errors import InputError
+from stbayes.geometry.mesh import Mesh
 from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Json
 from stbayes.tables.checks import has_geometry
@@ -65,6 +66,9 @@ class Encoder:
             return {"pairs": [[self(k, name), self(v, f"{name}_{k}")] for k, v in value.items()]}
         if isinstance(value, pd.DataFrame):
             return {"table": self._table(value, name)}
+        if isinstance(value, Mesh):
+            vertices = self(value.vertices, f"{name}_vertices")
+            return {"mesh": [vertices, self(value.triangles, f"{name}_triangles")]}
         return self._other(value, name)
 
     def _other(self, value: object, name: str) -> Json:
@@ -161,6 +165,8 @@ class Decoder:
                 import shapely
 
                 return shapely.from_wkb(text)
+            case "mesh", [vertices, triangles]:
+                return Mesh(self(vertices), self(triangles))
             case "prior", [kind, arguments]:
                 return _PRIORS[kind](**self(arguments))
             case "function", name:

@@ -1,0 +1,96 @@
+"""A mesh for a survey's table, in the plane that a model puts that table in."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from stbayes.errors import InputError
+from stbayes.geometry.mesh import Mesh, as_points
+from stbayes.geometry.meshing import triangulate
+from stbayes.survey.grids import Boundary, boundary_layer
+from stbayes.survey.intake import Intake
+from stbayes.tables import checks
+from stbayes.tables.checks import Column, Crs, Table
+
+if TYPE_CHECKING:
+    import shapely
+
+    from stbayes.geometry.shapes import Layer
+
+
+def make_mesh(
+    data: Table | ArrayLike,
+    x: Column | None = None,
+    y: Column | None = None,
+    *,
+    cutoff: float | None = None,
+    vertices: int | None = None,
+    margin: float | None = None,
+    boundary: Boundary | None = None,
+    crs: Crs | None = None,
+) -> Mesh:
+    """Triangles that are fine and even where the survey is, and coarser away from it.
+
+    Longitude and latitude are projected as a model projects them, to a plane in km that is
+    centred on `data`. So give the model the same table.
+
+    Args:
+        data: A table, a GeoDataFrame, or an array (n, 2) of coordinates.
+        x, y: The coordinate columns of a table.
+        cutoff: The length of the finest edges, and so about the least distance between vertices.
+        vertices: About how many vertices to have, instead of `cutoff`. With neither, their
+            number follows from the number of sites.
+        margin: How far the mesh reaches beyond the convex hull of the sites and the boundary, to
+            keep the field's edge effect away. The default is a fifth of their extent. At 0, the
+            mesh still reaches most of one edge beyond.
+        boundary: A region that the fine triangles must cover too, as `make_grid` takes it. It is
+            in the coordinates of `data`, unless it declares its own.
+        crs: The coordinate system, as a model takes it.
+    """
+    if isinstance(data, np.ndarray | list | tuple):
+        x, y = "x" if x is None else x, "y" if y is None else y
+        data = pd.DataFrame(as_points(data, "data"), columns=[x, y])
+    table = checks.as_table(data, "data", keep_geometry=True)
+    intake = Intake(table, x, y, None, None, crs, [])
+    placed = intake(table)
+    points = np.column_stack(
+        [checks.numbers(placed, intake.x, "x"), checks.numbers(placed, intake.y, "y")]
+    )
+    region = None
+    if boundary is not None:
+        # The intake holds no plane for columns that it uses as they are.
+        region = _place(boundary_layer(boundary, x, y), intake, crs if intake.x == x else None)
+        _check_meets(region, points)
+    return triangulate(points, cutoff=cutoff, vertices=vertices, margin=margin, boundary=region)
+
+
+def _place(layer: "Layer", intake: Intake, crs: Crs | None) -> "shapely.Geometry":
+    import geopandas
+    import shapely
+
+    from stbayes.geometry.shapes import Plane
+
+    table = geopandas.GeoDataFrame(geometry=layer.geometries, crs=layer.crs)
+    if layer.crs and crs is not None and not (isinstance(crs, str) and crs == "planar"):
+        table = table.to_crs(crs)
+    shapes = intake.shapes(table)
+    assert shapes is not None
+    layer = layer._replace(geometries=shapes, crs=None)
+    return shapely.union_all(Plane([layer], None).polygons(layer))
+
+
+def _check_meets(region: "shapely.Geometry", points: np.ndarray) -> None:
+    low, high = np.reshape(region.bounds, (2, 2))
+    size = max((high - low).max(), np.ptp(points, axis=0).max())
+    if (points.min(axis=0) > high + size).any() or (points.max(axis=0) < low - size).any():
+        raise InputError(
+            f"boundary lies around {_middle(low, high)}, far from the sites around "
+            f"{_middle(points.min(axis=0), points.max(axis=0))}. Give both in the same "
+            "coordinates, or say what the sites' are with crs=."
+        )
+
+
+def _middle(low: np.ndarray, high: np.ndarray) -> str:
+    return "({:.6g}, {:.6g})".format(*(low + high) / 2)
