@@ -149,6 +149,14 @@ def test_overflow_gives_no_factor_and_no_warning(case):
     assert analysis.factor(np.where(matrix.data < 0, -1e300, matrix.data)) is None
 
 
+def test_numpys_settings_are_left_as_they_were(case):
+    matrix, analysis = case
+    with np.errstate(all="warn"):
+        np.setbufsize(4096)
+        analysis.factor(matrix.data)
+        assert (np.getbufsize(), np.geterr()["over"]) == (4096, "warn")
+
+
 def test_definiteness_is_judged_at_the_smallest_eigenvalue(case):
     matrix, analysis = case
     shift = np.linalg.eigvalsh(matrix.toarray())[0] * sparse.eye_array(matrix.shape[0])

@@ -79,6 +79,8 @@ class Analysis:
             return None
         stored, spare = np.zeros(self.entries), np.empty(self._workspace)
         with np.errstate(over="ignore", invalid="ignore"):
+            # NumPy would copy strided blocks through its buffer. The size returns with the state.
+            np.setbufsize(256)
             if not all(self._eliminate(root, (), values, stored, spare) for root in plan.roots):
                 return None
         factor = Cholesky(plan, stored)

@@ -58,7 +58,7 @@ class _Dissection:
         return trees + [self._eliminate(own, []) for own in leaves]
 
     def _tree(self, graph: Graph) -> Supernode:
-        separator = best_separator(graph, self._places, _LEAF)
+        separator = best_separator(graph, self._places, crumb=_LEAF // 4)
         if separator is None:
             return self._eliminate(graph.unknowns, [])
         return self._eliminate(graph.unknowns[separator], self.forest(graph.within(~separator)))
@@ -71,11 +71,13 @@ class _Dissection:
         for child in children:
             touched[child.boundary] = True
         boundary = np.flatnonzero(touched & ~self._eliminated)
-        kept = []
+        kept, whole = [], len(own) + len(boundary)
         for child in sorted(children, key=lambda child: -len(child.boundary)):
             added = flops(len(own) + len(child.own), len(boundary)) - flops(len(own), len(boundary))
             apart = flops(len(child.own), len(child.boundary))
-            if added < apart + _CALLS + _PASSING * len(child.boundary) ** 2:
+            # A child that touches the whole front mostly updates it in place.
+            passed = len(child.boundary) ** 2 if len(child.boundary) < whole else 0
+            if added < apart + _CALLS + _PASSING * passed:
                 own = np.append(child.own, own)
                 kept += child.children
             else:

@@ -38,10 +38,10 @@ class Graph:
         return csgraph.connected_components(self.adjacency(), directed=False)[1]
 
 
-def best_separator(graph: Graph, places: np.ndarray, leaf: int) -> np.ndarray | None:
+def best_separator(graph: Graph, places: np.ndarray, crumb: int) -> np.ndarray | None:
     """A mask of the separator that is smallest for how finely it divides a connected graph.
 
-    Pieces smaller than `leaf` count as no finer than that. None if no cut leaves two sides.
+    Pieces of fewer than `crumb` unknowns count together as one. None if no cut leaves two sides.
     """
     x, y, time = places[graph.unknowns].T
     large = len(graph) > _LARGE
@@ -52,11 +52,11 @@ def best_separator(graph: Graph, places: np.ndarray, leaf: int) -> np.ndarray | 
         for along in directions
         for separator, sides in _cuts(graph, along, shares)
     ]
-    for separator, _ in _cuts(graph, time, (0.5,)):
+    for separator, sides in _cuts(graph, time, (0.5,)):
         # Without the lasting field, independent years all fall apart at once.
         pieces = np.bincount(graph.within(~separator).components())
-        pieces = np.append(pieces[pieces >= leaf // 4], pieces[pieces < leaf // 4].sum())
-        found.append((min(_price(separator, pieces), _price(separator, _)), separator))
+        pieces = np.append(pieces[pieces >= crumb], pieces[pieces < crumb].sum())
+        found.append((min(_price(separator, pieces), _price(separator, sides)), separator))
     if all(price > len(graph) / 2 for price, _ in found):
         # The places say little about this graph, so cut across a breadth-first order.
         rank = np.argsort(csgraph.reverse_cuthill_mckee(graph.adjacency()))
