@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from stbayes.errors import InputError, quoted, suggestion
-from stbayes.runtime import Scalar
+from stbayes.runtime import Scalar, namespace
 
 RESPONSE = "response"
 Priors: TypeAlias = Mapping[str, Distribution]
@@ -25,10 +25,20 @@ class Extra:
     search_limits: tuple[float, float]
     starts: tuple[float, ...]
     prior: Callable[[], Distribution]
-    # The optimiser's coordinate rises with the parameter, and should act much as minus a nugget.
+    # The optimiser's coordinate rises with the parameter.
     to_coordinate: Callable[[Scalar], Scalar]
     from_coordinate: Callable[[Scalar], Scalar]
     at_limit: str  # what it means to reach the upper limit of the search
+    is_like_nugget: bool = True  # whether the coordinate acts much as minus a nugget
+    at_floor: str = ""  # what it means to reach the lower limit of the search
+
+
+def to_log(value: Scalar) -> Scalar:
+    return namespace(value).log(value)
+
+
+def from_log(coordinate: Scalar) -> Scalar:
+    return namespace(coordinate).exp(coordinate)
 
 
 def site_name(term: str) -> str:

@@ -1,10 +1,12 @@
 """What every family offers. Code elsewhere asks a family, and never tests its name."""
 
 import abc
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpyro.distributions import Distribution
 from scipy.special import ndtri
 
 from stbayes.errors import InputError
@@ -27,6 +29,34 @@ class Surface(NamedTuple):
     def interval(self, level: float) -> np.ndarray:
         return self.mean + ndtri((1 + level) / 2) * np.sqrt(self.variance) * np.array([[-1], [1]])
 
+    def blocks(self, size: int) -> Iterator[tuple[slice, "Surface"]]:
+        """At most `size` rows at a time, for work whose memory is many times the rows'."""
+        whole = np.broadcast_arrays(*self)
+        for start in range(0, max(len(whole[0]), 1), size):
+            rows = slice(start, start + size)
+            yield rows, Surface(*(each[rows] for each in whole))
+
+
+def scaled(fresh: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The product in the first's precision, and in its memory if it has the product's shape."""
+    factor = np.asarray(factor, fresh.dtype)
+    fits = np.broadcast_shapes(fresh.shape, factor.shape) == fresh.shape
+    return np.multiply(fresh, factor, out=fresh if fits else None)
+
+
+def as_floats(values: Scalar) -> np.ndarray:
+    """Single precision stays so, and anything else becomes double."""
+    array = np.asarray(values)
+    return array if array.dtype == np.float32 else array.astype(float, copy=False)
+
+
+def check_not_negative(table: pd.DataFrame, name: str, values: np.ndarray, family: str) -> None:
+    if (bad := values < 0).any():
+        raise InputError(
+            f"Column '{name}' (the response) is negative on {name_rows(table, bad)}, which the "
+            f"{family} family cannot be. Correct those values, or use family='gaussian'."
+        )
+
 
 class Family(abc.ABC):
     """How the Gaussian surface η becomes the response of a site with some area.
@@ -41,16 +71,46 @@ class Family(abc.ABC):
     is_linear: ClassVar[bool] = False  # whether totals are linear in η, and so can be kriged
     is_latent: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
+    link_name: ClassVar[str] = "log"
+    has_trials: ClassVar[bool] = False  # whether `areas` are numbers of trials
+    has_exposure: ClassVar[bool] = True  # whether areas and offsets apply at all
+    # Models of the same rows, fitted separately, whose responses multiply to give this one's.
+    parts: ClassVar[Mapping[str, "Family"]] = {}
 
     def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
         """Refuse values that the response cannot have. Unsurveyed rows are NaN."""
         if (bad := values <= 0).any():
-            are_counts = np.nanmin(values) == 0 and not (values % 1 > 0).any()
+            with_zeros = "tweedie" if (values % 1 > 0).any() else "negative_binomial"
             raise InputError(
                 f"Column '{name}' (the response) is zero or negative on {name_rows(table, bad)}, "
                 f"which the {self.name} family cannot be. Use "
-                f"family='{'negative_binomial' if are_counts else 'gaussian'}'."
+                f"family='{with_zeros if np.nanmin(values) == 0 else 'gaussian'}'."
             )
+
+    def check_areas(  # noqa: B027
+        self, table: pd.DataFrame, name: str, values: np.ndarray, areas: np.ndarray
+    ) -> None:
+        """Refuse areas that do not suit these values."""
+
+    def observe(self, values: np.ndarray) -> np.ndarray:
+        """What this family models of the raw response."""
+        return values
+
+    def informs(self, values: np.ndarray) -> np.ndarray:
+        """Which rows enter the likelihood."""
+        return np.ones(np.shape(values), dtype=bool)
+
+    def with_presence(self, surface: Surface) -> "Family":
+        """The whole response's family, given the surface of its presence part if it has one."""
+        return self
+
+    def first_params(self, values: np.ndarray, areas: np.ndarray) -> dict[str, float]:
+        """Starting values from the data, which take the place of an `Extra`'s own."""
+        return {}
+
+    def scaled_prior(self, name: str, first: Params) -> Distribution:
+        """A parameter's default prior, given `first_params`, whose values may be tracers."""
+        return {each.name: each for each in self.parameters}[name].prior()
 
     def has_short_tail(self, values: np.ndarray) -> bool:
         """Whether, for these values, the upper quantile of a total's draws is too low."""
@@ -70,6 +130,33 @@ class Family(abc.ABC):
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, params: Params) -> np.ndarray:
         return mean
+
+    def respond(
+        self, rng: np.random.Generator, surface: np.ndarray, areas: np.ndarray, params: Params
+    ) -> np.ndarray:
+        """A draw of the response, given η."""
+        return self.draw(rng, self.mean(surface, areas), params)
+
+    def expected(
+        self, surface: np.ndarray, areas: np.ndarray, variance: Scalar = 0.0
+    ) -> np.ndarray:
+        """The mean once normal noise with this variance is added to η, in η's own precision."""
+        surface = as_floats(surface)
+        cap = 40 if surface.dtype == np.float32 else 200
+        if np.ndim(variance) == 0 and variance == 0:
+            exponent = np.asarray(np.minimum(surface, cap))
+        else:
+            exponent = np.asarray(surface + np.asarray(variance, surface.dtype) / 2)
+            np.minimum(exponent, cap, out=exponent)
+        return scaled(np.exp(exponent, out=exponent), areas)
+
+    def scatter(self, mean: np.ndarray, areas: np.ndarray, params: Params) -> np.ndarray:
+        """Var(y | η) where the response has this mean, in the mean's own precision."""
+        return np.zeros_like(mean)
+
+    def relative_covariance(self, covariance: Array, surface: Surface) -> np.ndarray:
+        """The covariance of y / E[y] between two typical rows whose η have this covariance."""
+        return np.expm1(covariance)
 
     @abc.abstractmethod
     def predict(

@@ -10,7 +10,7 @@ import pandas as pd
 from jax.scipy.special import gammaln
 
 from stbayes.families.base import Surface
-from stbayes.families.latent import SCORES, LatentFamily
+from stbayes.families.latent import HALF, SCORES, LatentFamily, shared_out
 from stbayes.runtime import Array, Params, Scalar
 from stbayes.tables.checks import check_counts
 
@@ -68,14 +68,26 @@ class CountFamily(LatentFamily):
         return 0.0 if (k := self.dispersion(params)) is None else 1 / k
 
     def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
-        suits = "'lognormal' or 'gaussian'" if np.nanmin(values) > 0 else "'gaussian'"
-        check_counts(table, name, values, f", or use family={suits}")
+        least = np.nanmin(values)
+        suits = "'lognormal' or " if least > 0 else "'tweedie' or " if least == 0 else ""
+        check_counts(table, name, values, f", or use family={suits}'gaussian'")
 
     def link(self, values: np.ndarray, areas: np.ndarray) -> np.ndarray:
         return np.log((values + 0.5) / areas)
 
     def distribution(self, log_mean: Array, params: Params) -> Counts:
         return Counts(log_mean, self.dispersion(params))
+
+    def kernel(self, values: Array, surface: Array, log_areas: Array, params: Params) -> Array:
+        log_mean, k = log_areas + surface, self.dispersion(params)
+        if k is None:
+            return values * log_mean - jnp.exp(log_mean)
+        return values * log_mean - (values + k) * jax.nn.softplus(log_mean - jnp.log(k))
+
+    def stand_in(
+        self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray | None:
+        return None if values[rows].any() else shared_out(HALF, areas[rows])
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, params: Params) -> np.ndarray:
         return draw_counts(rng, mean, self.dispersion(params))

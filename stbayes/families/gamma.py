@@ -7,6 +7,7 @@ from scipy import special
 
 from stbayes.families.base import Surface
 from stbayes.families.latent import SCORES, LatentFamily, dispersion
+from stbayes.families.positive import SkippingZeros
 from stbayes.runtime import Array, Params, Scalar
 
 
@@ -17,6 +18,13 @@ class Gamma(LatentFamily):
     def distribution(self, log_mean: Array, params: Params) -> dist.Distribution:
         shape = params["dispersion"]
         return dist.Gamma(shape, shape * jnp.exp(-log_mean), validate_args=False)
+
+    def given(self, surface: Array, log_areas: Array, params: Params) -> dist.Distribution:
+        return SkippingZeros(self.distribution(log_areas + surface, params))
+
+    def kernel(self, values: Array, surface: Array, log_areas: Array, params: Params) -> Array:
+        log_mean = jnp.where(values > 0, log_areas + surface, 0)
+        return -params["dispersion"] * (log_mean + values * jnp.exp(-log_mean))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, params: Params) -> np.ndarray:
         shape = np.broadcast_to(params["dispersion"], mean.shape)

@@ -1,6 +1,7 @@
-"""Families whose response scatters about μ = area × exp(η), so that η must be integrated out."""
+"""Families whose response scatters about a function of η, so that η must be integrated out."""
 
 import abc
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,14 @@ import numpyro.distributions as dist
 from jax.scipy.stats import norm
 from scipy.special import ndtri
 
-from stbayes.families.base import Family, Surface
+from stbayes.families.base import Family, Surface, as_floats
 from stbayes.parameters import Extra
 from stbayes.runtime import Array, Params, Scalar
 
 # Equally likely values of a standard normal.
 SCORES = ndtri((np.arange(200)[:, None] + 0.5) / 200)
+# Jeffreys's prior for a rate or a chance is worth half an event.
+HALF = 0.5
 
 
 def dispersion(at_limit: str) -> Extra:
@@ -29,8 +32,34 @@ def dispersion(at_limit: str) -> Extra:
     return Extra("dispersion", (0, np.inf), (1e-3, 1e5), (2.0, 20.0), prior, flip, flip, at_limit)
 
 
+def shared_out(amount: float, areas: np.ndarray) -> np.ndarray:
+    return amount * areas / areas.sum()
+
+
+def normal_scores(rng: np.random.Generator, tails: np.ndarray) -> np.ndarray:
+    """Those of a uniform draw within each value's step of its distribution function."""
+    (below, step, above), share = tails, rng.random(tails.shape[1])
+    below, above = below + share * step, above + (1 - share) * step
+    return np.sign(above - below) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
+
+
+def drawn_interval(
+    rng: np.random.Generator,
+    surface: Surface,
+    level: float,
+    respond: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The ends (2, n), from `respond(draws of η on some rows, those rows)`."""
+    ends, sd = np.empty((2, len(surface.mean))), np.sqrt(surface.variance)
+    sd, chances = np.broadcast_to(sd, surface.mean.shape), [(1 - level) / 2, (1 + level) / 2]
+    for rows in np.array_split(np.arange(len(sd)), 1 + len(sd) // 1000):
+        drawn = surface.mean[rows] + sd[rows] * rng.normal(size=(2000, len(rows)))
+        ends[:, rows] = np.quantile(respond(drawn, rows), chances, 0, method="nearest")
+    return ends
+
+
 class LatentFamily(Family):
-    """A subclass gives the four abstract methods, and the rest follows from those."""
+    """A subclass gives the four abstract methods. For μ = area × exp(η), the rest follows."""
 
     modelled, is_latent = "log mean {}", True
 
@@ -52,8 +81,40 @@ class LatentFamily(Family):
         """The squared CV about a large mean."""
         return 0.0
 
+    def given(self, surface: Array, log_areas: Array, params: Params) -> dist.Distribution:
+        """The response given η. Its density takes stand-ins, and zeros on rows of padding."""
+        return self.distribution(log_areas + surface, params)
+
+    def kernel(self, values: Array, surface: Array, log_areas: Array, params: Params) -> Array:
+        """The log density of each value, up to terms that are free of η."""
+        return self.given(surface, log_areas, params).log_prob(values)
+
+    def extremes(self, values: np.ndarray, areas: np.ndarray) -> np.ndarray:
+        """−1 where the likelihood rises for ever as η falls, +1 as η rises, and otherwise 0."""
+        return np.where((values == 0) & self.informs(values), -1, 0)
+
+    def stand_in(
+        self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray | None:
+        """Values for the masked `rows`, if their own would give their level no finite estimate."""
+        return None
+
+    def scatter(self, mean: np.ndarray, areas: np.ndarray, params: Params) -> np.ndarray:
+        mean = as_floats(mean)
+        own = {each.name: np.asarray(params[each.name], mean.dtype) for each in self.parameters}
+        most = np.finfo(mean.dtype).max
+        with np.errstate(over="ignore"):
+            return np.minimum(self.variance(np.minimum(mean, most**0.5 / 2), own), most)
+
+    def tails_in_blocks(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
+        """`tails` in bounded memory, however many nodes it takes for each row."""
+        return np.hstack([self.tails(values[i], part, params) for i, part in surface.blocks(4096)])
+
+    def fitted(self, surface: Surface) -> np.ndarray:
+        return surface.lognormal_mean
+
     def residuals(self, values: np.ndarray, surface: Surface) -> tuple[np.ndarray, np.ndarray]:
-        return values - surface.lognormal_mean, surface.lognormal_mean
+        return values - (fitted := self.fitted(surface)), fitted
 
     def residual_variance(self, surface: Surface, params: Params) -> Array:
         mean, spread = surface.lognormal_mean, np.expm1(surface.variance)
@@ -62,36 +123,35 @@ class LatentFamily(Family):
     def quantile_residuals(
         self, rng: np.random.Generator, values: np.ndarray, surface: Surface, params: Params
     ) -> np.ndarray:
-        """Normal scores of a uniform draw within each value's step of its distribution function."""
-        (below, step, above), share = self.tails(values, surface, params), rng.random(len(values))
-        below, above = below + share * step, above + (1 - share) * step
-        return np.sign(above - below) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
+        return normal_scores(rng, self.tails_in_blocks(values, surface, params))
 
     def predict(
         self, rng: np.random.Generator, surface: Surface, params: Params, level: float
     ) -> np.ndarray:
-        ends, sd = np.empty((2, len(surface.mean))), np.sqrt(surface.variance)
-        chances = [(1 - level) / 2, (1 + level) / 2]
-        for rows in np.array_split(np.arange(len(sd)), 1 + len(sd) // 1000):
-            drawn = surface.mean[rows] + sd[rows] * rng.normal(size=(2000, len(rows)))
-            drawn = self.draw(rng, self.mean(drawn, surface.areas[rows]), params)
-            ends[:, rows] = np.quantile(drawn, chances, 0, method="nearest")
+        def respond(drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return self.respond(rng, drawn, surface.areas[rows], params)
+
         se = self.residual_variance(surface, params) ** 0.5
-        return np.array([surface.lognormal_mean, se, *ends])
+        return np.array([self.fitted(surface), se, *drawn_interval(rng, surface, level, respond)])
 
-    def log_mixed(self, values: Array, mean: Array, variance: Array, params: Params) -> jax.Array:
-        """The log density of each value when log μ is normal, by adaptive Gauss-Hermite."""
+    def log_mixed(
+        self, values: Array, mean: Array, variance: Array, log_areas: Array, params: Params
+    ) -> jax.Array:
+        """The log density of each value when η is normal, by adaptive Gauss-Hermite."""
 
-        def joint(at: Array) -> jax.Array:
-            density = self.distribution(at, params).log_prob(values)
-            return density + norm.logpdf(at, mean, jnp.sqrt(variance))
+        def prior(at: Array) -> jax.Array:
+            return norm.logpdf(at, mean, jnp.sqrt(variance))
+
+        def height(at: Array) -> jax.Array:
+            return jnp.sum(prior(at) + self.kernel(values, at, log_areas, params))
 
         def step(centre: Array, _: None) -> tuple[Array, Array]:
-            slopes = jax.grad(lambda at: joint(at).sum())
-            slope, bend = jax.jvp(slopes, (centre,), (jnp.ones_like(centre),))
+            slope, bend = jax.jvp(jax.grad(height), (centre,), (jnp.ones_like(centre),))
             return centre + jnp.clip(-slope / bend, -1, 1), jax.lax.rsqrt(-bend)
 
         centre, widths = jax.lax.scan(step, mean, length=15)
         nodes, weights = np.polynomial.hermite_e.hermegauss(15)
-        terms = joint(centre + nodes[:, None] * widths[-1]).T + np.log(weights) + nodes**2 / 2
+        at = centre + nodes[:, None] * widths[-1]
+        joint = prior(at) + self.given(at, log_areas, params).log_prob(values)
+        terms = joint.T + np.log(weights) + nodes**2 / 2
         return jax.nn.logsumexp(terms, axis=1) + jnp.log(widths[-1])

@@ -5,4 +5,5 @@ from importlib import import_module
 from stbayes.families.base import Family
 
 _NAMES = ["gaussian", "poisson", "negative_binomial", "lognormal", "gamma"]
+_NAMES += ["tweedie", "binomial", "delta_gamma", "delta_lognormal"]
 FAMILIES: dict[str, Family] = {n: import_module(f"stbayes.families.{n}").FAMILY for n in _NAMES}

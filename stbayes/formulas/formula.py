@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from typing import TypeAlias
 
 import formulaic
@@ -16,8 +17,10 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from stbayes.errors import InputError, quoted, warn
+from stbayes.formulas.mixed import QUOTED, Split, split_terms
 from stbayes.formulas.transforms import calls_in, check_transforms
 from stbayes.tables import checks, limits
+from stbayes.tables.names import match
 
 # What R users write, beside formulaic's own transforms.
 _R_NAMES = {
@@ -34,20 +37,24 @@ _R_NAMES = {
 _Terms: TypeAlias = formulaic.Formula | formulaic.ModelSpec
 _DECLARED = re.compile(r"(?:C|factor)\(`?([^`,()]+)`?[,)]")
 _KEYWORDS = {"if", "else", "and", "or", "not", "in", "is", "for", "lambda"}
-_QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 
 
 class Formula:
-    """A parsed `response ~ terms`, checked against a table's columns."""
+    """A parsed `response ~ terms`, checked against a table's columns.
 
-    def __init__(self, text: str, table: pd.DataFrame) -> None:
+    Only a model that uses offsets and random intercepts passes `mixed`, so none is ever ignored.
+    """
+
+    def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
         if not isinstance(text, str) or text.count("~") != 1 or not text.split("~")[0].strip():
             raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
         if re.search(r"[~+]\s*\.\s*($|[-+])", text):
             raise InputError(f"The formula '{text}' cannot use '.'. List the covariates by name.")
         self.text = text
+        split = split_terms(text) if mixed else Split(text, [], [])
         with _explained(f"The formula '{text}' cannot be read"):
-            parsed = formulaic.Formula(_from_r(text))
+            parsed = formulaic.Formula(_from_r(split.fixed))
+            self._offsets = {f"offset({each})": _as_terms(each) for each in split.offsets}
         self._left, self.terms = parsed.lhs, parsed.rhs
         if isinstance(self.terms, tuple) or isinstance(self._left, tuple) or len(self._left) != 1:
             raise InputError(
@@ -57,7 +64,13 @@ class Formula:
             )
         self.response_columns = _columns_used(self._left, table)
         self.covariates = _columns_used(self.terms, table)
+        self.groupings, self.has_offset = split.groupings, bool(split.offsets)
+        for name in self.groupings:
+            checks.column(table, name, "a random intercept")
+        self.offset_columns = _columns_used(chain(*self._offsets.values()), table)
         self.columns = [*self.response_columns, *self.covariates]
+        others = dict.fromkeys([*self.offset_columns, *self.groupings])
+        self.columns += [name for name in others if name not in self.columns]
         calls = calls_in(self.terms)
         self.has_calls = bool(calls)
         self.declared_factors = {found[1] for found in map(_DECLARED.match, calls) if found}
@@ -92,6 +105,21 @@ class Formula:
             _check_finite(matrix, [self.response], table[surveyed])
             values[surveyed] = matrix[:, 0]
         return values
+
+    def offset_values(self, table: pd.DataFrame) -> np.ndarray:
+        """The sum of the offsets on every row."""
+        values, total = pd.DataFrame(index=pd.RangeIndex(len(table))), np.zeros(len(table))
+        for name in self.offset_columns:
+            if match(name, table.columns) not in table.columns:
+                raise InputError(
+                    f"The frame needs a column '{name}', which the formula's offset uses. Put "
+                    "there the effort that one row of the frame stands for, such as the cell's "
+                    "area, or 1 for a density."
+                )
+            values[name] = checks.numbers(table, name, "an offset")
+        for label, terms in self._offsets.items() if len(table) else ():
+            total += _offset(label, terms, values, table)
+        return total
 
     def columns_for(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         """Columns that give this untransformed response. The first of a sum takes it all."""
@@ -207,10 +235,30 @@ def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
     variance = arguments.get("variance")
     for text in (str(arguments["formula"]), *[f"response {variance}"] * (variance is not None)):
+        split = split_terms(text)
         with _explained("The formula cannot be read"):
-            parsed = formulaic.Formula(_from_r(text))
-            terms = [*parsed.lhs, *parsed.rhs]
+            parsed = formulaic.Formula(_from_r(split.fixed))
+            terms = [*parsed.lhs, *parsed.rhs, *chain(*map(_as_terms, split.offsets))]
         check_transforms(terms, text)
+
+
+def _as_terms(expression: str) -> formulaic.Formula:
+    """One column, in which + and / are arithmetic."""
+    return formulaic.Formula(f"0 + I({_from_r(expression)})")
+
+
+def _offset(label: str, terms: _Terms, values: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
+    matrix = np.asarray(_evaluate(terms, values), dtype=float)
+    if matrix.shape != (len(values), 1):
+        raise InputError(f"'{label}' must give one number for each row.")
+    _check_finite(matrix, [label], table)
+    for row in {matrix.argmin(), matrix.argmax()}:
+        if not np.allclose(_evaluate(terms, values.iloc[[row]]), matrix[row], rtol=1e-9):
+            raise InputError(
+                f"The value of '{label}' on a row depends on the other rows, so it cannot be "
+                "carried over to unsurveyed ones. Compute it as a column of the table."
+            )
+    return matrix[:, 0]
 
 
 def _from_r(text: str) -> str:
@@ -224,7 +272,7 @@ def _from_r(text: str) -> str:
         is_code = has_keyword or words[0].startswith(("np.", "contr."))
         return words[0] if is_code or words[2] else f"`{words[0]}`"
 
-    pieces = re.split(_QUOTED, text)
+    pieces = re.split(QUOTED, text)
     for index in range(0, len(pieces), 2):
         code = pieces[index].replace("^", "**").replace("as.factor(", "factor(")
         pieces[index] = re.sub(r"(?<![\w.])[^\W\d]\w*+((?:\.| +)\w+)++(?=(\(?))", quote_name, code)

@@ -134,7 +134,7 @@ def test_a_count_whose_log_mean_is_normal(x64):
     y, grid = np.array([0.0, 3, 200]), np.linspace(-12, 12, 20001)[:, None]
     joint = stats.poisson.pmf(y, np.exp(grid)) * stats.norm.pdf(grid, 1, 1.2)
     expected = np.log(joint.sum(axis=0) * 24 / 20000)
-    found = FAMILIES["poisson"].log_mixed(y, np.ones(3), np.full(3, 1.44), {})
+    found = FAMILIES["poisson"].log_mixed(y, np.full(3, 0.25), np.full(3, 1.44), 0.75, {})
     assert found == pytest.approx(expected, abs=1e-4)
 
 
