@@ -33,6 +33,8 @@ def nodes_and_weights(
     weights = (high - low) / 2 * _WEIGHTS[:, None] * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
     weights[0] += ndtr(low)
     weights[-1] += ndtr(-high)
+    # An outlier's nodes lie all on one side, and the rest of the mass is then about the centre.
+    scores[0], scores[-1] = np.minimum(scores[0], 0), np.maximum(scores[-1], 0)
     return surface.mean + sd * scores, weights / weights.sum(axis=0)
 
 

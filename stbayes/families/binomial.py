@@ -43,7 +43,7 @@ class Successes(dist.Distribution):
         return jax.random.binomial(key, self.trials, chance, shape).astype(int)
 
     @property
-    def mean(self) -> jax.Array:
+    def mean(self) -> Array:
         return self.trials * jax.nn.sigmoid(self.log_odds)
 
     @property

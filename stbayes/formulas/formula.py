@@ -67,6 +67,9 @@ class Formula:
         self.groupings, self.has_offset = split.groupings, bool(split.offsets)
         for name in self.groupings:
             checks.column(table, name, "a random intercept")
+        for label, terms in self._offsets.items():
+            if not _columns_used(terms, table):
+                raise InputError(f"'{label}' uses no column. Put that effort in one, and name it.")
         self.offset_columns = _columns_used(chain(*self._offsets.values()), table)
         self.columns = [*self.response_columns, *self.covariates]
         others = dict.fromkeys([*self.offset_columns, *self.groupings])
