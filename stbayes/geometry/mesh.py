@@ -191,7 +191,7 @@ def _as_triangles(given: ArrayLike, count: int) -> np.ndarray:
     return corners.astype(int)
 
 
-def _refuse(where: np.ndarray, finding: str, cure: str) -> None:
+def _refuse(where: ArrayLike, finding: str, cure: str) -> None:
     if len(rows := np.flatnonzero(where)):
         raise InputError(f"{finding} on row{'s' * (len(rows) > 1)} {listing(rows)}. {cure}.")
 

@@ -27,7 +27,7 @@ _FINEST_EDGE = 1e-5
 # How much longer edges get with each unit of distance from the fine zone.
 _GROWTH = 0.45
 _LATTICE = np.array([[1, 0], [0.5, math.sqrt(0.75)]])
-_NEIGHBOURS = np.array([0, 1, -1, 1j, -1j, 1 - 1j, 1j - 1])
+_NEIGHBOURS = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, -1], [-1, 1]])
 
 
 def triangulate(
@@ -125,7 +125,9 @@ class _Region:
             raise InputError("A mesh needs at least one point.")
         every = np.vstack([points, others, shapely.get_coordinates(boundary)])
         self._origin = (every.min(axis=0) + every.max(axis=0)) / 2
-        self._unit = float(np.ptp(every, axis=0).max()) or 4 * (cutoff or margin or 0.25)
+        self._unit = (
+            float(np.ptp(every, axis=0).max()) or max(4 * (cutoff or 0), margin or 0) or 1.0
+        )
         every, points, others = (_distinct(self._placed(each)) for each in (every, points, others))
         self._hull = _hull(every)
         diameter = 2 * float(shapely.minimum_bounding_radius(self._hull)) or 1.0
@@ -136,14 +138,16 @@ class _Region:
                 "across. Give it in the coordinates' units (km for longitude and latitude)."
             )
         self._margin = _MARGIN * diameter if margin is None else self.scaled(margin)
-        self._points, self._points_hull = KDTree(points), _hull(points).simplify(1e-4)
-        self._others = KDTree(others) if len(others) else None
+        if len(every) == 1:
+            self._margin = self._margin or _MARGIN  # or there would be nothing to fill
+        self._points, self._points_hull = _tree(points), _hull(points).simplify(1e-4)
+        self._others = _tree(others) if len(others) else None
         self._reach = _usual_gap(self._points)
         self._boundary = None
         if boundary is not None:
             self._boundary = shapely.transform(boundary, self._placed)
             outline = shapely.get_coordinates(shapely.segmentize(self._boundary, 1e-3))
-            self._outline = KDTree(outline)
+            self._outline = _tree(outline)
             shapely.prepare(self._boundary)
 
     def scaled(self, length: float) -> float:
@@ -159,7 +163,7 @@ class _Region:
         rim = self._rim(edge)
         inner = self._inner(edge, rim)
         assert inner is not None
-        is_free = (self._lengths(inner, edge) > edge) | (KDTree(rim).query(inner)[0] < 2.5 * edge)
+        is_free = (self._lengths(inner, edge) > edge) | (_tree(rim).query(inner)[0] < 2.5 * edge)
         vertices = _smooth(np.vstack([inner, rim]), np.flatnonzero(is_free))
         # Neighbours get nearby numbers, which keeps the matrices' bands narrow.
         along = np.ptp(vertices, axis=0).argmax()
@@ -174,7 +178,7 @@ class _Region:
         # The fine zone bridges the usual gaps between points, but stays close to their hull.
         gap = np.maximum(
             self._points.query(places)[0] - self._reach,
-            _distance(self._points_hull, places) - self._reach / 4,
+            _distance(self._points_hull, places) - min(self._reach / 4, _MARGIN / 4),
         )
         if self._boundary is not None:
             gap = np.minimum(gap, _distance(self._boundary, places, self._outline))
@@ -206,14 +210,15 @@ class _Region:
         """
         import shapely
 
-        outline = shapely.Polygon(rim)
+        outline, sides = shapely.Polygon(rim), np.roll(rim, -1, axis=0) - rim
+        along = _tree((rim[:, None] + np.arange(8)[:, None] / 8 * sides[:, None]).reshape(-1, 2))
         spacing = edge * 2.0 ** math.ceil(math.log2(2 * abs(rim).max() / edge))
-        # A point of a lattice is two whole numbers, held as one complex number.
-        nodes, found = _NEIGHBOURS, []
+        nodes = _NEIGHBOURS
+        found: list[np.ndarray] = []
         while True:
-            places = spacing * np.column_stack([nodes.real, nodes.imag]) @ _LATTICE
-            lengths, outside = self._lengths(places, edge), _distance(outline, places)
-            is_new = (nodes.real % 2 != 0) | (nodes.imag % 2 != 0) | (not found)
+            places = spacing * nodes @ _LATTICE
+            lengths, outside = self._lengths(places, edge), _distance(outline, places, along)
+            is_new = (nodes % 2).any(axis=1) | (not found)
             is_kept = is_new & (outside == 0) & (lengths < math.sqrt(2) * spacing)
             found.append(np.column_stack([places, lengths])[is_kept])
             if spacing <= edge:
@@ -221,18 +226,18 @@ class _Region:
             if 4 * np.sum((outside == 0) & (lengths < spacing / 2)) > 1.5 * MOST_VERTICES:
                 return None
             is_parent = (outside < 1.2 * spacing) & (lengths < (0.71 + _GROWTH) * spacing)
-            nodes, spacing = np.unique(2 * nodes[is_parent, None] + _NEIGHBOURS), spacing / 2
+            nodes = _distinct((2 * nodes[is_parent, None] + _NEIGHBOURS).reshape(-1, 2))
+            spacing /= 2
         places, lengths = np.vstack(found)[:, :2], np.vstack(found)[:, 2]
         # No vertex may crowd the rim, by its own measure or by the rim's.
-        sides = np.roll(rim, -1, axis=0) - rim
-        along = (rim[:, None] + np.arange(8)[:, None] / 8 * sides[:, None]).reshape(-1, 2)
-        clearance, nearest = KDTree(along).query(places)
+        clearance, nearest = along.query(places)
         return places[clearance > 0.5 * np.linalg.norm(sides, axis=1)[nearest // 8]]
 
 
 def _distinct(points: np.ndarray) -> np.ndarray:
-    pairs = np.unique(points[:, 0] + 1j * points[:, 1])
-    return np.column_stack([pairs.real, pairs.imag])
+    """The sorted distinct rows, several times sooner than `np.unique` finds them."""
+    points = points[np.lexsort(points.T)]
+    return np.vstack([points[:1], points[1:][np.diff(points, axis=0).any(axis=1)]])
 
 
 def _hull(points: np.ndarray) -> "shapely.Geometry":
@@ -240,6 +245,11 @@ def _hull(points: np.ndarray) -> "shapely.Geometry":
 
     # One line through the points is much quicker to build than a geometry for each.
     return shapely.linestrings(np.vstack([points, points[:1]])).convex_hull
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    """Searches from afar crawl in the default tree, when its points lie along curves."""
+    return KDTree(points, compact_nodes=False, balanced_tree=False)
 
 
 def _usual_gap(tree: KDTree) -> float:

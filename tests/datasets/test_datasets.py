@@ -3,6 +3,7 @@ import hashlib
 import http.server
 import threading
 
+import numpy as np
 import pandas as pd
 import pytest
 import rdata
@@ -62,3 +63,31 @@ def test_the_real_surveys(moose, oregon):
     assert stb.datasets.oregon()["temperature"].tolist() == oregon["TMAX"].tolist()
     plots, boundary = stb.datasets.seals()
     assert plots["count"].sum() == 1002 and "Alaska" in boundary.crs.name
+
+
+def test_the_cod_match_their_plain_copies(data_folder):
+    tows, grid = stb.datasets.cod(), stb.datasets.cod_grid()
+    assert list(tows) == ["year", "x", "y", "depth", "density"]
+    assert list(grid) == ["x", "y", "depth", "area"] and "Canada" in grid.attrs["credit"]
+    np.testing.assert_allclose(tows, pd.read_csv(data_folder / "trawl/pcod.csv"))
+    np.testing.assert_allclose(grid, pd.read_csv(data_folder / "trawl/qcs_grid.csv").assign(area=4))
+
+
+def test_the_cod_come_from_their_origins_own_folder(mirror, tmp_path, monkeypatch):
+    served = tmp_path / "served" / download._ORIGINS["trawl"] / "qcs_grid.rda"
+    served.parent.mkdir(parents=True)
+    rdata.write_rda(served, {"qcs_grid": pd.DataFrame({"X": [1.0], "Y": 2.0, "depth": 3.0})})
+    checksum = hashlib.sha256(served.read_bytes()).hexdigest()
+    monkeypatch.setitem(download.SHA256, "trawl/qcs_grid.rda", checksum)
+    assert stb.datasets.cod_grid().to_numpy().tolist() == [[1, 2, 3, 4]]
+    assert (tmp_path / "cache/trawl/qcs_grid.rda").is_file()
+
+
+def test_the_invented_trawl_survey():
+    tows, grid = stb.datasets.simulated_trawl_survey()
+    assert tows.groupby("year").size().tolist() == [120] * 4 and tows["vessel"].nunique() == 5
+    assert 0.33 < (tows["catch"] == 0).mean() < 0.47
+    np.testing.assert_allclose(tows["density"] * tows["swept"], tows["catch"])
+    assert len(grid) == 400 and grid["area"].sum() == 100**2
+    assert tows.equals(stb.datasets.simulated_trawl_survey(0)[0])
+    assert not tows.equals(stb.datasets.simulated_trawl_survey(1)[0])
