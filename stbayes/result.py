@@ -106,12 +106,21 @@ class Result(abc.ABC, Generic[Spec]):
 
         `totals` are those to report, if not the default ones.
         """
+        return self._report(folder, totals, self.total, self._contents)
+
+    def _report(
+        self,
+        folder: str | os.PathLike[str],
+        totals: xr.Dataset | None,
+        by_default: Callable[[], xr.Dataset],
+        describe: Callable[[xr.Dataset], Contents],
+    ) -> Path:
         from stbayes.output.report import make_folder, write_report
 
         check_storable(self.model.arguments)
         folder = make_folder(Path(folder))
         with listening() as heard:
-            totals = self.total() if totals is None else totals
+            totals = by_default() if totals is None else totals
         check_totals("totals", totals)
         if "observed" not in totals or totals.attrs.get("method") != self.method:
             raise InputError(
@@ -119,7 +128,7 @@ class Result(abc.ABC, Generic[Spec]):
             )
         with quietly():
             own = [note for note in self.notes if note in totals.attrs.get("warning", "")]
-            contents, warnings = self._contents(totals), [*self.model.notes, *own, *heard]
+            contents, warnings = describe(totals), [*self.model.notes, *own, *heard]
             return write_report(folder, totals, self.summary(), contents, warnings, self.save)
 
     @classmethod

@@ -73,6 +73,16 @@ def tent(distance: Array, scale: Scalar) -> Array:
     return namespace(distance, scale).maximum(1 - distance * (1 / scale), 0)
 
 
+def independent(distance: Array, _: Scalar) -> Array:
+    """1 at lag zero, and otherwise 0."""
+    return 1.0 * (distance == 0)
+
+
+def random_walk(distance: Array, _: Scalar, level: Scalar) -> Array:
+    """Its covariance about a time at which its variance is `level`. `between` has the exact one."""
+    return level - distance / 2
+
+
 def power(distance: Array, scale: Scalar, exponent: Scalar) -> Array:
     """1 − u^α, which stands in for the variogram h^α: see `Structure.covariance`."""
     return 1 - _power(distance / scale, exponent)
@@ -105,11 +115,13 @@ _ANYWHERE: list[Callable[..., Array]] = [
     wave,
 ]
 IN_SPACE = _by_name(*_ANYWHERE, linear, power)
-IN_TIME = _by_name(*_ANYWHERE, tent, ar1)
+IN_TIME = _by_name(*_ANYWHERE, tent, ar1, independent, random_walk)
 # Variograms that rise without end, and so have no covariance.
 INTRINSIC = ("linear", "power")
 # Those for which r(h₁ + h₂) = r(h₁) r(h₂), which makes a series Markov.
-MARKOV = ("exponential", "ar1")
+MARKOV = ("exponential", "ar1", "independent")
+# Those in time that have no parameter to estimate.
+WITHOUT_RANGE = ("independent", "random_walk")
 # The second parameter of those that have one.
 SHAPE_OF = {"matern": "smoothness", "powered_exponential": "power", "power": "power"}
 
@@ -134,6 +146,15 @@ class Correlation:
     # The long axis's degrees anticlockwise from x, and the short range over the long one.
     anisotropy: tuple[Scalar, Scalar] | None = None
 
+    @property
+    def is_walk(self) -> bool:
+        """Then `parameter` is the time at which it starts, and `shape` its typical variance."""
+        return self.name == "random_walk"
+
+    def variances(self, points: Array) -> Array:
+        """The diagonal (n,) of `between`."""
+        return 1 + abs(points - self.parameter) if self.is_walk else np.ones(len(points))
+
     def __call__(self, distance: Array) -> Array:
         function = {**IN_SPACE, **IN_TIME}[self.name] if isinstance(self.name, str) else self.name
         return function(distance, self.parameter, *[self.shape] * (self.shape is not None))
@@ -150,4 +171,7 @@ class Correlation:
 
     def between(self, a: Array, b: Array) -> Array:
         """The correlations (m, n) of two sets of sites, or of times."""
+        if self.is_walk:
+            # The variance is 1 at the start, and grows by 1 for each unit of time before or after.
+            return (self.variances(a)[:, None] + self.variances(b) - distances(a, b)) / 2
         return self(self.distances(a, b))

@@ -21,6 +21,10 @@ DUMELLE = (
     "spatio-temporal random processes with computational advances for the separable and "
     "product-sum covariances."
 )
+LINDGREN = (
+    "Lindgren, Rue and Lindström (2011). An explicit link between Gaussian fields and Gaussian "
+    "Markov random fields: the stochastic partial differential equation approach."
+)
 VER_HOEF = (
     "Ver Hoef and Jansen (2015). Estimating abundance from counts in large data sets of "
     "irregularly spaced plots using spatial basis functions."

@@ -1,5 +1,6 @@
 """Semivariograms and covariances against distance."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,8 +21,8 @@ def plot_variogram(variogram: xr.Dataset, ax: Panels | None = None) -> Panels:
         raise InputError("plot_variogram takes the result of variogram().")
     names = variogram.attrs
     strata = [name for name in variogram.dims if name not in ("lag", "distance")]
-    parts = {f"{n} {v}": variogram.sel({n: v}) for n in strata[:1] for v in variogram[n].values}
-    parts = parts or {"": variogram}
+    labels = itertools.product(*([(n, v) for v in variogram[n].values] for n in strata))
+    parts = {", ".join(f"{n} {v}" for n, v in each): variogram.sel(dict(each)) for each in labels}
     axes = _panels(ax, len(parts))
     for panel, (title, part) in zip(axes, parts.items(), strict=True):
         part = part if "lag" in part.dims else part.expand_dims(lag=[0])

@@ -10,11 +10,12 @@ from stbayes.solvers.diagonal import DiagonalSolver
 from stbayes.solvers.filter import FilterSolver
 from stbayes.solvers.grid import GridSolver
 from stbayes.solvers.interface import Cost, Size, Solver
+from stbayes.solvers.mesh.solver import MeshSolver
 from stbayes.survey.cells import Cells
 
-SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (DenseSolver, GridSolver, FilterSolver, DiagonalSolver)
-}
+_EVERY = (DenseSolver, GridSolver, FilterSolver, DiagonalSolver, MeshSolver)
+SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in _EVERY}
+OFFER_OF_A_MESH = "Use mesh=True (--mesh), whose cost grows only in step with the rows."
 
 
 def size_of(cells: Cells) -> Size:
@@ -51,7 +52,8 @@ def _too_large(size: Size, costs: dict[str, Cost], available: int) -> str:
 
 
 def _advice(structure: Structure) -> str:
-    advice = "Try fitting parts of the region separately with strata=, or merging nearby sites"
+    advice = f"{OFFER_OF_A_MESH} " * (not structure.on_mesh)
+    advice += "Try fitting parts of the region separately with strata=, or merging nearby sites"
     if structure.name == "spatial":
         return advice + "."
     if FilterSolver.objection(structure):

@@ -7,7 +7,6 @@ compilation, and its memory does not grow with the square of anything.
 import numpy as np
 from scipy import sparse
 
-from stbayes.covariance.correlations import distances
 from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.progress import Advance
 from stbayes.runtime import Array
@@ -41,6 +40,12 @@ class CrossProduct:
         self._join_slices = sparse.csr_array(joins, shape=(len(slices), weights.shape[1]))
         self._row_order = np.argsort(rows.site_index, kind="stable")
         self._site_starts = np.append(0, np.cumsum(np.bincount(rows.site_index)))
+        self._grouped = []
+        for ours, theirs, *counts in zip(
+            rows.groups, columns.groups, rows.levels, columns.levels, strict=True
+        ):
+            by_level = sparse.csr_array(indicators(theirs, max(counts)).T @ weights)
+            self._grouped.append((indicators(ours, max(counts)), by_level))
 
     def __call__(self, covariance: Covariance, advance: Advance) -> np.ndarray:
         """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
@@ -62,13 +67,21 @@ class CrossProduct:
                 by_slice += independent * own[site]
                 product[chunk] = by_slice @ self._join_slices
             advance((last - first) / len(rows.sites))
+        for variance, (members, by_level) in zip(covariance.effects, self._grouped, strict=False):
+            product += variance * (members @ by_level).toarray()
         return product
 
     def _in_time(self, covariance: Covariance, time_index: np.ndarray) -> list[Array]:
         """For each kind of space matrix, its factor (rows, slices) in time."""
         times, index = np.unique(time_index, return_inverse=True)
-        lag = distances(self._rows.times[times], self._times)
-        return [covariance.across_time(kind, lag)[:, self._time_index][index] for kind in KINDS]
+        pair = self._rows.times[times], self._times
+        return [covariance.between_times(kind, *pair)[:, self._time_index][index] for kind in KINDS]
+
+
+def indicators(codes: np.ndarray, count: int) -> sparse.csr_array:
+    """Z (n, count), with a one at each row's code. A negative code has none."""
+    rows = np.flatnonzero(codes >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=(len(codes), count))
 
 
 def _same_sites(a: np.ndarray, b: np.ndarray) -> sparse.csr_array:

@@ -29,6 +29,7 @@ class Tables(NamedTuple, Generic[Matrix]):
     shared: Matrix  # (T, T)
     correlated: Matrix  # (T, T)
     independent: Matrix  # (T, T)
+    added: Matrix  # the variance of each row by itself, and then of each random intercept
 
 
 class _Layout:
@@ -49,6 +50,7 @@ def factor(
     noise: np.ndarray,
     site: np.ndarray,
     time: np.ndarray,
+    groups: tuple[np.ndarray, ...],
     size: int,
 ) -> None:
     log_det, buffer = outputs
@@ -59,6 +61,9 @@ def factor(
         matrix *= _expand(tables.correlated, layout.time, work)
         matrix += _expand(tables.shared, layout.time, work)
         matrix.ravel()[layout.pairs] += tables.independent.ravel()[layout.pair_times]
+        for variance, codes in zip(tables.added[1:], groups, strict=False):
+            matrix += np.multiply(variance, _is_same(codes[:size]), out=work)
+        matrix.ravel()[:: size + 1] += tables.added[0]
         # Rounding can leave a singular matrix with small positive pivots.
         rounding = size * np.finfo(float).eps * matrix[0, 0]
         matrix.ravel()[:: size + 1] += noise[:size]
@@ -84,6 +89,7 @@ def gradient(
     tables: Tables[np.ndarray],
     site: np.ndarray,
     time: np.ndarray,
+    groups: tuple[np.ndarray, ...],
     size: int,
     rows: np.ndarray,
 ) -> None:
@@ -99,6 +105,9 @@ def gradient(
         lapack.subtract_squares(half, rows)
         diagonal[:size], diagonal[size:] = half.diagonal(), 0
         half.ravel()[:: size + 1] /= 2
+        out.added[0] = diagonal.sum()
+        for index in range(1, len(out.added)):
+            out.added[index] = 2 * half.sum(where=_is_same(groups[index - 1][:size]))
         np.multiply(2, by_time @ (by_time @ half).T, out=out.shared)
         at_pairs = 2 * half.ravel()[layout.pairs]
         out.independent.flat[:] = np.bincount(layout.pair_times, at_pairs, out.independent.size)
@@ -106,6 +115,10 @@ def gradient(
         np.multiply(2, by_time @ (by_time @ work).T, out=out.correlated)
         half *= _expand(2 * tables.correlated, layout.time, work)
         out.space[...] = by_site @ (by_site @ half).T
+
+
+def _is_same(codes: np.ndarray) -> np.ndarray:
+    return (codes[:, None] == codes) & (codes >= 0)
 
 
 def _layout(tables: Tables[np.ndarray], site: np.ndarray, time: np.ndarray) -> _Layout:

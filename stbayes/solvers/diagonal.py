@@ -26,6 +26,8 @@ class DiagonalSolver(Solver[jax.Array]):
 
     @staticmethod
     def objection(structure: Structure) -> str | None:
+        if structure.effects or structure.repeats == "visits":
+            return "it takes no random intercepts and no visits"
         return None if structure.name == "independent" else 'it needs covariance="independent"'
 
     def factor(self, covariance: Covariance) -> Factor[jax.Array]:

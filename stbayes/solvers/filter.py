@@ -19,7 +19,7 @@ from stbayes.covariance.correlations import MARKOV, Correlation
 from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array, bucket
-from stbayes.solvers.interface import Cost, Factor, Size, Solver
+from stbayes.solvers.interface import NOT_PLAIN, Cost, Factor, Size, Solver
 from stbayes.solvers.products import decays
 from stbayes.survey.cells import Cells
 
@@ -44,7 +44,7 @@ class FilterSolver(Solver[_Step]):
     rows: Array  # (T, w): the rows observed at each time, then an index past the last row
 
     @classmethod
-    def build(cls, cells: Cells, padded: bool) -> "FilterSolver":
+    def build(cls, cells: Cells, padded: bool, like: Covariance | None = None) -> "FilterSolver":
         size, (sites, times) = len(cells), cells.shape
         length = bucket(size) if padded else size
         counts = np.bincount(cells.time_index, minlength=times)
@@ -62,6 +62,8 @@ class FilterSolver(Solver[_Step]):
 
     @staticmethod
     def objection(structure: Structure) -> str | None:
+        if not structure.is_plain:
+            return NOT_PLAIN
         if structure.name == "spatial":
             return "it needs a model with times"
         if structure.time_corr not in MARKOV:

@@ -21,7 +21,7 @@ from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.covariance.structures import Structure
 from stbayes.runtime import Array, pad
 from stbayes.solvers.eigenbasis import Axis, Precision, Traces
-from stbayes.solvers.interface import Cost, Factor, Size, Solver
+from stbayes.solvers.interface import NOT_PLAIN, Cost, Factor, Size, Solver
 from stbayes.solvers.products import from_grid, to_grid
 from stbayes.survey.cells import Cells
 
@@ -47,7 +47,7 @@ class GridSolver(Solver[_Parts]):
     gap_times: Array
 
     @classmethod
-    def build(cls, cells: Cells, padded: bool) -> "GridSolver":
+    def build(cls, cells: Cells, padded: bool, like: Covariance | None = None) -> "GridSolver":
         sites, times = cells.shape
         missing = np.ones(sites * times, dtype=bool)
         missing[cells.codes] = False
@@ -74,6 +74,8 @@ class GridSolver(Solver[_Parts]):
 
     @staticmethod
     def objection(structure: Structure) -> str | None:
+        if not structure.is_plain:
+            return NOT_PLAIN
         return "it needs a model with times" if structure.name == "spatial" else None
 
     def factor(self, covariance: Covariance) -> Factor[_Parts]:

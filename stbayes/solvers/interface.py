@@ -18,6 +18,7 @@ Parts = TypeVar("Parts")  # what a solver keeps of a factorisation
 
 # All surveys up to this size share their compiled code.
 _SMALL = 64
+NOT_PLAIN = "it takes no mesh, random walk, random intercept or repeats"
 
 
 class Factor(NamedTuple, Generic[Parts]):
@@ -49,7 +50,7 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver(abc.ABC, Generic[Parts]):
-    """Exact linear algebra on the covariance Σ of a fixed set of cells. An immutable pytree.
+    """Linear algebra on the covariance Σ of a fixed set of cells. An immutable pytree.
 
     The first `size` of the cells are real. Any others are padding, which lets surveys of similar
     size share compiled code; arrays over the cells hold zeros there, going in and coming out.
@@ -61,11 +62,18 @@ class Solver(abc.ABC, Generic[Parts]):
     size: Array
 
     @classmethod
-    def build(cls, cells: Cells, padded: bool) -> "Solver":
-        """Prepare for these cells, which are NumPy arrays."""
+    def build(cls, cells: Cells, padded: bool, like: Covariance | None = None) -> "Solver":
+        """Prepare for these cells, which are NumPy arrays.
+
+        Every covariance will have the terms of `like`, and be zero in those in which it is.
+        """
+        return cls(cls.laid_out(cells, padded), np.asarray(len(cells)))
+
+    @staticmethod
+    def laid_out(cells: Cells, padded: bool) -> Cells:
         sites, times = cells.shape
         lengths = bucket(max(len(cells), _SMALL)), bucket(max(sites, _SMALL)), bucket(times)
-        return cls(cells.padded(*lengths) if padded else cells, np.asarray(len(cells)))
+        return cells.padded(*lengths) if padded else cells
 
     @staticmethod
     @abc.abstractmethod
@@ -106,6 +114,11 @@ class Solver(abc.ABC, Generic[Parts]):
         """ΣB for B (n, k). Autodiff may pass through this."""
         product, noise = products.multiply(covariance, self.cells, columns), covariance.noise
         return product if noise is None else product + noise[:, None] * columns
+
+    @property
+    def measured_cost(self) -> Cost | None:
+        """For a solver whose cost is known only once it is built."""
+        return None
 
     @property
     def is_real(self) -> jax.Array:

@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     weights: jax.Array  # a = Py = Σ⁻¹(y − Xβ̂) (n,)
     quadratic: jax.Array  # y′Py
     working: Working | None = None  # for counts, the data that this is the solution for
+    mode: Array | None = None  # and the surface's mode, from which a nearby search can start
 
 
 _Inputs = tuple[Problem, Solver, Solution]
@@ -124,7 +125,12 @@ def _second_derivative(
 
     def plain(problem: Problem) -> jax.Array:
         covariance, design, response = problem
-        lower = jnp.linalg.cholesky(DenseSolver(solver.cells, solver.size).matrix(covariance))
+        if solver.cells.basis is None:
+            matrix = DenseSolver(solver.cells, solver.size).matrix(covariance)
+        else:
+            real = jnp.diag(1.0 * solver.is_real)
+            matrix = solver.multiply(covariance, real) + jnp.eye(len(real)) - real
+        lower = jnp.linalg.cholesky(matrix)
         solved = jax.scipy.linalg.cho_solve((lower, True), jnp.column_stack([design, response]))
         factor = Factor(2 * jnp.log(jnp.diagonal(lower)).sum(), None)
         return _value(restricted, solver, from_solves(factor, design, response, solved))

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.structures import VARIANCES, Structure
+from stbayes.covariance.structures import Structure
 from stbayes.families.base import Family
 from stbayes.families.latent import LatentFamily
 from stbayes.inference.prior_checks import support_limits
@@ -130,7 +130,7 @@ class Declaration:
 
     @property
     def pooled(self) -> tuple[str, ...]:
-        return tuple(name for name in self.free if name in VARIANCES and name not in self.priors)
+        return tuple(n for n in self.structure.variances if n not in {*self.fixed, *self.priors})
 
     def _gaussian(self, values: Params) -> tuple[Covariance, Array]:
         loc = self.loc + sum(values[name] * column for name, column in self.columns.items())
@@ -141,7 +141,7 @@ class Declaration:
             return numpyro.sample(name, self.priors[name])
         if name in self.columns:
             return numpyro.sample(name, _flat(()))
-        prior = default_prior(name, self.structure, self.scales, len(self.pooled))
+        prior = default_prior(name, self.structure, self.family, self.scales, len(self.pooled))
         return numpyro.sample(name, prior)
 
 
@@ -156,7 +156,7 @@ def declare(
 
     REML and ML take it without the user's priors.
     """
-    solver = stratum.solver.build(stratum.cells, padded)
+    solver = stratum.solver_for(padded)
     if stratum.variance:
         solver = ScaledSolver(solver.cells, solver.size, solver)
     priors = stratum.priors if with_priors else {}

@@ -8,13 +8,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.errors import listing
-from stbayes.output.contents import DUMELLE, EXACT_COUNTS, HIGHAM, Methods, some
+from stbayes.output.contents import DUMELLE, EXACT_COUNTS, HIGHAM, LINDGREN, Methods, some
 from stbayes.output.tables import coefficient_table, draws_table
 from stbayes.output.text import Text, align, significant, with_notes
+from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import is_uncertain
 from stbayes.spacetime.setup.specification import Label, Specification
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.survey.frame import Frame
 from stbayes.totals.results import as_table
 
 VARIOGRAM = "How unlike two counts are, by their distance: the data (points) and the model (lines)."
@@ -33,6 +35,9 @@ def summarise_fit(
         for name in stratum.structure.parameters:
             error = "fixed" if name in stratum.fixed else significant(float(errors[name]))
             estimates.append([name, significant(float(params[name])), error])
+        if stratum.mesh:
+            reach = (PRACTICAL * float(each["space_range"]) for each in (params, errors))
+            estimates.append(["(practical range)", *map(significant, reach)])
         sections += [_describe(spec, label, stratum), tests, align(estimates)]
     return with_notes(sections, notes)
 
@@ -68,7 +73,16 @@ def methods(
     if structure.name in ("independent", "spatial"):
         in_space = f"{structure.space_corr} dependence in space"
         errors = in_space if structure.name == "spatial" else "independent errors"
-    kind = "linear" if family.is_linear else f"{family.name.replace('_', ' ')}, log-link"
+    if spec.mesh:
+        errors += (
+            f", with Matérn fields of smoothness 1 on a mesh of {spec.mesh.size:,} vertices "
+            "(Lindgren et al. 2011)"
+        )
+    kind = (
+        "linear"
+        if family.is_linear
+        else f"{family.name.replace('_', ' ')}, {family.link_name}-link"
+    )
     model = (
         f"Of {len(frame.table):,} {'sites' if spec.survey.time is None else 'site-times'}, "
         f"{frame.surveyed.sum():,} were surveyed. We fitted the {kind} mixed model "
@@ -92,28 +106,32 @@ def methods(
             ". They use Student's t for the residuals' kurtosis and, for a response that is not "
             "negative, the log scale of the unsurveyed part"
         )
+    what = f"what was counted plus a prediction of the rest by {how} (Higham et al. 2023)"
+    if totals.attrs.get("target") == "expected":
+        what = f"the sum of the cells' expected values given the fields, predicted by {how}"
     paragraph = (
-        f"{model} {estimation} Each total is what was counted plus a prediction of the rest by "
-        f"{how} (Higham et al. 2023). Intervals are {ends} at {100 * totals.attrs['level']:g}%"
+        f"{model} {estimation} Each total is {what}. Intervals are {ends} at {100 * totals.attrs['level']:g}%"
         f"{known}. {EXACT_COUNTS}"
     )
-    return Methods(paragraph, [DUMELLE, HIGHAM])
+    return Methods(paragraph, [DUMELLE, HIGHAM, *[LINDGREN] * bool(spec.mesh)])
 
 
-def site_table(spec: Specification, predictions: xr.Dataset) -> pd.DataFrame:
+def site_table(frame: Frame, predictions: xr.Dataset) -> pd.DataFrame:
     """The user's own columns, so that each site can be recognised, and then the predictions."""
-    table, predicted = spec.survey.frame.table, as_table(predictions).drop(columns="row")
+    table, predicted = frame.table, as_table(predictions).drop(columns="row")
     table = table.loc[:, [str(kind) != "geometry" for kind in table.dtypes]].reset_index(drop=True)
     table = table.rename(columns={name: f"{name}_given" for name in predicted})
     return pd.concat([table, predicted], axis=1)
 
 
-def placed(values: xr.DataArray, spec: Specification, rows: np.ndarray) -> xr.DataArray:
+def placed(
+    values: xr.DataArray, spec: Specification, frame: Frame, rows: np.ndarray
+) -> xr.DataArray:
     """Values over these rows of one time, with what a map needs."""
     survey, when = spec.survey, ""
     if survey.time is not None:
-        when = f"{survey.time} {survey.frame.table[survey.time].iloc[rows[:1]].astype(str).item()}"
-    (x, y), surveyed = survey.positions[rows].T, survey.frame.surveyed[rows]
+        when = f"{survey.time} {frame.table[survey.time].iloc[rows[:1]].astype(str).item()}"
+    (x, y), surveyed = survey.sites_of(frame)[frame.cells.site_index[rows]].T, frame.surveyed[rows]
     values = values.assign_coords(x=("row", x), y=("row", y), surveyed=("row", surveyed))
     return values.assign_attrs(response=spec.formula.response, axes=survey.axis_names, when=when)
 
@@ -139,14 +157,16 @@ def covariance(
     chosen = every[some(len(every))] if lags is None else np.ravel(lags).astype(float)
     curves = optimum.conditional.covariance.at(distance, abs(chosen)[:, None])
     names = {"x": survey.x, "y": survey.y, "time": survey.time, "modelled": spec.modelled}
-    names["title"] = "" if label is None else f"{spec.strata_column} {label}"
+    names["title"] = "" if label is None else f"{spec.strata_column or ''} {label}".strip()
     names["anisotropy"] = stratum.structure.anisotropy
     return xr.DataArray(curves, {"lag": chosen, "distance": distance}, attrs=names)
 
 
 def _title(spec: Specification) -> str:
     per_area = "" if spec.area is None else f", per unit of '{spec.area}'"
-    family = "" if spec.family.is_linear else f", {spec.family.name} with a log link"
+    family = (
+        "" if spec.family.is_linear else f", {spec.family.name} with a {spec.family.link_name} link"
+    )
     return f"Model: {spec.formula.text}{per_area}{family}"
 
 
@@ -158,6 +178,7 @@ def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:
     correlations = named.get(structure.name, f", {both}")
     correlations += ", anisotropic" * structure.anisotropy
     correlations += f", with variance {stratum.variance.text}" if stratum.variance else ""
+    correlations += f", on a mesh of {stratum.mesh.size:,} vertices" if stratum.mesh else ""
     size = f"{len(stratum.rows):,} observations at {sites:,} sites{when}."
     how = f"Covariance: {structure.name}{correlations}. Solver: {stratum.solver.name}."
     return spec.in_stratum(label, f"{size}\n{how}")

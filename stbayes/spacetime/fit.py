@@ -22,6 +22,7 @@ from stbayes.runtime import float64, generator, serial_blas
 from stbayes.spacetime import description
 from stbayes.spacetime.checks import health, residuals, validation, variogram
 from stbayes.spacetime.checks.comparison import parameter_count
+from stbayes.spacetime.checks.residuals import Whole
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.calibration import calibrated
 from stbayes.spacetime.prediction.kriging import add_up, krige
@@ -30,7 +31,7 @@ from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
 from stbayes.spacetime.sampling.ensemble import around
 from stbayes.spacetime.setup.specification import Label, Specification
-from stbayes.tables.checks import Column
+from stbayes.tables.checks import Column, Table
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_moments
 
@@ -53,6 +54,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     ) -> None:
         self.optima, self._reason, self._sampler = optima, reason, sampler
         self._doubts = health.doubts(model.spec)
+        self._doubts += health.coarse_mesh(model.spec, {k: o.params for k, o in optima.items()})
         super().__init__(model, method)
         for doubt in self._doubts:
             warn(doubt)
@@ -198,7 +200,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         estimates = (self.coefficients, self.params, self.params_se)
         return description.summarise_fit(self.spec, how, estimates, self.notes)
 
-    def _contents(self, totals: xr.Dataset) -> Contents:
+    def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents:
         count, level = len(self.spec.strata), totals.attrs["level"]
         checks = [Chart(description.RESIDUALS, self.plot_residuals, (2, 2), (9, 7))]
         if count <= 6:
@@ -206,9 +208,9 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             checks.insert(0, chart)
         how = estimation(self.method, self.model.arguments)
         methods = description.methods(self.spec, totals, how, self.optima)
-        table = description.site_table(self.spec, self.predict(level=level))
+        table, maps = self._sites(totals, frame)
         held_out = self.cross_validate(level=level)
-        return Contents(table, self._maps(), checks, methods, self.spec.survey.time, held_out)
+        return Contents(table, maps, checks, methods, self.spec.survey.time, held_out)
 
     def _state(self) -> dict[str, object]:
         strata = [optimum.state for optimum in self.optima.values()]
@@ -237,12 +239,12 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         return Predictive(self.spec, self._sampler, ensembles)
 
     @float64
-    def _over_rows(self, function: Callable[[Optimum], np.ndarray]) -> xr.DataArray:
+    def _over_rows(self, function: Callable[[Whole], np.ndarray]) -> xr.DataArray:
         frame = self.spec.survey.frame
         values = np.zeros(len(frame.table))
-        for optimum in self.optima.values():
-            with serial_blas(not optimum.stratum.cost.threaded):
-                values[optimum.stratum.rows] = function(optimum)
+        for parts in self.spec.wholes(self.optima.items()):
+            with serial_blas(not parts[0].stratum.cost.threaded):
+                values[parts[0].stratum.rows] = function(Whole(self.spec.family, parts))
         return Groups.each_row(frame.table).label(values)[frame.surveyed]
 
     @property

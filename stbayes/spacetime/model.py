@@ -10,6 +10,7 @@ from numpyro import handlers
 from stbayes.covariance.correlations import Choice
 from stbayes.errors import InputError, check_choice, check_count, listening, warn
 from stbayes.formulas.formula import Formula
+from stbayes.geometry.mesh import Mesh
 from stbayes.inference.sampling import Sampler
 from stbayes.parameters import Priors, by_name
 from stbayes.progress import progress
@@ -25,6 +26,7 @@ from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.ranking import compare_models, fit_grid
 from stbayes.spacetime.sampling import ensemble
 from stbayes.spacetime.sampling.limits import check_can_draw
+from stbayes.spacetime.setup.meshes import spde_for
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Settings, choose
 from stbayes.survey import flags
@@ -40,19 +42,22 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
     """A linear mixed model for sites that are surveyed over time (Higham et al. 2023).
 
     Args:
-        formula: Such as "count ~ stratum + log(elevation)".
+        formula: Such as "count ~ stratum + log(elevation)". It may have offsets, such as
+            "offset(log(effort))", and random intercepts, such as "(1 | vessel)".
         data: One row for each site and time, from pandas, GeoPandas or xarray. A missing response
             means "not surveyed".
         x, y: The columns of coordinates. Leave them out to use a GeoDataFrame's geometry.
         time: The column of times, as numbers or dates. Without it the model is purely spatial.
-        covariance: "product_sum", "sum", "separable" or "independent".
+        covariance: "product_sum", "sum", "separable", "independent", or "two_field": a
+            lasting field and one that changes.
         space_corr, time_corr: "exponential", "spherical", "gaussian", "matern", "matern32",
             "matern52", "powered_exponential", "rational_quadratic", "wave", or a function of
-            distance and range in `jax.numpy`. In time also "tent" and "ar1"; in a purely spatial
-            model also the "linear" and "power" variograms.
+            distance and range in `jax.numpy`. In time also "tent", "ar1", "independent" and
+            "random_walk"; in a purely spatial model also the "linear" and "power" variograms.
         anisotropy: Whether the spatial range differs by direction.
         family: "gaussian"; "poisson" or "negative_binomial", for counts whose log mean is the
-            Gaussian field; "lognormal", for positive amounts; or another in docs/counts.md.
+            Gaussian field; "lognormal" or "gamma", for positive amounts; "tweedie", "delta_gamma"
+            or "delta_lognormal", for amounts with zeros; or "binomial".
         area: The column of site areas. The model is then of count / area. Polygons bring their
             own areas, unless this is False.
         strata: A column whose levels are fitted separately and taken as independent.
@@ -65,6 +70,11 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             is linear.
         surveyed: A column of flags: 1/0, TRUE/FALSE or yes/no. Where it is off, the row is
             unsurveyed whatever its count.
+        mesh: A `Mesh`, or True for one chosen from the data. The fields are then Matérn with
+            smoothness 1 on its vertices, which suits large surveys of points.
+        repeats: What rows at one place and time are: "visits", repeated counts of one site, or
+            "units", such as tows, that share coordinates.
+        trials: For the binomial family, a column or one number. The default is 1.
     """
 
     def __init__(
@@ -88,21 +98,32 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         solver: str = "auto",
         variance: str | None = None,
         surveyed: str | None = None,
+        mesh: Mesh | bool | None = None,
+        repeats: str | None = None,
+        trials: str | int | None = None,
     ) -> None:
         self.arguments = self.arguments_among(locals())
         table = checks.as_table(data, "data", keep_geometry=True)
-        responses, structure = choose(self.arguments)
         with listening() as self.notes:
-            parsed = Formula(formula, table)
-            intake = Intake(table, x, y, time, area, crs, [strata, surveyed, *parsed.columns])
+            parsed = Formula(formula, table, mixed=True)
+            responses, structure = choose(self.arguments, parsed.groupings)
+            area = False if area is None and responses.has_trials else area
+            wanted = [strata, surveyed, *[trials] * isinstance(trials, str), *parsed.columns]
+            intake = Intake(table, x, y, time, area, crs, wanted)
             self.arguments["data"] = given = names.as_asked(table, parsed.response_columns)
             table = intake(table)
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
-            survey = Survey(table, counts, intake.x, intake.y, time, intake)
+            survey = Survey(
+                table, counts, intake.x, intake.y, time, intake, parsed.groupings, repeats
+            )
+            if spde := spde_for(mesh, survey):
+                # A saved result must keep its mesh, whatever the default later becomes.
+                self.arguments["mesh"] = spde.mesh
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
-            settings = Settings(parsed, responses, structure, solver, fixed, priors, variance)
-
-            self.spec = spec = Specification(given, survey, settings, intake.area, strata, surveyed)
+            settings = Settings(parsed, responses, structure, solver, fixed, priors, variance, spde)
+            self.spec = spec = Specification(
+                given, survey, settings, intake.area, strata, surveyed, trials
+            )
             snapshots = (label for label, stratum in spec.strata.items() if stratum.is_snapshot)
             self.notices = [spec.in_stratum(label, health.SINGLE_TIME) for label in snapshots]
             for notice in self.notices:
@@ -217,6 +238,11 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         """
         return compare_models(fit_grid(self, method, options), by=by, level=level)
 
+    @property
+    def mesh(self) -> Mesh | None:
+        """The mesh in use, if there is one."""
+        return self.spec.mesh.mesh if self.spec.mesh else None
+
     def _check_size(self, draws: int, nodes: int) -> None:
         for label, stratum in self.spec.strata.items():
             if stratum.family.is_latent:
@@ -277,6 +303,7 @@ def variogram(
     strata: str | None = None,
     crs: Crs | None = None,
     surveyed: str | None = None,
+    repeats: str | None = None,
     **classes: Any,
 ) -> xr.Dataset:
     """`SpaceTimeModel.variogram`, with its arguments, for data of any size and without a model."""

@@ -22,6 +22,7 @@ from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.tables.checks import Table
 from stbayes.totals.groups import Groups
 
 APPROXIMATE = (
@@ -42,6 +43,8 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         self._sampler, self._ensembles = sampler, ensembles
         self._predictive = Predictive(model.spec, sampler, ensembles)
         self._doubts = health.doubts(model.spec)
+        medians = {k: {n: np.median(v) for n, v in e.params.items()} for k, e in ensembles.items()}
+        self._doubts += health.coarse_mesh(model.spec, medians)
         super().__init__(model, sampler.method)
         for doubt in self._doubts:
             warn(doubt)
@@ -52,7 +55,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         parts = []
         for label, ensemble in self._ensembles.items():
             terms = np.array(ensemble.stratum.design.terms, dtype=object)
-            coefficients = self._sampler.label(self._predictive.own_field(label)[1], term=terms)
+            coefficients = self._sampler.label(self._predictive.coefficients(label), term=terms)
             parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
         return self.spec.join(parts)
 
@@ -90,11 +93,10 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         draws = self.draws.assign_attrs(method=self.method)
         return description.summarise_posterior(self.spec, how, draws, runs, self.notes)
 
-    def _contents(self, totals: xr.Dataset) -> Contents:
+    def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents:
         how = estimation(self._sampler, self.model.arguments)
         methods = description.methods(self.spec, totals, how, {})
-        table = description.site_table(self.spec, self.predict(level=totals.attrs["level"]))
-        return Contents(table, self._maps(), [], methods, self.spec.survey.time)
+        return Contents(*self._sites(totals, frame), [], methods, self.spec.survey.time)
 
     def _state(self) -> dict[str, object]:
         strata = [

@@ -9,6 +9,7 @@ import xarray as xr
 
 from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, check_choice
+from stbayes.formulas.formula import Formula
 from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import in_parallel
@@ -112,7 +113,10 @@ def fit_grid(
 
 def _applicable(model: _Model, changes: Mapping[str, object]) -> dict[str, object]:
     """The fixed values that the changed model has a parameter for. Priors play no part."""
-    names = choose({**model.arguments, **changes})[1].parameters
+    formula = Formula(
+        str(changes.get("formula", model.spec.formula.text)), model.spec.given, mixed=True
+    )
+    names = (*choose({**model.arguments, **changes}, formula.groupings)[1].parameters, "visit_var")
     if "variance" not in changes:
         names += tuple(n for each in model.spec.strata.values() for n in each.structure.log_sd)
     fixed = {n: value for n, value in (model.arguments["fixed"] or {}).items() if n in names}

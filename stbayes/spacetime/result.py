@@ -1,16 +1,19 @@
 """The questions that fits and posteriors both answer: totals, means and site predictions."""
 
 import abc
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_choice, listening, unheard, warn
-from stbayes.output.contents import Chart, maps
+from stbayes.output.contents import Chart, Contents, maps
 from stbayes.result import Result
 from stbayes.runtime import float64
 from stbayes.spacetime import description
@@ -21,6 +24,7 @@ from stbayes.spacetime.prediction.requests import (
     blank,
     by_area,
     frame_to_total,
+    is_expected,
     plan,
 )
 from stbayes.spacetime.setup.specification import Specification
@@ -28,7 +32,7 @@ from stbayes.survey.frame import Frame
 from stbayes.survey.slips import counts, extrapolation
 from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import Slip
-from stbayes.tables.checks import Columns, RowValues, Table
+from stbayes.tables.checks import Columns, RowValues, Table, as_table, row_values
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.intervals import INTERVALS
 from stbayes.totals.results import critical_value
@@ -41,6 +45,12 @@ if TYPE_CHECKING:
 _SITES = "model"
 
 
+class _Asked(NamedTuple):
+    level: float
+    interval: str | None
+    is_expected: bool
+
+
 class SpaceTimeResult(Result[Specification]):
     def total(
         self,
@@ -50,6 +60,7 @@ class SpaceTimeResult(Result[Specification]):
         level: float = 0.90,
         *,
         interval: str | None = None,
+        target: str = "realised",
     ) -> xr.Dataset:
         """What was counted plus the prediction of the rest.
 
@@ -58,11 +69,14 @@ class SpaceTimeResult(Result[Specification]):
                 the time column, and `[]` gives one total.
             weights: A column, or an array in row order. They may have any sign.
             frame: Another table of sites and times to total over, in place of the model's own.
-                Its rows that were surveyed keep their counts.
+                Its rows that were surveyed keep their counts. One without the time column, such as
+                a grid, stands for each of the survey's times.
             level: The coverage of the interval.
             interval: "calibrated" allows for skewed counts and for estimated parameters, and is a
                 Gaussian fit's default. "normal" is estimate ± z × se, as in the papers. Totals from
                 draws have equal-tailed intervals by default.
+            target: "realised" is what the cells hold, and keeps what was counted. "expected" is
+                the sum of their expected values given the fields, as in a biomass index.
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
@@ -70,9 +84,10 @@ class SpaceTimeResult(Result[Specification]):
             calibrated interval adds what it is made of: see docs/intervals.md.
         """
         with listening() as heard:
-            located, groups = self._request(by, weights, frame)
-            totals = self._totals(located, groups, level, interval, "total")
-            self._warn_of_effect(totals, lambda fit: fit.total(by, weights, frame))
+            located, groups = self._request(by, weights, frame, expected := is_expected(target))
+            announce(slips.unused_areas(self.spec, located, weights))
+            totals = self._totals(located, groups, _Asked(level, interval, expected), "total")
+            self._warn_of_effect(totals, lambda fit: fit.total(by, weights, frame, target=target))
         return self._keeping(totals, heard)
 
     def mean(
@@ -84,13 +99,14 @@ class SpaceTimeResult(Result[Specification]):
         *,
         per_area: bool = False,
         interval: str | None = None,
+        target: str = "realised",
     ) -> xr.Dataset:
         """The total divided by the sum of the weights: by default, the mean for a site.
 
         The arguments are those of `total`. With `per_area` the divisor is the weighted area.
         """
         with listening() as heard:
-            located, groups = self._request(by, weights, frame)
+            located, groups = self._request(by, weights, frame, expected := is_expected(target))
             sizes = np.ones(len(located.table))
             if per_area:
                 if self.spec.area is None:
@@ -98,21 +114,26 @@ class SpaceTimeResult(Result[Specification]):
                 rows = np.flatnonzero(np.diff(groups.weights.indptr))
                 sizes[rows] = self.spec.areas(located.table.iloc[rows])
             groups, empty = groups.averaged(sizes)
-            means = self._totals(located, groups, level, interval, "mean", empty)
-            self._warn_of_effect(means, lambda fit: fit.mean(by, weights, frame, per_area=per_area))
+            means = self._totals(located, groups, _Asked(level, interval, expected), "mean", empty)
+            self._warn_of_effect(
+                means, lambda fit: fit.mean(by, weights, frame, per_area=per_area, target=target)
+            )
         return self._keeping(means, heard)
 
-    def predict(self, newdata: Table | None = None, level: float = 0.90) -> xr.Dataset:
+    def predict(
+        self, newdata: Table | None = None, level: float = 0.90, *, target: str = "realised"
+    ) -> xr.Dataset:
         """`estimate`, `se`, `lower` and `upper` for each `row`, in the order given.
 
         A row that was surveyed has its count, with a standard error of zero. `newdata` may hold
-        new sites and times; its own response column, if it has one, is not used.
+        new sites and times; its own response column, if it has one, is not used. With
+        target="expected", every row has its expected value given the fields.
         """
         frame = self.spec.locate(newdata, "newdata")
         rows = Groups.each_row(frame.table)
         with listening() as heard:
             announce(slips.of_newdata(self.spec, frame))
-            result = self._estimate(frame, rows, level, _SITES, joint=False)
+            result = self._estimate(frame, rows, _Asked(level, _SITES, is_expected(target)), False)
             for found in slips.excesses(self.spec, frame, rows):
                 announce(extrapolation.in_predictions(found, frame.table))
         names = ["estimate", "se", "lower", "upper", *["median"] * (not self.spec.family.is_linear)]
@@ -125,15 +146,44 @@ class SpaceTimeResult(Result[Specification]):
         return plot_totals(self.total(level=level), ax)
 
     def plot_map(
-        self, what: str = "estimate", ax: "Axes | None" = None, *, time: object = None
+        self,
+        what: str = "estimate",
+        ax: "Axes | None" = None,
+        *,
+        time: object = None,
+        frame: Table | None = None,
+        target: str = "realised",
     ) -> "Axes":
-        """Each site's "estimate" or "se" at one time, by default the last. Returns the axes."""
+        """Each site's "estimate" or "se" at one time, by default the last. Returns the axes.
+
+        `frame` and `target` are as in `total`: a survey of points is mapped over its grid.
+        """
         from stbayes.output.site_plots import plot_map
 
         check_choice("what", what, ["estimate", "se", "lower", "upper"])
-        rows = self.spec.survey.rows_at(time)
-        predicted = self.predict(self.spec.given.iloc[rows])[what]
-        return plot_map(description.placed(predicted, self.spec, rows), ax)
+        table = self._table(frame)
+        located = self.spec.locate(None if frame is None else table, "frame")
+        rows = self.spec.survey.rows_at(time, located)
+        predicted = self.predict(table.iloc[rows], target=target)[what]
+        return plot_map(description.placed(predicted, self.spec, located, rows), ax)
+
+    def report(
+        self,
+        folder: str | os.PathLike[str],
+        totals: xr.Dataset | None = None,
+        *,
+        frame: Table | None = None,
+    ) -> Path:
+        """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
+
+        `totals` are those to report, if not the default ones. `frame` is what the predictions
+        and the maps cover, if not the model's own rows.
+        """
+        asked = partial(self.total, frame=frame)
+        return self._report(folder, totals, asked, partial(self._contents, frame=frame))
+
+    @abc.abstractmethod
+    def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents: ...
 
     @property
     @abc.abstractmethod
@@ -144,16 +194,35 @@ class SpaceTimeResult(Result[Specification]):
     def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         """Predict the unsurveyed parts, and add them to the observed ones."""
 
-    def _maps(self) -> list[Chart]:
-        frame, column = self.spec.survey.frame, self.spec.survey.time
-        time = None if column is None else frame.table[column][frame.surveyed].max()
-        return maps("count at each site", partial(self.plot_map, time=time))
+    def _table(self, frame: Table | None) -> pd.DataFrame:
+        return (
+            self.spec.given
+            if frame is None
+            else self.spec.over_times(as_table(frame, "frame", True))
+        )
+
+    def _sites(self, totals: xr.Dataset, frame: Table | None) -> tuple[pd.DataFrame, list[Chart]]:
+        """A report's table of predictions, and its maps."""
+        own, column = self.spec.survey.frame, self.spec.survey.time
+        target, located = totals.attrs.get("target", "realised"), self.spec.locate(frame, "frame")
+        time = None if column is None else own.table[column][own.surveyed].max()
+        time = time if column is None or (located.table[column] == time).any() else None
+        predicted = self.predict(frame, totals.attrs["level"], target=target)
+        draw = partial(self.plot_map, time=time, frame=frame, target=target)
+        subject = "count at each site" if frame is None else "value in each cell"
+        return description.site_table(located, predicted), maps(subject, draw)
 
     def _request(
-        self, by: Columns, weights: RowValues | None, table: Table | None
+        self, by: Columns, weights: RowValues | None, table: Table | None, expected: bool
     ) -> tuple[Frame, Groups]:
-        frame = frame_to_total(self.spec, table)
+        frame = frame_to_total(self.spec, table, expected)
+        if table is not None and weights is not None and not isinstance(weights, str):
+            given = as_table(table, "frame")
+            if np.size(weights) == len(given) < len(frame.table):
+                # The frame had no times, and has been repeated for each.
+                weights = np.resize(row_values(given, weights, "weights"), len(frame.table))
         groups = Groups.of(frame.table, self.spec.grouping(by), weights)
+        groups = groups.times(self.spec.survey.shares(frame))
         announce(slips.of_frame(self.spec, frame, groups))
         return frame, groups
 
@@ -161,18 +230,17 @@ class SpaceTimeResult(Result[Specification]):
         self,
         frame: Frame,
         groups: Groups,
-        level: float,
-        interval: str | None,
+        asked: _Asked,
         quantity: str,
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
-        if interval is not None:
-            check_choice("interval", interval, INTERVALS)
+        if asked.interval is not None:
+            check_choice("interval", asked.interval, INTERVALS)
         if groups.count > MOST_JOINT:
             warn(f"With more than {MOST_JOINT:,} totals, their covariance and draws are left out.")
         joint = groups.count <= MOST_JOINT
         with unheard() as doubts:
-            totals = self._estimate(frame, groups, level, interval, joint, empty)
+            totals = self._estimate(frame, groups, asked, joint, empty)
         totals.attrs["quantity"] = quantity
         causes = [slip.message for slip in self._extrapolations(frame, groups, totals)]
         if doubts and causes:
@@ -184,10 +252,11 @@ class SpaceTimeResult(Result[Specification]):
         return totals
 
     def _extrapolations(self, frame: Frame, groups: Groups, totals: xr.Dataset) -> Iterator[Slip]:
+        asked = _Asked(0.9, _SITES, totals.attrs.get("target") == "expected")
         for found in slips.excesses(self.spec, frame, groups):
             held_back = replace(frame, table=found.held_back(frame.table))
             with unheard():
-                other = self._estimate(held_back, groups, 0.9, _SITES, joint=False)
+                other = self._estimate(held_back, groups, asked, joint=False)
             yield from extrapolation.with_effect(found, frame.table, totals, other)
 
     @float64
@@ -195,15 +264,17 @@ class SpaceTimeResult(Result[Specification]):
         self,
         frame: Frame,
         groups: Groups,
-        level: float,
-        interval: str | None,
+        asked: _Asked,
         joint: bool,
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
-        critical_value(level)
-        frame, groups = by_area(self.spec, frame, groups)
-        request = plan(self.spec, frame, groups, joint)
-        result = self._combine(request, level, interval)
+        critical_value(asked.level)
+        if not asked.is_expected:
+            frame, groups = by_area(self.spec, frame, groups)
+        request = plan(self.spec, frame, groups, joint, asked.is_expected)
+        result = self._combine(request, asked.level, asked.interval)
+        if asked.is_expected:
+            result.attrs["target"] = "expected"
         if request.unknown.any():
             warn(
                 f"The result is NaN for {groups.name(request.unknown)}. Only one time was "

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from stbayes.covariance.correlations import Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
 from stbayes.errors import InputError
+from stbayes.solvers.mesh.spde import OnMesh, Spde
 from stbayes.survey.cells import Cells
 
 MOST_EXACT, MOST_GRID = 5000, 5 * 10**7
@@ -22,19 +23,30 @@ def field_sampler(
     covariance: Covariance, cells: Cells
 ) -> Callable[[np.random.Generator], np.ndarray]:
     """A function that draws Σ √w L_s Z L_t′ over the terms, at the cells (n,)."""
+    grouped = list(zip(covariance.effects, cells.groups, cells.levels, strict=False))
     terms, (sites, times) = {t: w for t, w in covariance.weights.items() if w > 0}, cells.shape
-    if sites * times > MOST_GRID:
+    spde = Spde.find(cells.basis.token) if isinstance(cells.basis, OnMesh) else None
+    if sites * times > MOST_GRID and spde is None:
         raise InputError(
             f"{sites:,} sites × {times:,} times are too many to simulate: the limit is "
             f"{MOST_GRID:,} cells. Round the times, or simulate parts of the region apart."
         )
     axes = ((covariance.space, cells.sites), (covariance.time, cells.times))
-    roots = {i: _root(*axes[i]) for i in (0, 1) if any(term[i] == CORRELATED for term in terms)}
+    wanted = (i for i in (0, 1)[bool(spde) :] if any(term[i] == CORRELATED for term in terms))
+    roots = {i: _root(*axes[i]) for i in wanted}
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         field = np.zeros(len(cells))
         for (in_space, in_time), weight in sorted(terms.items()):
-            if in_space == in_time == INDEPENDENT:
+            if spde and in_space == CORRELATED:
+                scores = rng.normal(0, weight**0.5, (spde.size, 1 if in_time == SHARED else times))
+                values = spde.colour(float(covariance.space.parameter), scores)
+                values = roots[1](values.T).T if in_time == CORRELATED else values
+                assert cells.basis
+                steps = cells.time_index[:, None] % values.shape[1]
+                field += np.sum(cells.basis.weights * values[cells.basis.corners, steps], axis=1)
+                continue
+            if in_space == in_time == INDEPENDENT and covariance.own is None:
                 field += rng.normal(0, weight**0.5, len(cells))
                 continue
             shape = (1 if in_space == SHARED else sites, 1 if in_time == SHARED else times)
@@ -42,13 +54,15 @@ def field_sampler(
             values = roots[0](values) if in_space == CORRELATED else values
             values = roots[1](values.T).T if in_time == CORRELATED else values
             field += np.broadcast_to(values, cells.shape)[cells.site_index, cells.time_index]
-        return field
+        for variance, codes, count in grouped:
+            field += np.append(rng.normal(0, variance**0.5, count), 0)[codes]
+        return field + rng.normal(0, covariance.own**0.5, len(cells)) if covariance.own else field
 
     return draw
 
 
 def _root(correlation: Correlation, points: np.ndarray) -> Root:
-    if len(points) > MOST_EXACT:
+    if len(points) > MOST_EXACT and not correlation.is_walk:
         return _vecchia(correlation, points)
     matrix = correlation.between(points, points) + _JITTER * np.eye(len(points))
     return np.linalg.cholesky(matrix).__matmul__

@@ -1,7 +1,7 @@
 """New data from a model or a fit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from stbayes.runtime import Seed, float64, generator
 from stbayes.spacetime.estimation.least_squares import regression_means
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
+from stbayes.spacetime.setup.meshes import spde_for
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import choose
 from stbayes.spacetime.setup.variance import scale_at
@@ -36,6 +37,8 @@ _SETTINGS: dict[str, Any] = {
     "covariance": "product_sum",
     "anisotropy": False,
     "family": "gaussian",
+    "mesh": None,
+    "trials": 1,
 }
 
 
@@ -83,7 +86,7 @@ def simulate_field(
         mean: Of the Gaussian field: a number, a column, or an array in row order.
         draws, seed: As in `simulate`.
         settings: `x`, `y`, `time`, `covariance`, `space_corr`, `time_corr`, `anisotropy`, `family`,
-            `area` and `crs`, as in `SpaceTimeModel`. The "lognormal" family is skewed.
+            `area`, `crs`, `mesh` and `trials`, as in `SpaceTimeModel`. The "lognormal" family is skewed.
     """
     given = {**_SETTINGS, **settings}
     if unknown := given.keys() - _SETTINGS.keys():
@@ -94,7 +97,12 @@ def simulate_field(
     given |= {"x": intake.x, "y": intake.y}
     if structure.is_intrinsic:
         raise InputError(f"The {structure.space_corr} variogram has no covariance to simulate.")
-    located = Survey(table, np.zeros(len(table)), given["x"], given["y"], given["time"]).frame
+    if family.parts:
+        raise InputError(f"The {family.name} family has two fields. Use stb.simulate on a model.")
+    survey = Survey(table, np.zeros(len(table)), given["x"], given["y"], given["time"])
+    located, spde = survey.frame, spde_for(given["mesh"], survey)
+    cells = spde.place(located, np.arange(len(table))) if spde else located.cells
+    structure = structure.over(1.0, cells.times)
     check_steps(structure, located, np.arange(len(table)), given["time"])
     values = _complete(structure, params)
     is_number = np.ndim(mean) == 0 and not isinstance(mean, str)
@@ -102,10 +110,15 @@ def simulate_field(
     areas = np.ones(len(table))
     if intake.area is not None:
         areas = checks.positive(table, intake.area, "area")
-    field = float64(field_sampler)(structure.covariance(values), located.cells)
+    if family.has_trials:
+        trials = given["trials"]
+        areas = (
+            checks.positive(table, trials, "trials") if isinstance(trials, str) else trials * areas
+        )
+    field = float64(field_sampler)(structure.covariance(values), cells)
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        return family.draw(rng, family.mean(loc + field(rng), areas), values)
+        return family.respond(rng, loc + field(rng), areas, values)
 
     return _label(draw, located, draws, seed)
 
@@ -142,7 +155,8 @@ class _Resurvey:
         chosen = chosen(table, rng) if callable(chosen) else chosen
         frame = spec.survey.frame
         chosen = frame.surveyed if chosen is None else checks.mask(table, chosen, "surveyed")
-        groups = Groups.of(frame.table, spec.grouping(self.by))
+        shares = spec.survey.shares(replace(frame, counts=np.where(chosen, values, np.nan)))
+        groups = Groups.of(frame.table, spec.grouping(self.by)).times(shares)
         data = spec.with_counts(table, np.where(chosen, values, np.nan))
         return data, groups.label(values @ groups.weights)
 
@@ -179,10 +193,10 @@ def _sampler(
         given = {} if stratum.is_empty else spec.select(label, "params", params)
         values = _complete(stratum.structure, {**values, **given})
         covariance = stratum.structure.covariance(values)
-        if optimum is None and spec.family.is_latent:
+        if optimum is None and stratum.family.is_latent and stratum.family.link_name == "log":
             means = regression_means(stratum)
-            surface = np.log(np.maximum(means / stratum.areas, 1e-300))
-            surface -= covariance.variance * stratum.scale(values) ** 2 / 2
+            surface = np.log(np.maximum(means / stratum.areas, 1e-300)) - stratum.offset
+            surface -= stratum.prior_variances(covariance) * stratum.scale(values) ** 2 / 2
             estimate = np.linalg.lstsq(stratum.design.matrix, surface)[0]
         beta = dict(zip(stratum.design.terms, estimate, strict=True))
         beta |= spec.select(label, "coefficients", coefficients)
@@ -190,16 +204,16 @@ def _sampler(
             raise InputError(
                 f"coefficients takes finite numbers for {quoted(stratum.design.terms)}."
             )
-        field = field_sampler(covariance, frame.cells.take(rows))
+        field = field_sampler(covariance, stratum.cells_of(frame, rows))
+        areas, offset = stratum.exposure(table, spec.areas(table))
         mean = stratum.design.extend(table) @ np.array(list(beta.values()), dtype=float)
         scale = scale_at(stratum.variance_at(table), stratum.structure.log_sd, values)
-        parts.append((rows, mean, scale, field, spec.areas(table), values))
+        parts.append((stratum.family, rows, mean + offset, scale, field, areas, values))
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        response = np.empty(len(frame.table))
-        for rows, mean, scale, field, areas, values in parts:
-            expected = spec.family.mean(mean + scale * field(rng), areas)
-            response[rows] = spec.family.draw(rng, expected, values)
+        response = np.ones(len(frame.table))  # A delta family's two parts multiply.
+        for family, rows, mean, scale, field, areas, values in parts:
+            response[rows] *= family.respond(rng, mean + scale * field(rng), areas, values)
         return response
 
     return draw

@@ -1,12 +1,36 @@
 """Rows of a survey as cells of a grid of sites and times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from stbayes.runtime import pad
+from stbayes.runtime import Array, Scalar, bucket, pad
+
+
+class Basis(Protocol):
+    """Rows placed on a mesh. Row i's value is Σ weights[i] × the field at its `corners`."""
+
+    @property
+    def corners(self) -> np.ndarray: ...
+
+    @property
+    def weights(self) -> np.ndarray: ...
+
+    def __len__(self) -> int:
+        """The number of vertices."""
+
+    def take(self, rows: np.ndarray) -> Self: ...
+
+    def padded(self, rows: int) -> Self: ...
+
+    def colour(self, scale: Scalar, scores: Array) -> jax.Array:
+        """LZ for Z (vertices, k), where LL′ is the covariance of a unit field with this range."""
+
+    def correlate(self, scale: Scalar, columns: Array) -> jax.Array:
+        """LL′B."""
 
 
 @jax.tree_util.register_dataclass
@@ -19,16 +43,24 @@ class Cells:
     times: np.ndarray  # (T,)
     site_index: np.ndarray  # (n,)
     time_index: np.ndarray  # (n,)
+    # For each random intercept: every row's level (n,), or −1 for none; and a bound on the levels.
+    groups: tuple[np.ndarray, ...] = ()
+    levels: tuple[int, ...] = field(default=(), metadata={"static": True})
+    basis: Basis | None = None
 
     @classmethod
-    def from_points(cls, x: np.ndarray, y: np.ndarray, time: np.ndarray) -> "Cells":
+    def from_points(
+        cls, x: np.ndarray, y: np.ndarray, time: np.ndarray, *groups: np.ndarray
+    ) -> "Cells":
         # Sorting integer codes is many times faster than sorting pairs of floats.
         xs, x_index = np.unique(x, return_inverse=True)
         ys, y_index = np.unique(y, return_inverse=True)
         codes, site_index = np.unique(x_index * len(ys) + y_index, return_inverse=True)
         times, time_index = np.unique(time, return_inverse=True)
         sites = np.column_stack([xs[codes // len(ys)], ys[codes % len(ys)]])
-        return cls(sites, times, site_index, time_index)
+        groups = tuple(each.astype(int) for each in groups)
+        levels = tuple(int(each.max(initial=0)) + 1 for each in groups)
+        return cls(sites, times, site_index, time_index, groups, levels)
 
     def __len__(self) -> int:
         return len(self.site_index)
@@ -44,33 +76,57 @@ class Cells:
 
     @property
     def points(self) -> np.ndarray:
-        """Each row's x, y and time (n, 3)."""
-        return np.column_stack([self.sites[self.site_index], self.times[self.time_index]])
+        """Each row's x, y and time, and then its groups (n, 3 + g)."""
+        places = self.sites[self.site_index], self.times[self.time_index]
+        return np.column_stack([*places, *self.groups])
 
-    def locate(self, other: "Cells") -> np.ndarray:
-        """The row here of each of the other's rows, or −1. Rows here must be distinct."""
-        ours, theirs = (pd.MultiIndex.from_arrays(list(cells.points.T)) for cells in (self, other))
-        return ours.get_indexer(theirs)
+    @property
+    def has_repeats(self) -> bool:
+        return not pd.Index(self.codes).is_unique
+
+    def locate(self, other: "Cells", with_groups: bool = False) -> np.ndarray:
+        """The row here of each of the other's rows, or −1.
+
+        Several rows at one place and time are matched in order, if both have as many there.
+        """
+        ours, theirs = ([*cells.points.T[: None if with_groups else 3]] for cells in (self, other))
+        if self.has_repeats:
+            ours, theirs = ours + _copies(self.codes), theirs + _copies(other.codes)
+        return pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))
 
     def join(self, other: "Cells") -> "Cells":
         return Cells.from_points(*np.vstack([self.points, other.points]).T)
 
     def distinct(self) -> tuple["Cells", np.ndarray]:
         """The cells without repeats, and each row's place among them."""
-        _, first, places = np.unique(self.codes, return_index=True, return_inverse=True)
-        return self.take(first), places
+        keys = np.column_stack([self.codes, *self.groups])
+        _, first, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return self.take(first), places.ravel()
 
     def take(self, rows: np.ndarray) -> "Cells":
         """These rows, with only the sites and times that they use."""
         sites, site_index = np.unique(self.site_index[rows], return_inverse=True)
         times, time_index = np.unique(self.time_index[rows], return_inverse=True)
-        return Cells(self.sites[sites], self.times[times], site_index, time_index)
+        groups = tuple(each[rows] for each in self.groups)
+        basis = None if self.basis is None else self.basis.take(rows)
+        sites, times = self.sites[sites], self.times[times]
+        return Cells(sites, times, site_index, time_index, groups, self.levels, basis)
 
     def padded(self, rows: int, sites: int, times: int) -> "Cells":
         """The same cells in longer arrays. The added rows point outside the grid."""
-        return Cells(
-            pad(self.sites, sites),
-            pad(self.times, times, self.times[-1]),
-            pad(self.site_index, rows, sites),
-            pad(self.time_index, rows, times),
+        return replace(
+            self,
+            sites=pad(self.sites, sites),
+            times=pad(self.times, times, self.times[-1]),
+            site_index=pad(self.site_index, rows, sites),
+            time_index=pad(self.time_index, rows, times),
+            groups=tuple(pad(each, rows, -1) for each in self.groups),
+            levels=tuple(map(bucket, self.levels)),
+            basis=None if self.basis is None else self.basis.padded(rows),
         )
+
+
+def _copies(codes: np.ndarray) -> list[np.ndarray]:
+    """Each row's number within its cell, and how many rows that cell has."""
+    cells = pd.Series(codes).groupby(codes)
+    return [cells.cumcount().to_numpy(), cells.transform("size").to_numpy()]

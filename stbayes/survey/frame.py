@@ -1,5 +1,6 @@
 """The frame: every site and time of the population, placed and matched with its count."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,15 @@ from stbayes.errors import InputError, listing
 from stbayes.survey.cells import Cells
 from stbayes.survey.intake import Intake
 from stbayes.survey.outlines import MOST_OUTLINES, refuse_outlines
-from stbayes.tables import checks, dates
+from stbayes.tables import checks, dates, names
 from stbayes.tables.checks import Column
 
 # Positions this close, relative to their size, differ only by a trip through a text file.
 _ROUNDING = 1e-13
+WHICH_REPEATS = (
+    "If they are repeated counts of one site, give repeats='visits'. If they are distinct units, "
+    "such as tows, that share coordinates, give repeats='units'."
+)
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,10 @@ class Survey:
         y: Column,
         time: Column | None,
         intake: Intake | None = None,
+        groupings: Sequence[Column] = (),
+        repeats: str | None = None,
     ) -> None:
-        self._intake = intake
+        self._intake, self.groupings, self.repeats = intake, groupings, repeats
         self.x, self.y, self.time = x, y, time
         if pd.api.types.is_hashable(x) and pd.api.types.is_hashable(y) and x == y:
             raise InputError(f"x and y are both '{x}'. Name the two coordinate columns.")
@@ -50,8 +57,14 @@ class Survey:
         self._known = [np.unique(_merge_rounding(axis)) for axis in axes]
         # The origin is a value of the data, so whole numbers and their differences stay exact.
         self._origin = [known[len(known) // 2] for known in self._known]
-        self.frame = Frame(table, self._cells(axes), counts)
+        self._levels = [_levels(table, name, ~np.isnan(counts)) for name in groupings]
+        self.frame = Frame(table, self._cells(table, axes), counts)
         self.check_unique(self.frame)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The point (2,) that cells measure their sites from."""
+        return np.array(self._origin[:2])
 
     def locate(self, table: pd.DataFrame) -> Frame:
         """Place another table. Its rows that were surveyed take the survey's counts."""
@@ -60,22 +73,43 @@ class Survey:
         if has_dates != self.has_dates:
             kind = "dates" if self.has_dates else "numbers"
             raise InputError(f"Column '{self.time}' must hold {kind}, as it does in the survey.")
-        cells = self._cells(axes)
-        match = self.frame.cells.locate(cells)
-        return Frame(table, cells, np.where(match >= 0, self.frame.counts[match], np.nan))
+        cells, own, counts = self._cells(table, axes), self.frame.cells, self.frame.counts
+        counts = np.append(counts, np.nan)[own.locate(cells)]
+        if self.repeats == "visits":
+            # A frame that lists a site once gets the mean of its visits.
+            means = pd.Series(self.frame.counts).groupby(own.codes).mean().to_numpy()
+            first = np.unique(own.codes, return_index=True)[1]
+            means = np.append(means, np.nan)[own.take(first).locate(cells)]
+            counts = np.where(own.locate(cells) < 0, means, counts)
+        return Frame(table, cells, counts)
+
+    def repeated_places(self, table: pd.DataFrame) -> int:
+        """How many rows of a table without times share their place with an earlier row."""
+        first = self.frame.table[self.time].iloc[[0] * len(table)].array
+        cells = self.locate(table.assign(**{str(self.time): first})).cells
+        return len(cells) - len(cells.sites)
+
+    def shares(self, frame: Frame) -> np.ndarray:
+        """What each row (n,) counts for in a total. A site's visits share it out between them."""
+        if self.repeats != "visits":
+            return np.ones(len(frame.table))
+        visits = pd.Series(frame.surveyed).groupby(frame.cells.codes)
+        made, listed = (visits.transform(how).to_numpy() for how in ("sum", "size"))
+        return np.where(made > 0, frame.surveyed / np.maximum(made, 1), 1 / listed)
 
     def sites_of(self, frame: Frame) -> np.ndarray:
         """A frame's distinct sites (S, 2) in the user's coordinates, which cells are not."""
         return frame.cells.sites + self._origin[:2]
 
-    def rows_at(self, time: object) -> np.ndarray:
-        """The frame's rows at one time: by default, the last."""
-        cells = self.frame.cells
+    def rows_at(self, time: object, frame: Frame | None = None) -> np.ndarray:
+        """A frame's rows at one time: by default, the survey's own at the last."""
+        frame = frame or self.frame
+        cells = frame.cells
         if time is None:
             return np.flatnonzero(cells.time_index == len(cells.times) - 1)
         if self.time is None:
             raise InputError("This model has no time column, so leave out time=.")
-        values = self.frame.table[self.time]
+        values = frame.table[self.time]
         rows = np.flatnonzero((values == time) | (values.astype(str) == str(time)))
         if not len(rows):
             known = listing(values.drop_duplicates().sort_values().astype(str), 12)
@@ -85,18 +119,18 @@ class Survey:
     def check_unique(self, frame: Frame) -> None:
         codes = frame.cells.codes
         repeated = pd.Series(codes).duplicated(keep=False).to_numpy()
-        if not repeated.any():
+        if not repeated.any() or self.repeats:
             return
         first = checks.name_rows(frame.table, codes == codes[repeated][0])
         what = f"site ('{self.x}', '{self.y}')"
-        cure = "Keep one row for each: add up or remove the repeats"
+        cure = "If they are slips, keep one row for each: add up or remove the repeats"
         if self.time is None:
             cure += ", or name the time column with time="
         else:
             what += f" and time ('{self.time}')"
         raise InputError(
             f"The same {what} is repeated on {first}; {repeated.sum():,} rows are affected in "
-            f"all. {cure}."
+            f"all. {cure}. {WHICH_REPEATS}"
         )
 
     def refuse_outlines(self, table: pd.DataFrame) -> None:
@@ -113,9 +147,33 @@ class Survey:
         times, has_dates = dates.times(table, self.time)
         return [*axes, times], has_dates
 
-    def _cells(self, axes: list[np.ndarray]) -> Cells:
+    def _cells(self, table: pd.DataFrame, axes: list[np.ndarray]) -> Cells:
         parts = zip(axes, self._known, self._origin, strict=True)
-        return Cells.from_points(*(_snap(axis, known) - origin for axis, known, origin in parts))
+        groups = (_codes(table, *each) for each in zip(self.groupings, self._levels, strict=True))
+        places = (_snap(axis, known) - origin for axis, known, origin in parts)
+        return Cells.from_points(*places, *groups)
+
+
+def _levels(table: pd.DataFrame, name: Column, surveyed: np.ndarray) -> pd.Index:
+    checks.complete(table[surveyed], name, "a random intercept")
+    checks.check_spellings(table, name)
+    return pd.Index(pd.factorize(checks.column(table, name, ""), sort=True)[1]).astype(object)
+
+
+def _codes(table: pd.DataFrame, name: Column, known: pd.Index) -> np.ndarray:
+    """New levels follow the known ones. A blank, or a table without the column, has no level."""
+    if names.match(name, table.columns) not in table.columns:
+        return np.full(len(table), -1)
+    values = checks.column(table, name, "a random intercept").astype(object)
+    codes = known.get_indexer(values)
+    if (is_new := (codes < 0) & values.notna().to_numpy()).any():
+        if (is_text := is_new & values.astype(str).isin(known.astype(str)).to_numpy()).any():
+            raise InputError(
+                f"Column '{name}' is text in one table and numbers in the other, as on "
+                f"{checks.name_rows(table, is_text)}. Give it the type that the survey has."
+            )
+        codes[is_new] = len(known) + pd.factorize(values[is_new].astype(str), sort=True)[0]
+    return codes
 
 
 def _merge_rounding(values: np.ndarray) -> np.ndarray:

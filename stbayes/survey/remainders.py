@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from stbayes.geometry.spread import Spread
 from stbayes.survey.cells import Cells
@@ -51,6 +52,46 @@ def split(
     points[moved, 0] += 1e-3 * min(Spread.of(each.cells.sites).closest for each in (frame, own))
     _fill_in(table, own, own.cells.locate(frame.cells)[source], needed)
     return Frame(table, Cells.from_points(*points.T), counts), source
+
+
+def with_points(
+    frame: Frame, given: Frame, own: Frame, area: Column, shares: np.ndarray
+) -> tuple[Frame, np.ndarray]:
+    """As `split`, for surveyed rows that lie within an unsurveyed cell but not at its centre.
+
+    Each becomes a further row of its cell, and its area is no longer to be predicted. `given` is
+    the frame before `split`, and `shares` is what each of the survey's rows counts for.
+    """
+    source, is_loose = np.arange(len(frame.table)), own.surveyed & ~_at_counts(own, given)
+    sites = given.cells.sites
+    if not is_loose.any() or len(sites) < 2:
+        return frame, source
+    points, holder = own.cells.points[is_loose], np.full(is_loose.sum(), -1)
+    reach = 0.5 * np.median(KDTree(sites).query(sites, k=2, p=np.inf)[0][:, 1]) * (1 + 1e-9)
+    for index, time in enumerate(given.cells.times):
+        rows, now = np.flatnonzero(given.cells.time_index == index), points[:, 2] == time
+        gaps, nearest = KDTree(sites[given.cells.site_index[rows]]).query(points[now, :2], p=np.inf)
+        holder[now] = np.where((gaps <= reach) & ~given.surveyed[rows[nearest]], rows[nearest], -1)
+    loose, holder = np.flatnonzero(is_loose)[holder >= 0], holder[holder >= 0]
+    if not len(loose):
+        return frame, source
+    cell = checks.numbers(frame.table, area, "area", may_be_missing=True)
+    plot = checks.numbers(own.table, area, "area", may_be_missing=True)[loose] * shares[loose]
+    swept = np.bincount(holder, plot, len(cell))
+    # Tows that cover more than their cell count for no more than it.
+    kept = np.minimum(cell[holder] / swept[holder], 1)
+    source = np.append(source, holder)
+    table = frame.table.iloc[source].copy()
+    table[area] = np.append(np.maximum(cell - swept, 1e-9 * cell), kept * plot)
+    counts = np.append(frame.counts, kept * shares[loose] * own.counts[loose])
+    return Frame(table, frame.cells.take(source), counts), source
+
+
+def _at_counts(own: Frame, frame: Frame) -> np.ndarray:
+    """The survey's rows that lie on a row of the frame that has a count."""
+    counted = frame.cells.take(np.flatnonzero(frame.surveyed))
+    keys = (pd.MultiIndex.from_arrays(list(each.points.T[:3])) for each in (own.cells, counted))
+    return next(keys).isin(next(keys))
 
 
 def _fill_in(table: pd.DataFrame, own: Frame, match: np.ndarray, needed: Sequence[Column]) -> None:

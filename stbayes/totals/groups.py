@@ -58,6 +58,14 @@ class Groups:
     def count(self) -> int:
         return self.weights.shape[1]
 
+    def times(self, shares: np.ndarray) -> "Groups":
+        """With each row's weights multiplied by its share (n,)."""
+        if (shares == 1).all():
+            return self
+        weights = sparse.csr_array(sparse.diags_array(shares) @ self.weights)
+        weights.eliminate_zeros()
+        return replace(self, weights=weights)
+
     def averaged(self, sizes: np.ndarray) -> tuple["Groups", np.ndarray]:
         """Weights divided by each group's weighted sum of `sizes`, and which groups are empty."""
         sums, magnitudes = self.weights.T @ sizes, abs(self.weights).T @ sizes

@@ -44,12 +44,16 @@ def groups_of(
     """Groups (draws, surveyed rows) on the scale of the counts, and any draws from the prior."""
     frame, family, rng = spec.survey.frame, spec.family, np.random.default_rng(int(sampler.seed))
     surveyed, size = np.flatnonzero(frame.surveyed), math.prod(sampler.shape)
-    density, replicate, expected = np.empty((3, size, len(surveyed)))
+    # A delta family's parts add their log densities, and multiply their draws.
+    density, (replicate, expected) = (
+        np.zeros((size, len(surveyed))),
+        np.ones((2, size, len(surveyed))),
+    )
 
     def respond(into: np.ndarray, stratum: Stratum, surfaces: np.ndarray, params: Params) -> None:
         own = {name: np.reshape(params[name], (-1, 1)) for name in stratum.structure.extra}
-        mean = family.mean(surfaces[:, : len(stratum.rows)], stratum.areas)
-        into[:, np.searchsorted(surveyed, stratum.rows)] = family.draw(rng, mean, own)
+        drawn = stratum.family.respond(rng, surfaces[:, : len(stratum.rows)], stratum.areas, own)
+        into[:, np.searchsorted(surveyed, stratum.rows)] *= drawn
 
     for label, ensemble in ensembles.items():
         stratum, seed = ensemble.stratum, ensemble.seed("checks")
@@ -57,8 +61,8 @@ def groups_of(
         left_out, errors = (each[:, : len(stratum.rows)] for each in both)
         if not family.is_latent:
             left_out = left_out - np.log(stratum.areas if family.is_linear else stratum.counts)
-        density[:, np.searchsorted(surveyed, stratum.rows)] = left_out
-        surfaces = drawn.own_field(label)[1] @ stratum.design.matrix.T + errors
+        density[:, np.searchsorted(surveyed, stratum.rows)] += left_out
+        surfaces = drawn.coefficients(label) @ stratum.design.matrix.T + stratum.offset + errors
         respond(replicate, stratum, surfaces, ensemble.own_params)
     if (lone := np.isnan(density).any(axis=0)).any():
         warn(
@@ -101,9 +105,11 @@ def _pointwise(
     if problem.covariance.noise is not None:
         # That is the surface's distribution, less the working noise. The count's is its mixture.
         _, loc, _, layer = declaration.latent(values)
-        mean = layer.log_areas + loc + problem.response - solution.weights / precision
+        mean = loc + problem.response - solution.weights / precision
         variance = jnp.maximum(1 / precision - problem.covariance.noise, 1e-12)
-        density = layer.family.log_mixed(layer.counts, mean, variance, layer.params)
+        density = layer.family.log_mixed(
+            layer.counts, mean, variance, layer.log_areas, layer.params
+        )
     # The others say nothing of a row that has a coefficient to itself.
     density = jnp.where(precision > 1e-9 * inverse, density, jnp.nan)
     errors = jax.vmap(lambda key: field.draw(key, problem.covariance, solver.cells))(keys)

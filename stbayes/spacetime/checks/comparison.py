@@ -61,8 +61,8 @@ def _contents(spec: Specification) -> tuple[np.ndarray, np.ndarray]:
     for stratum in spec.strata.values():
         blocks.append(np.zeros((len(surveyed), len(stratum.design.terms))))
         blocks[-1][np.searchsorted(surveyed, stratum.rows)] = stratum.design.matrix
-    order = np.argsort(spec.surveyed_cells.codes)
     response = frame.counts[surveyed]
+    order = np.lexsort([response, spec.surveyed_cells.codes])
     if not spec.family.is_latent:
         response = response / spec.areas(frame.table.iloc[surveyed])
     return response[order], np.hstack(blocks)[order]

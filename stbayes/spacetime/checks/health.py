@@ -1,14 +1,16 @@
 """What a user should know about a fit, in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from stbayes.covariance.kronecker import CORRELATED
 from stbayes.covariance.parameters import is_shape
-from stbayes.covariance.structures import RANGES, VARIANCES
+from stbayes.covariance.structures import RANGES
 from stbayes.errors import listing, quoted
 from stbayes.inference import diagnostics
+from stbayes.runtime import Params
+from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.checks.spread import uneven_spread
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.sampling.ensemble import Ensemble
@@ -20,6 +22,11 @@ NOT_CONVERGED = (
     "covariance, or fixing a parameter that the data hardly determine."
 )
 SINGLE_TIME = "Only a single time point was surveyed, so the purely spatial model was fitted."
+_LONGEST_EDGE = 0.6  # of a mesh, as a share of the practical range
+_VANISHED = {
+    "space_var": "The lasting field has vanished: no pattern stays the same from time to time.",
+    "interaction_var": "The changing field has vanished: the pattern is the same at every time.",
+}
 
 
 def doubts(spec: Specification) -> list[str]:
@@ -31,7 +38,12 @@ def _doubts(spec: Specification, label: Label) -> Iterator[str]:
     stratum = spec.strata[label]
     yield from uneven_spread(spec, stratum)
     where = f" for {listing(stratum.zero_levels)}" * bool(stratum.zero_levels)
-    if stratum.family.is_discrete and (stratum.is_empty or where):
+    if where and (stratum.family.link_name != "log" or not stratum.family.is_discrete):
+        yield (
+            f"The response is at its limit on every row{where}, which leaves that mean with no "
+            "finite estimate. A small stand-in was put there, so take its total as a rough bound."
+        )
+    elif stratum.family.is_discrete and (stratum.is_empty or where):
         yield (
             f"Every count is zero{where}, so half an animal was spread over those surveys to give "
             "the mean an estimate and an upper limit. Those take animals to be scattered at "
@@ -43,6 +55,24 @@ def _doubts(spec: Specification, label: Label) -> Iterator[str]:
             f"applies. The upper limit allows for 3 in {len(stratum.cells.sites):,} sites being "
             "thinly occupied. A herd in the unsurveyed sites could be larger."
         )
+
+
+def coarse_mesh(spec: Specification, params: Mapping[Label, Params]) -> list[str]:
+    found = {}
+    for label, stratum in spec.strata.items():
+        own, edge = params[label], stratum.scales.space_range.spacing
+        has_field = own.get("space_var", 0) > 0 or own.get("interaction_var", 0) > 0
+        if (
+            stratum.mesh
+            and has_field
+            and edge > _LONGEST_EDGE * (reach := PRACTICAL * own["space_range"])
+        ):
+            found[label] = [
+                f"The mesh's edges are about {edge:.3g} long, and the field's practical range is "
+                f"{reach:.3g}, so the mesh is too coarse to follow the field. Totals and their "
+                f"errors may depend on it. Try mesh=stb.make_mesh(..., cutoff={min(edge / 2, max(reach / 3, edge / 3)):.2g})."
+            ]
+    return spec.gather(found)
 
 
 def unsurveyed_levels(spec: Specification) -> list[str]:
@@ -73,6 +103,11 @@ def notes(optimum: Optimum) -> Iterator[str]:
     for name, extra in optimum.stratum.structure.extra.items():
         if name in optimum.values and optimum.at_bound(name) > 0:
             yield f"{extra.at_limit}, so {name} is at its limit."
+        elif name in optimum.values and optimum.at_bound(name) < 0 and extra.at_floor:
+            yield f"{extra.at_floor}, so {name} is at its limit."
+    for name, finding in _VANISHED.items() if optimum.stratum.structure.name == "two_field" else ():
+        if name in optimum.values and optimum.at_bound(name) < 0:
+            yield f"{finding} That is no failure: the totals are those of the model without it."
     if optimum.stratum.structure.is_intrinsic:
         yield "This variogram says nothing of the overall level, which so has no standard error."
     if at_limit := [f"{n} = {optimum.values[n]:.3g}" for n in shapes if optimum.at_bound(n)]:
@@ -83,7 +118,7 @@ def notes(optimum: Optimum) -> Iterator[str]:
             "data show no such variation. These estimates have no standard error."
         )
     in_time = [name for name in ("time_var", "time_nugget") if name in optimum.values]
-    if in_time and not any(optimum.params[name] for name in ("time_var", "time_nugget")):
+    if in_time and not any(optimum.params.get(name) for name in ("time_var", "time_nugget")):
         yield (
             "No change common to all sites was found between times, so the standard error of a "
             "total for an unsurveyed time may be too small."
@@ -136,8 +171,8 @@ def _why_unidentified(optimum: Optimum, name: str) -> str | None:
 
 def _confounded(optimum: Optimum) -> list[str]:
     """Variances that lie along a direction in which the likelihood is exactly flat."""
-    names = optimum.objective.coordinates.names
-    chosen = [i for i, name in enumerate(names) if name in VARIANCES and not optimum.at_bound(name)]
+    names, variances = optimum.objective.coordinates.names, optimum.stratum.structure.variances
+    chosen = [i for i, name in enumerate(names) if name in variances and not optimum.at_bound(name)]
     if optimum.search is None or not chosen:
         return []
     curvature = optimum.search.point.curvature[np.ix_(chosen, chosen)]

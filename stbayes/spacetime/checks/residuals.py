@@ -1,62 +1,74 @@
 """One stratum's residuals, and the semivariogram that its fit expects of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from stbayes.errors import InputError, warn
-from stbayes.families.base import Surface
+from stbayes.families.base import Family, Surface
 from stbayes.runtime import Array, Scalar
-from stbayes.spacetime.checks.validation import leave_out
+from stbayes.spacetime.checks.validation import left_out, of_response
 from stbayes.spacetime.estimation.optimum import Optimum
 
 _MOST_ITERATIONS = 2000
 
 
-def fitted(optimum: Optimum) -> np.ndarray:
+class Whole(NamedTuple):
+    """One stratum's fit: of a delta family's presence and then its positive part, or of one."""
+
+    family: Family
+    parts: Sequence[Optimum]
+
+    def given(self, surface_of: Callable[[Optimum], Surface]) -> tuple[Family, np.ndarray, Surface]:
+        return of_response(self.family, self.parts, surface_of)
+
+
+def fitted(whole: Whole) -> np.ndarray:
     """Xβ̂ or, for a latent family, the response's mean over the field."""
-    return optimum.stratum.family.residuals(optimum.stratum.counts, _marginal(optimum))[1]
+    family, values, surface = whole.given(_marginal)
+    return family.residuals(values, surface)[1]
 
 
-def response(optimum: Optimum, _: object = None) -> np.ndarray:
-    return optimum.stratum.family.residuals(optimum.stratum.counts, _marginal(optimum))[0]
+def response(whole: Whole, _: object = None) -> np.ndarray:
+    family, values, surface = whole.given(_marginal)
+    return family.residuals(values, surface)[0]
 
 
-def pearson(optimum: Optimum, _: object) -> np.ndarray:
-    optimum.stratum.require_covariance("a Pearson residual")
-    return response(optimum) / np.sqrt(_variance(optimum))
+def pearson(whole: Whole, _: object) -> np.ndarray:
+    whole.parts[0].stratum.require_covariance("a Pearson residual")
+    return response(whole) / np.sqrt(_variance(whole))
 
 
-def normalised(optimum: Optimum, _: object) -> np.ndarray:
+def normalised(whole: Whole, _: object) -> np.ndarray:
     """Σ^(−1/2) r, with the symmetric root so that the rows' order does not matter.
 
     An intrinsic variogram has no Σ, and takes the root of the projection P.
     """
-    if (family := optimum.stratum.family).is_latent:
+    if (family := whole.family).is_latent:
         raise InputError(f"A {family.name} fit has no normalised residuals. Use kind='quantile'.")
+    optimum = whole.parts[0]
     given = optimum.conditional
     product = given.project if optimum.stratum.structure.is_intrinsic else given.solve
-    return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(optimum))
+    return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(whole))
 
 
-def quantile(optimum: Optimum, rng: np.random.Generator) -> np.ndarray:
-    stratum = optimum.stratum
-    surface = Surface(*leave_out(optimum, None), stratum.areas)
-    return stratum.family.quantile_residuals(rng, stratum.counts, surface, optimum.params)
+def quantile(whole: Whole, rng: np.random.Generator) -> np.ndarray:
+    family, values, surface = whole.given(lambda optimum: left_out(optimum, None))
+    return family.quantile_residuals(rng, values, surface, whole.parts[-1].params)
 
 
-KINDS: dict[str, Callable[[Optimum, np.random.Generator], np.ndarray]] = {
+KINDS: dict[str, Callable[[Whole, np.random.Generator], np.ndarray]] = {
     kind.__name__: kind for kind in (response, pearson, normalised, quantile)
 }
 
 
 def for_variogram(optimum: Optimum) -> np.ndarray:
     """For a latent family, y / μ − 1. Otherwise they are scaled to the average row's spread."""
-    stratum = optimum.stratum
-    return response(optimum) / (
-        fitted(optimum) if stratum.family.is_latent else stratum.scale(optimum.params)
-    )
+    stratum, alone = optimum.stratum, Whole(optimum.stratum.family, [optimum])
+    divisor = fitted(alone) if stratum.family.is_latent else stratum.scale(optimum.params)
+    return response(alone) / divisor
 
 
 def semivariance(
@@ -71,20 +83,22 @@ def semivariance(
     between = covariance.at(distance[..., None] * stretch[:, 0], lag[..., None])
     if not optimum.stratum.family.is_latent:
         return covariance.variance - between.mean(axis=-1)
-    return 1 + np.mean(_variance(optimum) / fitted(optimum) ** 2) - np.exp(between).mean(axis=-1)
+    stratum, alone = optimum.stratum, Whole(optimum.stratum.family, [optimum])
+    sill = np.mean((_variance(alone) / fitted(alone) ** 2)[stratum.family.informs(stratum.counts)])
+    return sill - stratum.family.relative_covariance(between, _marginal(optimum)).mean(axis=-1)
 
 
 def _marginal(optimum: Optimum) -> Surface:
     """The surface, given only the covariates."""
     stratum, given = optimum.stratum, optimum.conditional
-    mean = stratum.design.matrix @ given.coefficients
-    return Surface(
-        mean, float(given.covariance.variance) * stratum.scale(given.params) ** 2, stratum.areas
-    )
+    mean = stratum.design.matrix @ given.coefficients + stratum.offset
+    variance = stratum.prior_variances(given.covariance) * stratum.scale(given.params) ** 2
+    return Surface(mean, variance, stratum.areas)
 
 
-def _variance(optimum: Optimum) -> Scalar:
-    return optimum.stratum.family.residual_variance(_marginal(optimum), optimum.params)
+def _variance(whole: Whole) -> Scalar:
+    family, _, surface = whole.given(_marginal)
+    return family.residual_variance(surface, whole.parts[-1].params)
 
 
 def _apply_root(product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray) -> np.ndarray:

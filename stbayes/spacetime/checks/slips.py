@@ -1,5 +1,6 @@
 """A space-time model's tables, handed to the checks of `survey.slips`."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,8 @@ from stbayes.survey.slips.extrapolation import Excess
 from stbayes.survey.slips.slip import Records, Slip, as_floats
 from stbayes.tables.checks import Column
 from stbayes.totals.groups import Groups
+
+_AREA = re.compile(r"(?i)(cell[\W_]*)?area([\W_]*(km2?|ha|m2))?")
 
 
 def of_survey(spec: Specification) -> Iterator[Slip]:
@@ -46,6 +49,22 @@ def of_frame(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Slip
         yield from places.other_areas(frame.table, *areas, frame.surveyed)
 
 
+def unused_areas(spec: Specification, frame: Frame, weights: object) -> Iterator[Slip]:
+    """A grid's densities, added up as if each cell had an area of 1."""
+    is_own, formula = frame is spec.survey.frame, spec.formula
+    if is_own or weights is not None or spec.area is not None or formula.has_offset:
+        return
+    for name in frame.table.columns if spec.is_of_points and not spec.family.has_trials else ():
+        values = as_floats(frame.table[name]) if _AREA.fullmatch(str(name)) else None
+        if values is not None and name not in formula.columns and not np.allclose(values, 1):
+            yield Slip(
+                f"The frame's column '{name}' is not used, so each cell counts as one surveyed "
+                f"row, and not for its area of about {np.nanmean(values):.4g}. If "
+                f"'{formula.response}' is a density, give weights='{name}'. If it is a catch, "
+                "give the model area=, a column with the area of each tow and of each cell."
+            )
+
+
 def of_newdata(spec: Specification, frame: Frame) -> Iterator[Slip]:
     """A few distant points are more likely meant than mistaken."""
     if frame is not spec.survey.frame and len(frame.cells.sites) >= 5:
@@ -61,7 +80,9 @@ def excesses(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Exce
     """The covariates that the totals need well beyond the range of their stratum's survey."""
     own, names = spec.survey.frame, _measured(spec)
     needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
-    for label, rows in spec.split(frame.table, needed) if names else ():
+    for (label, rows), *_ in (
+        spec.wholes((each[0], each) for each in spec.split(frame.table, needed)) if names else ()
+    ):
         stratum = spec.strata[label]
         for name in (name for name in names if name in frame.table.columns):
             seen = as_floats(own.table[name].iloc[stratum.rows])
@@ -85,10 +106,18 @@ def _measured(spec: Specification) -> list[Column]:
     return list(dict.fromkeys([*names, *[spec.area] * (spec.area is not None)]))
 
 
+def _efforts(spec: Specification, frame: Frame) -> np.ndarray:
+    efforts, seen = spec.areas(frame.table, may_be_missing=True), frame.surveyed
+    if spec.formula.has_offset and spec.family.link_name == "log":
+        efforts[seen] *= np.exp(spec.formula.offset_values(frame.table[seen]))
+    return efforts
+
+
 def _records(spec: Specification, frame: Frame) -> Records:
     survey, formula = spec.survey, spec.formula
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
-    others = [survey.x, survey.y, spec.strata_column, spec.flag, *formula.covariates, *spread]
+    others = [survey.x, survey.y, spec.strata_column, spec.flag, *formula.columns, *spread]
+    others += [spec.trials] * isinstance(spec.trials, str)
     is_own = frame.cells is survey.frame.cells
     return Records(
         frame.table,
@@ -98,5 +127,5 @@ def _records(spec: Specification, frame: Frame) -> Records:
         _measured(spec),
         others,
         survey.time,
-        spec.areas(frame.table, may_be_missing=True) if is_own else 1.0,
+        _efforts(spec, frame) if is_own else 1.0,
     )

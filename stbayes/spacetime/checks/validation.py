@@ -1,13 +1,14 @@
 """Cross-validation: how well each surveyed row is predicted without it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_count, quietly, warn
-from stbayes.families.base import Surface
+from stbayes.families.base import Family, Surface
 from stbayes.progress import progress
 from stbayes.result import Result
 from stbayes.runtime import float64, generator, serial_blas
@@ -41,12 +42,12 @@ def cross_validate(
     values = np.full((4, len(fold)), np.nan)
     if refit:
         _refit(spec, refit, fold, level, values)
-    for optimum in () if refit else optima.values():
-        rows = optimum.stratum.rows
-        with serial_blas(not optimum.stratum.cost.threaded):
-            moments = leave_out(optimum, None if by is None else fold[rows])
-        surface = Surface(*moments, optimum.stratum.areas)
-        values[:, rows] = spec.family.predict(rng, surface, optimum.params, level)
+    for parts in () if refit else spec.wholes(optima.items()):
+        rows = parts[0].stratum.rows
+        without = partial(left_out, folds=None if by is None else fold[rows])
+        with serial_blas(not parts[0].stratum.cost.threaded):
+            family, _, surface = of_response(spec.family, parts, without)
+        values[:, rows] = family.predict(rng, surface, parts[-1].params, level)
 
     values, observed = values[:, surveyed], frame.counts[surveyed]
     known = ~np.isnan(values[0])
@@ -70,6 +71,19 @@ def cross_validate(
         {"row": Groups.each_row(frame.table).coords["row"][surveyed]},
         {"level": float(level), "response": spec.formula.response, "quantity": "prediction"},
     )
+
+
+def of_response(
+    family: Family, parts: Sequence[Optimum], surface_of: Callable[[Optimum], Surface]
+) -> tuple[Family, np.ndarray, Surface]:
+    """A family, values and a surface that describe the whole response, of however many parts."""
+    if len(parts) > 1:
+        family = family.with_presence(surface_of(parts[0]))
+    return family, parts[-1].stratum.counts, surface_of(parts[-1])
+
+
+def left_out(optimum: Optimum, folds: np.ndarray | None) -> Surface:
+    return Surface(*leave_out(optimum, folds), optimum.stratum.areas)
 
 
 def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

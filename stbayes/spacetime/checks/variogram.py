@@ -12,6 +12,9 @@ from stbayes.spacetime.estimation.least_squares import first_residuals
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.setup.specification import Label, Specification
 
+# Pairs grow with the square of the rows, which nothing else on a mesh does.
+_MOST_ON_A_MESH = 20_000
+
 
 def of_strata(
     spec: Specification,
@@ -26,7 +29,10 @@ def of_strata(
     parts, survey = [], spec.survey
     for label, stratum in spec.strata.items():
         values = residuals.for_variogram(optima[label]) if optima else first_residuals(stratum)
-        result = empirical(stratum.cells, values, classes, robust)
+        used = np.flatnonzero(stratum.family.informs(stratum.counts))
+        if stratum.mesh and len(used) > _MOST_ON_A_MESH:
+            used = np.random.default_rng(0).choice(used, _MOST_ON_A_MESH, replace=False)
+        result = empirical(stratum.cells.take(used), values[used], classes, robust)
         arrays = result._asdict()
         if optima:
             distance, lag = np.nan_to_num([result.mean_distance, result.mean_lag])

@@ -19,7 +19,7 @@ import numpy as np
 
 from stbayes.covariance.correlations import IN_TIME
 from stbayes.covariance.parameters import is_shape, limits
-from stbayes.covariance.structures import RANGES, SHARES, VARIANCES, Structure
+from stbayes.covariance.structures import RANGES, SHARES, Structure
 from stbayes.inference.newton import Box
 from stbayes.inference.prior_checks import support_limits
 from stbayes.runtime import Array, Params, Scalar, namespace
@@ -32,6 +32,8 @@ _LEAST_CORRELATION, _LEAST_DECAY = 1e-8, 1e-3
 _SHORTEST: dict[object, float] = {"tent": 1 + _LEAST_CORRELATION, "wave": 1 / math.pi}
 # The log of the ratio between two rows' standard deviations, for each term of variance=.
 _MOST_LOG_SD = 10.0
+# On a mesh the Gaussian likelihood divides by the nugget.
+_LEAST_NUGGET = 1e-6
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +51,8 @@ class Coordinates:
     def of(cls, declaration: Declaration) -> "Coordinates":
         structure, names, scales = declaration.structure, declaration.free, declaration.scales
         pairs = [("space_var", "space_range"), ("time_var", structure.time_parameter)]
+        # A mesh's variance is not that of the Matérn at long ranges, so there is nothing to undo.
+        pairs = pairs[structure.on_mesh :]
         coupled = [pair for pair in pairs if pair[0] in declaration.pooled and pair[1] in names]
         return cls(
             structure,
@@ -85,7 +89,10 @@ class Coordinates:
                 low, high = -math.inf, math.inf
             elif name in RANGES and self._shape(name) == "log":
                 low = unit * _SHORTEST.get(self.structure.correlation_of(name), 0.05)
-                high = 100 * getattr(declaration.scales, name).extent
+                # Longer, a mesh's field is nearly constant, and its precision nearly singular.
+                high = (2 if self.structure.on_mesh else 100) * getattr(
+                    declaration.scales, name
+                ).extent
             elif name in RANGES:
                 low = unit * self._range(name, np.float64(_LEAST_CORRELATION))
                 high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
@@ -97,6 +104,8 @@ class Coordinates:
                 low, high = self.structure.extra[name].search_limits
             elif name == "space_power" and self.structure.is_intrinsic:
                 high = 1.99
+            elif name == self.structure.row_variance and self.structure.on_mesh:
+                low = 0 if declaration.family.is_latent else _LEAST_NUGGET * unit
             if name in declaration.priors:
                 least, most = support_limits(declaration.priors[name])
                 low, high = np.clip([low, high], least, most)
@@ -105,7 +114,7 @@ class Coordinates:
         strides |= {n: 0.3 if n == "space_ratio" else 1 for n in filter(is_shape, self.names)}
         strides |= dict.fromkeys(self.structure.log_sd, 1.0)
         if declaration.family.is_latent:
-            strides |= dict.fromkeys((*VARIANCES, *self.structure.extra), 2.0)
+            strides |= dict.fromkeys((*self.structure.variances, *self.structure.extra), 2.0)
         stride = np.array([strides.get(name, math.inf) for name in self.names])
         return Box(self._uncoupled(lower), self._uncoupled(upper), stride)
 
@@ -162,4 +171,6 @@ def unit_of(name: str, declaration: Declaration) -> float:
         return scales.log_sd[name][1]
     if name == "space_angle":
         return 45.0
-    return scales.variance if name in (*VARIANCES, "space_slope") else 1.0
+    if name in (*declaration.structure.variances, "space_slope"):
+        return scales.variance / declaration.structure.level_of(name)
+    return 1.0

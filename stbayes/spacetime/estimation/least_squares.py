@@ -19,10 +19,13 @@ _LEAST_NUGGET = 1e-6
 
 def regression_means(stratum: Stratum) -> np.ndarray:
     """The fitted values of a Poisson regression, by iteratively reweighted least squares."""
-    design, areas = stratum.design.matrix, stratum.areas
-    mean = areas * np.exp(stratum.response)
+    design, areas = stratum.design.matrix, stratum.areas * np.exp(stratum.offset)
+    mean, used = (
+        stratum.family.mean(stratum.response, stratum.areas),
+        stratum.family.informs(stratum.observed),
+    )
     for _ in range(25):
-        root, working = np.sqrt(mean), np.log(mean / areas) + stratum.observed / mean - 1
+        root, working = used * np.sqrt(mean), np.log(mean / areas) + stratum.observed / mean - 1
         mean = areas * np.exp(design @ np.linalg.lstsq(root[:, None] * design, root * working)[0])
     return mean
 

@@ -25,7 +25,9 @@ def estimate(spec: Specification, method: str | None, starts: int | None) -> Est
     of the upper tail, which through exp() decides the total. The prior holds the variance in check.
     """
     found = _by(spec, method or spec.default_method, starts)
-    if method is not None or not spec.family.is_discrete:
+    # A smooth field with no nugget cannot chase single zeros, and a logit has no tail to fear.
+    is_prone = spec.family.link_name == "log" and spec.structure.has_nugget and not spec.mesh
+    if method is not None or not spec.family.is_discrete or not is_prone:
         return found
     free = (each for each in found.optima.values() if each.objective.declaration.pooled)
     variance = max((float(each.conditional.covariance.variance) for each in free), default=0)

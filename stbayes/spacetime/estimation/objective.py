@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ class Objective:
         self.declaration, self.method = declaration, method
         self.coordinates = Coordinates.of(declaration)
         self.box = self.coordinates.box(declaration)
-        self.evaluations = 0
+        self.evaluations, self._least = 0, math.inf
         self._on_device = jax.device_put((declaration, self.coordinates))
 
     def __call__(self, position: np.ndarray) -> Point:
@@ -63,7 +64,14 @@ class Objective:
         return Point(position, packed[0], packed[1 : count + 1], (curvature + curvature.T) / 2)
 
     def _evaluate(self, position: np.ndarray) -> Array:
-        return _evaluate(*self._on_device, position, self.method)[0]
+        packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
+        declaration, coordinates = self._on_device
+        is_dear = declaration.structure.on_mesh and solution.mode is not None
+        if is_dear and (value := float(np.asarray(packed)[0])) < self._least:
+            # From the best mode so far, the next takes half as many factorisations.
+            self._on_device = replace(declaration, response=solution.mode), coordinates
+            self._least = value
+        return packed
 
     def solve(self, position: np.ndarray) -> tuple[Array, Solution]:
         """What `log_likelihood` gives at a position, from code that is compiled already."""
@@ -93,10 +101,29 @@ def _evaluate(
     changes = _changes(declaration, coordinates.values(position), solution.weights)
     jacobian = jnp.stack([slopes[name] for name in declaration.free])
     curvature = average_information(declaration.solver, solution, changes @ jacobian)
+    if scores := _scores(declaration, coordinates.values(position), solution):
+        own = sum(score[:, None] * slopes[name] for name, score in scores.items())
+        curvature += own.T @ own
     if method == "map":
         bend = jnp.diagonal(jax.hessian(penalty)(position))
         curvature += jnp.diag(jnp.maximum(jnp.nan_to_num(bend, posinf=0), 0))
     return jnp.concatenate([value[None], gradient, curvature.ravel()]), (density, solution)
+
+
+def _scores(declaration: Declaration, values: Params, solution: Solution) -> dict[str, Array]:
+    """Each row's slope in the family's parameters. Their products stand in for the curvature."""
+    extra = declaration.structure.extra
+    names = [name for name in declaration.free if name in extra and not extra[name].is_like_nugget]
+    if not names or solution.mode is None:
+        return {}
+    layer, mode = declaration.latent(values).layer, solution.mode
+
+    def by_row(own: Params) -> Array:
+        return (
+            replace(layer, params={**layer.params, **own}).distribution(mode).log_prob(layer.counts)
+        )
+
+    return jax.jacfwd(by_row)({name: layer.params[name] for name in names})
 
 
 def _changes(declaration: Declaration, values: Params, weights: Array) -> Array:
@@ -110,7 +137,7 @@ def _changes(declaration: Declaration, values: Params, weights: Array) -> Array:
         if name in declaration.columns:
             return math.sqrt(2) * declaration.columns[name]  # which gives x′Px
         if extra := declaration.structure.extra.get(name):
-            return -weights * jax.grad(extra.to_coordinate)(values[name])
+            return extra.is_like_nugget * -weights * jax.grad(extra.to_coordinate)(values[name])
         # One parameter at a time, so that JAX drops the many derivatives that are zero.
         return jax.jvp(functools.partial(product, name), (values[name],), (1.0,))[1]
 

@@ -35,6 +35,10 @@ class Optimum:
         saved: Mapping[str, Any] | None = None,
     ) -> None:
         self.stratum = stratum
+        if method == "wls" and not stratum.structure.is_plain:
+            raise InputError(
+                "fit('wls') takes no mesh, random walk, random intercept or repeats. Use REML."
+            )
         if method in ("ml", "map"):
             stratum.require_covariance(f"fit('{method}')")
         stratum.check_estimable(with_priors=method == "map")
@@ -68,7 +72,7 @@ class Optimum:
                 # The restricted likelihood integrates out the coefficients that have priors too.
                 free = {name: np.float64(self.values[name]) for name in stratum.free}
                 density = solve_model(declare(stratum, with_priors=False), free, "reml")[0]
-            self.log_likelihood = float(density)
+            self.log_likelihood, self.mode = float(density), solution.mode
             self.conditional = self.condition(self.values, solution)
         found = self.search is None or self.search.converged
         self.converged = bool(saved["converged"] if saved else found)

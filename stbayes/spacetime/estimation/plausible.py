@@ -50,9 +50,7 @@ def is_uncertain(optimum: Optimum) -> bool:
 @float64
 def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> list[ParameterSet]:
     """Random sets. The Gaussian's tails are lighter than the likelihood's, which tames exp()."""
-    # ML's working data take β as known, so they lack the skew that comes of integrating it out.
-    working = None if optimum.objective.method == "ml" else optimum.conditional.solution.working
-    estimate = ParameterSet(optimum.values, working)
+    estimate = _estimate(optimum)
     cost, sets = optimum.stratum.cost, list[ParameterSet]()
     with progress("Drawing parameters", count) as advance, serial_blas(not cost.threaded):
         if (around := _Neighbourhood.of(optimum)) is None:
@@ -70,10 +68,41 @@ def plausible_sets(optimum: Optimum, count: int, rng: np.random.Generator) -> li
     return sets or [estimate]
 
 
+@float64
+def matched_sets(optimum: Optimum) -> list[ParameterSet]:
+    """The cubature's few sets, for a model in which each one is dear."""
+    around, cost = _Neighbourhood.of(optimum), optimum.stratum.cost
+    if around is None:
+        return [_estimate(optimum)]
+    moves = _matched_moves(optimum, around)
+    with progress("Drawing parameters", len(moves)) as advance, serial_blas(not cost.threaded):
+
+        def visit(move: np.ndarray) -> Iterator[ParameterSet]:
+            # Along a curved ridge the full move may be rejected, and a shorter one not.
+            for values, solution in itertools.islice(
+                itertools.chain(*(around.visit(share * move) for share in (1, 0.5, 0))), 1
+            ):
+                yield ParameterSet(values, jax.device_get(solution.working))
+            advance(1)
+
+        sets = [*itertools.chain(*in_parallel(visit, moves, cost.suits_parallel_chains))]
+    return sets or [_estimate(optimum)]
+
+
+def _estimate(optimum: Optimum) -> ParameterSet:
+    # ML's working data take β as known, so they lack the skew that comes of integrating it out.
+    working = None if optimum.objective.method == "ml" else optimum.conditional.solution.working
+    return ParameterSet(optimum.values, working)
+
+
 def cubature(optimum: Optimum) -> Iterator[Conditional]:
     """A few sets with the right mean and covariance, for averaging a smooth function."""
-    if (around := _Neighbourhood.of(optimum)) is None:
-        return
+    if (around := _Neighbourhood.of(optimum)) is not None:
+        for move in _matched_moves(optimum, around):
+            yield from (optimum.condition(*found) for found in around.visit(move))
+
+
+def _matched_moves(optimum: Optimum, around: "_Neighbourhood") -> np.ndarray:
     moves = around.moves(_CHAINS, np.random.default_rng(0), _SHORT_SWEEPS)
     # The few times say little of their variances, so the prior on those counts. One that is flat on
     # a variance would keep it too far from zero. These weights make it flat on the square root.
@@ -86,9 +115,7 @@ def cubature(optimum: Optimum) -> Iterator[Conditional]:
     # Cosines have no mean, are orthogonal, and keep each coordinate within √2 of its deviations.
     count = max(size + 1, _LEAST_SETS)
     angles = np.outer(np.arange(count) + 0.5, np.arange(1, size + 1)) * math.pi / count
-    for move in np.average(moves, 0, weights) + math.sqrt(2) * np.cos(angles) @ root:
-        for found in around.visit(move):
-            yield optimum.condition(*found)
+    return np.average(moves, 0, weights) + math.sqrt(2) * np.cos(angles) @ root
 
 
 class _Neighbourhood(NamedTuple):
@@ -149,5 +176,6 @@ def _objective(optimum: Optimum) -> Objective:
         declaration, method = declare(optimum.stratum, with_priors=False), "reml"
     if optimum.stratum.family.is_latent:
         # From the fit's own surface, each set's mode takes fewer steps to find.
-        declaration = replace(declaration, response=optimum.conditional.surface)
+        start = optimum.mode if optimum.stratum.mesh else optimum.conditional.surface
+        declaration = replace(declaration, response=start)
     return Objective(declaration, method)

@@ -1,10 +1,11 @@
 """The search for the optimum. The surface has several modes, so it takes several starts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from stbayes.covariance.correlations import MARKOV
 from stbayes.covariance.parameters import is_shape
 from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import InputError
@@ -36,9 +37,11 @@ _SHAPES = {
 def default_starts(stratum: Stratum) -> int:
     """Large problems get fewer: each start costs more, and much data leaves few modes."""
     seconds, structure = stratum.cost.seconds, stratum.structure
+    if structure.on_mesh:
+        return 1
     if seconds > 0.25:
         return 2
-    is_smooth = {structure.space_corr, structure.time_corr} <= {"exponential", "ar1"}
+    is_smooth = {structure.space_corr, structure.time_corr} <= {*MARKOV, "random_walk"}
     if "wave" in (structure.space_corr, structure.time_corr):
         return 16
     return 4 if is_smooth and not structure.anisotropy else 8
@@ -66,9 +69,15 @@ def find_optimum(
     return race([best, *begin(_probes(stratum, objective, best))], lambda done: advance(0.2 * done))
 
 
-def interior_start(stratum: Stratum, declaration: Declaration, index: int) -> dict[str, float]:
+def interior_start(
+    stratum: Stratum, declaration: Declaration, index: int, near: Mapping[str, float] | None = None
+) -> dict[str, float]:
     """A start with no variance at zero, and every value well inside its prior's support."""
     values = _start(stratum, declaration, index, least_weight=0.2)
+    for name, value in (near or {}).items():
+        # Most of the way to it, since it may lie on a bound. A family's may be far off there.
+        is_far = name in stratum.structure.extra and not 0.1 < value / values[name] < 10
+        values[name] += 0 if is_far else 0.9 * (value - values[name])
     for name in declaration.priors.keys() & values.keys():
         values[name] = _inside(values[name], *support_limits(declaration.priors[name]))
     if "total_sd" in declaration.priors:
@@ -89,13 +98,17 @@ def _start(
     stratum: Stratum, declaration: Declaration, index: int, least_weight: float = 0
 ) -> dict[str, float]:
     weights = dict(zip(VARIANCES, _WEIGHTS[index % len(_WEIGHTS)], strict=True))
+    weights |= dict.fromkeys({*stratum.structure.variances} - {*VARIANCES}, 1)
     total = sum(weights.get(name, 0) for name in stratum.structure.parameters)
     values = dict(zip(map(site_name, stratum.mean.terms), stratum.mean.least_squares, strict=True))
     for name in stratum.free:
         first, increment = _SEQUENCES["space" if name.startswith("space") else "time"]
         fraction = (first + index * increment) % 1
-        if name in VARIANCES:
-            values[name] = stratum.scales.variance * max(weights[name], least_weight) / total
+        if name in weights:
+            share = max(weights[name], least_weight) / (total or 1)
+            values[name] = stratum.scales.variance * share / stratum.structure.level_of(name)
+        elif name in stratum.scales.first:
+            values[name] = stratum.scales.first[name]
         elif name in stratum.structure.extra:
             options = stratum.structure.extra[name].starts
             values[name] = options[index % len(options)]

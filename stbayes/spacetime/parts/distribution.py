@@ -142,7 +142,10 @@ class SpaceTimeNormal(Distribution):
     @property
     def variance(self) -> Array:
         scale = 1 if self.spec.covariance.scale is None else self.spec.covariance.scale
-        return jnp.full(self.event_shape, self.spec.covariance.variance) * scale**2
+        covariance, cells = self.spec.covariance, self.spec.solver.cells
+        if cells.basis is not None:
+            raise NotImplementedError("On a mesh, take the variance of draws from sample().")
+        return jnp.asarray(covariance.variances(cells)) * scale**2
 
     def _checked(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)

@@ -26,7 +26,7 @@ _MOST_STEPS, _TOLERANCE, _LEAST_WEIGHT = 60, 1e-8, 1e-9
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layer:
-    """The observation layer. The surface η is the log of the mean for each unit of area."""
+    """The observation layer. The surface η is the family's link of the mean for each unit."""
 
     family: LatentFamily = field(metadata={"static": True})
     counts: Array
@@ -35,14 +35,19 @@ class Layer:
     params: Params  # the family's own
 
     def distribution(self, surface: Array) -> Distribution:
-        return self.family.distribution(self.log_areas + surface, self.params).mask(self.is_real)
+        return self.family.given(surface, self.log_areas, self.params).mask(self.is_real)
 
     def log_density(self, surface: Array) -> jax.Array:
         return self.distribution(surface).log_prob(self.counts).sum()
 
+    def kernel(self, surface: Array) -> jax.Array:
+        """The log density, up to terms that are free of the surface and may be costly."""
+        terms = self.family.kernel(self.counts, surface, self.log_areas, self.params)
+        return jnp.sum(jnp.where(self.is_real, terms, 0))
+
     def slopes(self, surface: Array) -> tuple[Array, Array]:
         """g and W, each (n,)."""
-        slope, bend = jax.jvp(jax.grad(self.log_density), (surface,), (jnp.ones_like(surface),))
+        slope, bend = jax.jvp(jax.grad(self.kernel), (surface,), (jnp.ones_like(surface),))
         return slope, jnp.where(self.is_real, jnp.maximum(-bend, _LEAST_WEIGHT), 1)
 
     def working(self, surface: Array) -> Working:
@@ -94,7 +99,9 @@ def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solut
     working = mode.working._replace(response=mode.working.response + skew.shift)
     _, design, response = held.given(working)
     solved = solver.solve(factor, jnp.column_stack([design, response]))
-    solution = from_solves(factor, design, response, solved)._replace(working=working)
+    solution = from_solves(factor, design, response, solved)._replace(
+        working=working, mode=mode.surface
+    )
     return _value(latent, solver, mode, skew), solution, working
 
 
@@ -119,7 +126,7 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     layer = latent.layer
 
     def height(surface: Array, weights: Array) -> jax.Array:
-        return layer.log_density(surface) - weights @ (surface - latent.loc) / 2
+        return layer.kernel(surface) - weights @ (surface - latent.loc) / 2
 
     def solve(around: Array) -> tuple[Working, Solution]:
         return (working := layer.working(around)), least_squares(solver, latent.given(working))
@@ -147,6 +154,7 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
         lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS), advance, first
     )
     value = height(surface, weights) - (solution.factor.log_det - jnp.log(working.noise).sum()) / 2
+    value += layer.log_density(surface) - layer.kernel(surface)
     value += jnp.log(jnp.diagonal(solution.root) * math.sqrt(2 * math.pi)).sum()
     is_found = (change < 1e-4) & jnp.isfinite(value)
     return _Mode(surface, working, solution, jnp.where(is_found, value, -jnp.inf))

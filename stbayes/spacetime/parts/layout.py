@@ -1,7 +1,7 @@
 """Sites and times, prepared once for use in a user's own NumPyro model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.parameters import check_steps, check_values
 from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, quoted
+from stbayes.geometry.mesh import Mesh
 from stbayes.parameters import check_complete, check_name
 from stbayes.runtime import Array, Params
 from stbayes.solvers.choice import choose_solver
 from stbayes.solvers.interface import Solver
+from stbayes.spacetime.setup.meshes import spde_for
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Survey
 from stbayes.tables import checks
@@ -56,6 +58,8 @@ class SpaceTimeLayout:
     Args:
         frame: One row for each site and time, surveyed or not.
         x, y, time, covariance, space_corr, time_corr, anisotropy, solver: As in `SpaceTimeModel`.
+        mesh: A `Mesh`, or True for the default one, as in `SpaceTimeModel`.
+        nugget: False leaves the nugget out, as for a latent field under a likelihood of your own.
         surveyed: True or False for each row. The default is that all were surveyed.
 
     Attributes:
@@ -76,6 +80,8 @@ class SpaceTimeLayout:
         time_corr: Choice = "exponential",
         anisotropy: bool = False,
         solver: str = "auto",
+        mesh: Mesh | bool | None = None,
+        nugget: bool = True,
     ) -> None:
         is_timed = time is not None
         structure = Structure.choose(covariance, space_corr, time_corr, is_timed, anisotropy)
@@ -88,12 +94,17 @@ class SpaceTimeLayout:
                 f"surveyed must hold True or False for each of the {len(table):,} rows, and at "
                 "least one True, as frame['count'].notna() does."
             )
-        located = Survey(table, np.where(mask, 0, np.nan), x, y, time).frame
+        survey = Survey(table, np.where(mask, 0, np.nan), x, y, time)
+        located, cells = survey.frame, survey.frame.cells
+        if spde := spde_for(mesh, survey):
+            structure, cells = structure.with_mesh(), spde.place(located, np.arange(len(table)))
         check_steps(structure, located, np.arange(len(table)), time)
         self.surveyed: Array = np.flatnonzero(mask)
-        seen = located.cells.take(np.flatnonzero(mask))
-        chosen = choose_solver(solver, structure, seen).build(seen, padded=False)
-        self.spec = Arrangement(structure, located.cells, chosen)
+        seen = cells.take(np.flatnonzero(mask))
+        structure = replace(structure.over(1.0, seen.times), has_nugget=bool(nugget))
+        like = structure.covariance(dict.fromkeys(structure.parameters, 1.0))
+        chosen = choose_solver(solver, structure, seen).build(seen, False, like)
+        self.spec = Arrangement(structure, cells, chosen)
 
     @property
     def parameters(self) -> tuple[str, ...]:

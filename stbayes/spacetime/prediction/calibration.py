@@ -10,8 +10,8 @@ from stbayes.progress import progress
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import cubature
-from stbayes.spacetime.prediction.kriging import Kriging, Moments
-from stbayes.spacetime.prediction.requests import Request, Task
+from stbayes.spacetime.prediction.kriging import kriging_for
+from stbayes.spacetime.prediction.requests import Moments, Request, Task
 from stbayes.spacetime.setup.specification import Label
 from stbayes.totals.intervals import (
     NORMAL_FREEDOM,
@@ -50,12 +50,11 @@ def calibrated(
 def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.ndarray:
     """Over plausible parameters: the mean kriging variance, plus the prediction's mean shift²."""
     if len(task.cells.sites) <= _MOST_SITES and len(task.totals) <= _MOST_TOTALS:
-        return _averaged(optimum, Kriging(optimum.stratum, task, fitted.spread.ndim == 2), fitted)
+        return _averaged(optimum, task, fitted)
     sample, chosen, scale = _sample_of(task)
-    kriging = Kriging(optimum.stratum, sample, joint=True)
-    plain = kriging(optimum.conditional, lambda _: None)
+    plain = kriging_for(optimum.stratum, sample, joint=True)(optimum.conditional, lambda _: None)
     # The excess comes of the parameters, which all cells share, so it grows with the weights.
-    excess = _averaged(optimum, kriging, plain) - plain.spread
+    excess = _averaged(optimum, sample, plain) - plain.spread
     growth = np.median(np.diagonal(excess) / np.maximum(np.diagonal(plain.spread), 1e-300))
     others, excess = growth * _diagonal(fitted.spread), excess * np.outer(scale, scale)
     others[chosen] = np.diagonal(excess)
@@ -66,7 +65,8 @@ def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.nda
     return fitted.spread + whole
 
 
-def _averaged(optimum: Optimum, kriging: Kriging, fitted: Moments) -> np.ndarray:
+def _averaged(optimum: Optimum, task: Task, fitted: Moments) -> np.ndarray:
+    kriging = kriging_for(optimum.stratum, task, fitted.spread.ndim == 2)
     total, count = np.zeros_like(fitted.spread), 0
     for given in cubature(optimum):
         mean, spread = kriging(given, lambda _: None)
@@ -82,11 +82,8 @@ def _sample_of(task: Task) -> tuple[Task, np.ndarray, np.ndarray]:
     ranks = rng.permutation(len(task.cells.sites))[task.cells.site_index]
     rows = np.flatnonzero(ranks < _MOST_SITES)
     chosen = np.sort(rng.permutation(np.unique(task.weights[rows].indices))[:_MOST_TOTALS])
-    weights = sparse.csr_array(task.weights[:, chosen])
-    rows = rows[np.diff(weights.indptr)[rows] > 0]
-    by_row = (task.design[rows], weights[rows], task.areas[rows], task.variance_design[rows])
     scale = sizes.sum(axis=0)[chosen] / sizes[rows].sum(axis=0)[chosen]
-    return Task(task.stratum, chosen, task.cells.take(rows), *by_row), chosen, scale
+    return task.take(chosen, ranks < _MOST_SITES), chosen, scale
 
 
 def _freedom(optimum: Optimum) -> np.ndarray:
@@ -116,7 +113,9 @@ def _pull(optimum: Optimum, task: Task) -> np.ndarray:
     information = seen @ given.project(seen[:, None])[:, 0]
     if information <= 1e-9 * seen @ given.solve(seen[:, None])[:, 0]:
         return np.zeros(len(task.totals))  # The formula has the trend already.
-    missed = (task.areas * rest) @ task.weights - Kriging(stratum, task, False).predict(given, seen)
+    missed = (task.areas * rest) @ task.weights - kriging_for(stratum, task, False).predict(
+        given, seen
+    )
     return -missed * (seen @ given.weights) / information
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,18 +12,14 @@ from stbayes.runtime import float64, serial_blas
 from stbayes.solvers.cross import CrossProduct
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.prediction.requests import Request, Task
+from stbayes.spacetime.prediction.mesh_kriging import MeshKriging
+from stbayes.spacetime.prediction.requests import Moments, Request, Task
 from stbayes.spacetime.setup.specification import Label
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 
 # Totals are taken in blocks, so that no array over the cells has more entries than this.
 BLOCK_ENTRIES = 2**23
-
-
-class Moments(NamedTuple):
-    mean: np.ndarray  # (k,)
-    spread: np.ndarray  # the covariance (k, k), or the variances (k,)
 
 
 class Kriging:
@@ -53,7 +48,8 @@ class Kriging:
 
     def __call__(self, given: Conditional, advance: Advance) -> Moments:
         count, scale = self._weights.shape[1], self._rescale(given)
-        mean = self._design_sums @ given.coefficients
+        covariance = given.covariance.smooth if self._task.is_expected else given.covariance
+        mean = self._design_sums @ given.coefficients + self._task.offset @ self._unscaled
         drift = self._design_sums @ given.root  # H′L (k, q)
         spread = np.zeros((count, count) if self._joint else count)
         for number, block in enumerate(self._blocks):
@@ -61,17 +57,17 @@ class Kriging:
             def report(done: float, share: float = len(block) / count) -> None:
                 advance(done * share)
 
-            cross = self._products(block, True)(given.covariance, lambda done: report(0.1 * done))
+            cross = self._products(block, True)(covariance, lambda done: report(0.1 * done))
             solved = given.solve(cross := scale * cross)
             mean[block] += given.weights @ cross
             drift[block] -= cross.T @ given.correction
-            prior = self._prior(block, given.covariance, lambda done: report(0.9 * done))
+            prior = self._prior(block, covariance, lambda done: report(0.9 * done))
             if not self._joint:
                 spread[block] = prior - np.sum(cross * solved, axis=0)
                 continue
             spread[:, block] = prior
             for earlier in self._blocks[:number]:
-                other = scale * self._products(earlier, True)(given.covariance, lambda _: None)
+                other = scale * self._products(earlier, True)(covariance, lambda _: None)
                 spread[np.ix_(earlier, block)] -= other.T @ solved
             spread[np.ix_(block, block)] -= cross.T @ solved
         if not self._joint:
@@ -82,9 +78,10 @@ class Kriging:
         """The mean (k,) that the surveyed rows would give, if they held these values."""
         scale, weights = self._rescale(given)[:, 0], given.project(values[:, None])[:, 0]
         mean = self._design_sums @ given.root @ (values @ given.correction)
+        covariance = given.covariance.smooth if self._task.is_expected else given.covariance
         for block in self._blocks:
             mean[block] += (scale * weights) @ self._products(block, True)(
-                given.covariance, lambda _: None
+                covariance, lambda _: None
             )
         return mean
 
@@ -98,15 +95,19 @@ class Kriging:
 
     def _prior(self, block: range, covariance: Covariance, advance: Advance) -> np.ndarray:
         """A block's columns of B′Σ_uu B, or only their diagonal entries."""
+        own = 0.0 if covariance.own is None else covariance.own
         if self._joint:
-            return self._weights.T @ self._products(block, False)(covariance, advance)
+            product = self._products(block, False)(covariance, advance)
+            if own:
+                product += own * self._weights[:, block.start : block.stop].toarray()
+            return self._weights.T @ product
         used, weights = self._used(block)
+        cells = self._cells.take(used)
         if weights.nnz == len(block):
             advance(1)
-            return covariance.variance * weights.power(2).sum(axis=0)
-        cells = self._cells.take(used)
+            return covariance.variances(cells) @ weights.power(2)
         product = CrossProduct(cells, cells, weights)(covariance, advance)
-        return weights.multiply(product).sum(axis=0)
+        return weights.multiply(product).sum(axis=0) + own * weights.power(2).sum(axis=0)
 
     def _product(self, block: range, with_observed: bool) -> CrossProduct:
         used, weights = self._used(block)
@@ -120,6 +121,10 @@ class Kriging:
         return used, weights[used]
 
 
+def kriging_for(stratum: Stratum, task: Task, joint: bool) -> Kriging | MeshKriging:
+    return (MeshKriging if stratum.mesh else Kriging)(stratum, task, joint)
+
+
 @float64
 def krige(optima: Mapping[Label, Optimum], request: Request) -> list[Moments]:
     """Each task's share of the unsurveyed part of the totals."""
@@ -128,7 +133,7 @@ def krige(optima: Mapping[Label, Optimum], request: Request) -> list[Moments]:
         for task in request.tasks:
             stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
             with serial_blas(not stratum.cost.threaded):
-                parts.append(Kriging(stratum, task, request.joint)(given, advance))
+                parts.append(kriging_for(stratum, task, request.joint)(given, advance))
     return parts
 
 

@@ -1,14 +1,16 @@
 """Totals from draws of the unsurveyed cells: for posteriors, and for fits with a log link."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from stbayes.errors import warn
+from stbayes.errors import unheard, warn
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.runtime import Array, Params, bucket, float64, pad, serial_blas
@@ -17,17 +19,20 @@ from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.parts import field
 from stbayes.spacetime.prediction.kriging import Kriging
+from stbayes.spacetime.prediction.mesh_draws import MeshDraws, sums
 from stbayes.spacetime.prediction.requests import Request, Task
+from stbayes.spacetime.prediction.responses import Responder, densest
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import can_draw, check_can_draw
 from stbayes.spacetime.setup.specification import Label, Specification
-from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.cells import Cells
 from stbayes.totals import intervals
-from stbayes.totals.groups import MOST_JOINT
+from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import from_draws
-from stbayes.totals.tails import FAR_ABOVE, TEMPERED_ABOVE, heavy_tails, tempered
+from stbayes.totals.tails import FAR_ABOVE, heavy_tails
+
+_MOST_AT_ONCE = 2000
 
 
 class _Surfaces(NamedTuple):
@@ -44,8 +49,9 @@ class Predictive:
     ) -> None:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
         self._fields: dict[Label, tuple[Cells, np.ndarray, np.ndarray]] = {}
+        self._meshes: dict[Label, MeshDraws] = {}
 
-    def own_field(self, label: Label) -> tuple[Cells, np.ndarray, np.ndarray]:
+    def _own_field(self, label: Label) -> tuple[Cells, np.ndarray, np.ndarray]:
         """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
         if label not in self._fields:
             ensemble, cells = self._ensembles[label], self._spec.unsurveyed_cells(label)
@@ -54,23 +60,30 @@ class Predictive:
             self._fields[label] = (cells, *_draw_field(ensemble, cells))
         return self._fields[label]
 
+    def coefficients(self, label: Label) -> np.ndarray:
+        """Draws (draws, p) of β."""
+        is_on_mesh = self._spec.strata[label].mesh
+        return self._on_mesh(label).coefficients if is_on_mesh else self._own_field(label)[1]
+
     def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         groups, observed, tasks, _, joint, _ = request
+        if self._spec.mesh and not joint and groups.count > _MOST_AT_ONCE:
+            return self._in_blocks(request, level, interval)
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
         is_short = np.zeros(groups.count, bool)
-        for index, task in enumerate(tasks):
-            if self._spec.family.is_linear:
-                draws[:, task.totals] += (part := self._linear(task, joint))
-                variances[index, task.totals] = part.var(axis=0)
-                continue
-            values = self._responses(task)
-            draws[:, task.totals] += (task.weights.T @ values).T
-            stratum, means = self._spec.strata[task.stratum], values.mean(axis=1)
-            is_wild = means / task.areas > FAR_ABOVE * _densest(stratum)
-            wild[task.totals] += abs(task.weights).T @ (means * is_wild)
-            is_short[task.totals] |= self._spec.family.has_short_tail(stratum.counts)
+        for index, parts in enumerate(self._spec.wholes((task.stratum, task) for task in tasks)):
+            (part, means), task = self._sums(parts, joint), parts[-1]
+            draws[:, task.totals] += part
+            variances[index, task.totals], stratum = (
+                part.var(axis=0),
+                self._spec.strata[task.stratum],
+            )
+            if stratum.family.link_name == "log":
+                is_wild = means / task.areas / np.exp(task.offset) > FAR_ABOVE * densest(stratum)
+                wild[task.totals] += abs(task.weights).T @ (means * is_wild)
+                is_short[task.totals] |= stratum.family.has_short_tail(stratum.counts)
 
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
@@ -125,48 +138,92 @@ class Predictive:
         """Draws (draws, k) of Gaussian totals."""
         ensemble = self._ensembles[task.stratum]
         if _can_draw(ensemble, task.cells):
-            return (task.weights.T @ (task.areas[:, None] * self._surfaces(task).values)).T
+            values = self._surfaces(task).values + task.offset[:, None]
+            return (task.weights.T @ (task.areas[:, None] * values)).T
         request = np.hstack([task.cells.points.ravel(), task.weights.data, task.weights.indices])
         return _draw_totals(ensemble, task, joint, request)
 
+    def _in_blocks(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
+        """So many totals that their draws are summarised and dropped, some at a time."""
+        groups, parts = request.groups, []
+        with progress("Predicting", groups.count) as advance:
+            for first in range(0, groups.count, _MOST_AT_ONCE):
+                block = slice(first, min(first + _MOST_AT_ONCE, groups.count))
+                tasks = []
+                for task in request.tasks:
+                    if len(
+                        own := np.flatnonzero((task.totals >= first) & (task.totals < block.stop))
+                    ):
+                        tasks.append(task.take(own)._replace(totals=task.totals[own] - first))
+                some = Groups({"row": pd.RangeIndex(first, block.stop)}, groups.weights[:, block])
+                by_total = request.observed[block], tasks, request.unknown[block]
+                with unheard():
+                    each = Request(some, *by_total, False, request.is_positive[block])
+                    parts.append(self.totals(each, level, interval))
+                advance(_MOST_AT_ONCE)
+        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return xr.Dataset({n: groups.label(v) for n, v in joined.items()}, attrs=parts[0].attrs)
+
+    def _sums(self, parts: list[Task], joint: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Draws (draws, k) of one stratum's totals, and under a link each cell's mean (n_u,)."""
+        task = parts[0]
+        if self._spec.strata[task.stratum].mesh:
+            with progress("Drawing the cells") as advance:
+                totals, means = sums(
+                    [self._on_mesh(each.stratum) for each in parts], parts, advance
+                )
+            return totals.T, means
+        if self._spec.family.is_linear:
+            return self._linear(task, joint), np.zeros(0)
+        values = self._responses(task)
+        for other in parts[1:]:
+            values *= self._responses(other)
+        return (task.weights.T @ values).T, values.mean(axis=1)
+
+    def _on_mesh(self, label: Label) -> MeshDraws:
+        if label not in self._meshes:
+            self._meshes[label] = MeshDraws(self._ensembles[label])
+        return self._meshes[label]
+
     def _responses(self, task: Task) -> np.ndarray:
         """Draws (n_u, draws) of each cell, on the scale of the counts."""
-        ensemble, family, size = self._ensembles[task.stratum], self._spec.family, len(task.cells)
+        ensemble, size = self._ensembles[task.stratum], len(task.cells)
+        family = ensemble.stratum.family
         if not family.is_latent and not _can_draw(ensemble, task.cells) and size <= MOST_JOINT:
             each = task._replace(weights=sparse.eye_array(size), areas=np.ones(size))
             surfaces = _draw_totals(ensemble, each, True, task.cells.points).T
-            return family.mean(surfaces, task.areas[:, None])
+            return Responder(ensemble, task, np.zeros((0, 0))).mean(surfaces, np.arange(size))
         check_can_draw(ensemble.stratum, task.cells, ensemble.size, ensemble.draws.count)
-        (values, places, coefficients), params = self._surfaces(task), ensemble.own_params
-        stratum, densest = ensemble.stratum, _densest(ensemble.stratum)
-        highest = (np.unique(stratum.design.matrix, axis=0) @ coefficients.T).max(axis=0)
-        for row, place in enumerate(places):
-            # A generator for each cell gives it the same draws whichever others are asked for.
-            rng = np.random.default_rng([*ensemble.entropy, int(place)])
-            if family.is_latent:
-                # What the covariates extrapolate to is left alone, and is warned of.
-                beyond = np.maximum(coefficients @ task.design[row] - highest, 0)
-                surface = values[row] - min(task.design[row] @ ensemble.bias @ task.design[row], 1)
-                values[row] = tempered(surface, math.log(TEMPERED_ABOVE * densest) + beyond)
-            values[row] = family.draw(rng, family.mean(values[row], task.areas[row]), params)
+        values, places, coefficients = self._surfaces(task)
+        responder = Responder(ensemble, task, coefficients)
+        for row, place in zip(np.arange(size)[:, None], places, strict=True):
+            surface = responder.surface(values[row], row)
+            if task.is_expected:
+                values[row] = responder.mean(surface, row)
+            else:
+                # A generator for each cell gives it the same draws whichever others are asked for.
+                rng = np.random.default_rng([*ensemble.entropy, int(place)])
+                values[row] = responder.draw(rng, surface, row)
         return values
 
     def _surfaces(self, task: Task) -> _Surfaces:
-        own, coefficients, errors = self.own_field(task.stratum)
-        ensemble, places = self._ensembles[task.stratum], own.locate(task.cells)
-        position = places
-        if (position < 0).any():
-            distinct, position = task.cells.distinct()
-            (coefficients, errors), places = _draw_field(ensemble, distinct), position + len(own)
+        """Without the offset."""
+        own, coefficients, errors = self._own_field(task.stratum)
+        ensemble, places = self._ensembles[task.stratum], own.locate(task.cells, with_groups=True)
+        position, may_repeat = places, ensemble.stratum.structure.repeats
+        if (
+            task.is_expected
+            or (places < 0).any()
+            or (may_repeat and not pd.Index(places).is_unique)
+        ):
+            every = task.cells, np.arange(len(places))
+            distinct, position = every if may_repeat else task.cells.distinct()
+            coefficients, errors = _draw_field(ensemble, distinct, task.is_expected)
+            places = position + len(own)
         errors = errors.T[position]
         if slopes := ensemble.stratum.structure.log_sd:
             errors *= scale_at(task.variance_design, slopes, ensemble.own_params)
         return _Surfaces(task.design @ coefficients.T + errors, places, coefficients)
-
-
-def _densest(stratum: Stratum) -> float:
-    """The highest density that was seen, and at least that of one animal in a stratum of zeros."""
-    return float((stratum.counts / stratum.areas).max()) or 1 / stratum.areas.mean()
 
 
 def _can_draw(ensemble: Ensemble, cells: Cells) -> bool:
@@ -174,13 +231,16 @@ def _can_draw(ensemble: Ensemble, cells: Cells) -> bool:
 
 
 @float64
-def _draw_field(ensemble: Ensemble, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+def _draw_field(
+    ensemble: Ensemble, cells: Cells, smooth: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Joint draws of β (draws, p) and of y − Xβ at unsurveyed cells (draws, n_u)."""
     seen, joined = len(ensemble.stratum.rows), ensemble.stratum.cells.join(cells)
     padded = joined.padded(*map(bucket, (len(joined), *joined.shape)))
     rows = pad(np.arange(seen), len(ensemble.declaration.response), len(padded))
     seed, mean = ensemble.seed("field", cells.points), ensemble.mean
-    gamma, errors = ensemble.over_draws("Drawing the unsurveyed cells", _field, seed, padded, rows)
+    task = functools.partial(_field, smooth=smooth)
+    gamma, errors = ensemble.over_draws("Drawing the unsurveyed cells", task, seed, padded, rows)
     sampled = {name: np.resize(ensemble.draws.nodes[name], ensemble.size) for name in mean.columns}
     return mean.coefficients(gamma, sampled), errors[:, seen : len(joined)]
 
@@ -201,12 +261,18 @@ def _draw_totals(ensemble: Ensemble, task: Task, joint: bool, request: np.ndarra
     return ensemble.in_draw_order(np.array(draws))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="smooth")
 def _field(
-    declared: Declaration, values: Params, working: Working, keys: Array, cells: Cells, rows: Array
+    declared: Declaration,
+    values: Params,
+    working: Working,
+    keys: Array,
+    cells: Cells,
+    rows: Array,
+    smooth: bool,
 ) -> list[Array]:
     problem = declared.problem(values, working)
-    sampler = field.conditional_sampler(declared.solver, problem, cells, rows)
+    sampler = field.conditional_sampler(declared.solver, problem, cells, rows, smooth)
     # Equal batches, each with about a million cells, so that one compiled step serves them all.
     batches = math.ceil(len(keys) * math.prod(cells.shape) / 10**6)
     order = np.resize(np.arange(len(keys)), (batches, math.ceil(len(keys) / batches)))

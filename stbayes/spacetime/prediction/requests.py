@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.covariance.parameters import check_steps
-from stbayes.errors import InputError, warn
+from stbayes.errors import InputError, check_choice, warn
 from stbayes.spacetime.setup.specification import Label, Specification
 from stbayes.survey import flags, outlines, remainders
 from stbayes.survey.cells import Cells
@@ -29,6 +29,22 @@ class Task(NamedTuple):
     weights: sparse.csr_array  # (n_u, k)
     areas: np.ndarray  # (n_u,)
     variance_design: np.ndarray  # (n_u, r)
+    offset: np.ndarray  # (n_u,)
+    is_expected: bool  # whether the cells' means are wanted, and not their values
+
+    def take(self, totals: np.ndarray, among: np.ndarray | bool = True) -> "Task":
+        """Some of its totals, by position, over those of their rows that are `among` a mask."""
+        weights = sparse.csr_array(self.weights[:, totals])
+        rows = np.flatnonzero((np.diff(weights.indptr) > 0) & among)
+        by_row = ("design", "areas", "variance_design", "offset")
+        kept = {name: getattr(self, name)[rows] for name in by_row}
+        cells = self.cells.take(rows)
+        return self._replace(totals=self.totals[totals], cells=cells, weights=weights[rows], **kept)
+
+
+class Moments(NamedTuple):
+    mean: np.ndarray  # (k,)
+    spread: np.ndarray  # the covariance (k, k), or the variances (k,)
 
 
 class Request(NamedTuple):
@@ -40,7 +56,12 @@ class Request(NamedTuple):
     is_positive: np.ndarray  # (k,): whether no count and no weight is negative
 
 
-def frame_to_total(spec: Specification, table: checks.Table | None) -> Frame:
+def is_expected(target: str) -> bool:
+    check_choice("target", "realised" if target == "realized" else target, ["realised", "expected"])
+    return target == "expected"
+
+
+def frame_to_total(spec: Specification, table: checks.Table | None, expected: bool) -> Frame:
     formula, survey = spec.formula, spec.survey
     if formula.is_transformed:
         raise InputError(
@@ -50,14 +71,15 @@ def frame_to_total(spec: Specification, table: checks.Table | None) -> Frame:
         )
     if table is None:
         if survey.frame.surveyed.all() and not _is_panel(survey.frame.cells):
-            checks.warn_of_census(formula.response)
+            (_warn_of_no_grid if expected else checks.warn_of_census)(formula.response)
         return survey.frame
     if hasattr(table, "geom_type") and not isinstance(table, pd.DataFrame):
         outlines.refuse("comes without a table")
     survey.refuse_outlines(table := checks.as_table(table, "frame", keep_geometry=True))
-    frame = survey.locate(table)
+    frame = survey.locate(spec.over_times(table))
     survey.check_unique(frame)
-    _warn_of_unused_counts(frame, formula.response, spec.flag)
+    if not expected and survey.repeats != "visits":
+        _warn_of_unused_counts(frame, formula.response, spec.flag)
     return frame
 
 
@@ -66,12 +88,20 @@ def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, G
     if spec.area is None or frame is spec.survey.frame:
         return frame, groups
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
-    needed = [*spec.formula.covariates, *spread, spec.strata_column]
-    frame, source = remainders.split(frame, spec.survey.frame, spec.area, needed)
+    needed = [*spec.formula.covariates, *spec.formula.offset_columns, *spread, spec.strata_column]
+    own, given = spec.survey.frame, frame
+    frame, source = remainders.split(frame, own, spec.area, needed)
+    if spec.is_of_points:
+        frame, more = remainders.with_points(frame, given, own, spec.area, spec.survey.shares(own))
+        source = source[more]
     return frame, replace(groups, weights=groups.weights[source])
 
 
-def plan(spec: Specification, frame: Frame, groups: Groups, joint: bool) -> Request:
+def plan(
+    spec: Specification, frame: Frame, groups: Groups, joint: bool, expected: bool = False
+) -> Request:
+    if expected:
+        frame = replace(frame, counts=np.full(len(frame.table), np.nan))
     needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
     tasks, unknown = [], np.zeros(groups.count, dtype=bool)
     for label, rows in spec.split(frame.table, needed):
@@ -84,10 +114,11 @@ def plan(spec: Specification, frame: Frame, groups: Groups, joint: bool) -> Requ
             continue
         table = frame.table.iloc[rows]
         check_steps(stratum.structure, frame, rows, spec.survey.time)
-        weights, areas = groups.weights[rows], spec.areas(table)
+        weights, (areas, offset) = groups.weights[rows], stratum.exposure(table, spec.areas(table))
         totals, design = np.unique(weights.indices), stratum.design.extend(table)
-        cells, spread = frame.cells.take(rows), stratum.variance_at(table)
-        tasks.append(Task(label, totals, cells, design, weights[:, totals], areas, spread))
+        cells, spread = stratum.cells_of(frame, rows), stratum.variance_at(table)
+        by_row = design, weights[:, totals], areas, spread, offset
+        tasks.append(Task(label, totals, cells, *by_row, expected))
     observed = groups.weights.T @ np.nan_to_num(frame.counts)
     return Request(groups, observed, tasks, unknown, joint, are_positive(spec, groups))
 
@@ -111,6 +142,13 @@ def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset
         )
         result[name] = result[name].where(is_known)
     return result
+
+
+def _warn_of_no_grid(response: str) -> None:
+    warn(
+        f"Every row has a value of '{response}', so this total covers only the surveyed places. "
+        "For the whole region, give its cells as frame=: see stb.make_grid."
+    )
 
 
 def _warn_of_unused_counts(frame: Frame, response: str, flag: checks.Column) -> None:

@@ -19,7 +19,7 @@ from stbayes.spacetime.declaration import Declaration, declare
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.coordinates import unit_of
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.estimation.plausible import plausible_sets
+from stbayes.spacetime.estimation.plausible import matched_sets, plausible_sets
 from stbayes.spacetime.estimation.search import default_starts, interior_start
 from stbayes.spacetime.sampling.limits import SETS, SETS_IF_LARGE, USUAL_DRAWS, can_draw
 from stbayes.spacetime.sampling.whitening import Whitened
@@ -56,12 +56,22 @@ class Ensemble:
     @property
     def own_params(self) -> dict[str, np.ndarray]:
         """The family's parameters, and the slopes of variance= (draws,)."""
-        known = self.stratum.fixed | self.draws.nodes
         names = (*self.stratum.structure.extra, *self.stratum.structure.log_sd)
-        return {name: np.resize(known[name], self.size) for name in names}
+        return {name: self.params[name] for name in names}
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """Every parameter (draws,), fixed ones included."""
+        known = self.stratum.fixed | self.draws.nodes
+        return {n: np.resize(known[n], self.size) for n in self.stratum.structure.parameters}
 
     def values_at(self, node: int) -> dict[str, np.ndarray]:
         return {name: self.draws.nodes[name][node] for name in self.declaration.free}
+
+    def conditional(self, node: int) -> Conditional:
+        return Conditional.at(
+            self.on_device, self.mean, self.values_at(node), self._working_at(node)
+        )
 
     def over_draws(
         self,
@@ -119,7 +129,7 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     }
     starts = [
         _site_values(ensemble.on_device, interior_start(stratum, declaration, index) | turn)
-        for index in range(default_starts(stratum) // 2 if declaration.free else 0)
+        for index in range(max(default_starts(stratum) // 2, 1) if declaration.free else 0)
     ]
 
     def with_field(sites: Mapping[str, Array]) -> tuple[Target, int]:
@@ -129,6 +139,13 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         model = Whitened(exact, surface[: len(stratum.rows)])
         return Target(model, units), model.size
 
+    if stratum.mesh and declaration.free:
+        # Each factorisation is dear, so the search for the mode starts from the fit's.
+        fit = Optimum(stratum, "reml")
+        near = interior_start(stratum, declaration, 0, fit.values)
+        starts = [_site_values(ensemble.on_device, near)]
+        if stratum.family.is_latent:
+            declaration = replace(declaration, response=fit.mode)
     target = Target(jax.tree_util.Partial(Declaration.integrated, declaration), units)
     how = (sampler, ensemble.seed("chains"), stratum.cost.suits_parallel_chains, advance)
     with serial_blas(not stratum.cost.threaded):
@@ -142,9 +159,16 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ens
     stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
     declaration = declare(stratum, with_priors=optimum.objective.method == "map")
     rng = np.random.default_rng(np.random.SeedSequence([int(sampler.seed), number]).spawn(1)[0])
-    is_large = stratum.cost.seconds > 0.25 or not can_draw(stratum, cells, size, SETS + 1)
+    is_large = (
+        bool(stratum.mesh)
+        or stratum.cost.seconds > 0.25
+        or not can_draw(stratum, cells, size, SETS + 1)
+    )
     wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, USUAL_DRAWS) // USUAL_DRAWS
-    sets = plausible_sets(optimum, min(wanted, size, SETS if is_large else size), rng)
+    if stratum.mesh:
+        sets = matched_sets(optimum)[:size]
+    else:
+        sets = plausible_sets(optimum, min(wanted, size, SETS if is_large else size), rng)
     # Coefficients that have priors are not integrated out, so each node needs a draw of them.
     count = min((SETS if is_large else 4 * wanted) if declaration.columns else len(sets), size)
     nodes = {n: np.resize([each.values[n] for each in sets], count) for n in stratum.free}
@@ -162,8 +186,9 @@ def _bias(optimum: Optimum) -> np.ndarray | None:
 
     With covariates, a row's leverage takes the place of 1 / n.
     """
-    family, design = optimum.stratum.family, optimum.stratum.design.matrix
+    stratum, family = optimum.stratum, optimum.stratum.family
     if not isinstance(family, LatentFamily):
         return None
-    root = np.linalg.inv(np.linalg.qr(design, mode="r"))
+    design = stratum.design.matrix[family.informs(stratum.observed)]
+    root = np.linalg.pinv(np.linalg.qr(design, mode="r"))
     return float(family.clumping(optimum.params)) * root @ root.T

@@ -28,12 +28,12 @@ def can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> bool:
 
 
 def check_can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> None:
-    if not can_draw(stratum, cells, size, nodes):
+    if not stratum.mesh and not can_draw(stratum, cells, size, nodes):
         sites, times = stratum.cells.join(cells).shape
         raise InputError(
             f"This problem is too large for the {stratum.family.name} family, which draws every "
             f"cell: {size:,} draws of {len(cells):,} unsurveyed cells at {sites:,} sites and "
             f"{times:,} times. The limits are {MOST_VALUES:,} drawn values, and "
-            f"{MOST_POINTS_OF_A_FIT:,} sites for a fit or {MOST_POINTS:,} for a posterior. Take "
-            "fewer draws, split the region with strata=, or use the gaussian family."
+            f"{MOST_POINTS_OF_A_FIT:,} sites for a fit or {MOST_POINTS:,} for a posterior. Use "
+            "mesh=True (--mesh), which has no such limits; or take fewer draws, split the region with strata=, or use the gaussian family."
         )

@@ -13,7 +13,7 @@ from stbayes.runtime import Params
 
 @dataclass(frozen=True)
 class Mean:
-    """Xβ = loc + basis γ + Σ xₖβₖ, with γ integrated out and each βₖ that has a prior sampled.
+    """Xβ + offset = loc + basis γ + Σ xₖβₖ, with γ integrated out and each βₖ that has a prior sampled.
 
     `basis` has orthogonal columns, scaled so that the map from γ to β has determinant ±1. A flat
     prior on γ is then the flat prior on β, constant included.
@@ -28,10 +28,15 @@ class Mean:
 
     @classmethod
     def of(
-        cls, design: np.ndarray, terms: list[str], response: np.ndarray, sampled: Collection[str]
+        cls,
+        design: np.ndarray,
+        terms: list[str],
+        response: np.ndarray,
+        offset: np.ndarray,
+        sampled: Collection[str],
     ) -> "Mean":
         orthogonal, triangle = np.linalg.qr(design)
-        estimate = scipy.linalg.solve_triangular(triangle, orthogonal.T @ response)
+        estimate = scipy.linalg.solve_triangular(triangle, orthogonal.T @ (response - offset))
         is_flat = np.array([term not in sampled for term in terms], dtype=bool)
         if not is_flat.all():
             orthogonal, triangle = np.linalg.qr(design[:, is_flat])
@@ -40,7 +45,7 @@ class Mean:
         to_terms = np.zeros((len(terms), count))
         to_terms[is_flat] = scipy.linalg.solve_triangular(triangle, scale * np.eye(count))
         columns = {site_name(terms[k]): design[:, k] for k in np.flatnonzero(~is_flat)}
-        loc = design[:, is_flat] @ estimate[is_flat]
+        loc = offset + design[:, is_flat] @ estimate[is_flat]
         return cls(terms, loc, orthogonal * scale, to_terms, columns, estimate)
 
     @property
@@ -57,27 +62,33 @@ class Mean:
         return coefficients
 
 
-def check_separation(design: np.ndarray, terms: list[str], counts: np.ndarray) -> None:
-    """Refuse coefficients that could push the mean of some zeros to zero and leave the rest."""
+def check_separation(design: np.ndarray, terms: list[str], extremes: np.ndarray) -> None:
+    """Refuse coefficients that could push some rows' means to their limits and leave the rest.
+
+    `extremes` is −1 for a zero, 1 where every trial succeeded, and otherwise 0.
+    """
     from scipy.optimize import linprog
 
-    if not counts.any():
+    if (extremes < 0).all():
         raise InputError(
             "Every count is zero, so no mean can be estimated on the log scale. With strata, merge "
             "this one with another."
         )
-    if not terms or counts.all():
+    if not terms or not extremes.any():
         return
-    scaled = design / np.linalg.norm(design, axis=0)
-    free = scipy.linalg.null_space(np.linalg.qr(scaled[counts > 0], mode="r"), rcond=1e-10)
+    scaled, free = design / np.linalg.norm(design, axis=0), np.eye(len(terms))
+    if not extremes.all():
+        free = scipy.linalg.null_space(np.linalg.qr(scaled[extremes == 0], mode="r"), rcond=1e-10)
     if not free.size:
         return
-    moves = scaled[counts == 0] @ free
+    moves = np.unique(-(extremes[:, None] * scaled)[extremes != 0], axis=0) @ free
     best = linprog(moves.sum(axis=0), moves, np.zeros(len(moves)), bounds=(-1, 1))
     if best.success and best.fun < -1e-6:
         guilty = [terms[index] for index in np.flatnonzero(abs(free @ best.x) > 1e-6)]
+        finding = f"Every count is zero where {quoted(guilty)} sets the mean, so on the log scale"
+        if (extremes > 0).any():
+            finding = f"{quoted(guilty)} parts the rows with none from those with all, so"
         raise InputError(
-            f"Every count is zero where {quoted(guilty)} sets the mean, so on the log scale it has "
-            "no finite estimate. Merge that level with another; or give it a prior, as in "
-            f"priors={{'{guilty[-1]}': Normal(0, 2)}}, and use fit('map') or sample()."
+            f"{finding} it has no finite estimate. Merge that level with another; or give it a "
+            f"prior, as in priors={{'{guilty[-1]}': Normal(0, 2)}}, and use fit('map') or sample()."
         )

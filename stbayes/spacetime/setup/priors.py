@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from stbayes.covariance.parameters import limits
-from stbayes.covariance.structures import RANGES, VARIANCES, Structure
+from stbayes.covariance.structures import RANGES, Structure
 from stbayes.errors import InputError, quoted
+from stbayes.families.base import Family
 from stbayes.geometry.spread import Spread
 from stbayes.inference.prior_checks import check_is_distribution, check_support
 from stbayes.parameters import Priors, check_name, site_name
@@ -33,6 +34,8 @@ class Scales(NamedTuple):
     vagueness: float = 1.0
     # For each slope of the log standard deviation: a first guess, and its unit.
     log_sd: Mapping[str, tuple[float, float]] = {}
+    # First guesses at the family's parameters, where it makes them from the data.
+    first: Mapping[str, float] = {}
 
     @classmethod
     def of(cls, cells: Cells, variance: float) -> "Scales":
@@ -49,7 +52,7 @@ class FlatDirichlet(dist.Dirichlet):
 
 
 def default_prior(
-    name: str, structure: Structure, scales: Scales, pooled: int
+    name: str, structure: Structure, family: Family, scales: Scales, pooled: int
 ) -> dist.Distribution:
     if name == "total_sd":
         return dist.LogNormal(jnp.log(scales.variance) / 2, scales.vagueness, validate_args=False)
@@ -63,7 +66,7 @@ def default_prior(
     if name in structure.log_sd:
         return dist.Normal(0.0, 2 * scales.log_sd[name][1], validate_args=False)
     if name in structure.extra:
-        return structure.extra[name].prior()
+        return family.scaled_prior(name, scales.first)
     if name == "space_slope":
         return dist.ImproperUniform(constraints.positive, (), (), validate_args=False)
     low, high = map(float, limits(name, structure))
@@ -79,7 +82,7 @@ def check_priors(
 ) -> dict[str, dist.Distribution]:
     """The user's priors, by the name of their NumPyro site."""
     own = (*structure.parameters, "total_sd", "shares")
-    pooled = [n for n in structure.parameters if n in VARIANCES and n not in {*fixed, *priors}]
+    pooled = [n for n in structure.variances if n not in {*fixed, *priors}]
     checked = {}
     for name, prior in priors.items():
         check_name("priors", name, (*own, *terms), f"the {structure.name}")
@@ -98,7 +101,7 @@ def check_priors(
         else:
             allowed = limits(name, structure) if name in own else (-math.inf, math.inf)
             check_support(name, prior, allowed)
-        if isinstance(prior, StandardDeviationPrior) and name in VARIANCES:
+        if isinstance(prior, StandardDeviationPrior) and name in structure.variances:
             prior = prior.on_variance()
         checked[name if name in own else site_name(name)] = prior
     return checked

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -11,18 +11,34 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.covariance.parameters import check_steps
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, check_count, quoted
 from stbayes.parameters import by_name
 from stbayes.spacetime.setup.stratum import Settings, Stratum
 from stbayes.spacetime.setup.variance import Learned
 from stbayes.survey import flags
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
-from stbayes.tables import checks
+from stbayes.tables import checks, names
 from stbayes.tables.checks import Column
 from stbayes.totals.results import RESERVED
 
 Label: TypeAlias = Hashable  # of a stratum
+T = TypeVar("T")
+PART = "part"
+
+
+class Part(NamedTuple):
+    """The label of one part of a delta family. Each is fitted as a stratum is, to the same rows."""
+
+    stratum: Label
+    name: str
+
+    def __str__(self) -> str:
+        return self.name if self.stratum is None else f"{self.stratum}/{self.name}"
+
+
+def _apart(label: Label) -> tuple[Label, str | None]:
+    return label if isinstance(label, Part) else (label, None)
 
 
 class Specification:
@@ -36,7 +52,9 @@ class Specification:
         area: Column,
         strata: Column,
         flag: Column = None,
+        trials: str | int | None = None,
     ) -> None:
+        self.trials, self.mesh = trials, settings.mesh
         self.given = given  # the user's table, with any geometry
         self.flag = flag  # the column that says which of its rows were surveyed
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
@@ -50,10 +68,12 @@ class Specification:
         for name in [*self.formula.covariates, *[strata] * (strata is not None)]:
             checks.check_spellings(frame.table, name)
         self.strata: dict[Label, Stratum] = {}
-        for label, rows in parts.items():
+        for label, rows in ((each, rows) for s, rows in parts.items() for each in self._of(s)):
             fixed = self.select(label, "fixed", settings.fixed)
             priors = self.select(label, "priors", settings.priors)
-            own = replace(settings, fixed=fixed, priors=priors)
+            family = self.family.parts[label.name] if isinstance(label, Part) else self.family
+            structure = replace(self.structure, others=family.parameters)
+            own = replace(settings, family=family, structure=structure, fixed=fixed, priors=priors)
             if isinstance(settings.variance, Learned):
                 own = replace(own, variance=settings.variance[label])
             with self.naming(label):
@@ -62,6 +82,12 @@ class Specification:
     @property
     def surveyed_cells(self) -> Cells:
         return self.survey.frame.cells.take(self.survey.frame.surveyed)
+
+    @property
+    def is_of_points(self) -> bool:
+        """Whether the model is one for tows and the like, which lie anywhere within a frame's cells."""
+        has_two_fields = self.structure.name == "two_field" or not self.structure.has_nugget
+        return bool(self.mesh or has_two_fields or self.survey.repeats == "units")
 
     @property
     def default_method(self) -> str:
@@ -75,13 +101,36 @@ class Specification:
 
     def part(self, label: Label, results: xr.Dataset) -> xr.Dataset:
         """The inverse of `join`."""
-        return results if label is None else results.sel({self.strata_column: label})
+        labels = zip((self.strata_column, PART), _apart(label), strict=True)
+        return results.sel({name: each for name, each in labels if each is not None})
+
+    def wholes(self, labelled: Iterable[tuple[Label, T]]) -> list[list[T]]:
+        """For each stratum, the items of its parts, whose responses multiply to its own."""
+        wholes: dict[Label, list[T]] = {}
+        for label, item in labelled:
+            wholes.setdefault(_apart(label)[0], []).append(item)
+        return list(wholes.values())
 
     def locate(self, table: checks.Table | None, argument: str) -> Frame:
         """A user's table on the survey's sites and times. The default is the survey's own."""
         if table is None:
             return self.survey.frame
-        return self.survey.locate(checks.as_table(table, argument, keep_geometry=True))
+        return self.survey.locate(self.over_times(checks.as_table(table, argument, True)))
+
+    def over_times(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table without the time column, such as a grid, stands for each of the survey's times."""
+        time, own = self.survey.time, self.survey.frame
+        if time is None or names.match(time, table.columns) in table.columns:
+            return table
+        if (repeated := self.survey.repeated_places(table)) and not self.survey.repeats:
+            checks.column(table, time, f"time, although {repeated} rows repeat a place")
+        times = own.table[time].iloc[np.unique(own.cells.time_index, return_index=True)[1]]
+        rows = np.tile(np.arange(len(table)), len(times))
+        return (
+            table.iloc[rows]
+            .reset_index(drop=True)
+            .assign(**{str(time): times.repeat(len(table)).array})
+        )
 
     def with_counts(self, table: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
         """Data for this model in which these are the counts, with NaN for an unsurveyed row."""
@@ -104,13 +153,16 @@ class Specification:
         return frame.cells.take(np.flatnonzero(~frame.surveyed & self.belongs(label)))
 
     def areas(self, table: pd.DataFrame, may_be_missing: bool = False) -> np.ndarray:
+        """Or, for the binomial family, the numbers of trials."""
+        if isinstance(self.trials, str):
+            return checks.positive(table, self.trials, "trials", may_be_missing)
         if self.area is None:
-            return np.ones(len(table))
+            return np.full(len(table), float(self.trials or 1))
         return checks.positive(table, self.area, "area", may_be_missing)
 
     def belongs(self, label: Label) -> np.ndarray:
         """Which rows of the model's own frame are in a stratum."""
-        table = self.survey.frame.table
+        table, label = self.survey.frame.table, _apart(label)[0]
         if label is None:
             return np.ones(len(table), dtype=bool)
         return table[self.strata_column].isin([label]).to_numpy()
@@ -118,20 +170,20 @@ class Specification:
     def split(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Label, np.ndarray]]:
         """Rows that must be predicted, stratum by stratum."""
         for label, members in self._group(table, rows):
-            if label not in self.strata:
+            if label not in self._labels:
                 raise InputError(
                     f"Stratum '{label}' of '{self.strata_column}', on "
                     f"{checks.name_rows(table, members)}, was never surveyed. Merge it with a "
                     "surveyed stratum, or leave those rows out with frame= or zero weights."
                 )
-            yield label, members
+            yield from ((each, members) for each in self._of(label))
 
     def select(
         self, label: Label, argument: str, values: Mapping[str, object] | None
     ) -> dict[str, Any]:
         """One stratum's part of values that may differ between strata."""
-        chosen = {}
-        for name, value in by_name(argument, values).items():
+        chosen, (label, part) = {}, _apart(label)
+        for name, value in self._of_part(part, by_name(argument, values)).items():
             if self.strata_column is not None and not isinstance(value, Mapping):
                 value = self._spread(value)
             if self.strata_column is None or not isinstance(value, Mapping):
@@ -147,14 +199,22 @@ class Specification:
 
     def join(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         """One Dataset from each stratum's, along a dimension named after the strata column."""
+        if names := list(self.family.parts):
+            index, pairs = (
+                pd.Index(names, name=PART, dtype=object),
+                zip(self.strata, parts, strict=True),
+            )
+            parts = [xr.concat(p, index, data_vars="all", join="outer") for p in self.wholes(pairs)]
         if self.strata_column is None:
             return parts[0]
         labels = pd.Index(np.asarray(pd.Index(self._labels)), name=self.strata_column)
         return xr.concat(parts, labels, data_vars="all", join="outer")
 
     def in_stratum(self, label: Label, message: str) -> str:
-        where = "" if label is None else f"In stratum '{label}' of '{self.strata_column}': "
-        return where + message
+        label, part = _apart(label)
+        where = [f"stratum '{label}' of '{self.strata_column}'"] * (label is not None)
+        where = [f"the {part} part"] * (part is not None) + where
+        return f"In {' of '.join(where)}: {message}" if where else message
 
     def gather(self, messages: Mapping[Label, Iterable[str]]) -> list[str]:
         return [self.in_stratum(label, each) for label in messages for each in messages[label]]
@@ -167,6 +227,34 @@ class Specification:
         except InputError as error:
             error.args = (self.in_stratum(label, str(error)),)
             raise
+
+    def _of(self, stratum: Label) -> list[Label]:
+        return [Part(stratum, name) for name in self.family.parts] or [stratum]
+
+    def _of_part(self, part: str | None, values: Mapping[str, object]) -> Mapping[str, object]:
+        """A value may be {part: value}. One that only the other part has is left to that."""
+        if part is None:
+            return values
+        own = {each.name for each in self.family.parts[part].parameters}
+        chosen = {}
+        for name, value in values.items():
+            if isinstance(value, xr.DataArray) and PART in value.dims:
+                value = value.sel({PART: part}, drop=True)
+            elif isinstance(value, Mapping) and value and {*value} <= {*self.family.parts}:
+                value = value.get(part)
+            if value is not None and (name in own or name not in self.structure.extra):
+                chosen[name] = value
+        return chosen
+
+    def _check_trials(self, frame: Frame) -> None:
+        if self.trials is not None and not self.family.has_trials:
+            raise InputError(f"trials= is for the binomial family, not the {self.family.name}.")
+        if self.family.has_trials and self.area is not None:
+            raise InputError("The binomial family takes trials=, and no area=. Leave that out.")
+        if not isinstance(self.trials, str | None):
+            check_count("trials, unless it names a column,", self.trials, 1)
+        areas = self.areas(frame.table, may_be_missing=True)
+        self.family.check_areas(frame.table, self.formula.response, frame.counts, areas)
 
     def _spread(self, value: object) -> object:
         """An array over the strata as a dictionary by stratum."""
@@ -200,11 +288,11 @@ class Specification:
             )
         self.family.check(frame.table, response, frame.counts)
         used = ("term", "coefficients", "lag", "distance", *RESERVED, *self.structure.parameters)
-        if self.strata_column in used:
+        if self.strata_column in (*used, *[PART] * bool(self.family.parts)):
             raise InputError(
                 f"The strata column '{self.strata_column}' has a name that results use. Rename it."
             )
-        self.areas(frame.table, may_be_missing=True)
+        self._check_trials(frame)
         if self.area is not None and self.formula.is_transformed:
             raise InputError(
                 f"area= cannot go with the transformed response '{response}'. Divide by the area "

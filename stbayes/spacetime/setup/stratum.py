@@ -1,26 +1,31 @@
 """One separately fitted part of a model. A model without strata is a single such part."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.parameters import check_values
-from stbayes.covariance.structures import VARIANCES, Structure
+from stbayes.covariance.structures import REPEATS, VARIANCES, Structure
 from stbayes.errors import InputError, check_choice, quoted
 from stbayes.families.base import Family
+from stbayes.families.latent import LatentFamily
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Design, Formula, check_rank
 from stbayes.geometry.spread import Spread
 from stbayes.parameters import Priors, site_name
-from stbayes.runtime import Params
-from stbayes.solvers.choice import SOLVERS, choose_solver, size_of
+from stbayes.runtime import Params, available_memory
+from stbayes.solvers.choice import OFFER_OF_A_MESH, SOLVERS, choose_solver, size_of
+from stbayes.solvers.interface import Cost, Solver
+from stbayes.solvers.mesh.spde import Spde
 from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.mean import Mean, check_separation
 from stbayes.spacetime.setup.priors import Scales, check_priors
 from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes, scale_at
+from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.tables.checks import name_rows
 
@@ -38,15 +43,33 @@ class Settings:
     priors: Priors
 
     variance: str | Variance | None = None
+    mesh: Spde | None = None
 
 
-def choose(arguments: Mapping[str, Any]) -> tuple[Family, Structure]:
+def choose(arguments: Mapping[str, Any], groupings: Sequence[str] = ()) -> tuple[Family, Structure]:
     """The family that a model's arguments ask for, and the structure with its parameters."""
     check_choice("family", arguments["family"], FAMILIES)
     family, is_timed = FAMILIES[arguments["family"]], arguments["time"] is not None
     covariance, space, time = (arguments[n] for n in ("covariance", "space_corr", "time_corr"))
     structure = Structure.choose(covariance, space, time, is_timed, arguments["anisotropy"])
-    return family, replace(structure, others=family.parameters)
+    if (repeats := arguments.get("repeats")) is not None:
+        check_choice("repeats", repeats, REPEATS)
+    for name in groupings:
+        if f"{name}_var" in (*VARIANCES, "visit_var"):
+            raise InputError(
+                f"The variance of (1 | {name}) would be called '{name}_var', as another parameter "
+                "is. Rename the column."
+            )
+    structure = replace(
+        structure,
+        others=tuple(
+            each for part in family.parts.values() or [family] for each in part.parameters
+        ),
+        has_nugget=not (covariance == "two_field" and family.is_latent),
+        effects=tuple(f"{name}_var" for name in groupings),
+        repeats=repeats,
+    )
+    return family, structure.with_mesh() if arguments.get("mesh") else structure
 
 
 class Stratum:
@@ -55,36 +78,48 @@ class Stratum:
     def __init__(
         self, frame: Frame, rows: np.ndarray, areas: np.ndarray, settings: Settings
     ) -> None:
-        self.rows, self.counts, self.areas = rows, frame.counts[rows], areas
-        self.family, surveyed = settings.family, frame.table.iloc[rows]
-        self.response = response = self.family.link(self.counts, areas)
+        self.family = family = settings.family
+        surveyed, self._formula = frame.table.iloc[rows], settings.formula
+        self.rows, self.counts = rows, family.observe(frame.counts[rows])
+        self.areas, self.offset = areas, _ = self.exposure(surveyed, areas)
+        self.response = response = family.link(self.counts, areas)
         self.cells = frame.cells.take(rows)
         self.structure = _structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
         self.is_snapshot = self.structure != settings.structure
         self.is_empty = not self.counts.any() and bool(np.nansum(abs(frame.counts)))
+        self.is_empty &= family.is_discrete or not family.is_latent
         if self.is_empty:
             settings = _without_variation(settings, frame, areas, len(self.cells.sites))
             self.structure = settings.structure
-        self.structure = self.structure.over(Spread.of(self.cells.sites).extent)
+        self.structure = self.structure.over(Spread.of(self.cells.sites).extent, self.cells.times)
+        if self.structure.repeats == "visits":
+            has_visits = self.cells.has_repeats
+            changes = {"has_visit_var": not family.is_latent} if has_visits else {"repeats": None}
+            self.structure = replace(self.structure, **changes)  # type: ignore[arg-type]
+        self.mesh = settings.mesh if self.structure.on_mesh else None
+        self.cells = self.cells_of(frame, rows)
         self.variance = variance = self._variance(settings, surveyed)
         self.structure = replace(self.structure, log_sd=variance.names if variance else ())
         self.variance_design = self.variance_at(surveyed)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
-        self.fixed = check_values(argument, settings.fixed, self.structure)
+        self.fixed = check_values(argument, self._fixed(settings), self.structure)
         self.solver = choose_solver(self._solver_name(settings.solver), self.structure, self.cells)
-        self.cost = self.solver.cost(size_of(self.cells))
+        self._built: dict[bool, Solver] = {}
+        self.cost = self._cost()
         self.design = Design(settings.formula, surveyed)
         self.factors = factors_of(settings.formula, surveyed)
         self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
         self._check_size()
         check_rank(self.design.matrix, self.design.terms)
-        self.mean = Mean.of(self.design.matrix, self.design.terms, response, ())
+        self.mean = Mean.of(self.design.matrix, self.design.terms, response, self.offset, ())
         self.scales = self._scales(settings.formula.response)
         # What the likelihood sees, which differs from the counts only where all of those are zero.
         self.observed, self.zero_levels = self.counts, list[str]()
-        if self.family.is_discrete and not {*map(site_name, self.design.terms)} & {*self.priors}:
-            self.observed, self.zero_levels = zeros.with_halves(self.counts, areas, self.factors)
+        has_priors = {*map(site_name, self.design.terms)} & {*self.priors}
+        if isinstance(family, LatentFamily) and not has_priors:
+            found = zeros.with_stand_ins(family, self.counts, areas, self.factors)
+            self.observed, self.zero_levels = found
         if self.is_empty and self.family.is_latent:
             self.observed = zeros.HALF * areas / areas.sum()
         if not self.family.is_linear:
@@ -106,7 +141,29 @@ class Stratum:
         terms = [term for term in self.design.terms if site_name(term) in sampled]
         if not terms:
             return self.mean
-        return Mean.of(self.design.matrix, self.design.terms, self.response, terms)
+        return Mean.of(self.design.matrix, self.design.terms, self.response, self.offset, terms)
+
+    def solver_for(self, padded: bool) -> Solver:
+        if padded not in self._built:
+            values = {**dict.fromkeys(self.structure.parameters, 1.0), **self.fixed}
+            like = self.structure.covariance(values)
+            self._built[padded] = self.solver.build(self.cells, padded, like)
+        return self._built[padded]
+
+    def cells_of(self, frame: Frame, rows: np.ndarray) -> Cells:
+        return self.mesh.place(frame, rows) if self.mesh else frame.cells.take(rows)
+
+    def exposure(self, table: pd.DataFrame, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These rows' areas and offsets, unless the family takes none."""
+        if not self.family.has_exposure:
+            return np.ones(len(table)), np.zeros(len(table))
+        return areas, self._formula.offset_values(table)
+
+    def prior_variances(self, covariance: Covariance) -> np.ndarray:
+        """Of each surveyed row's errors, before any scale."""
+        scale = float(covariance.space.parameter)
+        in_space = self.mesh.variances(scale, self.cells) if self.mesh else 1.0
+        return np.asarray(covariance.variances(self.cells, in_space))
 
     def variance_at(self, table: pd.DataFrame) -> np.ndarray:
         """Z (n, r), which has no column without variance=."""
@@ -117,10 +174,13 @@ class Stratum:
         return scale_at(self.variance_design, self.structure.log_sd, params)
 
     def check_estimable(self, with_priors: bool) -> None:
-        if self.family.is_latent:
+        if isinstance(family := self.family, LatentFamily):
             terms, held = self.design.terms, self.priors if with_priors else {}
             flat = [index for index, term in enumerate(terms) if site_name(term) not in held]
-            check_separation(self.design.matrix[:, flat], [terms[i] for i in flat], self.observed)
+            if not (used := family.informs(self.observed)).all():
+                self._check_positive_rows(used, flat)
+            extremes = family.extremes(self.observed, self.areas)[used]
+            check_separation(self.design.matrix[used][:, flat], [terms[i] for i in flat], extremes)
 
     def require_covariance(self, purpose: str) -> None:
         if self.structure.is_intrinsic:
@@ -129,6 +189,38 @@ class Stratum:
                 "needs. It serves REML and WLS fits and their kriging; otherwise use a space_corr "
                 "such as 'exponential'."
             )
+
+    def _check_positive_rows(self, used: np.ndarray, flat: list[int]) -> None:
+        if (count := used.sum()) < (needed := len(flat) + len(self.free) + 1):
+            raise InputError(
+                f"Only {count} surveyed rows are above zero, and their model needs {needed}. "
+                "Simplify the formula, merge strata, or use family='tweedie'."
+            )
+        check_rank(self.design.matrix[used][:, flat], [self.design.terms[i] for i in flat])
+
+    def _fixed(self, settings: Settings) -> Mapping[str, object]:
+        fixed = dict(settings.fixed)
+        if not self.mesh:
+            return fixed
+        if fixed.pop("space_smoothness", 1) != 1:
+            raise InputError("A mesh's field has the smoothness 1. Take it out of fixed=.")
+        # With no site surveyed twice it only repeats the nugget, at the cost of an unknown a row.
+        is_idle = len(self.cells.sites) == len(self.rows) and "space_nugget" not in settings.priors
+        if is_idle and "space_nugget" in self.structure.parameters:
+            fixed.setdefault("space_nugget", 0.0)
+        return fixed
+
+    def _cost(self) -> Cost:
+        cost = self.solver_for(True).measured_cost if self.mesh else None
+        if cost is None:
+            return self.solver.cost(size_of(self.cells))
+        if cost.memory > available_memory():
+            raise InputError(
+                f"This mesh is too large: over {len(self.cells.times):,} times it needs "
+                f"{cost.memory / 1e9:,.1f} GB, and {available_memory() / 1e9:,.1f} GB is available. "
+                "Use fewer vertices (see stb.make_mesh), or round the times, as to years."
+            )
+        return cost
 
     def _variance(self, settings: Settings, surveyed: pd.DataFrame) -> Variance | None:
         if settings.variance is None or isinstance(settings.variance, Variance):
@@ -151,6 +243,15 @@ class Stratum:
 
     def _scales(self, name: str) -> Scales:
         scales = Scales.of(self.cells, self._residual_variance(name))
+        first = self.family.first_params(
+            self.counts, self.areas * np.exp(self.offset * self.family.is_latent)
+        )
+        scales = scales._replace(first=first)
+        if self.mesh:
+            # The mesh, and not the sites' spacing, sets how short a range can be seen.
+            edge = self.mesh.edge_near(self.cells)
+            extent = max(scales.space_range.extent, 2 * edge)
+            scales = scales._replace(space_range=Spread(edge, edge, extent))
         if self.variance is None:
             return scales
         residuals = self.response - self.mean.loc
@@ -163,7 +264,7 @@ class Stratum:
         return scales._replace(variance=float(scales.variance * share), log_sd=sized)
 
     def _solver_name(self, asked: str) -> str:
-        if not self.family.is_latent:
+        if self.mesh or not self.family.is_latent:
             return asked
         check_choice("solver", asked, ["auto", *SOLVERS])
         if asked in ("grid", "filter"):
@@ -171,13 +272,13 @@ class Stratum:
                 f"The {asked} solver does not suit the {self.family.name} family, in which each "
                 "count has a variance of its own. Use solver='auto'."
             )
-        if self.structure.name == "independent":
+        if not SOLVERS["diagonal"].objection(self.structure):
             return "diagonal" if asked == "auto" else asked
         if len(self.rows) > MOST_COUNTS:
             raise InputError(
                 f"This problem is too large for the {self.family.name} family: {len(self.rows):,} "
-                f"counts, where the limit is {MOST_COUNTS:,}. Use the gaussian family, or "
-                "fit parts of the region separately with strata=."
+                f"counts, where the limit is {MOST_COUNTS:,}. {OFFER_OF_A_MESH} Or use the "
+                "gaussian family, or fit parts of the region separately with strata=."
             )
         return "dense" if asked == "auto" else asked
 
@@ -195,9 +296,24 @@ class Stratum:
                 f"There are too few sites: only one was surveyed, which says nothing of "
                 f"{quoted(spatial)}. Check x and y, or give those parameters in fixed=."
             )
-        variances = {*self.structure.parameters} & {*VARIANCES, "space_slope"}
+        variances = {*self.structure.parameters} & {*self.structure.variances, "space_slope"}
         if not self.family.is_latent and all(self.fixed.get(name) == 0 for name in variances):
             raise InputError("fixed sets every variance to zero. At least one must be above zero.")
+        if (
+            self.mesh
+            and self.fixed.get(self.structure.row_variance) == 0
+            and not self.family.is_latent
+        ):
+            raise InputError(
+                f"On a mesh the {self.family.name} family needs '{self.structure.row_variance}' "
+                "above zero, since the field cannot pass through every point. Let it be estimated."
+            )
+        for name, codes in zip(self.structure.effects, self.cells.groups, strict=False):
+            if name in self.free and len(np.unique(codes)) < 2:
+                raise InputError(
+                    f"Only one level of '{name.removesuffix('_var')}' was surveyed, so its random "
+                    "intercept has no variance to estimate. Take it out of the formula."
+                )
 
     def _residual_variance(self, name: str) -> float:
         residuals = self.response - self.mean.loc

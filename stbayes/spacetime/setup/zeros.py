@@ -5,26 +5,27 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from stbayes.families.latent import LatentFamily
 from stbayes.totals.intervals import variance_of_zeros
 
 # Jeffreys's prior for a Poisson rate is worth half a count.
 HALF = 0.5
 
 
-def with_halves(
-    counts: np.ndarray, areas: np.ndarray, factors: Mapping[str, pd.Series]
+def with_stand_ins(
+    family: LatentFamily, values: np.ndarray, areas: np.ndarray, factors: Mapping[str, pd.Series]
 ) -> tuple[np.ndarray, list[str]]:
-    """The counts with half an animal spread over each level of zeros, and those levels' names.
+    """The values with the family's stand-ins on each level of zeros, and those levels' names.
 
-    The level's log mean would otherwise be minus infinity.
+    The level's mean would otherwise be infinite on the scale of the link.
     """
-    observed, levels = counts.copy(), []
-    for name, values in factors.items() if counts.any() else ():
-        codes, labels = pd.factorize(values)
-        for code in np.flatnonzero(np.bincount(codes, counts) == 0):
-            if not observed[rows := codes == code].any():
-                observed[rows] = HALF * areas[rows] / areas[rows].sum()
-                levels.append(f"{name} '{labels[code]}'")
+    observed, levels = values.copy(), []
+    for name, column in factors.items() if values.any() else ():
+        codes, labels = pd.factorize(column)
+        for code, label in enumerate(labels):
+            if (found := family.stand_in(observed, areas, rows := codes == code)) is not None:
+                observed[rows] = found
+                levels.append(f"{name} '{label}'")
     return observed, levels
 
 

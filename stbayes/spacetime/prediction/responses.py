@@ -1,0 +1,74 @@
+"""From draws of the Gaussian surface to draws of the response."""
+
+import functools
+import math
+
+import numpy as np
+
+from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.spacetime.setup.variance import scale_at
+from stbayes.totals.tails import TEMPERED_ABOVE, tempered
+
+
+def densest(stratum: Stratum) -> float:
+    """The highest density that was seen, and at least that of one animal in a stratum of zeros."""
+    areas = stratum.areas * np.exp(stratum.offset)
+    return float((stratum.counts / areas).max()) or 1 / areas.mean()
+
+
+class Responder:
+    """For one stratum's task. Arrays here are (rows, draws), in float32 or float64."""
+
+    def __init__(self, ensemble: Ensemble, task: Task, coefficients: np.ndarray) -> None:
+        self._stratum, self._task, self._coefficients = ensemble.stratum, task, coefficients
+        self._family, self._params = ensemble.stratum.family, ensemble.own_params
+        self._is_tempered = self._family.is_latent and self._family.link_name == "log"
+        self._ceiling = (
+            math.log(TEMPERED_ABOVE * densest(self._stratum)) if self._is_tempered else 0
+        )
+        self._bias = np.minimum(np.sum(task.design @ ensemble.bias * task.design, axis=1), 1)
+        rough = self._stratum.structure.covariance(ensemble.params).rough.variance
+        self._rough = rough if task.is_expected and np.any(rough) else None
+
+    def surface(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Xβ plus the errors, with the offset added and the upper tail held in. It works in place."""
+        if self._is_tempered and self._bias.any():
+            drawn -= self._bias[rows, None].astype(drawn.dtype)
+        if self._is_tempered and len(high := np.flatnonzero(drawn.max(axis=1) > self._ceiling)):
+            some, draws = np.nonzero(drawn[high] > self._ceiling)
+            means = np.sum(self._task.design[rows[high[some]]] * self._coefficients[draws], axis=1)
+            # What the covariates extrapolate to is left alone, and is warned of.
+            ceiling = self._ceiling + np.maximum(means - self._highest[draws], 0)
+            drawn[high[some], draws] = tempered(drawn[high[some], draws], ceiling)
+        if self._task.offset.any():
+            drawn += self._task.offset[rows, None].astype(drawn.dtype)
+        return drawn
+
+    def mean(self, surface: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Given the surface. For an expected value, that lacks the nugget, which is averaged over."""
+        areas = self._task.areas[rows, None].astype(surface.dtype)
+        if self._rough is None:
+            return self._family.expected(surface, areas)
+        slopes, variance = self._stratum.structure.log_sd, self._rough
+        if slopes:
+            variance = (
+                variance * scale_at(self._task.variance_design[rows], slopes, self._params) ** 2
+            )
+        return self._family.expected(surface, areas, np.asarray(variance, surface.dtype))
+
+    def variance(self, mean: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        params = {name: draws.astype(mean.dtype) for name, draws in self._params.items()}
+        return self._family.scatter(mean, self._task.areas[rows, None].astype(mean.dtype), params)
+
+    def draw(self, rng: np.random.Generator, surface: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        areas = self._task.areas[rows, None]
+        return self._family.respond(rng, surface.astype(float), areas, self._params)
+
+    @functools.cached_property
+    def _highest(self) -> np.ndarray:
+        """For each draw, the highest mean that the covariates give a surveyed row."""
+        design = np.unique(self._stratum.design.matrix, axis=0)
+        blocks = np.array_split(design, 1 + len(design) // 500)
+        return np.max([(block @ self._coefficients.T).max(axis=0) for block in blocks], axis=0)
