@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -43,7 +43,12 @@ def fixed_values(settings: list[str] | None) -> dict[str, float]:
 
 
 def show(
-    result: "Loaded", totals: "xr.Dataset", summary: bool, json: bool, out: Path | None
+    result: "Loaded",
+    totals: "xr.Dataset",
+    summary: bool,
+    json: bool,
+    out: Path | None,
+    **report: Any,
 ) -> None:
     from stbayes.output.text import bullets, totals_json, totals_table
 
@@ -54,7 +59,7 @@ def show(
     if (notes := [note for note in result.notes if note not in shown]) and not summary:
         print(f"\nNotes\n{bullets(notes)}", file=sys.stderr)
     if out is not None:
-        print(f"\nReport: {result.report(out, totals)}", file=sys.stderr)
+        print(f"\nReport: {result.report(out, totals, **report)}", file=sys.stderr)
 
 
 def read(

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import stbayes as stb
-from stbayes.cli import common
+from stbayes.cli import common, points
 from stbayes.errors import check_choice
 
 
@@ -20,15 +20,20 @@ def total(
         str | None, Option(help="reml (for counts ml), map, wls, nuts or laplace.")
     ] = None,
     family: Annotated[
-        str, Option(help="gaussian, poisson, negative_binomial, lognormal and others.")
+        str,
+        Option(
+            help="gaussian, poisson, negative_binomial, tweedie, delta_gamma, binomial and others."
+        ),
     ] = "gaussian",
     covariance: Annotated[
-        str, Option(help="product_sum, sum, separable or independent.")
+        str, Option(help="product_sum, sum, separable, two_field or independent.")
     ] = "product_sum",
     space_corr: Annotated[
         str, Option(help="exponential, spherical, gaussian, matern and others.")
     ] = "exponential",
-    time_corr: Annotated[str, Option(help="The same choices, or ar1 or tent.")] = "exponential",
+    time_corr: Annotated[
+        str, Option(help="The same choices, or ar1, independent, random_walk or tent.")
+    ] = "exponential",
     anisotropy: Annotated[
         bool, Option("--anisotropy", help="Let range vary by direction.")
     ] = False,
@@ -58,6 +63,19 @@ def total(
     out: common.Out = None,
     summary: common.Summary = False,
     json: common.Json = False,
+    trials: Annotated[str | None, Option(help="For the binomial: a column or a number.")] = None,
+    repeats: Annotated[
+        str | None, Option(help="Rows at one place and time are visits, or units.")
+    ] = None,
+    mesh: points.Mesh = False,
+    mesh_cutoff: points.Cutoff = None,
+    mesh_vertices: points.Vertices = None,
+    mesh_margin: points.Margin = None,
+    mesh_files: points.Files = None,
+    frame: points.Frame = None,
+    boundary: points.Boundary = None,
+    cell: points.Cell = None,
+    target: points.Target = "realised",
 ) -> None:
     """Estimate each time's total, with its standard error and interval."""
     from stbayes.totals.results import critical_value
@@ -65,15 +83,32 @@ def total(
     settings = stb.SpaceTimeModel.arguments_among(locals())
     check_choice("--method", method or "reml", ["reml", "ml", "map", "wls", "nuts", "laplace"])
     check_choice("--interval", interval or "normal", ["calibrated", "normal"])
+    check_choice("--target", target.replace("realized", "realised"), ["realised", "expected"])
     critical_value(level)
+    if frame and cell is not None:
+        raise stb.InputError("--frame and --cell each give the cells to total over. Choose one.")
     table, heard = common.read(file, encoding, decimal, day_first, sheet, merge_spellings)
     settings |= {"data": table, "fixed": common.fixed_values(fixed)}
+    if trials is not None and trials.isdigit() and trials not in table.columns:
+        settings["trials"] = int(trials)
+    cells, more = (
+        common.read(frame, encoding, decimal, day_first, None, merge_spellings)
+        if frame
+        else (None, [])
+    )
+    region = common.read(boundary, encoding, decimal)[0] if boundary else None
+    sizes = {"cutoff": mesh_cutoff, "vertices": mesh_vertices, "margin": mesh_margin}
+    settings["mesh"] = points.mesh_of(settings, mesh_files, region, **sizes)
+    if cell is not None:
+        cells = points.grid_of(settings, region, cell)
+    elif boundary and not settings["mesh"]:
+        raise stb.InputError("--boundary needs --cell, to cut the region into cells, or --mesh.")
     model = stb.SpaceTimeModel(**settings)
-    model.notes += heard
+    model.notes += heard + more
     result: stb.SpaceTimeFit | stb.SpaceTimePosterior
     if method in common.SAMPLERS:
         result = model.sample(method, draws=1000 if draws is None else draws, seed=seed)
     else:
         result = model.fit(method, draws=4000 if draws is None else draws, seed=seed)
-    totals = result.total(by or None, weights, level=level, interval=interval)
-    common.show(result, totals, summary, json, out)
+    totals = result.total(by or None, weights, cells, level, interval=interval, target=target)
+    common.show(result, totals, summary, json, out, frame=cells)

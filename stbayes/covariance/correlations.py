@@ -153,7 +153,9 @@ class Correlation:
 
     def variances(self, points: Array) -> Array:
         """The diagonal (n,) of `between`."""
-        return 1 + abs(points - self.parameter) if self.is_walk else np.ones(len(points))
+        if not self.is_walk:
+            return np.ones(len(points))
+        return 1 + namespace(points, self.parameter).abs(points - self.parameter)
 
     def __call__(self, distance: Array) -> Array:
         function = {**IN_SPACE, **IN_TIME}[self.name] if isinstance(self.name, str) else self.name

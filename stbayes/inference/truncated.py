@@ -21,7 +21,9 @@ def truncated_normal(
     scale = np.diagonal(precision) ** -0.5
     axes = np.linalg.eigh(precision * np.outer(scale, scale))[1]
     # Fixing the axes' signs keeps the draws the same when only the units differ.
-    axes *= np.sign(axes[abs(axes).argmax(axis=0), np.arange(len(axes))])
+    # Two coordinates that are tied only to each other have equal sizes, so the first one decides.
+    largest = (abs(axes) > abs(axes).max(axis=0) - 1e-6).argmax(axis=0)
+    axes *= np.sign(axes[largest, np.arange(len(axes))])
     directions, draws = np.vstack([np.eye(len(axes)), axes.T]) * scale, np.zeros((count, len(axes)))
     for direction in np.tile(directions, (sweeps, 1)):
         sd = (direction @ precision @ direction) ** -0.5

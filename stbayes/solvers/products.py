@@ -57,7 +57,7 @@ def _on_mesh(covariance: Covariance, cells: Cells, columns: Array) -> jax.Array:
         at_corners = grid.at[basis.corners, time].get(mode="fill", fill_value=0)
         product += jnp.sum(basis.weights[..., None] * at_corners, axis=1)
     if any(in_space == SHARED for in_space, _ in covariance.weights):
-        by_time = shared @ jax.ops.segment_sum(columns, cells.time_index, times)
+        by_time = jnp.matmul(shared, jax.ops.segment_sum(columns, cells.time_index, times))
         product += by_time.at[cells.time_index].get(mode="fill", fill_value=0)
     if (INDEPENDENT, SHARED) in covariance.weights:
         product += covariance.weight(INDEPENDENT, SHARED) * _sum_within(

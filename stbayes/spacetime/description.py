@@ -110,7 +110,8 @@ def methods(
     if totals.attrs.get("target") == "expected":
         what = f"the sum of the cells' expected values given the fields, predicted by {how}"
     paragraph = (
-        f"{model} {estimation} Each total is {what}. Intervals are {ends} at {100 * totals.attrs['level']:g}%"
+        f"{model} {estimation} Each total is {what}. "
+        f"Intervals are {ends} at {100 * totals.attrs['level']:g}%"
         f"{known}. {EXACT_COUNTS}"
     )
     return Methods(paragraph, [DUMELLE, HIGHAM, *[LINDGREN] * bool(spec.mesh)])

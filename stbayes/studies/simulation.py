@@ -86,7 +86,7 @@ def simulate_field(
         mean: Of the Gaussian field: a number, a column, or an array in row order.
         draws, seed: As in `simulate`.
         settings: `x`, `y`, `time`, `covariance`, `space_corr`, `time_corr`, `anisotropy`, `family`,
-            `area`, `crs`, `mesh` and `trials`, as in `SpaceTimeModel`. The "lognormal" family is skewed.
+            `area`, `crs`, `mesh` and `trials`, as in `SpaceTimeModel`.
     """
     given = {**_SETTINGS, **settings}
     if unknown := given.keys() - _SETTINGS.keys():

@@ -20,6 +20,7 @@ from stbayes.totals.results import (
     is_result,
     twin,
 )
+from stbayes.totals.tails import DELTA_METHOD
 
 _Labels = dict[Hashable, object]
 
@@ -57,7 +58,10 @@ def difference(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     a, b, _ = pair = _pair(totals, first, second)
     level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
     if "draws" in totals:
-        return _finish(from_draws(zero, a["draws"] - b["draws"], level, joint=False), totals)
+        drawn = from_draws(zero, a["draws"] - b["draws"], level, joint=False)
+        if totals.attrs.get("se") != DELTA_METHOD:
+            return _finish(drawn, totals)
+        return _finish(drawn.assign(se=pair.variance(1) ** 0.5), totals)
     estimate = a["estimate"] - b["estimate"]
     result = from_moments(zero, estimate, pair.variance(1), level)
     margin = pair.quantile(level) * np.sqrt(pair.variance(1, pair.for_interval))
@@ -82,10 +86,14 @@ def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
             f"A symmetric interval of the total for {second!r} includes zero, so the ratio is "
             "unbounded and its standard error means little. Use stb.difference instead."
         )
-    if "draws" in totals:
-        return _finish(from_draws(zero, a["draws"] / b["draws"], level, joint=False), totals)
-
     estimate = a["estimate"] / b["estimate"]
+    if "draws" in totals:
+        drawn = from_draws(zero, a["draws"] / b["draws"], level, joint=False)
+        if totals.attrs.get("se") != DELTA_METHOD:
+            return _finish(drawn, totals)
+        se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
+        return _finish(drawn.assign(estimate=estimate, se=se), totals)
+
     result = from_moments(zero, estimate, pair.variance(estimate) / b["estimate"] ** 2, level)
     # Fieller: the ratios ρ at which a − ρb is within q standard errors of zero. Writing
     # ρ = estimate + d gives (1 − g) d² − 2 tilt d − q² variance = 0.

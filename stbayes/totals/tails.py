@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
 from stbayes.totals.groups import Groups
 
@@ -10,6 +11,9 @@ from stbayes.totals.groups import Groups
 FAR_ABOVE = 3.0
 TEMPERED_ABOVE = 2.0
 _MOST_IN_TAIL = 0.05
+# In the draws' standard deviations: a shortfall that an interval bears, and one that is warned of.
+_HARMLESS, _FAR_SHORT = 0.5, 2.0
+DELTA_METHOD = "delta method"
 
 
 def tempered(surface: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
@@ -32,4 +36,32 @@ def heavy_tails(groups: Groups, observed: np.ndarray, unobserved: np.ndarray) ->
             f"The estimate for {groups.name(is_heavy)} is driven by the upper tail: a few extreme "
             "draws make up much of the mean and its standard error. Rely on the median and the "
             "interval, and try a simpler model or tighter priors."
+        )
+
+
+def to_first_order(
+    totals: xr.Dataset, groups: Groups, linearised: np.ndarray, shortfall: np.ndarray
+) -> xr.Dataset:
+    """With the `se` and `covariance` of linearised draws (draws, k).
+
+    The interval stays the draws'. It reaches further where they fall well short of the posterior.
+    """
+    covariance = np.atleast_2d(np.cov(linearised, rowvar=False))
+    excess = np.maximum(abs(shortfall) - _HARMLESS * totals["se"].values.ravel(), 0)
+    return totals.assign(
+        se=groups.label(np.diagonal(covariance) ** 0.5),
+        covariance=groups.label_pairs(covariance),
+        lower=totals["lower"] - groups.label(excess * (shortfall < 0)),
+        upper=totals["upper"] + groups.label(excess * (shortfall > 0)),
+    ).assign_attrs(se=DELTA_METHOD)
+
+
+def far_short(groups: Groups, totals: xr.Dataset, shortfall: np.ndarray) -> Iterator[str]:
+    if (is_short := abs(shortfall) > _FAR_SHORT * totals["se"].values.ravel()).any():
+        share = np.max(abs(shortfall[is_short] / totals["estimate"].values.ravel()[is_short]))
+        yield (
+            f"Much of the frame is far from any survey for {groups.name(is_short)}, beside the "
+            f"fitted range. The posterior's mean is up to {share:.0%} above this estimate, whose "
+            "bias correction is of first order. The upper limit allows for that. Use "
+            "sample('laplace'), or add covariates or a time_corr that carries the field on."
         )

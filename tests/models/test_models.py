@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from models import imperfect_detection, pooled_regions, shared_surface, zero_inflated
+from models import imperfect_detection, pooled_regions, shared_surface, two_species, zero_inflated
 
 
 @pytest.mark.slow
@@ -14,6 +14,7 @@ from models import imperfect_detection, pooled_regions, shared_surface, zero_inf
         (imperfect_detection, "year"),
         (zero_inflated, "year"),
         (shared_surface, "survey"),
+        (two_species, "species"),
     ],
 )
 def test_recovery(x64, program, by):

@@ -16,7 +16,7 @@ from stbayes.survey.cells import Cells
 
 
 class Bridge(NamedTuple):
-    """A series at U wanted times is `carried` × the series at the T surveyed ones + `root` × scores."""
+    """A series at U times is `carried` × the series at the T surveyed ones + `root` × scores."""
 
     carried: np.ndarray  # (U, T)
     root: np.ndarray  # (U, new times)

@@ -27,7 +27,7 @@ class Registered:
         _known.setdefault(int(self.token), self)
 
     @classmethod
-    def find(cls, token: np.ndarray) -> Self:
+    def find(cls, token: np.ndarray | np.integer) -> Self:
         return cast(Self, _known[int(token)])
 
 

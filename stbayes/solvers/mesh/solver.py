@@ -102,7 +102,7 @@ def _state(token: np.ndarray, numbers: _Host) -> State:
 def _fill(output: np.ndarray, values: np.ndarray) -> None:
     """With zeros in the padding."""
     output[...] = 0
-    output[(..., *map(slice, values.shape))] = values
+    output[tuple(slice(length) for length in values.shape)] = values
 
 
 def _log_det(output: np.ndarray, token: np.ndarray, numbers: _Host) -> None:

@@ -116,7 +116,7 @@ class Spde(Registered):
         return float(2 * self.size - 8 / scale**2 * (k.inverse @ self._of_k[0])) / scale
 
     def variances(self, scale: float, cells: Cells) -> np.ndarray:
-        """The field's at each row. It is near 1 only where the mesh is fine, and far from its edge."""
+        """At each row. It is near 1 only where the mesh is fine, and far from its edge."""
         return self.q(scale).variances(self.design(cells))
 
 
@@ -146,11 +146,11 @@ class OnMesh:
     def colour(self, scale: Scalar, scores: Array) -> jax.Array:
         """Q⁻¹ = LL′ with L = √(4π) κ K⁻¹ √C."""
         loads = jnp.sqrt(self.mass)[:, None] * scores
-        return math.sqrt(8 * math.pi) / scale * self._solve(scale, loads)
+        return self._solve(scale, loads) * math.sqrt(8 * math.pi) / scale
 
     def correlate(self, scale: Scalar, columns: Array) -> jax.Array:
         half = self.mass[:, None] * self._solve(scale, columns)
-        return 8 * math.pi / scale**2 * self._solve(scale, half)
+        return self._solve(scale, half) * 8 * math.pi / scale**2
 
     def _solve(self, scale: Scalar, columns: Array) -> jax.Array:
         """K⁻¹B. JAX uses the product only for its derivative, in which G has no part."""

@@ -22,7 +22,7 @@ NOT_CONVERGED = (
     "covariance, or fixing a parameter that the data hardly determine."
 )
 SINGLE_TIME = "Only a single time point was surveyed, so the purely spatial model was fitted."
-_LONGEST_EDGE = 0.6  # of a mesh, as a share of the practical range
+_LONGEST_EDGE = 2 / 3  # of a mesh, as a share of the practical range
 _VANISHED = {
     "space_var": "The lasting field has vanished: no pattern stays the same from time to time.",
     "interaction_var": "The changing field has vanished: the pattern is the same at every time.",
@@ -70,7 +70,8 @@ def coarse_mesh(spec: Specification, params: Mapping[Label, Params]) -> list[str
             found[label] = [
                 f"The mesh's edges are about {edge:.3g} long, and the field's practical range is "
                 f"{reach:.3g}, so the mesh is too coarse to follow the field. Totals and their "
-                f"errors may depend on it. Try mesh=stb.make_mesh(..., cutoff={min(edge / 2, max(reach / 3, edge / 3)):.2g})."
+                f"errors may depend on it. Try mesh=stb.make_mesh(..., cutoff={edge / 2:.2g}) "
+                "(--mesh-cutoff)."
             ]
     return spec.gather(found)
 

@@ -102,7 +102,7 @@ def _evaluate(
     jacobian = jnp.stack([slopes[name] for name in declaration.free])
     curvature = average_information(declaration.solver, solution, changes @ jacobian)
     if scores := _scores(declaration, coordinates.values(position), solution):
-        own = sum(score[:, None] * slopes[name] for name, score in scores.items())
+        own = jnp.column_stack([*scores.values()]) @ jnp.stack([slopes[name] for name in scores])
         curvature += own.T @ own
     if method == "map":
         bend = jnp.diagonal(jax.hessian(penalty)(position))

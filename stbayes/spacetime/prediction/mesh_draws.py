@@ -1,29 +1,25 @@
-"""Draws of a mesh's fields, and of totals over any number of cells, a few cells at a time."""
+"""Draws of a mesh's fields, and of the surface that they give any cells."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import sparse
 
-from stbayes.progress import Advance, progress
-from stbayes.runtime import float64, in_parallel, serial_blas
+from stbayes.progress import progress
+from stbayes.runtime import Params, float64, in_parallel, serial_blas
 from stbayes.solvers.mesh.beyond import Bridge, levels_of
 from stbayes.solvers.mesh.system import Block, variances_of
 from stbayes.spacetime.prediction.mesh_kriging import Unknowns
 from stbayes.spacetime.prediction.requests import Task
-from stbayes.spacetime.prediction.responses import Responder
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.variance import scale_at
 
-# Rounding to single precision is far below the draws' own error, and makes exp() four times as fast.
+# Its rounding is far below the draws' own error, and it makes exp() four times as fast.
 _SINGLE = np.float32
-# Work arrays of this many entries stay in the processor's cache.
-_ENTRIES = 2**19
-# The scatter of a total of this many cells is drawn as one sum, from its mean and variance.
-_MANY_CELLS = 500
 
-Surfaces = Callable[[np.ndarray], np.ndarray]  # from some rows of one time to their draws
+# From some rows of one time to their draws (rows, draws): Xβ with the errors that the counts say
+# something of, and any others.
+Surfaces = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]
 
 
 class MeshDraws:
@@ -58,49 +54,53 @@ class MeshDraws:
             in_parallel(draw, range(count), stratum.cost.suits_parallel_chains)
 
     def surfaces(self, task: Task) -> Iterator[Surfaces]:
-        """For each of the task's times in turn: Xβ plus the errors."""
+        """For each of the task's times in turn."""
         stratum, cells, blocks = self.ensemble.stratum, task.cells, self._system.blocks
         kind = float if stratum.family.is_linear else _SINGLE
         # In orthogonal columns, no large terms of Xβ cancel.
-        triangle = np.linalg.qr(stratum.design.matrix, mode="r")
+        triangle = np.asarray(np.linalg.qr(stratum.design.matrix, mode="r"))
         design = np.linalg.solve(triangle.T, task.design.T).T.astype(kind)
         coefficients = (triangle @ self.coefficients.T).astype(kind)
         nodes, bridge = self._system.spde.design(cells).astype(_SINGLE), self._bridge(cells.times)
         covariance = self._covariance.smooth if task.is_expected else self._covariance
         variances, params = variances_of(covariance), self.ensemble.own_params
-        fields = [block for block in blocks if block.in_space or block.in_time]
-        others = [b for b in blocks if b not in fields and np.any(variances[b.term])]
+        smooth = [block for block in blocks if block.in_space or block.in_time]
+        others = [b for b in blocks if b not in smooth and np.any(variances[b.term])]
         levels = [(block, *levels_of(block, cells)) for block in others]
         points = cells.points
         rough = sum(variances[self._system.terms[index]] for index in self._system.on_diagonal)
-        for time in range(len(cells.times)):
-            field = np.zeros((self._system.spde.size, self.ensemble.size), _SINGLE)
-            for block in fields:
-                field += self._at_time(block, bridge, time)
 
-            def at(rows: np.ndarray, field: np.ndarray = field) -> np.ndarray:
-                errors = nodes[rows] @ field
-                for block, index, new in levels:
-                    errors += self._at_levels(block, index[rows], new)
-                if np.any(rough):
-                    rng = self._rng("rough", points[rows[0]], rows[0])
-                    errors += np.sqrt(rough, dtype=_SINGLE) * rng.standard_normal(
-                        errors.shape, _SINGLE
-                    )
-                if slopes := stratum.structure.log_sd:
+        def at(fields: list[np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+            known, *fresh = (nodes[rows] @ field for field in fields)
+            for block, index, new in levels:
+                is_known = (index[rows] >= 0) & (index[rows] < block.width)
+                known[is_known] += self._unknowns[block.first + index[rows][is_known]]
+                if (index[rows] >= block.width).any():
+                    fresh.append(self._new_levels(block, index[rows] - block.width, new))
+            if np.any(rough):
+                scores = self._rng("rough", points[rows[0]], rows[0]).standard_normal(
+                    known.shape, _SINGLE
+                )
+                fresh.append(np.sqrt(rough, dtype=_SINGLE) * scores)
+            if slopes := stratum.structure.log_sd:
+                for errors in (known, *fresh):
                     errors *= scale_at(task.variance_design[rows], slopes, params)
-                surface = design[rows] @ coefficients
-                surface += errors
-                return surface
+            surface = design[rows] @ coefficients
+            surface += known
+            return surface, sum(fresh[1:], fresh[0]) if fresh else None
 
-            yield at
+        for time, is_new in enumerate(~np.isin(cells.times, self._system.cells.times)):
+            both = np.zeros((1 + is_new, self._system.spde.size, self.ensemble.size), _SINGLE)
+            for block in smooth:
+                self._add_at_time(both, block, bridge, time)
+            yield functools.partial(at, list(both))
 
     def _bridge(self, wanted: np.ndarray) -> Bridge:
         """With a last axis over the draws."""
         ensemble, surveyed = self.ensemble, self._system.cells.times
         count, bridges = 1 if np.isin(wanted, surveyed).all() else ensemble.draws.count, []
         for node in range(count):
-            params = {**ensemble.stratum.fixed, **ensemble.values_at(node)}
+            params: Params = {**ensemble.stratum.fixed, **ensemble.values_at(node)}
             bridges.append(
                 Bridge.of(ensemble.stratum.structure.correlation("time", params), surveyed, wanted)
             )
@@ -108,17 +108,18 @@ class MeshDraws:
         draws = np.arange(ensemble.size if count > 1 else 1) % count
         return Bridge(carried[..., draws], root[..., draws], bridges[0].new_times)
 
-    def _at_time(self, block: Block, bridge: Bridge, time: int) -> np.ndarray:
+    def _add_at_time(self, fields: np.ndarray, block: Block, bridge: Bridge, time: int) -> None:
+        """To the known field at the vertices and, for a new time, to the fresh one."""
         steps = self._unknowns[block.unknowns].reshape(block.steps, block.width, -1)
         if not block.in_time:
-            return steps[0]
-        total = sum(
-            w * step for w, step in zip(bridge.carried[time], steps, strict=True) if w.any()
-        )
+            fields[0] += steps[0]
+            return
+        for weight, step in zip(bridge.carried[time], steps, strict=True):
+            if weight.any():
+                fields[0] += weight * step
         for weight, moment in zip(bridge.root[time], bridge.new_times, strict=True):
             if weight.any():
-                total = total + weight * self._from_prior(block, float(moment))
-        return np.asarray(total)
+                fields[1] += weight * self._from_prior(block, float(moment))
 
     def _from_prior(self, block: Block, moment: float) -> np.ndarray:
         """What a time that was not surveyed adds to a block (width, draws)."""
@@ -133,12 +134,10 @@ class MeshDraws:
             self._fresh[block.first, moment] = (self._sd(block) * drawn).astype(_SINGLE)
         return self._fresh[block.first, moment]
 
-    def _at_levels(self, block: Block, index: np.ndarray, new: np.ndarray) -> np.ndarray:
+    def _new_levels(self, block: Block, index: np.ndarray, labels: np.ndarray) -> np.ndarray:
         values = np.zeros((len(index), self.ensemble.size), _SINGLE)
-        is_known = (index >= 0) & (index < block.width)
-        values[is_known] = self._unknowns[block.first + index[is_known]]
-        for level in np.unique(index[index >= block.width]):
-            rng = self._rng("level", block.first, new[level - block.width])
+        for level in np.unique(index[index >= 0]):
+            rng = self._rng("level", block.first, labels[level])
             values[index == level] = self._sd(block) * rng.normal(size=self.ensemble.size)
         return values
 
@@ -147,70 +146,3 @@ class MeshDraws:
 
     def _rng(self, purpose: str, *keys: float | np.ndarray) -> np.random.Generator:
         return np.random.default_rng(self.ensemble.seed(purpose, np.hstack(keys).astype(float)))
-
-
-def sums(
-    parts: Sequence[MeshDraws], tasks: Sequence[Task], advance: Advance
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws (k, draws) of the totals of the parts' product, and each cell's mean (n_u,)."""
-    task, ensemble = tasks[0], parts[0].ensemble
-    pairs = list(zip(parts, tasks, strict=True))
-    responders = [Responder(part.ensemble, each, part.coefficients) for part, each in pairs]
-    scatters = ensemble.stratum.family.is_latent and not task.is_expected
-    is_large = np.bincount(task.weights.indices, minlength=len(task.totals)) >= _MANY_CELLS
-    is_exact = scatters & (abs(task.weights) @ ~is_large > 0)
-    totals, means = np.zeros((len(task.totals), ensemble.size)), np.zeros(len(task.cells))
-    spreads, request = np.zeros((is_large.sum(), ensemble.size)), task.cells.points
-
-    def work(rows: np.ndarray, at: Sequence[Surfaces]) -> tuple[np.ndarray, ...]:
-        drawn = [(r, r.surface(each(rows), rows)) for r, each in zip(responders, at, strict=True)]
-        variance = None
-        if is_exact[rows[0]]:
-            rng = np.random.default_rng(ensemble.seed("scatter", np.append(request[rows], rows)))
-            factors = [responder.draw(rng, surface, rows) for responder, surface in drawn]
-        else:
-            factors = [responder.mean(surface, rows) for responder, surface in drawn]
-            variance = _scatter(responders, factors, rows) if scatters else None
-        values, weights = math.prod(factors[1:], start=factors[0]), task.weights[rows]
-        means[rows], used = values.mean(axis=1), np.unique(weights.indices)
-        weights = sparse.csr_array(weights[:, used].T.astype(values.dtype))
-        advance(len(rows) / len(means))
-        return used, weights @ values, *([] if variance is None else [weights.power(2) @ variance])
-
-    step, places = max(_ENTRIES // ensemble.size, 1), np.cumsum(is_large) - 1
-    with serial_blas(), np.errstate(over="ignore"):
-        for time, at in enumerate(zip(*(part.surfaces(each) for part, each in pairs), strict=True)):
-            now = [
-                np.flatnonzero((task.cells.time_index == time) & (is_exact == e)) for e in (0, 1)
-            ]
-            chunks = [rows[i : i + step] for rows in now for i in range(0, len(rows), step)]
-            for first in range(0, len(chunks), 64):
-                done = in_parallel(lambda r, at=at: iter([work(r, at)]), chunks[first : first + 64])  # type: ignore[misc]
-                for ((used, added, *spread),) in done:
-                    totals[used] += added
-                    if spread:
-                        spreads[places[used]] += spread[0]
-    if scatters and is_large.any():
-        rng = np.random.default_rng(ensemble.seed("sums", np.append(request, task.weights.data)))
-        totals[is_large] = _about(rng, totals[is_large], spreads, task.weights.data.min() >= 0)
-    return totals, means
-
-
-def _scatter(
-    responders: Sequence[Responder], means: list[np.ndarray], rows: np.ndarray
-) -> np.ndarray:
-    """The variance of a product of independent responses."""
-    variance, mean = responders[0].variance(means[0], rows), means[0]
-    for responder, other in zip(responders[1:], means[1:], strict=True):
-        own = responder.variance(other, rows)
-        variance, mean = variance * (own + other**2) + mean**2 * own, mean * other
-    return variance
-
-
-def _about(
-    rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray, is_positive: bool
-) -> np.ndarray:
-    if not is_positive:
-        return rng.normal(mean, np.sqrt(variance))
-    shape = np.clip(mean**2 / np.maximum(variance, 1e-300), 1e-10, 1e15)
-    return mean * rng.standard_gamma(shape) / shape

@@ -19,7 +19,8 @@ from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.parts import field
 from stbayes.spacetime.prediction.kriging import Kriging
-from stbayes.spacetime.prediction.mesh_draws import MeshDraws, sums
+from stbayes.spacetime.prediction.mesh_draws import MeshDraws
+from stbayes.spacetime.prediction.mesh_totals import MeshTotals, Sums
 from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import Responder, densest
 from stbayes.spacetime.sampling.ensemble import Ensemble
@@ -30,7 +31,7 @@ from stbayes.survey.cells import Cells
 from stbayes.totals import intervals
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import from_draws
-from stbayes.totals.tails import FAR_ABOVE, heavy_tails
+from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_order
 
 _MOST_AT_ONCE = 2000
 
@@ -73,21 +74,33 @@ class Predictive:
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
         is_short = np.zeros(groups.count, bool)
+        is_linearised = joint and any(
+            e.is_of_fit and e.stratum.mesh for e in self._ensembles.values()
+        )
+        linearised, shortfall = (
+            np.zeros(draws.shape if is_linearised else 0),
+            np.zeros(groups.count),
+        )
         for index, parts in enumerate(self._spec.wholes((task.stratum, task) for task in tasks)):
-            (part, means), task = self._sums(parts, joint), parts[-1]
-            draws[:, task.totals] += part
-            variances[index, task.totals], stratum = (
-                part.var(axis=0),
-                self._spec.strata[task.stratum],
-            )
+            (part, means, flat, short), task = self._sums(parts, joint), parts[-1]
+            draws[:, task.totals] += part.T
+            variances[index, task.totals] = part.var(axis=1)
+            if is_linearised:
+                linearised[:, task.totals] += (part if flat is None else flat).T
+                shortfall[task.totals] += 0 if short is None else short
+            stratum = self._spec.strata[task.stratum]
             if stratum.family.link_name == "log":
                 is_wild = means / task.areas / np.exp(task.offset) > FAR_ABOVE * densest(stratum)
                 wild[task.totals] += abs(task.weights).T @ (means * is_wild)
-                is_short[task.totals] |= stratum.family.has_short_tail(stratum.counts)
+                has_tail = not stratum.is_empty and stratum.family.has_short_tail(stratum.counts)
+                is_short[task.totals] |= has_tail
 
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         totals = from_draws(groups.label(observed), unobserved, level, joint)
+        doubts = list(far_short(groups, totals, shortfall))
+        if is_linearised:
+            totals = to_first_order(totals, groups, linearised, shortfall)
         if interval == "normal":
             totals = intervals.as_normal(totals)
         elif self._spec.family.is_linear and interval == "calibrated":
@@ -99,7 +112,7 @@ class Predictive:
                 totals, groups.label(is_short & request.is_positive)
             )
         if not self._spec.family.is_linear:
-            doubts = list(heavy_tails(groups, observed, draws)) if joint else []
+            doubts += heavy_tails(groups, observed, draws) if joint else []
             if (is_driven := wild > 0.1 * (abs(observed) + abs(draws).mean(axis=0))).any():
                 doubts.append(
                     f"The estimate for {groups.name(is_driven)} rests on sites that are predicted "
@@ -164,21 +177,18 @@ class Predictive:
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return xr.Dataset({n: groups.label(v) for n, v in joined.items()}, attrs=parts[0].attrs)
 
-    def _sums(self, parts: list[Task], joint: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Draws (draws, k) of one stratum's totals, and under a link each cell's mean (n_u,)."""
+    def _sums(self, parts: list[Task], joint: bool) -> Sums:
         task = parts[0]
         if self._spec.strata[task.stratum].mesh:
+            totals = MeshTotals([self._on_mesh(each.stratum) for each in parts], parts, joint)
             with progress("Drawing the cells") as advance:
-                totals, means = sums(
-                    [self._on_mesh(each.stratum) for each in parts], parts, advance
-                )
-            return totals.T, means
+                return totals(advance)
         if self._spec.family.is_linear:
-            return self._linear(task, joint), np.zeros(0)
+            return Sums(self._linear(task, joint).T, np.zeros(0))
         values = self._responses(task)
         for other in parts[1:]:
             values *= self._responses(other)
-        return (task.weights.T @ values).T, values.mean(axis=1)
+        return Sums(task.weights.T @ values, values.mean(axis=1))
 
     def _on_mesh(self, label: Label) -> MeshDraws:
         if label not in self._meshes:

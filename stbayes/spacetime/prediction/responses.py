@@ -11,6 +11,8 @@ from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.totals.tails import TEMPERED_ABOVE, tempered
 
+_STEP = 1e-3
+
 
 def densest(stratum: Stratum) -> float:
     """The highest density that was seen, and at least that of one animal in a stratum of zeros."""
@@ -32,8 +34,23 @@ class Responder:
         rough = self._stratum.structure.covariance(ensemble.params).rough.variance
         self._rough = rough if task.is_expected and np.any(rough) else None
 
-    def surface(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Xβ plus the errors, with the offset added and the upper tail held in. It works in place."""
+    def damping(self, deviations: np.ndarray) -> np.ndarray:
+        """What to take off each row's surface, for exp() to gain 1 + v/2 and not exp(v/2)."""
+        if self._family.link_name != "log":
+            return np.zeros(len(deviations))
+        half = np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1] / 2
+        return half - np.log1p(half)
+
+    def tangent(self, centres: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean at one value of its surface, and the slope of that mean's log."""
+        at = centres + self._task.offset[rows] + _STEP * np.array([[-0.5], [0.5]])
+        below, above = np.maximum(self._family.mean(at, self._task.areas[rows]), 1e-300)
+        return (below + above) / 2, np.log(above / below) / _STEP
+
+    def surface(
+        self, drawn: np.ndarray, rows: np.ndarray, less: np.ndarray | float = 0
+    ) -> np.ndarray:
+        """Xβ plus the errors, with the offset added and the upper tail held in, in place."""
         if self._is_tempered and self._bias.any():
             drawn -= self._bias[rows, None].astype(drawn.dtype)
         if self._is_tempered and len(high := np.flatnonzero(drawn.max(axis=1) > self._ceiling)):
@@ -42,12 +59,12 @@ class Responder:
             # What the covariates extrapolate to is left alone, and is warned of.
             ceiling = self._ceiling + np.maximum(means - self._highest[draws], 0)
             drawn[high[some], draws] = tempered(drawn[high[some], draws], ceiling)
-        if self._task.offset.any():
-            drawn += self._task.offset[rows, None].astype(drawn.dtype)
+        if (shifts := self._task.offset[rows] - less).any():
+            drawn += shifts[:, None].astype(drawn.dtype)
         return drawn
 
     def mean(self, surface: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Given the surface. For an expected value, that lacks the nugget, which is averaged over."""
+        """Given the surface. An expected value's lacks the nugget, which is averaged over."""
         areas = self._task.areas[rows, None].astype(surface.dtype)
         if self._rough is None:
             return self._family.expected(surface, areas)

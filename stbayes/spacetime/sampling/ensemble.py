@@ -49,6 +49,7 @@ class Ensemble:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
         self.declaration, self.draws, self._working = declaration, draws, working
         self.mean, self.entropy = stratum.mean_for(declaration.columns), (int(sampler.seed), number)
+        self.is_of_fit = bias is not None
         # B, such that draws of the mean at covariates x run high by exp(x′Bx).
         self.bias = np.zeros((len(stratum.design.terms),) * 2) if bias is None else bias
         self.on_device: Declaration = jax.device_put(declaration)
@@ -181,14 +182,14 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ens
     )
 
 
-def _bias(optimum: Optimum) -> np.ndarray | None:
+def _bias(optimum: Optimum) -> np.ndarray:
     """A flat prior on the log mean of n clumped values raises the mean by a share of 1 / nk.
 
     With covariates, a row's leverage takes the place of 1 / n.
     """
     stratum, family = optimum.stratum, optimum.stratum.family
     if not isinstance(family, LatentFamily):
-        return None
+        return np.zeros((len(stratum.design.terms),) * 2)
     design = stratum.design.matrix[family.informs(stratum.observed)]
     root = np.linalg.pinv(np.linalg.qr(design, mode="r"))
     return float(family.clumping(optimum.params)) * root @ root.T

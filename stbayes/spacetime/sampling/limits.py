@@ -35,5 +35,6 @@ def check_can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> Non
             f"cell: {size:,} draws of {len(cells):,} unsurveyed cells at {sites:,} sites and "
             f"{times:,} times. The limits are {MOST_VALUES:,} drawn values, and "
             f"{MOST_POINTS_OF_A_FIT:,} sites for a fit or {MOST_POINTS:,} for a posterior. Use "
-            "mesh=True (--mesh), which has no such limits; or take fewer draws, split the region with strata=, or use the gaussian family."
+            "mesh=True (--mesh), which has no such limits; or take fewer draws, "
+            "split the region with strata=, or use the gaussian family."
         )

@@ -13,7 +13,7 @@ from stbayes.runtime import Params
 
 @dataclass(frozen=True)
 class Mean:
-    """Xβ + offset = loc + basis γ + Σ xₖβₖ, with γ integrated out and each βₖ that has a prior sampled.
+    """Xβ + offset = loc + basis γ + Σ xₖβₖ. γ is integrated out, and a βₖ with a prior sampled.
 
     `basis` has orthogonal columns, scaled so that the map from γ to β has determinant ±1. A flat
     prior on γ is then the flat prior on β, constant included.

@@ -21,5 +21,5 @@ def spde_for(mesh: object, survey: Survey) -> Spde | None:
 
     frame = survey.frame
     seen, rest = (frame.cells.take(rows) for rows in (frame.surveyed, ~frame.surveyed))
-    points = (cells.sites + survey.origin for cells in (seen, rest))
-    return Spde(default_mesh(*points, len(seen.times)), survey.origin)
+    origin = survey.origin
+    return Spde(default_mesh(seen.sites + origin, rest.sites + origin, len(seen.times)), origin)

@@ -85,7 +85,7 @@ class Specification:
 
     @property
     def is_of_points(self) -> bool:
-        """Whether the model is one for tows and the like, which lie anywhere within a frame's cells."""
+        """Whether the model is for tows and the like, which lie anywhere in a frame's cells."""
         has_two_fields = self.structure.name == "two_field" or not self.structure.has_nugget
         return bool(self.mesh or has_two_fields or self.survey.repeats == "units")
 
@@ -118,7 +118,7 @@ class Specification:
         return self.survey.locate(self.over_times(checks.as_table(table, argument, True)))
 
     def over_times(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table without the time column, such as a grid, stands for each of the survey's times."""
+        """A table without the time column, such as a grid, stands for each time of the survey."""
         time, own = self.survey.time, self.survey.frame
         if time is None or names.match(time, table.columns) in table.columns:
             return table

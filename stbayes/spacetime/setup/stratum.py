@@ -217,8 +217,8 @@ class Stratum:
         if cost.memory > available_memory():
             raise InputError(
                 f"This mesh is too large: over {len(self.cells.times):,} times it needs "
-                f"{cost.memory / 1e9:,.1f} GB, and {available_memory() / 1e9:,.1f} GB is available. "
-                "Use fewer vertices (see stb.make_mesh), or round the times, as to years."
+                f"{cost.memory / 1e9:,.1f} GB, and {available_memory() / 1e9:,.1f} GB is "
+                "available. Use fewer vertices (see stb.make_mesh), or round the times, as to years."
             )
         return cost
 

@@ -24,7 +24,6 @@ def spoil(table, column, value, rows):
         ({"formula": "count ~ cover +* ("}, "cannot be read"),
         ({"formula": "count ~ cover | zone"}, "Random effects"),
         ({"formula": "count ~ nonsense(cover)"}, "cannot be evaluated"),
-        ({"formula": "count ~ offset(size)"}, "Use area="),
         ({"formula": "count ~ log(cover)"}, r"'log\(cover\)' is infinite or undefined on rows"),
         ({"formula": "count ~ cover + I(2 * cover)"}, "collinear.*is a combination of 'cover'"),
         ({"formula": "count ~ truth"}, "fitted exactly"),
