@@ -8,7 +8,7 @@ import numpy as np
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import Structure
-from stbayes.runtime import Array
+from stbayes.runtime import Array, serial_blas
 from stbayes.solvers.host import call_host, like
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
 from stbayes.solvers.mesh.registry import Keeper
@@ -17,14 +17,15 @@ from stbayes.solvers.mesh.system import Numbers, State, System, variances_of
 from stbayes.survey.cells import Cells
 
 _Host = Numbers[np.ndarray]
-# Beyond this many operations in a factorisation, a second BLAS thread pays.
-_THREADED_FLOPS = 1e10
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MeshSolver(Solver[Numbers[Array]]):
-    """The sparse factor stays with its `System`, which finds it again by its numbers."""
+    """The sparse factor stays with its `System`, which finds it again by its numbers.
+
+    BLAS has one thread here. NumPy's and SciPy's take turns, and their idle threads would collide.
+    """
 
     name = "mesh"
 
@@ -50,7 +51,7 @@ class MeshSolver(Solver[Numbers[Array]]):
         analysis, rows = system.pattern.analysis, self.cost(Size(int(self.size), 0, 0, 0))
         seconds = rows.seconds + 1e-10 * analysis.flops + 3e-8 * analysis.entries
         memory = rows.memory + 50.0 * analysis.entries + 200.0 * len(system.pattern.keys)
-        return Cost(seconds, memory, analysis.flops > _THREADED_FLOPS)
+        return Cost(seconds, memory)
 
     @staticmethod
     def objection(structure: Structure) -> str | None:
@@ -105,10 +106,12 @@ def _fill(output: np.ndarray, values: np.ndarray) -> None:
     output[tuple(slice(length) for length in values.shape)] = values
 
 
+@serial_blas()
 def _log_det(output: np.ndarray, token: np.ndarray, numbers: _Host) -> None:
     output[...] = _state(token, numbers).log_det
 
 
+@serial_blas()
 def _solve(output: np.ndarray, token: np.ndarray, numbers: _Host, columns: np.ndarray) -> None:
     output[...] = np.nan
     if (state := _state(token, numbers)).precision:
@@ -116,12 +119,14 @@ def _solve(output: np.ndarray, token: np.ndarray, numbers: _Host, columns: np.nd
             _fill(output, state.solve(columns[: len(state.weights)]))
 
 
+@serial_blas()
 def _inverse_diagonal(output: np.ndarray, token: np.ndarray, numbers: _Host) -> None:
     output[...] = np.nan
     if (state := _state(token, numbers)).precision:
         _fill(output, state.inverse_diagonal())
 
 
+@serial_blas()
 def _gradient(outputs: _Host, token: np.ndarray, numbers: _Host) -> None:
     for output in outputs:
         output[...] = np.nan

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from stbayes.errors import InputError
 from stbayes.geometry.mesh import Mesh
-from stbayes.runtime import Array, Scalar, bucket, pad
+from stbayes.runtime import Array, Scalar, bucket, pad, serial_blas
 from stbayes.solvers.host import call_host, like
 from stbayes.solvers.mesh.precision import Pattern, Precision, keys_of
 from stbayes.solvers.mesh.registry import Keeper, Recent, Registered
@@ -163,6 +163,7 @@ class OnMesh:
         )
 
 
+@serial_blas()
 def _solve_k(output: np.ndarray, token: np.ndarray, scale: np.ndarray, columns: np.ndarray) -> None:
     spde = Spde.find(token)
     k, output[spde.size :] = spde.k(float(scale)), 0

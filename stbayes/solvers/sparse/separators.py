@@ -95,7 +95,7 @@ def _cover(graph: Graph, beyond: np.ndarray) -> np.ndarray:
     near = np.where(beyond[tails], heads, tails)
     order = np.argsort(near, kind="stable")
     near, far = near[order], (tails + heads - near)[order]
-    partner = csgraph.maximum_bipartite_matching(_adjacency(near, far, size, size), "row")
+    partner = _matching(near, far, size)
     matched = np.zeros(size, bool)
     matched[partner[partner >= 0]] = True
 
@@ -113,6 +113,21 @@ def _cover(graph: Graph, beyond: np.ndarray) -> np.ndarray:
     cover = matched & ~reached[:size]
     cover[far[reached[near]]] = True
     return cover
+
+
+def _matching(near: np.ndarray, far: np.ndarray, size: int) -> np.ndarray:
+    """Each far end's partner, or −1, in a largest matching of edges sorted by their near ends.
+
+    This is a maximum flow, because SciPy's own matching can take hours on a space-time lattice.
+    """
+    source, sink, starts, ends = size, size + 1, np.unique(near), np.unique(far)
+    tails = np.concatenate([near, np.full(len(starts), source), ends]).astype(np.int32)
+    heads = np.concatenate([far, starts, np.full(len(ends), sink)]).astype(np.int32)
+    network = sparse.csr_array((np.ones(len(tails), np.int32), (tails, heads)), (size + 2,) * 2)
+    flow = csgraph.maximum_flow(network, source, sink, method="dinic").flow.tocoo()
+    used, partner = (flow.data > 0) & (flow.row < size) & (flow.col < size), np.full(size, -1)
+    partner[flow.col[used]] = flow.row[used]
+    return partner
 
 
 def _adjacency(tails: np.ndarray, heads: np.ndarray, rows: int, columns: int) -> sparse.csr_array:

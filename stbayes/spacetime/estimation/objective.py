@@ -53,6 +53,8 @@ class Objective:
         self.declaration, self.method = declaration, method
         self.coordinates = Coordinates.of(declaration)
         self.box = self.coordinates.box(declaration)
+        # Whether an evaluation costs more than compiling a cheaper one does.
+        self.is_dear = declaration.structure.on_mesh and declaration.family.is_latent
         self.evaluations, self._least = 0, math.inf
         self._on_device = jax.device_put((declaration, self.coordinates))
 
@@ -66,8 +68,7 @@ class Objective:
     def _evaluate(self, position: np.ndarray) -> Array:
         packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
         declaration, coordinates = self._on_device
-        is_dear = declaration.structure.on_mesh and solution.mode is not None
-        if is_dear and (value := float(np.asarray(packed)[0])) < self._least:
+        if self.is_dear and (value := float(np.asarray(packed)[0])) < self._least:
             # From the best mode so far, the next takes half as many factorisations.
             self._on_device = replace(declaration, response=solution.mode), coordinates
             self._least = value
@@ -79,8 +80,25 @@ class Objective:
 
     def value(self, position: np.ndarray) -> tuple[float, Solution]:
         """The objective, which under MAP includes the prior, and the solution behind it."""
+        if self.is_dear:
+            value, (_, solution) = _value_alone(*self._on_device, position, self.method)
+            return float(value), solution
         packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
         return float(np.asarray(packed)[0]), solution
+
+
+def _penalty(declaration: Declaration, coordinates: Coordinates, at: Array, method: str) -> Array:
+    return -log_prior(declaration, coordinates.values(at)) if method == "map" else jnp.zeros(())
+
+
+def _value(
+    declaration: Declaration, coordinates: Coordinates, at: Array, method: str
+) -> tuple[Array, tuple[Array, Solution]]:
+    density, solution = log_likelihood(declaration, coordinates.values(at), method)
+    return _penalty(declaration, coordinates, at, method) - density, (density, solution)
+
+
+_value_alone = jax.jit(_value, static_argnames="method")
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -88,14 +106,10 @@ def _evaluate(
     declaration: Declaration, coordinates: Coordinates, position: Array, method: str
 ) -> tuple[Array, tuple[Array, Solution]]:
     """The value, gradient and curvature, in one array because each transfer has its cost."""
-
-    def penalty(at: Array) -> Array:
-        return -log_prior(declaration, coordinates.values(at)) if method == "map" else jnp.zeros(())
-
-    def objective(at: Array) -> tuple[Array, tuple[Array, Solution]]:
-        density, solution = log_likelihood(declaration, coordinates.values(at), method)
-        return penalty(at) - density, (density, solution)
-
+    penalty, objective = (
+        functools.partial(each, declaration, coordinates, method=method)
+        for each in (_penalty, _value)
+    )
     (value, (density, solution)), gradient = jax.value_and_grad(objective, has_aux=True)(position)
     slopes = jax.jacfwd(coordinates.values)(position)
     changes = _changes(declaration, coordinates.values(position), solution.weights)

@@ -134,7 +134,11 @@ class _Neighbourhood(NamedTuple):
             return None
         objective, point = _objective(optimum), optimum.search.point
         if objective is not optimum.objective:
-            point = objective(point.position[: len(objective.box.lower)])
+            position = point.position[: len(objective.box.lower)]
+            if objective.is_dear:  # The fit's own slope and curvature will do.
+                point = point._replace(position=position, value=objective.value(position)[0])
+            else:
+                point = objective(position)
         return cls(objective, point, _widest(optimum)) if point.is_finite else None
 
     def moves(self, count: int, rng: np.random.Generator, sweeps: int = _SWEEPS) -> np.ndarray:

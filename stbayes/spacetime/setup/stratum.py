@@ -218,7 +218,7 @@ class Stratum:
             raise InputError(
                 f"This mesh is too large: over {len(self.cells.times):,} times it needs "
                 f"{cost.memory / 1e9:,.1f} GB, and {available_memory() / 1e9:,.1f} GB is "
-                "available. Use fewer vertices (see stb.make_mesh), or round the times, as to years."
+                "available. Use fewer vertices (see stb.make_mesh), or fewer times."
             )
         return cost
 
