@@ -1,0 +1,67 @@
+import json
+
+import geopandas
+import pandas as pd
+import pytest
+import shapely
+
+import stbayes as stb
+from stbayes.cli import main
+from tests import points
+
+TOWS = points.tows(150).drop(columns=["vessel", "catch", "swept"])
+FIXED = {"space_var": 0.8, "space_range": 4, "interaction_var": 0.5, "nugget": 0.3}
+FIELDS = {**points.PLACE, "covariance": "two_field", "time_corr": "independent"}
+REGION = shapely.Polygon([(0, 0), (10, 0), (10, 7), (0, 10)])
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TOWS.to_csv("tows.csv", index=False)
+    stb.make_grid(REGION, 2).to_csv("grid.csv", index=False)
+    geopandas.GeoSeries([REGION], crs="EPSG:3035").to_file("region.gpkg")
+    pd.DataFrame(points.MESH.vertices, columns=["x", "y"]).to_csv("v.csv", index=False)
+    pd.DataFrame(points.MESH.triangles, columns=[*"abc"]).to_csv("t.csv", index=False)
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in FIELDS.items()]
+    flags += [f"--fixed={name}={value}" for name, value in FIXED.items()]
+
+    def run(options):
+        with pytest.raises(SystemExit) as stop:
+            main(["total", "tows.csv", "--formula", "level ~ 1", *flags, *options.split()])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("options", "mesh"),
+    [
+        ("--mesh-files v.csv t.csv --boundary region.gpkg --cell 2", lambda: points.MESH),
+        ("--mesh --frame grid.csv", lambda: True),
+        ("--mesh-cutoff 1 --frame grid.csv", lambda: stb.make_mesh(TOWS, "x", "y", cutoff=1)),
+    ],
+)
+def test_the_index_is_the_librarys(run, options, mesh):
+    status, printed, _ = run(f"{options} --weights area --target expected --json")
+    fit = stb.SpaceTimeModel("level ~ 1", TOWS, fixed=FIXED, mesh=mesh(), **FIELDS).fit()
+    index = fit.total(frame=stb.make_grid(REGION, 2), weights="area", target="expected")
+    assert status == 0
+    for name in ("estimate", "se"):
+        assert [year[name] for year in json.loads(printed)] == pytest.approx(index[name].values)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--cell 2", "--boundary FILE"),
+        ("--cell 2 --frame grid.csv", "Choose one"),
+        ("--boundary region.gpkg", "needs --cell"),
+        ("--mesh-files v.csv t.csv --mesh-cutoff 1", "Leave out --mesh-cutoff"),
+        ("--target index", "expected"),
+        ("--trials 3", "binomial"),
+    ],
+)
+def test_options_that_do_not_go_together(run, options, message):
+    status, _, error = run(options)
+    assert status == 2 and message in " ".join(error.split())
