@@ -4,10 +4,12 @@ U is one in-place LAPACK dpotrf + dpotri of the observed size, on whichever of o
 faster. It is timed next to each measurement, because a shared machine's speed drifts.
 """
 
+import functools
 import statistics
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -87,8 +89,12 @@ if __name__ == "__main__":
     gradients(renamed.assign(cover=moose["strat_origin"] == "LOW"), common.moose_model())
     gradients(common.simulate(1500, 7, 2000), common.simulated_model(1500, 7, 2000))
 
-    def analyse() -> Any:
-        return stb.SpaceTimeModel(common.MOOSE_FORMULA, moose, **common.MOOSE).fit().total()
+    def analyse(interval: str) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # The paper pools two unlike strata.
+            fit = stb.SpaceTimeModel(common.MOOSE_FORMULA, moose, **common.MOOSE).fit()
+        return fit.total(interval=interval)
 
-    report("moose model, fit and totals", analyse, 487, "200 U", repeats=1)
+    for interval, target in {"normal": "200 U", "calibrated": "1.5 × that"}.items():
+        work = functools.partial(analyse, interval)
+        report(f"moose model, fit and {interval} totals", work, 487, target, repeats=1)
     processes()

@@ -58,7 +58,8 @@ CASES = {
 if __name__ == "__main__":
     heading("case", "surveys", "coverage", "bias", "RMSE", "width", "failed")
     for name in sys.argv[1:] or CASES:
-        line = stb.as_table(stb.run_study(*CASES[name])).iloc[0]
+        scenario, estimator, surveys = CASES[name]
+        line = stb.as_table(stb.run_study(scenario, {"fit": estimator}, surveys)).iloc[0]
         shares = (f"{line[each] / line.truth:.3f}" for each in ("bias", "rmspe", "length"))
         coverage = f"{line.coverage:.3f} ± {line.coverage_se:.3f}"
-        row(name, CASES[name][2], coverage, *shares, line.failure_rate)
+        row(name, surveys, coverage, *shares, line.failure_rate)

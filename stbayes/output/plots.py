@@ -41,6 +41,8 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
     what = " of ".join(filter(None, [quantity, totals.attrs.get("response")]))
     ax.set_xlabel(literal(along) if along in totals.dims else "")
     ax.set_ylabel(f"{literal(what)} ({level:g}% interval)")
+    if 1e5 < max(map(abs, ax.get_ylim())) < 1e12:
+        ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.grid(axis="y", alpha=0.3)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
@@ -54,7 +56,8 @@ def _lay_out(ax: Axes, labels: np.ndarray) -> np.ndarray:
         return np.asarray(ax.xaxis.convert_units(labels))
     if labels.dtype.kind in "iuf":
         if len(labels) <= 12:
-            ax.set_xticks(labels, [f"{label:g}" for label in labels])
+            is_crowded = len(labels) > 1 and np.ptp(labels) > 11 * abs(np.diff(labels)).min()
+            ax.set_xticks(labels, [f"{label:g}" for label in labels], rotation=60 * is_crowded)
         return labels.astype(float)
     places = np.arange(len(labels), dtype=float)
     ax.set_xticks(places, list(map(literal, labels)), rotation=45 if len(labels) > 6 else 0)

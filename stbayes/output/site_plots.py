@@ -4,11 +4,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import Collection, EllipseCollection, PolyCollection
+from matplotlib.colors import LogNorm
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from stbayes.geometry.spread import Spread
 from stbayes.output.style import COLOUR_MAP, COLOURS, Panels, axes_for, literal
+
+_MANY_CELLS = 300
+# Where the highest value is this many times the median, colours go by the log.
+_SKEWED = 15
 
 
 def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
@@ -18,11 +24,18 @@ def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
     width, height = np.ptp(points, axis=0) + 2 * spread.spacing
     ax: Axes = axes_for(given, size=(7.5, 1.2 + 5.6 * np.clip(height / width, 0.3, 1.2)))[0]
     size = max(spread.spacing, spread.extent / 150)
-    discs = EllipseCollection(size, size, 0, units="xy", offsets=points, cmap=COLOUR_MAP)
-    discs.set(offset_transform=ax.transData, array=values.values)
-    ax.add_collection(discs)
+    marks: Collection = EllipseCollection(size, size, 0, units="xy", offsets=points)
+    marks.set(offset_transform=ax.transData)
+    if len(points) >= _MANY_CELLS and spread.spacing < 1.01 * np.quantile(_gaps(points), 0.2):
+        # A grid's cells fill the map, where small discs would shimmer.
+        corners = spread.spacing / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+        marks = PolyCollection(points[:, None] + corners, edgecolors="face", linewidths=0.3)  # type: ignore[arg-type]
+    marks.set(array=values.values, cmap=COLOUR_MAP)
+    if values.min() > 0 and values.max() > _SKEWED * values.median():
+        marks.set_norm(LogNorm(max(float(values.min()), float(values.max()) / 1000)))
+    ax.add_collection(marks)
     what = "" if values.name == "estimate" else f"{values.name} of "
-    ax.figure.colorbar(discs, ax=ax, shrink=0.8, label=what + literal(values.attrs["response"]))
+    ax.figure.colorbar(marks, ax=ax, shrink=0.8, label=what + literal(values.attrs["response"]))
     area = np.clip((130 * size / max(width, height)) ** 2, 4, 30)
     ax.scatter(x[surveyed], y[surveyed], area, "white", edgecolors="black", linewidths=0.5)
     ax.update_datalim([points.min(axis=0) - size / 2, points.max(axis=0) + size / 2])
@@ -33,6 +46,11 @@ def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
     title = "white dots were surveyed" if surveyed.any() else "not surveyed"
     ax.set_title(literal(f"{values.attrs['when']}\n{title}".strip()), fontsize="medium")
     return ax
+
+
+def _gaps(points: np.ndarray) -> np.ndarray:
+    """To each point's nearest neighbour, along an axis. On a grid, nearly all are the same."""
+    return KDTree(points).query(points, k=2, p=np.inf)[0][:, 1]
 
 
 def plot_residuals(

@@ -14,7 +14,8 @@ from stbayes.output.text import Text, align, significant, with_notes
 from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import is_uncertain
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.survey.frame import Frame
 from stbayes.totals.results import as_table
@@ -132,7 +133,10 @@ def placed(
     survey, when = spec.survey, ""
     if survey.time is not None:
         when = f"{survey.time} {frame.table[survey.time].iloc[rows[:1]].astype(str).item()}"
-    (x, y), surveyed = survey.sites_of(frame)[frame.cells.site_index[rows]].T, frame.surveyed[rows]
+    (x, y), surveyed = (
+        survey.sites_of(frame)[frame.cells.site_index[rows]].T,
+        spec.surveys_in(frame)[rows] > 0,
+    )
     values = values.assign_coords(x=("row", x), y=("row", y), surveyed=("row", surveyed))
     return values.assign_attrs(response=spec.formula.response, axes=survey.axis_names, when=when)
 

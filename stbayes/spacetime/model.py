@@ -27,8 +27,8 @@ from stbayes.spacetime.ranking import compare_models, fit_grid
 from stbayes.spacetime.sampling import ensemble
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.meshes import spde_for
+from stbayes.spacetime.setup.settings import Settings, choose
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.spacetime.setup.stratum import Settings, choose
 from stbayes.survey import flags
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake

@@ -21,7 +21,8 @@ from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import Table
 from stbayes.totals.groups import Groups
 

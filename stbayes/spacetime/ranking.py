@@ -15,8 +15,8 @@ from stbayes.result import Model
 from stbayes.runtime import in_parallel
 from stbayes.spacetime.checks.comparison import check_comparable, parameter_count
 from stbayes.spacetime.fit import SpaceTimeFit
+from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.spacetime.setup.stratum import choose
 from stbayes.tables.checks import Columns
 from stbayes.totals.results import RANKING, SUMMARIES
 

@@ -269,6 +269,7 @@ class SpaceTimeResult(Result[Specification]):
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
         critical_value(asked.level)
+        surveyed = groups.tally(self.spec.surveys_in(frame))
         if not asked.is_expected:
             frame, groups = by_area(self.spec, frame, groups)
         request = plan(self.spec, frame, groups, joint, asked.is_expected)
@@ -282,7 +283,7 @@ class SpaceTimeResult(Result[Specification]):
             )
         if (unknown := request.unknown | empty).any():
             result = blank(result, groups, unknown)
-        result["surveyed"] = groups.tally(frame.surveyed)
+        result["surveyed"] = surveyed
         response = self.spec.formula.response
         result.attrs.update(response=response, method=self.method, quantity="total")
         if self._caveat:

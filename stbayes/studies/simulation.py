@@ -18,8 +18,8 @@ from stbayes.spacetime.estimation.least_squares import regression_means
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.spacetime.setup.meshes import spde_for
+from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.spacetime.setup.stratum import choose
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.studies.fields import field_sampler
 from stbayes.studies.patterns import Rephotograph

@@ -62,17 +62,9 @@ def with_points(
     Each becomes a further row of its cell, and its area is no longer to be predicted. `given` is
     the frame before `split`, and `shares` is what each of the survey's rows counts for.
     """
-    source, is_loose = np.arange(len(frame.table)), own.surveyed & ~_at_counts(own, given)
-    sites = given.cells.sites
-    if not is_loose.any() or len(sites) < 2:
-        return frame, source
-    points, holder = own.cells.points[is_loose], np.full(is_loose.sum(), -1)
-    reach = 0.5 * np.median(KDTree(sites).query(sites, k=2, p=np.inf)[0][:, 1]) * (1 + 1e-9)
-    for index, time in enumerate(given.cells.times):
-        rows, now = np.flatnonzero(given.cells.time_index == index), points[:, 2] == time
-        gaps, nearest = KDTree(sites[given.cells.site_index[rows]]).query(points[now, :2], p=np.inf)
-        holder[now] = np.where((gaps <= reach) & ~given.surveyed[rows[nearest]], rows[nearest], -1)
-    loose, holder = np.flatnonzero(is_loose)[holder >= 0], holder[holder >= 0]
+    source, holder = np.arange(len(frame.table)), holders(given, own)
+    loose = np.flatnonzero((holder >= 0) & ~given.surveyed[holder] & ~_at_counts(own, given))
+    holder = holder[loose]
     if not len(loose):
         return frame, source
     cell = checks.numbers(frame.table, area, "area", may_be_missing=True)
@@ -85,6 +77,21 @@ def with_points(
     table[area] = np.append(np.maximum(cell - swept, 1e-9 * cell), kept * plot)
     counts = np.append(frame.counts, kept * shares[loose] * own.counts[loose])
     return Frame(table, frame.cells.take(source), counts), source
+
+
+def holders(frame: Frame, own: Frame) -> np.ndarray:
+    """The frame's row whose cell holds each surveyed row, or −1. Cells are squares that touch."""
+    sites, points, holder = frame.cells.sites, own.cells.points, np.full(len(own.table), -1)
+    if len(sites) < 2:
+        return holder
+    reach = 0.5 * np.median(KDTree(sites).query(sites, k=2, p=np.inf)[0][:, 1]) * (1 + 1e-9)
+    for index, time in enumerate(frame.cells.times):
+        if (now := own.surveyed & (points[:, 2] == time)).any():
+            rows = np.flatnonzero(frame.cells.time_index == index)
+            tree = KDTree(sites[frame.cells.site_index[rows]])
+            gaps, nearest = tree.query(points[now, :2], p=np.inf)
+            holder[now] = np.where(gaps <= reach, rows[nearest], -1)
+    return holder
 
 
 def _at_counts(own: Frame, frame: Frame) -> np.ndarray:

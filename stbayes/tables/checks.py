@@ -20,6 +20,8 @@ Column: TypeAlias = Hashable  # its name
 Columns: TypeAlias = Column | Sequence[Column]
 RowValues: TypeAlias = str | ArrayLike  # a column's name, or an array in row order
 Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
+# The outer level of the index of a table that has been repeated, as a grid is for each time.
+COPY = "copy of the table"
 
 
 def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
@@ -42,8 +44,10 @@ def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.Da
 
 def name_rows(table: pd.DataFrame, where: np.ndarray) -> str:
     """'rows 3 and 8', by the table's own index, for a mask or for positions."""
-    labels, noun = table.index[where], "line" if table.index.name == "line" else "row"
-    if not table.index.is_unique:
+    labels, noun = table.index[where], "line" if table.index.names[-1] == "line" else "row"
+    if table.index.names[0] == COPY and table.index.is_unique:
+        labels = labels.get_level_values(1).unique()
+    elif not table.index.is_unique:
         labels, noun = np.arange(len(table))[where], "row position"
     return f"{noun}{'s' * (len(labels) > 1)} {listing(labels)}"
 

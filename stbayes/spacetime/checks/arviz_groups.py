@@ -18,7 +18,8 @@ from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.parts import field
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.tables import checks
 

@@ -14,7 +14,8 @@ from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.checks.spread import uneven_spread
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.names import as_asked
 
 NOT_CONVERGED = (

@@ -15,7 +15,8 @@ from stbayes.runtime import float64, generator, serial_blas
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables import checks
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value

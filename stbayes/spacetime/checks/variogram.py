@@ -10,7 +10,8 @@ from stbayes.covariance.semivariogram import Classes, empirical
 from stbayes.spacetime.checks import residuals
 from stbayes.spacetime.estimation.least_squares import first_residuals
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 
 # Pairs grow with the square of the rows, which nothing else on a mesh does.
 _MOST_ON_A_MESH = 20_000

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from stbayes.errors import InputError
 from stbayes.progress import progress
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 
 # Above this variance on the log scale, a fifth of the sites hold over four fifths of the total.
 _MOST_VARIANCE = 3.0

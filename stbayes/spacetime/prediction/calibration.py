@@ -12,7 +12,7 @@ from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import cubature
 from stbayes.spacetime.prediction.kriging import kriging_for
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
-from stbayes.spacetime.setup.specification import Label
+from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.intervals import (
     NORMAL_FREEDOM,
     Calibration,

@@ -14,7 +14,7 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.mesh_kriging import MeshKriging
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
-from stbayes.spacetime.setup.specification import Label
+from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 

@@ -25,7 +25,8 @@ from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import Responder, densest
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import can_draw, check_can_draw
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.cells import Cells
 from stbayes.totals import intervals

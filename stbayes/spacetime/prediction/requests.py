@@ -10,7 +10,8 @@ from scipy import sparse
 
 from stbayes.covariance.parameters import check_steps
 from stbayes.errors import InputError, check_choice, warn
-from stbayes.spacetime.setup.specification import Label, Specification
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags, outlines, remainders
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame

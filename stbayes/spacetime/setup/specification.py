@@ -1,47 +1,26 @@
 """A model's data and settings, checked and split into strata."""
 
-import contextlib
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from stbayes.covariance.parameters import check_steps
-from stbayes.errors import InputError, check_count, quoted
-from stbayes.parameters import by_name
-from stbayes.spacetime.setup.stratum import Settings, Stratum
+from stbayes.errors import InputError, check_count
+from stbayes.spacetime.setup.labels import PART, Label, Labels, Part, apart
+from stbayes.spacetime.setup.settings import Settings
+from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import Learned
-from stbayes.survey import flags
+from stbayes.survey import flags, remainders
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Column
 from stbayes.totals.results import RESERVED
 
-Label: TypeAlias = Hashable  # of a stratum
-T = TypeVar("T")
-PART = "part"
 
-
-class Part(NamedTuple):
-    """The label of one part of a delta family. Each is fitted as a stratum is, to the same rows."""
-
-    stratum: Label
-    name: str
-
-    def __str__(self) -> str:
-        return self.name if self.stratum is None else f"{self.stratum}/{self.name}"
-
-
-def _apart(label: Label) -> tuple[Label, str | None]:
-    return label if isinstance(label, Part) else (label, None)
-
-
-class Specification:
+class Specification(Labels):
     """`strata` maps each stratum's label to it. A model without strata has the one label None."""
 
     def __init__(
@@ -64,7 +43,7 @@ class Specification:
         self._check_response(frame)
         check_steps(self.structure, frame, surveyed, survey.time)
         parts = dict(self._group(frame.table, surveyed))
-        self._labels = list(parts)
+        super().__init__(strata, list(parts), self.family)
         for name in [*self.formula.covariates, *[strata] * (strata is not None)]:
             checks.check_spellings(frame.table, name)
         self.strata: dict[Label, Stratum] = {}
@@ -99,18 +78,6 @@ class Specification:
         name = self.formula.response + ("" if self.area is None else f" / {self.area}")
         return self.family.modelled.format(name)
 
-    def part(self, label: Label, results: xr.Dataset) -> xr.Dataset:
-        """The inverse of `join`."""
-        labels = zip((self.strata_column, PART), _apart(label), strict=True)
-        return results.sel({name: each for name, each in labels if each is not None})
-
-    def wholes(self, labelled: Iterable[tuple[Label, T]]) -> list[list[T]]:
-        """For each stratum, the items of its parts, whose responses multiply to its own."""
-        wholes: dict[Label, list[T]] = {}
-        for label, item in labelled:
-            wholes.setdefault(_apart(label)[0], []).append(item)
-        return list(wholes.values())
-
     def locate(self, table: checks.Table | None, argument: str) -> Frame:
         """A user's table on the survey's sites and times. The default is the survey's own."""
         if table is None:
@@ -128,8 +95,22 @@ class Specification:
         rows = np.tile(np.arange(len(table)), len(times))
         return (
             table.iloc[rows]
-            .reset_index(drop=True)
+            .set_axis(
+                pd.MultiIndex.from_product(
+                    [range(len(times)), table.index.to_flat_index()],
+                    names=[checks.COPY, table.index.name],
+                )
+            )
             .assign(**{str(time): times.repeat(len(table)).array})
+        )
+
+    def surveys_in(self, frame: Frame) -> np.ndarray:
+        """How many surveyed rows (n,) each row of a frame is or, as a cell of a grid, holds."""
+        if not self.is_of_points or frame is self.survey.frame:
+            return frame.surveyed
+        holders = remainders.holders(frame, self.survey.frame)
+        return np.maximum(
+            np.bincount(holders + 1, minlength=len(frame.table) + 1)[1:], frame.surveyed
         )
 
     def with_counts(self, table: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
@@ -162,7 +143,7 @@ class Specification:
 
     def belongs(self, label: Label) -> np.ndarray:
         """Which rows of the model's own frame are in a stratum."""
-        table, label = self.survey.frame.table, _apart(label)[0]
+        table, label = self.survey.frame.table, apart(label)[0]
         if label is None:
             return np.ones(len(table), dtype=bool)
         return table[self.strata_column].isin([label]).to_numpy()
@@ -178,74 +159,6 @@ class Specification:
                 )
             yield from ((each, members) for each in self._of(label))
 
-    def select(
-        self, label: Label, argument: str, values: Mapping[str, object] | None
-    ) -> dict[str, Any]:
-        """One stratum's part of values that may differ between strata."""
-        chosen, (label, part) = {}, _apart(label)
-        for name, value in self._of_part(part, by_name(argument, values)).items():
-            if self.strata_column is not None and not isinstance(value, Mapping):
-                value = self._spread(value)
-            if self.strata_column is None or not isinstance(value, Mapping):
-                chosen[name] = value.values if isinstance(value, xr.DataArray) else value
-            elif unknown := [key for key in value if key not in self._labels]:
-                raise InputError(
-                    f"{argument} gives '{name}' for stratum {quoted(unknown)}, but the surveyed "
-                    f"strata are {quoted(self._labels)}."
-                )
-            elif label in value:
-                chosen[name] = value[label]
-        return chosen
-
-    def join(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
-        """One Dataset from each stratum's, along a dimension named after the strata column."""
-        if names := list(self.family.parts):
-            index, pairs = (
-                pd.Index(names, name=PART, dtype=object),
-                zip(self.strata, parts, strict=True),
-            )
-            parts = [xr.concat(p, index, data_vars="all", join="outer") for p in self.wholes(pairs)]
-        if self.strata_column is None:
-            return parts[0]
-        labels = pd.Index(np.asarray(pd.Index(self._labels)), name=self.strata_column)
-        return xr.concat(parts, labels, data_vars="all", join="outer")
-
-    def in_stratum(self, label: Label, message: str) -> str:
-        label, part = _apart(label)
-        where = [f"stratum '{label}' of '{self.strata_column}'"] * (label is not None)
-        where = [f"the {part} part"] * (part is not None) + where
-        return f"In {' of '.join(where)}: {message}" if where else message
-
-    def gather(self, messages: Mapping[Label, Iterable[str]]) -> list[str]:
-        return [self.in_stratum(label, each) for label in messages for each in messages[label]]
-
-    @contextlib.contextmanager
-    def naming(self, label: Label) -> Iterator[None]:
-        """Add the stratum to any InputError."""
-        try:
-            yield
-        except InputError as error:
-            error.args = (self.in_stratum(label, str(error)),)
-            raise
-
-    def _of(self, stratum: Label) -> list[Label]:
-        return [Part(stratum, name) for name in self.family.parts] or [stratum]
-
-    def _of_part(self, part: str | None, values: Mapping[str, object]) -> Mapping[str, object]:
-        """A value may be {part: value}. One that only the other part has is left to that."""
-        if part is None:
-            return values
-        own = {each.name for each in self.family.parts[part].parameters}
-        chosen = {}
-        for name, value in values.items():
-            if isinstance(value, xr.DataArray) and PART in value.dims:
-                value = value.sel({PART: part}, drop=True)
-            elif isinstance(value, Mapping) and value and {*value} <= {*self.family.parts}:
-                value = value.get(part)
-            if value is not None and (name in own or name not in self.structure.extra):
-                chosen[name] = value
-        return chosen
-
     def _check_trials(self, frame: Frame) -> None:
         if self.trials is not None and not self.family.has_trials:
             raise InputError(f"trials= is for the binomial family, not the {self.family.name}.")
@@ -255,15 +168,6 @@ class Specification:
             check_count("trials, unless it names a column,", self.trials, 1)
         areas = self.areas(frame.table, may_be_missing=True)
         self.family.check_areas(frame.table, self.formula.response, frame.counts, areas)
-
-    def _spread(self, value: object) -> object:
-        """An array over the strata as a dictionary by stratum."""
-        if isinstance(value, xr.DataArray) and value.dims == (self.strata_column,):
-            return value.to_series().dropna().to_dict()
-        if isinstance(value, list | tuple | np.ndarray | jax.Array | pd.Series | xr.DataArray):
-            is_over_strata = np.shape(value) == (len(self._labels),)
-            return dict(zip(self._labels, value, strict=True)) if is_over_strata else value
-        return value
 
     def _group(self, table: pd.DataFrame, rows: np.ndarray) -> Iterator[tuple[Label, np.ndarray]]:
         if len(rows) and self.strata_column is None:

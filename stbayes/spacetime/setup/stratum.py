@@ -1,75 +1,35 @@
 """One separately fitted part of a model. A model without strata is a single such part."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.parameters import check_values
-from stbayes.covariance.structures import REPEATS, VARIANCES, Structure
-from stbayes.errors import InputError, check_choice, quoted
-from stbayes.families.base import Family
+from stbayes.errors import InputError, quoted
 from stbayes.families.latent import LatentFamily
-from stbayes.families.registry import FAMILIES
-from stbayes.formulas.formula import Design, Formula, check_rank
+from stbayes.formulas.formula import Design, check_rank
 from stbayes.geometry.spread import Spread
-from stbayes.parameters import Priors, site_name
+from stbayes.parameters import site_name
 from stbayes.runtime import Params, available_memory
-from stbayes.solvers.choice import OFFER_OF_A_MESH, SOLVERS, choose_solver, size_of
+from stbayes.solvers.choice import choose_solver, size_of
 from stbayes.solvers.interface import Cost, Solver
-from stbayes.solvers.mesh.spde import Spde
 from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.mean import Mean, check_separation
 from stbayes.spacetime.setup.priors import Scales, check_priors
+from stbayes.spacetime.setup.settings import (
+    Settings,
+    fixed_for,
+    solver_name,
+    structure_for,
+    without_variation,
+)
 from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes, scale_at
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.tables.checks import name_rows
-
-# A latent family's fit factorises a dense matrix several times a step. This many take minutes.
-MOST_COUNTS = 3000
-
-
-@dataclass(frozen=True)
-class Settings:
-    formula: Formula
-    family: Family
-    structure: Structure
-    solver: str
-    fixed: Mapping[str, object]
-    priors: Priors
-
-    variance: str | Variance | None = None
-    mesh: Spde | None = None
-
-
-def choose(arguments: Mapping[str, Any], groupings: Sequence[str] = ()) -> tuple[Family, Structure]:
-    """The family that a model's arguments ask for, and the structure with its parameters."""
-    check_choice("family", arguments["family"], FAMILIES)
-    family, is_timed = FAMILIES[arguments["family"]], arguments["time"] is not None
-    covariance, space, time = (arguments[n] for n in ("covariance", "space_corr", "time_corr"))
-    structure = Structure.choose(covariance, space, time, is_timed, arguments["anisotropy"])
-    if (repeats := arguments.get("repeats")) is not None:
-        check_choice("repeats", repeats, REPEATS)
-    for name in groupings:
-        if f"{name}_var" in (*VARIANCES, "visit_var"):
-            raise InputError(
-                f"The variance of (1 | {name}) would be called '{name}_var', as another parameter "
-                "is. Rename the column."
-            )
-    structure = replace(
-        structure,
-        others=tuple(
-            each for part in family.parts.values() or [family] for each in part.parameters
-        ),
-        has_nugget=not (covariance == "two_field" and family.is_latent),
-        effects=tuple(f"{name}_var" for name in groupings),
-        repeats=repeats,
-    )
-    return family, structure.with_mesh() if arguments.get("mesh") else structure
 
 
 class Stratum:
@@ -84,27 +44,31 @@ class Stratum:
         self.areas, self.offset = areas, _ = self.exposure(surveyed, areas)
         self.response = response = family.link(self.counts, areas)
         self.cells = frame.cells.take(rows)
-        self.structure = _structure_for(settings, self.cells.shape[1])
+        self.structure = structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
         self.is_snapshot = self.structure != settings.structure
         self.is_empty = not self.counts.any() and bool(np.nansum(abs(frame.counts)))
         self.is_empty &= family.is_discrete or not family.is_latent
         if self.is_empty:
-            settings = _without_variation(settings, frame, areas, len(self.cells.sites))
+            settings = without_variation(settings, frame, areas, len(self.cells.sites))
             self.structure = settings.structure
         self.structure = self.structure.over(Spread.of(self.cells.sites).extent, self.cells.times)
-        if self.structure.repeats == "visits":
-            has_visits = self.cells.has_repeats
-            changes = {"has_visit_var": not family.is_latent} if has_visits else {"repeats": None}
-            self.structure = replace(self.structure, **changes)  # type: ignore[arg-type]
+        if self.structure.repeats == "visits" and self.cells.has_repeats:
+            self.structure = replace(self.structure, has_visit_var=not family.is_latent)
+        elif self.structure.repeats == "visits":
+            self.structure = replace(self.structure, repeats=None)
         self.mesh = settings.mesh if self.structure.on_mesh else None
         self.cells = self.cells_of(frame, rows)
         self.variance = variance = self._variance(settings, surveyed)
         self.structure = replace(self.structure, log_sd=variance.names if variance else ())
         self.variance_design = self.variance_at(surveyed)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
-        self.fixed = check_values(argument, self._fixed(settings), self.structure)
-        self.solver = choose_solver(self._solver_name(settings.solver), self.structure, self.cells)
+        self.fixed = check_values(
+            argument, fixed_for(settings, self.structure, self.cells), self.structure
+        )
+        self.solver = choose_solver(
+            solver_name(settings, self.structure, len(rows)), self.structure, self.cells
+        )
         self._built: dict[bool, Solver] = {}
         self.cost = self._cost()
         self.design = Design(settings.formula, surveyed)
@@ -198,18 +162,6 @@ class Stratum:
             )
         check_rank(self.design.matrix[used][:, flat], [self.design.terms[i] for i in flat])
 
-    def _fixed(self, settings: Settings) -> Mapping[str, object]:
-        fixed = dict(settings.fixed)
-        if not self.mesh:
-            return fixed
-        if fixed.pop("space_smoothness", 1) != 1:
-            raise InputError("A mesh's field has the smoothness 1. Take it out of fixed=.")
-        # With no site surveyed twice it only repeats the nugget, at the cost of an unknown a row.
-        is_idle = len(self.cells.sites) == len(self.rows) and "space_nugget" not in settings.priors
-        if is_idle and "space_nugget" in self.structure.parameters:
-            fixed.setdefault("space_nugget", 0.0)
-        return fixed
-
     def _cost(self) -> Cost:
         cost = self.solver_for(True).measured_cost if self.mesh else None
         if cost is None:
@@ -244,7 +196,7 @@ class Stratum:
     def _scales(self, name: str) -> Scales:
         scales = Scales.of(self.cells, self._residual_variance(name))
         first = self.family.first_params(
-            self.counts, self.areas * np.exp(self.offset * self.family.is_latent)
+            self.counts, self.areas * np.exp(self.offset * (self.family.link_name == "log"))
         )
         scales = scales._replace(first=first)
         if self.mesh:
@@ -262,25 +214,6 @@ class Stratum:
         share = squares.sum() / (residuals @ residuals) if squares.any() else 1
         sized = {name: (start, self.variance.units[name]) for name, start in slopes.items()}
         return scales._replace(variance=float(scales.variance * share), log_sd=sized)
-
-    def _solver_name(self, asked: str) -> str:
-        if self.mesh or not self.family.is_latent:
-            return asked
-        check_choice("solver", asked, ["auto", *SOLVERS])
-        if asked in ("grid", "filter"):
-            raise InputError(
-                f"The {asked} solver does not suit the {self.family.name} family, in which each "
-                "count has a variance of its own. Use solver='auto'."
-            )
-        if not SOLVERS["diagonal"].objection(self.structure):
-            return "diagonal" if asked == "auto" else asked
-        if len(self.rows) > MOST_COUNTS:
-            raise InputError(
-                f"This problem is too large for the {self.family.name} family: {len(self.rows):,} "
-                f"counts, where the limit is {MOST_COUNTS:,}. {OFFER_OF_A_MESH} Or use the "
-                "gaussian family, or fit parts of the region separately with strata=."
-            )
-        return "dense" if asked == "auto" else asked
 
     def _check_size(self) -> None:
         count, terms = self.design.matrix.shape
@@ -331,22 +264,3 @@ class Stratum:
             f"The response '{name}' {cause}, so no variance can be estimated. Check that it is "
             "the right column, and that it is not among the covariates."
         )
-
-
-def _structure_for(settings: Settings, times: int) -> Structure:
-    """A single time fits the spatial model, unless the user has fixed all there is to know."""
-    structure = settings.structure
-    if times > 1 or structure.name == "independent":
-        return structure
-    if set(settings.fixed) >= set(structure.parameters):
-        return structure
-    return replace(structure, name="spatial", time_corr="exponential")
-
-
-def _without_variation(settings: Settings, frame: Frame, areas: np.ndarray, sites: int) -> Settings:
-    """A stratum of zeros has nothing to estimate, so its errors are set by rule."""
-    family, response = settings.family, settings.formula.text.partition("~")[0]
-    fixed = {each.name: each.search_limits[1] for each in family.parameters}
-    fixed["nugget"] = 0 if family.is_latent else zeros.variance(frame.counts, areas, sites)
-    structure = Structure("independent", others=family.parameters)
-    return Settings(Formula(f"{response}~ 1", frame.table), family, structure, "auto", fixed, {})

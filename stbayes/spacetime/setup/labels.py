@@ -1,0 +1,129 @@
+"""The labels of a model's separately fitted pieces: its strata, and a delta family's parts."""
+
+import contextlib
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import InputError, quoted
+from stbayes.families.base import Family
+from stbayes.parameters import by_name
+from stbayes.tables.checks import Column
+
+Label: TypeAlias = Hashable  # of a stratum
+T = TypeVar("T")
+PART = "part"
+
+
+class Part(NamedTuple):
+    """The label of one part of a delta family. Each is fitted as a stratum is, to the same rows."""
+
+    stratum: Label
+    name: str
+
+    def __str__(self) -> str:
+        return self.name if self.stratum is None else f"{self.stratum}/{self.name}"
+
+
+def apart(label: Label) -> tuple[Label, str | None]:
+    return label if isinstance(label, Part) else (label, None)
+
+
+class Labels:
+    """It shares settings out among the pieces, and joins their results and messages."""
+
+    def __init__(self, column: Column, strata: list[Label], family: Family) -> None:
+        self.strata_column, self._labels, self.family = column, strata, family
+
+    def part(self, label: Label, results: xr.Dataset) -> xr.Dataset:
+        """The inverse of `join`."""
+        labels = zip((self.strata_column, PART), apart(label), strict=True)
+        return results.sel({name: each for name, each in labels if each is not None})
+
+    def wholes(self, labelled: Iterable[tuple[Label, T]]) -> list[list[T]]:
+        """For each stratum, the items of its parts, whose responses multiply to its own."""
+        wholes: dict[Label, list[T]] = {}
+        for label, item in labelled:
+            wholes.setdefault(apart(label)[0], []).append(item)
+        return list(wholes.values())
+
+    def select(
+        self, label: Label, argument: str, values: Mapping[str, object] | None
+    ) -> dict[str, Any]:
+        """One stratum's part of values that may differ between strata."""
+        chosen, (label, part) = {}, apart(label)
+        for name, value in self._of_part(part, by_name(argument, values)).items():
+            if self.strata_column is not None and not isinstance(value, Mapping):
+                value = self._spread(value)
+            if self.strata_column is None or not isinstance(value, Mapping):
+                chosen[name] = value.values if isinstance(value, xr.DataArray) else value
+            elif unknown := [key for key in value if key not in self._labels]:
+                raise InputError(
+                    f"{argument} gives '{name}' for stratum {quoted(unknown)}, but the surveyed "
+                    f"strata are {quoted(self._labels)}."
+                )
+            elif label in value:
+                chosen[name] = value[label]
+        return chosen
+
+    def join(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+        """One Dataset from each stratum's, along a dimension named after the strata column."""
+        if size := len(self.family.parts):
+            index = pd.Index(list(self.family.parts), name=PART, dtype=object)
+            wholes = (parts[first : first + size] for first in range(0, len(parts), size))
+            parts = [xr.concat(each, index, data_vars="all", join="outer") for each in wholes]
+        if self.strata_column is None:
+            return parts[0]
+        labels = pd.Index(np.asarray(pd.Index(self._labels)), name=self.strata_column)
+        return xr.concat(parts, labels, data_vars="all", join="outer")
+
+    def in_stratum(self, label: Label, message: str) -> str:
+        label, part = apart(label)
+        where = [f"stratum '{label}' of '{self.strata_column}'"] * (label is not None)
+        where = [f"the {part} part"] * (part is not None) + where
+        return f"In {' of '.join(where)}: {message}" if where else message
+
+    def gather(self, messages: Mapping[Label, Iterable[str]]) -> list[str]:
+        return [self.in_stratum(label, each) for label in messages for each in messages[label]]
+
+    @contextlib.contextmanager
+    def naming(self, label: Label) -> Iterator[None]:
+        """Add the stratum to any InputError."""
+        try:
+            yield
+        except InputError as error:
+            error.args = (self.in_stratum(label, str(error)),)
+            raise
+
+    def _of(self, stratum: Label) -> list[Label]:
+        return [Part(stratum, name) for name in self.family.parts] or [stratum]
+
+    def _of_part(self, part: str | None, values: Mapping[str, object]) -> Mapping[str, object]:
+        """A value may be {part: value}. One that only the other part has is left to that."""
+        if part is None:
+            return values
+        own = {each.name for each in self.family.parts[part].parameters}
+        chosen = {}
+        for name, value in values.items():
+            if isinstance(value, xr.DataArray) and PART in value.dims:
+                value = value.sel({PART: part}, drop=True)
+            elif isinstance(value, Mapping) and value and {*value} <= {*self.family.parts}:
+                value = value.get(part)
+            if value is not None and (
+                name in own or name not in {each.name for each in self.family.parameters}
+            ):
+                chosen[name] = value
+        return chosen
+
+    def _spread(self, value: object) -> object:
+        """An array over the strata as a dictionary by stratum."""
+        if isinstance(value, xr.DataArray) and value.dims == (self.strata_column,):
+            return value.to_series().dropna().to_dict()
+        if isinstance(value, list | tuple | np.ndarray | jax.Array | pd.Series | xr.DataArray):
+            is_over_strata = np.shape(value) == (len(self._labels),)
+            return dict(zip(self._labels, value, strict=True)) if is_over_strata else value
+        return value
