@@ -24,8 +24,7 @@ from stbayes.spacetime.checks import health, residuals, validation, variogram
 from stbayes.spacetime.checks.comparison import parameter_count
 from stbayes.spacetime.checks.residuals import Whole
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.prediction.calibration import calibrated
-from stbayes.spacetime.prediction.kriging import add_up, krige
+from stbayes.spacetime.prediction.kriged import kriged_totals
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
@@ -34,7 +33,6 @@ from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import Column, Table
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import from_moments
 
 if TYPE_CHECKING:
     from stbayes.output.style import Panels
@@ -260,13 +258,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         if not self.spec.family.is_linear:
             return self._predictive.totals(request, level, interval)
-        parts, groups = krige(self.optima, request), request.groups
-        mean, spread = add_up(parts, request)
-        labelled = groups.label_pairs(spread) if request.joint else groups.label(spread)
-        totals = from_moments(groups.label(request.observed), groups.label(mean), labelled, level)
-        if interval in (None, "calibrated"):
-            return calibrated(totals, self.optima, request, parts)
-        return totals.assign_attrs(interval="normal")
+        return kriged_totals(self.optima, request, level, interval)
 
 
 def _wald_tests(optimum: Optimum) -> xr.Dataset:

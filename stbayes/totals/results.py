@@ -14,7 +14,9 @@ RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
 # What a calibrated total carries, so that differences and ratios can be calibrated too.
 ERROR, FREEDOM, PULL = "calibrated_covariance", "degrees_of_freedom", "pull_of_other_times"
 _OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, PULL)
-RESERVED = (*SUMMARIES, *_OTHERS)
+# With detection=, the three parts of se².
+SOURCES = ("survey_variance", "missed_variance", "detection_variance")
+RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES)
 
 
 def twin(dimension: object) -> str:
@@ -78,7 +80,7 @@ def scaled(totals: xr.Dataset, factor: xr.DataArray) -> xr.Dataset:
     """Each total multiplied by a positive number."""
     other = factor.rename({name: twin(name) for name in factor.dims})
     factors = {"covariance": factor * other}
-    factors |= dict.fromkeys(["process_variance", "parameter_variance"], factor**2)
+    factors |= dict.fromkeys(["process_variance", "parameter_variance", *SOURCES], factor**2)
     return totals.assign({name: v * factors.get(str(name), factor) for name, v in totals.items()})
 
 
