@@ -81,7 +81,7 @@ class SpaceTimeResult(Result[Specification]):
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
             totals. A posterior, or a family with a log link, adds the `median` and the `draws`. A
-            calibrated interval adds what it is made of: see docs/intervals.md.
+            calibrated interval adds what it is made of: see docs/totals.md.
         """
         with listening() as heard:
             located, groups = self._request(by, weights, frame, expected := is_expected(target))

@@ -1,4 +1,4 @@
-"""Intervals that keep their level on skewed populations. docs/intervals.md gives the reasons."""
+"""Intervals that keep their level on skewed populations. docs/totals.md gives the reasons."""
 
 from typing import NamedTuple
 
