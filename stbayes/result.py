@@ -6,7 +6,7 @@ import copy
 import functools
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar, cast
 
@@ -101,7 +101,17 @@ class Result(abc.ABC, Generic[Spec]):
 
         write(Saved(type(self).__name__, self.model.arguments, self._whole_state()), Path(path))
 
-    def report(self, folder: str | os.PathLike[str], totals: xr.Dataset | None = None) -> Path:
+    def report(
+        self,
+        folder: str | os.PathLike[str],
+        totals: xr.Dataset | None = None,
+        *,
+        title: str | None = None,
+        files: Sequence[str | os.PathLike[str]] = (),
+        command: str | None = None,
+        compare: xr.Dataset | None = None,
+        composition: xr.Dataset | None = None,
+    ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
         `totals` are those to report, if not the default ones.

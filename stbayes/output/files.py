@@ -1,14 +1,47 @@
-"""Writing files safely."""
+"""Writing files safely. The command line imports this before a fit, so it must stay light."""
 
 import contextlib
 import os
+import re
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from stbayes.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PAGE, COMPOSITION = "report.html", "composition.csv"
+ALWAYS = (PAGE, "totals.csv", "predictions.csv", "result.nc")
+_OPTIONAL = (COMPOSITION,)
+# A page names the files that came with it, which tells them from a user's own of the same name.
+_LISTED = re.compile(rb'<meta name="stbayes-files" content="([^"]*)"')
+_Path = str | os.PathLike[str]
+
+
+def check_folder(path: _Path, optional: Sequence[str] = (), inputs: Iterable[_Path] = ()) -> None:
+    """Raise an `InputError` unless a report can be written there. Nothing is left behind.
+
+    `optional` are the further files that it will have, such as "composition.csv". `inputs` are
+    files that it must not replace.
+    """
+    folder = _as_folder(path)
+    with _staging(folder) as stage:
+        (stage / PAGE).write_bytes(b"stbayes")
+        _check_names(folder, optional, inputs)
+
+
+@contextlib.contextmanager
+def whole_folder(path: _Path, optional: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield a place to write a report's files. They all enter the folder at the end, or none."""
+    folder = _as_folder(path)
+    with _staging(folder) as stage:
+        yield stage
+        _check_names(folder, optional, ())
+        _swap(stage, folder, [*ALWAYS, *optional])
 
 
 @contextlib.contextmanager
@@ -29,7 +62,7 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: "pd.DataFrame", path: Path) -> None:
     """With a byte-order mark, without which Excel garbles accents."""
     safe = table.rename(columns=_inert)
     for index in (i for i, kind in enumerate(safe.dtypes) if kind.kind == "O"):
@@ -43,3 +76,80 @@ def _inert(value: object) -> object:
     text = value if isinstance(value, str) else ""
     is_live = text.lstrip().startswith(tuple("=+-@")) or text.startswith(("\t", "\r"))
     return f"'{value}" if is_live else value
+
+
+def _as_folder(path: _Path) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"A report's folder must be a path, such as 'report', not {path!r}.")
+    return Path(os.path.expanduser(path))
+
+
+@contextlib.contextmanager
+def _staging(folder: Path) -> Iterator[Path]:
+    """A hidden folder within this one, and so on its disk. Folders that stay empty go again."""
+    stage, made = folder / f".{uuid.uuid4().hex}.part", []
+    try:
+        for each in (*reversed(folder.parents), folder):
+            if not os.path.lexists(each):
+                each.mkdir(exist_ok=True)
+                made.append(each)
+            elif not each.is_dir():
+                raise _refusal(folder, f"'{each}' is not a folder. Move it, or choose another name")
+        stage.mkdir()
+        yield stage
+    except (OSError, InputError) as error:
+        # A file's own error would name the hidden folder.
+        cause = error if isinstance(error, OSError) else error.__cause__
+        if not isinstance(cause, OSError):
+            raise
+        why = os.strerror(cause.errno) if cause.errno else cause
+        cure = "Choose a folder that you may write in and that has room, and close its open files"
+        raise _refusal(folder, f"{why}. Nothing there was changed. {cure}") from cause
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+        for each in reversed(made):
+            with contextlib.suppress(OSError):
+                each.rmdir()
+
+
+def _check_names(folder: Path, optional: Sequence[str], inputs: Iterable[_Path]) -> None:
+    read, earlier = {os.path.realpath(os.path.expanduser(n)) for n in inputs}, _earlier(folder)
+    for name in (*ALWAYS, *optional, *earlier):
+        path, cure = folder / name, "Move it, or choose another folder"
+        if path.is_dir():
+            raise _refusal(folder, f"its '{name}' is a folder, where a file must go. {cure}")
+        if os.path.realpath(path) in read:
+            raise _refusal(folder, f"it would replace the input file '{name}'. {cure}")
+        if name not in (*ALWAYS, *earlier) and os.path.lexists(path):
+            raise _refusal(folder, f"it would replace a '{name}' that no report wrote. {cure}")
+
+
+def _earlier(folder: Path) -> list[str]:
+    """The optional files of the report that is there now."""
+    if not (folder / PAGE).is_file():
+        return []
+    with (folder / PAGE).open("rb") as page:
+        listed = _LISTED.search(page.read(2000))
+    names = listed[1].decode(errors="replace").split() if listed else []
+    return [name for name in _OPTIONAL if name in names and (folder / name).is_file()]
+
+
+def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
+    """The page leaves first and comes last, so even a crash leaves none beside the wrong files."""
+    old = [n for n in dict.fromkeys([*names, *_earlier(folder)]) if os.path.lexists(folder / n)]
+    moves = [(folder / name, stage / f"old-{name}") for name in old]
+    moves += [(stage / name, folder / name) for name in reversed(names)]
+    begun = []
+    try:
+        for move in moves:
+            begun.append(move)
+            os.replace(*move)
+    except BaseException:
+        for source, target in reversed(begun):
+            if os.path.lexists(target) and not os.path.lexists(source):
+                os.replace(target, source)
+        raise
+
+
+def _refusal(folder: Path, why: str) -> InputError:
+    return InputError(f"Cannot write the report in '{folder}': {why}.")

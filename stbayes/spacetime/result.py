@@ -2,7 +2,7 @@
 
 import abc
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -173,6 +173,11 @@ class SpaceTimeResult(Result[Specification]):
         totals: xr.Dataset | None = None,
         *,
         frame: Table | None = None,
+        title: str | None = None,
+        files: Sequence[str | os.PathLike[str]] = (),
+        command: str | None = None,
+        compare: xr.Dataset | None = None,
+        composition: xr.Dataset | None = None,
     ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
