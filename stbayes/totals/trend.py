@@ -1,0 +1,189 @@
+"""The mean yearly rate of change of totals: the least-squares slope of their logs."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtr
+
+from stbayes.errors import InputError, add_warnings, listening, warn
+from stbayes.totals.intervals import NORMAL_FREEDOM, t_value
+from stbayes.totals.results import ERROR, FREEDOM, PULL, check_totals, critical_value, twin
+from stbayes.totals.tails import DELTA_METHOD
+from stbayes.totals.times import Times, time_dimension
+
+DECLINE = "probability_of_decline"
+
+
+class _Rate(NamedTuple):
+    estimate: float = np.nan
+    se: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    probability_of_decline: float = np.nan
+
+
+class _NoTrend(InputError):
+    """One series has none. That is an error only if no other has one."""
+
+
+def trend(
+    totals: xr.Dataset, start: object = None, end: object = None, *, time: Hashable | None = None
+) -> xr.Dataset:
+    """The mean yearly rate of change, where −0.03 is a fall of 3% a year.
+
+    It is exp(b) − 1, where b is the least-squares slope of the log of the totals on time. Its error
+    comes from the totals' draws or their joint covariance, so it is the doubt about what happened
+    in these years, and says nothing of what will follow.
+
+    Args:
+        totals: The result of `total`, `mean`, `design_total`, `composition` or `compare_totals`.
+            Dimensions other than time stay in the result.
+        start, end: The first and last time to use. The defaults are the first and the last
+            survey, which leaves forecasts out. Among dates, 2020 stands for that whole year.
+        time: The dimension that is time, if its name and its labels do not show that. Numbers are
+            taken as years.
+
+    Returns:
+        `estimate`, `se`, `lower`, `upper` and `probability_of_decline`, with the `start` and `end`
+        of the times that were used.
+    """
+    check_totals("totals", totals)
+    if "covariance" not in totals:
+        raise InputError(
+            "A trend needs the covariance between the totals, which these lack. Pass the whole "
+            "result of total(), mean(), design_total(), composition() or compare_totals()."
+        )
+    times = Times(totals[time_dimension(totals, time)])
+    others = [name for name in totals["estimate"].dims if name != times.name]
+    shape = [totals.sizes[name] for name in others]
+    rates, spans, failures = [], [], []
+    with listening() as heard:
+        span = _span(totals, times, start, end)
+        for place in np.ndindex(*shape):
+            series = _series(totals, dict(zip(others, place, strict=True)), times.name)
+            whose = "".join(f" in {name} '{series[name].values}'" for name in others)
+            used = span
+            try:
+                used = _usable(series, times, span, whose)
+                rates.append(_rate(series, times, used, whose))
+            except _NoTrend as failure:
+                rates.append(_Rate())
+                failures.append(str(failure))
+            spans.append(np.flatnonzero(used)[np.argsort(times.years[used])[[0, -1]]])
+        if len(failures) == len(rates):
+            raise InputError(failures[0])
+        for message in failures:
+            warn(f"{message} That trend is NaN.")
+    columns = dict(zip(_Rate._fields, np.transpose(rates), strict=True))
+    columns["start"], columns["end"] = times.labels[np.transpose(spans)]
+    result = xr.Dataset(
+        {name: (others, values.reshape(shape)) for name, values in columns.items()},
+        totals["estimate"].isel({times.name: 0}, drop=True).coords,
+        {**totals.attrs, "quantity": "trend"},
+    )
+    add_warnings(result.attrs, heard)
+    return result
+
+
+def _span(totals: xr.Dataset, times: Times, start: object, end: object) -> np.ndarray:
+    span = times.within(start, end)
+    is_flown = np.ones(len(span), dtype=bool)
+    # A frame of other sites than the survey's has no surveyed row at any time.
+    if "surveyed" in totals and (flown := totals["surveyed"] > 0).any():
+        is_flown = flown.any([name for name in flown.dims if name != times.name]).values
+    is_early = times.years < times.years[is_flown].min()
+    is_late = times.years > times.years[is_flown].max()
+    span &= ~(is_early & (start is None)) & ~(is_late & (end is None))
+    if len(np.unique(times.years[span])) < 2:
+        found = f"only {times.words(span)}" if span.any() else "none"
+        raise InputError(
+            f"A trend needs two or more times, and the span has {found}. The surveys are of "
+            f"{times.words(is_flown)}. Widen start= and end=, or add another survey."
+        )
+    if (beyond := span & (is_early | is_late)).any():
+        warn(
+            f"The trend takes in {times.words(beyond)}, beyond the surveys. There it follows what "
+            "the model assumes, which is a return to the mean unless the formula has the time."
+        )
+    return span
+
+
+def _series(totals: xr.Dataset, place: dict[Hashable, int], time: Hashable) -> xr.Dataset:
+    """One total for each time, with each other label meeting itself in the covariance."""
+    series = totals.isel(place)
+    # Selecting from a dimension leaves its twin whole.
+    twins = {twin(n): series[n].values for n in series.coords if twin(n) in series.dims}
+    return series.sel(twins).transpose(..., time, twin(time))
+
+
+def _usable(series: xr.Dataset, times: Times, span: np.ndarray, whose: str) -> np.ndarray:
+    estimate, se = series["estimate"].values, series["se"].values
+    used = span & np.isfinite(estimate) & np.isfinite(se)
+    lacking = f"The total or its standard error is NaN for {times.words(span & ~used)}{whose}"
+    if used.sum() < 2:
+        raise _NoTrend(f"{lacking}, which leaves fewer than the two times that a trend needs.")
+    if (is_low := used & (estimate <= 0)).any():
+        raise _NoTrend(
+            f"The total is zero or less for {times.words(is_low)}{whose}, so it has no rate of "
+            "change. Leave that out with start= or end=, or use stb.difference."
+        )
+    if (span & ~used).any():
+        warn(f"{lacking}, so the trend is that of the other times.")
+    return used
+
+
+def _rate(series: xr.Dataset, times: Times, used: np.ndarray, whose: str) -> _Rate:
+    centred = times.years[used] - times.years[used].mean()
+    # These add up to zero, so an error that multiplies every total cancels.
+    contrast = centred / (centred @ centred)
+    is_vague = critical_value(series.attrs["level"]) * series["se"] >= series["estimate"]
+    is_vague = used & is_vague.values
+    chosen = series.isel({times.name: used, twin(times.name): used})
+    rate = _from_moments(chosen, contrast)
+    if "draws" in series:
+        draws = series["draws"].values.reshape(-1, len(used))
+        is_vague = used & ~(draws > 0).all(axis=0)
+        if not is_vague.any():
+            drawn = _from_draws(draws[:, used], contrast, series.attrs["level"])
+            is_linearised = series.attrs.get("se") == DELTA_METHOD
+            return drawn._replace(estimate=rate.estimate, se=rate.se) if is_linearised else drawn
+    if is_vague.any():
+        warn(
+            f"The total for {times.words(is_vague)}{whose} may be near zero, where its log has no "
+            "bound. The trend's error is taken to first order from the covariance, and is rough."
+        )
+    return rate
+
+
+def _from_draws(draws: np.ndarray, contrast: np.ndarray, level: float) -> _Rate:
+    rates = np.expm1(np.log(draws) @ contrast)
+    lower, upper = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
+    return _Rate(rates.mean(), rates.std(ddof=1), lower, upper, float(np.mean(rates < 0)))
+
+
+def _from_moments(series: xr.Dataset, contrast: np.ndarray) -> _Rate:
+    """The delta method, with the interval on the scale of the slope."""
+    estimate = series["estimate"].values
+    slope, gradient = contrast @ np.log(estimate), contrast / estimate
+    se, spread = (
+        np.sqrt(max(gradient @ series[name].values @ gradient, 0))
+        for name in ("covariance", ERROR if ERROR in series else "covariance")
+    )
+    freedom = NORMAL_FREEDOM
+    if FREEDOM in series:
+        freedom = _freedom(series, gradient)
+    # Other times pull a steady change toward none, so one limit moves out to allow for that.
+    unpulled = slope - (gradient @ series[PULL].values if PULL in series else 0)
+    least, most = sorted([slope, unpulled])
+    margin = t_value(freedom, series.attrs["level"]) * spread
+    nearest = np.clip(0, least, most)
+    decline = stdtr(freedom, -nearest / spread) if spread else float(slope < 0)
+    return _Rate(
+        np.expm1(slope), np.exp(slope) * se, *np.expm1([least - margin, most + margin]), decline
+    )
+
+
+def _freedom(series: xr.Dataset, gradient: np.ndarray) -> float:
+    return float(series[FREEDOM].min())
