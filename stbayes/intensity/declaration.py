@@ -120,7 +120,7 @@ def declare(spec: Specification, padded: bool = True) -> Declaration:
         spec.knots,
         survey.centres[rows],
         spec.design.matrix[rows],
-        np.log(survey.areas)[rows],
+        np.log(spec.efforts)[rows],
         survey.counts[rows],
         np.arange(len(rows)) < count,
     )

@@ -31,6 +31,7 @@ from stbayes.parameters import Priors, check_complete
 from stbayes.progress import progress
 from stbayes.result import Model
 from stbayes.runtime import Scalar, float64
+from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import replaced, set_aside
@@ -65,6 +66,8 @@ class IntensityModel(Model[Specification, IntensityFit]):
         priors: NumPyro distributions for those, "coarse_weights", "fine_weights" or coefficients.
         resolution: Of the integration grid. At 2 its cells are half as wide.
         seed: For placing the knots.
+        detection: A `Detection`, whose covariates `plots` has. Totals and densities are then of
+            the animals present, with the parts of se² that `SpaceTimeModel` describes.
     """
 
     def __init__(
@@ -88,6 +91,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         priors: Priors | None = None,
         resolution: float = 1,
         seed: int = 0,
+        detection: Detection | None = None,
     ) -> None:
         arguments = self.arguments_among(locals())
         check_choice("family", family, _FAMILIES)
@@ -97,7 +101,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
             raise InputError(
                 f"The response must be a column of counts, or a sum, not '{parsed.response}'."
             )
-        table = names.as_asked(table, parsed.columns)
+        table = names.as_asked(table, [*parsed.columns, *covariates_of(detection)])
         for name in parsed.response_columns:
             checks.check_counts(table, name, checks.numbers(table, name, "the response"))
         counts = parsed.response_values(table)
@@ -106,7 +110,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
             survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
             sources = Covariates(covariates, parsed.covariates, survey)
             placed = place_knots(knots, survey, seed)
-            settings = (_FAMILIES[family], fixed, priors, resolution)
+            settings = (_FAMILIES[family], fixed, priors, resolution, detection)
             self.spec = Specification(parsed, survey, sources, placed, *settings)
             if self.spec.caveat:
                 warn(self.spec.caveat)
@@ -162,7 +166,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         shares, sizes = parts.shares @ parts.groups.weights, (parts.areas, parts.unsampled_areas)
         counted = (survey.counts, survey.areas, shares, parts.observed)
         with listening() as heard:
-            totals = area_total(parts.groups, *counted, sizes, level)
+            totals = area_total(parts.groups, *counted, sizes, level, self.spec.sightings)
         add_warnings(totals.attrs, [*(n for n in self.notes if n != self.spec.caveat), *heard])
         return totals.assign_attrs(response=self.spec.formula.response)
 

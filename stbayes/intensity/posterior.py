@@ -12,7 +12,7 @@ from stbayes.errors import InputError
 from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Draws, Sampler
 from stbayes.intensity import description
-from stbayes.intensity.prediction.predictive import draw_rest, widen
+from stbayes.intensity.prediction.predictive import draw_rest, missed_about, widen
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.result import IntensityResult
 from stbayes.intensity.sampling.ensemble import Ensemble
@@ -70,7 +70,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         spec, survey, ensemble = self.spec, self.spec.survey, self._ensemble
         self._sampler.check_memory(2 * len(survey.counts))
         surfaces = np.array(list(ensemble.surfaces(survey.centres, spec.design.matrix)))
-        log_means = np.log(survey.areas) + surfaces
+        log_means = np.log(spec.efforts) + surfaces
         counts = spec.family.distribution(log_means, ensemble.own_params)
         groups = {"log_likelihood": np.asarray(counts.log_prob(survey.counts))}
         replicate = spec.family.draw(self._rng(1), np.exp(log_means), ensemble.own_params)
@@ -105,12 +105,8 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
 
     @functools.cached_property
     def _fitted(self) -> np.ndarray:
-        survey = self.spec.survey
-        mean = np.zeros(len(survey.counts))
-        surfaces = self._ensemble.surfaces(survey.centres, self.spec.design.matrix, thin=True)
-        for count, surface in enumerate(surfaces, 1):
-            mean += (np.exp(surface) - mean) / count
-        return survey.areas * mean
+        spec = self.spec
+        return spec.efforts * self._ensemble.mean_intensity(spec.survey.centres, spec.design.matrix)
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([int(self._sampler.seed), purpose])
@@ -126,6 +122,9 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         spec, groups, factor = self.spec, parts.groups, self._factor(estimator, trim)
         self._sampler.check_memory(len(parts.atoms) + groups.count)
         rest = draw_rest(self._ensemble, parts, factor, self._rng(0))
+        survey = rest.var(axis=0)
+        if correction := missed_about(self._ensemble, parts, self._fitted):
+            rest = correction.drawn(rest, True, int(self._sampler.seed))
 
         unobserved = groups.label(rest.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
@@ -136,7 +135,8 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
                 "allows, and this total does not allow for that overdispersion. Its interval is "
                 "too narrow."
             )
-        return from_draws(groups.label(parts.observed), unobserved, level), doubts
+        totals = from_draws(groups.label(parts.observed), unobserved, level)
+        return correction.with_sources(totals, groups, survey) if correction else totals, doubts
 
     def _intensity(
         self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float

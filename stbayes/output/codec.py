@@ -17,9 +17,11 @@ import xarray as xr
 from numpyro.distributions import transforms
 
 from stbayes.errors import InputError
+from stbayes.formulas.formula import check_storable
 from stbayes.geometry.mesh import Mesh
 from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Json
+from stbayes.survey.detection import Detection, detection_from
 from stbayes.tables.checks import has_geometry
 
 _DISTRIBUTIONS = (
@@ -69,6 +71,8 @@ class Encoder:
         if isinstance(value, Mesh):
             vertices = self(value.vertices, f"{name}_vertices")
             return {"mesh": [vertices, self(value.triangles, f"{name}_triangles")]}
+        if isinstance(value, Detection):
+            return {"detection": self(_storable(value.arguments), name)}
         return self._other(value, name)
 
     def _other(self, value: object, name: str) -> Json:
@@ -120,6 +124,13 @@ class Encoder:
         return {"coded": [self(codes, name), self(list(distinct), name)]}
 
 
+def _storable(detection: dict[str, object]) -> dict[str, object]:
+    """Making a Detection evaluates its formula, so that is checked first."""
+    if "formula" in detection:
+        check_storable(detection)
+    return detection
+
+
 def _zone_name(zone: datetime.tzinfo) -> str:
     """dateutil's zones know only their file. A zone with no name leaves the same moments in UTC."""
     name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
@@ -167,6 +178,8 @@ class Decoder:
                 return shapely.from_wkb(text)
             case "mesh", [vertices, triangles]:
                 return Mesh(self(vertices), self(triangles))
+            case "detection", arguments:
+                return detection_from(_storable(self(arguments)))
             case "prior", [kind, arguments]:
                 return _PRIORS[kind](**self(arguments))
             case "function", name:

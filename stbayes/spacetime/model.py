@@ -30,6 +30,7 @@ from stbayes.spacetime.setup.meshes import spde_for
 from stbayes.spacetime.setup.settings import Settings, choose
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags
+from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake
 from stbayes.survey.slips.review import announce
@@ -75,6 +76,9 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         repeats: What rows at one place and time are: "visits", repeated counts of one site, or
             "units", such as tows, that share coordinates.
         trials: For the binomial family, a column or one number. The default is 1.
+        detection: A `Detection`. Totals and predictions are then of the animals present, and
+            totals have the three parts of se²: `survey_variance`, `missed_variance` (of the
+            animals missed in surveyed sites) and `detection_variance`.
     """
 
     def __init__(
@@ -101,6 +105,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         mesh: Mesh | bool | None = None,
         repeats: str | None = None,
         trials: str | int | None = None,
+        detection: Detection | None = None,
     ) -> None:
         self.arguments = self.arguments_among(locals())
         table = checks.as_table(data, "data", keep_geometry=True)
@@ -109,7 +114,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             responses, structure = choose(self.arguments, parsed.groupings)
             area = False if area is None and responses.has_trials else area
             wanted = [strata, surveyed, *[trials] * isinstance(trials, str), *parsed.columns]
-            intake = Intake(table, x, y, time, area, crs, wanted)
+            intake = Intake(table, x, y, time, area, crs, [*wanted, *covariates_of(detection)])
             self.arguments["data"] = given = names.as_asked(table, parsed.response_columns)
             table = intake(table)
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
@@ -122,7 +127,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
             settings = Settings(parsed, responses, structure, solver, fixed, priors, variance, spde)
             self.spec = spec = Specification(
-                given, survey, settings, intake.area, strata, surveyed, trials
+                given, survey, settings, intake.area, strata, surveyed, trials, detection
             )
             snapshots = (label for label, stratum in spec.strata.items() if stratum.is_snapshot)
             self.notices = [spec.in_stratum(label, health.SINGLE_TIME) for label in snapshots]

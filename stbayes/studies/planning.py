@@ -15,6 +15,7 @@ from scipy import sparse
 from stbayes.errors import InputError, check_count, quietly, quoted, warn
 from stbayes.runtime import generator
 from stbayes.spacetime.fit import SpaceTimeFit
+from stbayes.spacetime.prediction.kriged import missed_in
 from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.requests import plan
 from stbayes.spacetime.setup.variance import Learned
@@ -37,7 +38,8 @@ def planned_se(
     """The totals' `se` and `covariance`, had these rows been surveyed in place of the real ones.
 
     Args:
-        fit: A Gaussian fit, whose covariance parameters are taken as true.
+        fit: A Gaussian fit, whose covariance parameters are taken as true. With detection=, the
+            variance that comes of that stays as it is in the fit.
         surveyed: True or False for each row of the frame, or a column of those.
         frame: The sites and times. The default is the model's own.
         by, weights: As in `total`.
@@ -57,10 +59,26 @@ def planned_se(
     with quietly():
         variance = Learned({label: each.variance for label, each in fit.spec.strata.items()})
         model = fit.model.with_changes(
-            data=data, fixed=dict(fit.params), priors=priors, variance=variance
+            data=data, fixed=dict(fit.params), priors=priors, variance=variance, detection=None
         )
         totals = model.fit("map" if priors else "reml").total(by, weights, interval="normal")
+    if fit.spec.detection is not None:
+        totals = _with_detection(totals, fit, table, by, weights)
     return totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan")
+
+
+def _with_detection(
+    totals: xr.Dataset, fit: SpaceTimeFit, table: Table, by: Columns, weights: RowValues | None
+) -> xr.Dataset:
+    located = fit.spec.locate(table, "frame")
+    groups = Groups.of(located.table, fit.spec.grouping(by), weights)
+    groups = groups.times(fit.spec.survey.shares(located))
+    correction = missed_in(fit.optima, plan(fit.spec, located, groups, joint=True))
+    assert correction
+    return totals.assign(
+        se=np.sqrt(totals["se"] ** 2 + groups.label(correction.variance)),
+        covariance=totals["covariance"] + groups.label_pairs(correction.spread),
+    )
 
 
 def sample_size(
@@ -192,7 +210,14 @@ class _Choice(NamedTuple):
         mean, joint = add_up(krige(fit.optima, request), request)
         jitter = 1e-10 * np.trace(joint[:-1, :-1]) / len(rows) * np.eye(len(rows))
         covariance, estimate = joint[:-1, :-1] + jitter, request.observed[-1] + mean[-1]
-        return cls(table.iloc[rows], covariance, joint[-1, :-1], joint[-1, -1], estimate)
+        variance = joint[-1, -1]
+        if correction := missed_in(fit.optima, request):
+            # No number of sites takes this part away.
+            variance, estimate = (
+                variance + correction.variance[-1],
+                estimate + correction.missed[-1],
+            )
+        return cls(table.iloc[rows], covariance, joint[-1, :-1], variance, estimate)
 
     def variances(self, order: np.ndarray) -> np.ndarray:
         """v − c_A′ C_AA⁻¹ c_A for each start A of an order, all from one Cholesky factor."""

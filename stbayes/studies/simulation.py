@@ -134,6 +134,11 @@ def scenario_from(
             those, or a function of the table and a generator that returns them.
         by: As in `total`, for the true totals.
     """
+    if isinstance(fit, IntensityFit | SpaceTimeFit) and fit.spec.detection is not None:
+        raise InputError(
+            "This fit is of the animals present, and a survey records those seen. To simulate "
+            "surveys, fit without detection=."
+        )
     if isinstance(fit, IntensityFit):
         return Rephotograph(fit)
     _check_source(fit)

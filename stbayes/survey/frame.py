@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from stbayes.errors import InputError, listing
 from stbayes.survey.cells import Cells
@@ -28,6 +29,8 @@ class Frame:
     table: pd.DataFrame
     cells: Cells
     counts: np.ndarray
+    # The counts as sums of the survey's own (n, n_own), unless this is the survey's own frame.
+    sources: sparse.csr_array | None = None
 
     @property
     def surveyed(self) -> np.ndarray:
@@ -73,15 +76,17 @@ class Survey:
         if has_dates != self.has_dates:
             kind = "dates" if self.has_dates else "numbers"
             raise InputError(f"Column '{self.time}' must hold {kind}, as it does in the survey.")
-        cells, own, counts = self._cells(table, axes), self.frame.cells, self.frame.counts
-        counts = np.append(counts, np.nan)[own.locate(cells)]
+        cells, own, surveyed = self._cells(table, axes), self.frame.cells, self.frame.surveyed
+        match = own.locate(cells)
+        sources = picking(match, (match >= 0) & surveyed[match], len(own))
         if self.repeats == "visits":
             # A frame that lists a site once gets the mean of its visits.
-            means = pd.Series(self.frame.counts).groupby(own.codes).mean().to_numpy()
-            first = np.unique(own.codes, return_index=True)[1]
-            means = np.append(means, np.nan)[own.take(first).locate(cells)]
-            counts = np.where(own.locate(cells) < 0, means, counts)
-        return Frame(table, cells, counts)
+            _, first, site = np.unique(own.codes, return_index=True, return_inverse=True)
+            means = picking(site, surveyed * self.shares(self.frame), len(first)).T
+            site = own.take(first).locate(cells)
+            sources = sources + picking(site, (match < 0) & (site >= 0), len(first)) @ means
+        counts = sources @ np.nan_to_num(self.frame.counts)
+        return Frame(table, cells, np.where(np.diff(sources.indptr), counts, np.nan), sources)
 
     def repeated_places(self, table: pd.DataFrame) -> int:
         """How many rows of a table without times share their place with an earlier row."""
@@ -152,6 +157,13 @@ class Survey:
         groups = (_codes(table, *each) for each in zip(self.groupings, self._levels, strict=True))
         places = (_snap(axis, known) - origin for axis, known, origin in parts)
         return Cells.from_points(*places, *groups)
+
+
+def picking(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_array:
+    """A matrix in which each row has one weight, in its own column. Zeros are not stored."""
+    rows = np.flatnonzero(weights)
+    entries = weights[rows].astype(float), (rows, columns[rows])
+    return sparse.csr_array(entries, shape=(len(columns), width))
 
 
 def _levels(table: pd.DataFrame, name: Column, surveyed: np.ndarray) -> pd.Index:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from stbayes.geometry.spread import Spread
 from stbayes.survey.cells import Cells
-from stbayes.survey.frame import Frame
+from stbayes.survey.frame import Frame, picking
 from stbayes.tables import checks
 from stbayes.tables.checks import Column
 
@@ -51,7 +52,8 @@ def split(
     table[area], counts[moved], points = areas, np.nan, points[source]
     points[moved, 0] += 1e-3 * min(Spread.of(each.cells.sites).closest for each in (frame, own))
     _fill_in(table, own, own.cells.locate(frame.cells)[source], needed)
-    return Frame(table, Cells.from_points(*points.T), counts), source
+    sources = picking(source, ~np.isnan(counts), len(cell)) @ frame.sources
+    return Frame(table, Cells.from_points(*points.T), counts, sources), source
 
 
 def with_points(
@@ -76,7 +78,9 @@ def with_points(
     table = frame.table.iloc[source].copy()
     table[area] = np.append(np.maximum(cell - swept, 1e-9 * cell), kept * plot)
     counts = np.append(frame.counts, kept * shares[loose] * own.counts[loose])
-    return Frame(table, frame.cells.take(source), counts), source
+    added = picking(loose, kept * shares[loose], len(own.table))
+    sources = sparse.vstack([frame.sources, added], format="csr")
+    return Frame(table, frame.cells.take(source), counts, sources), source
 
 
 def holders(frame: Frame, own: Frame) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Design-based totals, which assume only that sites were sampled at random."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,23 @@ from scipy import sparse
 from stbayes.errors import InputError, add_warnings, check_choice, listening, unheard, warn
 from stbayes.formulas.formula import Formula
 from stbayes.survey import flags
+from stbayes.survey.detection import Detection, Sightings, covariates_of, sightings_of
 from stbayes.survey.slips import review, unused
 from stbayes.survey.slips.slip import Records, effect, set_aside
 from stbayes.tables import checks, dates, names
-from stbayes.tables.checks import Column
+from stbayes.tables.checks import Column, Columns, RowValues
 from stbayes.totals import intervals
+from stbayes.totals.detected import Correction, at_once, surveyed_with
 from stbayes.totals.groups import Groups
 from stbayes.totals.intervals import Calibration, calibrate
 from stbayes.totals.results import from_moments
+
+
+class _Design(NamedTuple):
+    groups: Groups
+    cells: np.ndarray  # (n,): rows with the same number were sampled together
+    strata: Column
+    weights: np.ndarray  # (n,)
 
 
 def design_total(
@@ -30,6 +40,9 @@ def design_total(
     level: float = 0.90,
     interval: str = "calibrated",
     surveyed: Column = None,
+    by: Columns = None,
+    weights: RowValues | None = None,
+    detection: Detection | None = None,
 ) -> xr.Dataset:
     """The simple or stratified random sampling estimator of each time's total.
 
@@ -47,6 +60,9 @@ def design_total(
         interval: "calibrated" allows for skewed counts. "normal" is estimate ± z × se.
         surveyed: A column of flags: 1/0, TRUE/FALSE or yes/no. Where it is off, the row is
             unsurveyed whatever its count.
+        by: The columns to give totals by, if not the time. Each group is taken as a stratum too.
+        weights: A column, or an array in row order, that multiplies each count.
+        detection: A `Detection`. Totals are then of the animals present, as a model's are.
     """
     check_choice("interval", interval, intervals.INTERVALS)
     table = names.as_asked(checks.as_table(data, "data"), [response, time, strata, surveyed])
@@ -54,9 +70,15 @@ def design_total(
         table[time] = dates.as_times(table, time)
     with listening() as heard:
         table, columns, counts = _counted(table, response, surveyed)
-        estimate = partial(_estimate, table, strata, time, level, interval)
+        sightings = sightings_of(detection, table, counts, response)
+        groups = Groups.of(table, [time] * (time is not None) if by is None else by)
+        sizes = 1 if weights is None else checks.row_values(table, weights, "weights")
+        design = _Design(groups, _cells(table, strata, time), strata, sizes * np.ones(len(table)))
+        estimate = partial(_estimate, design, sightings, level, interval)
         totals = estimate(counts).assign_attrs(response=str(response))
-        records = Records(table, str(response), counts, columns, (), (strata, surveyed), time)
+        named = weights if isinstance(weights, str) else None
+        others = (strata, surveyed, named, *groups.coords, *covariates_of(detection))
+        records = Records(table, str(response), counts, columns, (), others, time)
         sites = unused.sites_of(records)
         mends = review.announce(
             [*review.of_survey(records, sites), *review.of_frame(records, sites)]
@@ -95,19 +117,21 @@ def _counted(
     return table, columns, counts
 
 
-def _estimate(
-    table: pd.DataFrame,
-    strata: Column,
-    time: Column,
-    level: float,
-    interval: str,
-    counts: np.ndarray,
-) -> xr.Dataset:
-    groups = Groups.of(table, [] if time is None else [time])
-    stratum = np.zeros(len(table)) if strata is None else checks.complete(table, strata, "strata")
+def _cells(table: pd.DataFrame, strata: Column, time: Column) -> np.ndarray:
+    """A number for each row's stratum and time."""
+    codes = np.zeros(len(table), dtype=int)
     if strata is not None:
+        codes = pd.factorize(checks.complete(table, strata, "strata"))[0]
         checks.check_spellings(table, strata)
-    parts = pd.Series(counts).groupby([groups.weights.indices, pd.factorize(stratum)[0]])
+    return codes if time is None else codes + (codes.max() + 1) * pd.factorize(table[time])[0]
+
+
+def _estimate(
+    design: _Design, sightings: Sightings | None, level: float, interval: str, seen: np.ndarray
+) -> xr.Dataset:
+    groups, cells, strata, weights = design
+    counts = weights * seen / (sightings.chances if sightings else 1)
+    parts = pd.Series(counts).groupby([groups.weights.indices, cells])
     size, sampled = parts.size(), parts.count()
     rest = size - sampled
 
@@ -128,18 +152,43 @@ def _estimate(
             f"The design-based standard error is NaN for {groups.name(lone)}, because only one "
             f"site was surveyed{where}. It takes two or more."
         )
-    observed = groups.label(groups.weights.T @ np.nan_to_num(counts))
-    covariance = groups.label_pairs(np.diag(variance))
-    totals = from_moments(observed, groups.label(mean), covariance, level)
+    own, correction = groups.times(weights).weights, None
+    if sightings:
+        stands_for = (parts.transform("size") / parts.transform("count") - 1).to_numpy()
+        influence = groups.times(np.nan_to_num(counts * stands_for)).weights.T
+        correction = at_once(surveyed_with(sightings, seen, own), influence.dot, False)
+    observed = own.T @ np.nan_to_num(seen)
+    totals = _from_moments(groups, observed, mean, np.diag(variance), level, correction)
     if interval == "calibrated":
-        totals = _calibrated(totals, groups, counts, parts, where)
+        totals = _calibrated(totals, groups, counts, parts, where, correction)
     totals["surveyed"] = groups.tally(~np.isnan(counts))
     method = "simple random" if strata is None else "stratified"
     return totals.assign_attrs(method=method, quantity="total")
 
 
+def _from_moments(
+    groups: Groups,
+    observed: np.ndarray,
+    mean: np.ndarray,
+    spread: np.ndarray,
+    level: float,
+    correction: Correction | None,
+) -> xr.Dataset:
+    survey = np.diagonal(spread)
+    if correction:
+        mean, spread = mean + correction.missed, spread + correction.spread
+    labelled = groups.label(observed), groups.label(mean), groups.label_pairs(spread)
+    totals = from_moments(*labelled, level)
+    return correction.with_sources(totals, groups, survey) if correction else totals
+
+
 def _calibrated(
-    totals: xr.Dataset, groups: Groups, counts: np.ndarray, parts: SeriesGroupBy, where: str
+    totals: xr.Dataset,
+    groups: Groups,
+    counts: np.ndarray,
+    parts: SeriesGroupBy,
+    where: str,
+    correction: Correction | None,
 ) -> xr.Dataset:
     """`parts` groups the counts by total and by stratum."""
     size, sampled, spread = parts.size(), parts.count().clip(lower=1), parts.var()
@@ -148,14 +197,19 @@ def _calibrated(
     pairs = [intervals.freedoms_of((part - part.mean()).to_numpy()) for _, part in parts]
     freedoms = np.where(is_zero, intervals.NORMAL_FREEDOM, np.transpose(pairs))
     by_stratum = (size * (size - sampled) * spread / sampled).where(size > sampled, 0)
-    variances = by_stratum.unstack(0, fill_value=0).to_numpy()
-    sides = [pd.Series(side, size.index).unstack(0, fill_value=1) for side in freedoms]
-    freedom = intervals.pooled_freedom(variances, np.array(sides))
+
+    def by_total(values: pd.Series, absent: float) -> np.ndarray:
+        table = values.unstack(0, fill_value=absent)
+        return table.reindex(columns=range(groups.count), fill_value=absent).to_numpy()
+
+    variances = by_total(by_stratum, 0)
+    sides = np.array([by_total(pd.Series(side, size.index), 1) for side in freedoms])
+    freedom = intervals.pooled_freedom(variances, sides, correction.variance if correction else 0)
     is_positive = np.full(groups.count, np.nanmin(counts) >= 0)
-    error = np.diag(variances.sum(axis=0))
+    error = np.diag(variances.sum(axis=0)) + (correction.spread if correction else 0)
     totals = calibrate(totals, groups, Calibration(error, freedom, is_positive))
     if is_zero.any():
-        which = groups.name(is_zero.groupby(level=0).any().to_numpy())
+        which = groups.name(by_total(is_zero, False).sum(axis=0) > 0)
         totals.attrs["warning"] = (
             f"Every count is zero{where} for {which}. That adds nothing to the standard error, but "
             "the upper limit allows for up to 3 in n of its sites being occupied, where n were "
@@ -173,13 +227,15 @@ def area_total(
     observed: np.ndarray,
     sizes: tuple[np.ndarray, np.ndarray],
     level: float,
+    sightings: Sightings | None = None,
 ) -> xr.Dataset:
     """The ratio estimator for n plots of any size, with `shares` (n, k) of them in each region.
 
     `sizes` are the regions' whole and unsampled areas, A and U. With plots of one size the
     estimate is A ȳ / a and its variance (A / a)² (U / A) s² / n.
     """
-    whole, rest = sizes
+    (whole, rest), seen, correction = sizes, counts, None
+    counts = seen / sightings.chances if sightings else seen
     sampled, number = areas @ shares, (shares > 0).sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         density = counts @ shares / sampled
@@ -192,6 +248,10 @@ def area_total(
             "or more plots. A model can predict it."
         )
     scale[is_lacking] = np.nan
-    spread = groups.label_pairs((residuals.T @ residuals).toarray() * np.outer(scale, scale))
-    totals = from_moments(groups.label(observed), groups.label(density * rest), spread, level)
+    spread = (residuals.T @ residuals).toarray() * np.outer(scale, scale)
+    if sightings:
+        stands_for = rest / np.where(sampled > 0, sampled, np.inf)
+        influence = sparse.csr_array(counts[:, None] * shares * stands_for).T
+        correction = at_once(surveyed_with(sightings, seen, shares), influence.dot, False)
+    totals = _from_moments(groups, observed, density * rest, spread, level, correction)
     return totals.assign_attrs(method="simple random", quantity="total")

@@ -97,9 +97,14 @@ def freedoms_of(residuals: np.ndarray) -> np.ndarray:
     return np.array([lower, max(lower, freedom_of(residuals, without=1))])
 
 
-def pooled_freedom(variances: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
-    """Satterthwaite's (2, k), for sums of independent variances (m, k) with freedoms (2, m, k)."""
-    total = variances.sum(axis=0)
+def pooled_freedom(
+    variances: np.ndarray, freedoms: np.ndarray, known: np.ndarray | float = 0
+) -> np.ndarray:
+    """Satterthwaite's (2, k), for sums of independent variances (m, k) with freedoms (2, m, k).
+
+    A further variance (k,) may be `known`.
+    """
+    total = variances.sum(axis=0) + known
     shares = variances / np.where(total > 0, total, 1)
     return 1 / np.maximum(np.sum(shares**2 / freedoms, axis=-2), 1 / NORMAL_FREEDOM)
 

@@ -35,7 +35,7 @@ class Optimum:
         self.position, self.values = self.state["position"], self.state["values"]
         self.log_likelihood, self.effects = self.state["loglik"], self.state["effects"]
         surface = self.matrix_at(spec.survey.centres, spec.design.matrix) @ self.effects
-        self.fitted = spec.survey.areas * np.exp(surface)
+        self.fitted = spec.efforts * np.exp(surface)
         self.root = inverse_root(self.state["hessian"])
         self.converged = bool(self.state["converged"] and np.isfinite(self.root).all())
 
@@ -115,7 +115,7 @@ class Optimum:
 
 def flat_start(spec: Specification) -> np.ndarray:
     """The same intensity everywhere."""
-    density = max(spec.survey.counts.sum(), 0.5) / spec.survey.areas.sum()
+    density = max(spec.survey.counts.sum(), 0.5) / spec.efforts.sum()
     return pad(np.array([math.log(density)]), spec.size)
 
 

@@ -8,6 +8,9 @@ from scipy import sparse, special
 
 from stbayes.intensity.estimation.optimum import Optimum
 from stbayes.intensity.prediction.regions import Parts, integration_grid
+from stbayes.intensity.setup.specification import Specification
+from stbayes.runtime import Params
+from stbayes.totals.detected import Correction, at_once, surveyed_with
 from stbayes.totals.results import critical_value, from_moments, on_log_scale
 from stbayes.totals.tails import FAR_ABOVE
 
@@ -20,8 +23,24 @@ def unsampled(optimum: Optimum, parts: Parts) -> tuple[sparse.csr_array, np.ndar
 
 
 def densest(optimum: Optimum) -> float:
-    survey = optimum.spec.survey
-    return max((survey.counts / survey.areas).max(), 1 / survey.areas.sum())
+    spec = optimum.spec
+    return max((spec.survey.counts / spec.efforts).max(), 1 / spec.efforts.sum())
+
+
+def missed(
+    spec: Specification, parts: Parts, design: np.ndarray, gains: np.ndarray, weights: np.ndarray
+) -> Correction | None:
+    """`gains` (k, q) is c′H⁻¹. With the plots' X and W, the totals move by c′H⁻¹X′W an offset."""
+    if spec.sightings is None:
+        return None
+    surveyed = surveyed_with(
+        spec.sightings, spec.survey.counts, parts.shares @ parts.groups.weights
+    )
+    return at_once(surveyed, lambda values: gains @ (design.T @ (weights[:, None] * values)), True)
+
+
+def working_weights(spec: Specification, fitted: np.ndarray, values: Params) -> np.ndarray:
+    return fitted / (1 + fitted * spec.family.clumping(values))
 
 
 def totals_of(
@@ -35,10 +54,15 @@ def totals_of(
         # As if the unsampled area were cut into plots of the mean size.
         scatter = means + intensity**2 @ areas * spec.survey.areas.mean() * clumping
     cuts = parts.cut_covariance(factor)
-    process = factor * (groups.weights.T @ (scatter[:, None] * groups.weights)).toarray() + cuts
+    process = (groups.weights.T @ (scatter[:, None] * groups.weights)).toarray()
+    process = spec.when_all_are_seen(factor) * process + cuts
     slopes = (areas @ groups.weights).T @ (intensity[:, None] * matrix)  # c′, equation 13
     drift = slopes @ root
     mean, spread = means @ groups.weights, process + factor * drift @ drift.T
+    design = optimum.matrix_at(spec.survey.centres, spec.design.matrix)
+    weights, survey = working_weights(spec, optimum.fitted, optimum.values), np.diagonal(spread)
+    if correction := missed(spec, parts, design, slopes @ optimum.root @ optimum.root.T, weights):
+        mean, spread = mean + correction.missed, spread + correction.spread
 
     observed = groups.label(parts.observed)
     totals = from_moments(observed, groups.label(mean), groups.label_pairs(spread), level)
@@ -46,10 +70,12 @@ def totals_of(
     totals = on_log_scale(totals, groups.label(np.maximum(parts.observed - margin, 0)))
     totals["process_variance"] = groups.label(np.diagonal(process).copy())
     totals["parameter_variance"] = groups.label(factor * np.sum(drift**2, axis=1))
+    totals = correction.with_sources(totals, groups, survey) if correction else totals
     if spec.is_empty:
         # The exact Poisson limit for a count of zero, carried over to the unsampled area.
-        rate = special.gammaincinv(1, (1 + level) / 2) / spec.survey.areas.sum()
-        upper = rate * areas.sum(axis=0) @ groups.weights
+        rate = special.gammaincinv(1, (1 + level) / 2) / spec.efforts.sum()
+        unseen = (spec.survey.areas - spec.efforts) @ parts.shares
+        upper = rate * (areas.sum(axis=0) + unseen) @ groups.weights
         totals.update({"estimate": observed, "lower": observed, "upper": groups.label(upper)})
     wild = intensity * (intensity > FAR_ABOVE * densest(optimum)) @ areas @ groups.weights
     return totals, list(_doubts(parts, totals, wild))

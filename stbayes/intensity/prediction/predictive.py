@@ -3,9 +3,11 @@
 import numpy as np
 
 from stbayes.families.counts import draw_counts
+from stbayes.intensity.prediction.moments import missed, working_weights
 from stbayes.intensity.prediction.regions import Parts, integration_grid
 from stbayes.intensity.sampling.ensemble import Ensemble
 from stbayes.progress import progress
+from stbayes.totals.detected import Correction
 
 
 def draw_rest(
@@ -22,10 +24,32 @@ def draw_rest(
             advance(1)
     # Each atom's count is negative binomial, with the variance that a fit gives it.
     per_plot = squares / np.maximum(means, 1e-300) * spec.survey.areas.mean()
-    excess = factor - 1 + factor * per_plot * spec.family.clumping(ensemble.own_params)
+    present = spec.when_all_are_seen(factor)
+    excess = present - 1 + present * per_plot * spec.family.clumping(ensemble.own_params)
     means = widen(means, factor)
     counts = draw_counts(rng, means, np.maximum(means / np.maximum(excess, 1e-9), 1e-300))
     return counts @ parts.groups.weights + parts.draw_cuts(rng, size, factor)
+
+
+def missed_about(ensemble: Ensemble, parts: Parts, fitted: np.ndarray) -> Correction | None:
+    """As a fit's, at the median parameters, and with each prior as wide as its effect is large."""
+    spec, values = ensemble.spec, ensemble.medians
+    if spec.sightings is None:
+        return None
+    nodes, areas = parts.nodes(integration_grid(spec, values))
+    matrix = np.asarray(
+        ensemble.declaration.matrix(values, nodes.points, spec.design_of(nodes.points))
+    )
+    design = np.asarray(
+        ensemble.declaration.matrix(values, spec.survey.centres, spec.design.matrix)
+    )
+    intensity = ensemble.mean_intensity(nodes.points, spec.design_of(nodes.points))
+    slopes = (areas @ parts.groups.weights).T @ (intensity[:, None] * matrix)
+    weights = working_weights(spec, fitted, values)
+    # The intercept's prior is flat, so a common change in detection carries over in full.
+    prior = np.diag(np.append(0, 1 / np.mean(ensemble.effects[:, 1:] ** 2, axis=0)))
+    gains = np.linalg.solve(design.T @ (weights[:, None] * design) + prior, slopes.T).T
+    return missed(spec, parts, design, gains, weights)
 
 
 def widen(draws: np.ndarray, factor: float) -> np.ndarray:

@@ -40,6 +40,12 @@ class Ensemble:
                 surface += np.exp(exponent / reach**2) @ self.sites[f"{scale}_weights"][draw]
             yield surface
 
+    def mean_intensity(self, points: np.ndarray, design: np.ndarray) -> np.ndarray:
+        mean = np.zeros(len(points))
+        for count, surface in enumerate(self.surfaces(points, design, thin=True), 1):
+            mean += (np.exp(surface) - mean) / count
+        return mean
+
 
 def sample(spec: Specification, sampler: Sampler, advance: Advance) -> Ensemble:
     optimum = Optimum(spec, "map")

@@ -15,6 +15,7 @@ from stbayes.inference.prior_checks import check_is_distribution, check_support,
 from stbayes.intensity.setup.covariates import Covariates
 from stbayes.intensity.setup.knots import LEAST_OCCUPIED, SCALES, spacing
 from stbayes.parameters import Priors, as_number, by_name, check_between, check_name, site_name
+from stbayes.survey.detection import Detection, sightings_of
 from stbayes.survey.plots import PlotSurvey
 from stbayes.tables.checks import check_spellings
 from stbayes.tables.names import as_asked
@@ -36,11 +37,16 @@ class Specification:
         fixed: Mapping[str, object] | None,
         priors: Priors | None,
         resolution: float,
+        detection: Detection | None = None,
     ) -> None:
         if not 0.25 <= as_number(resolution) <= 16:
             raise InputError(f"resolution must be a number from 0.25 to 16, not {resolution!r}.")
         self.formula, self.survey, self.covariates = formula, survey, covariates
         self.knots, self.family, self.resolution = knots, family, float(resolution)
+        self.detection = detection
+        self.sightings = sightings_of(detection, survey.table, survey.counts, formula.response)
+        # A plot that shows half its animals is as one of half the area.
+        self.efforts = survey.areas * (self.sightings.chances if self.sightings else 1)
         self.occupied = int(((survey.counts > 0) & (survey.inside > 0)).sum())
         self.is_empty = not survey.counts.any()
         self.extra = {each.name: each for each in family.parameters}
@@ -91,6 +97,12 @@ class Specification:
                 "design_total()."
             )
         return None
+
+    def when_all_are_seen(self, factor: float) -> float:
+        """The overdispersion of the animals present. Missing some of a herd hides part of it."""
+        if self.sightings is None:
+            return factor
+        return factor + max(factor - self.sightings.group_size, 0) * self.sightings.odds.mean()
 
     def with_covariates(self, table: pd.DataFrame, points: np.ndarray) -> pd.DataFrame:
         """The table, with any covariate that it lacks looked up at its points."""

@@ -64,7 +64,7 @@ def _contents(spec: Specification) -> tuple[np.ndarray, np.ndarray]:
     response = frame.counts[surveyed]
     order = np.lexsort([response, spec.surveyed_cells.codes])
     if not spec.family.is_latent:
-        response = response / spec.areas(frame.table.iloc[surveyed])
+        response = response / spec.efforts(surveyed)
     return response[order], np.hstack(blocks)[order]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags, remainders
+from stbayes.survey.detection import covariates_of
 from stbayes.survey.frame import Frame
 from stbayes.survey.slips import extrapolation, places, review, times
 from stbayes.survey.slips.extrapolation import Excess
@@ -117,7 +118,7 @@ def _records(spec: Specification, frame: Frame) -> Records:
     survey, formula = spec.survey, spec.formula
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
     others = [survey.x, survey.y, spec.strata_column, spec.flag, *formula.columns, *spread]
-    others += [spec.trials] * isinstance(spec.trials, str)
+    others += [spec.trials] * isinstance(spec.trials, str) + covariates_of(spec.detection)
     is_own = frame.cells is survey.frame.cells
     return Records(
         frame.table,

@@ -13,6 +13,7 @@ from stbayes.spacetime.estimation.plausible import cubature
 from stbayes.spacetime.prediction.kriging import kriging_for
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
 from stbayes.spacetime.setup.labels import Label
+from stbayes.totals.detected import Correction
 from stbayes.totals.intervals import (
     NORMAL_FREEDOM,
     Calibration,
@@ -27,7 +28,11 @@ _MOST_SITES, _MOST_TOTALS = 1000, 200
 
 @float64
 def calibrated(
-    totals: xr.Dataset, optima: Mapping[Label, Optimum], request: Request, parts: list[Moments]
+    totals: xr.Dataset,
+    optima: Mapping[Label, Optimum],
+    request: Request,
+    parts: list[Moments],
+    correction: Correction | None,
 ) -> xr.Dataset:
     """`parts` holds each task's kriging at the estimated parameters."""
     groups, count = request.groups, request.groups.count
@@ -43,7 +48,8 @@ def calibrated(
             error[np.ix_(*[task.totals] * error.ndim)] += own
             variances[index, task.totals] = _diagonal(own)
             advance(1)
-    freedom = pooled_freedom(variances, freedoms)
+    freedom = pooled_freedom(variances, freedoms, correction.variance if correction else 0)
+    error += correction.spread if correction else 0
     return calibrate(totals, groups, Calibration(error, freedom, request.is_positive, pull))
 
 
@@ -113,9 +119,8 @@ def _pull(optimum: Optimum, task: Task) -> np.ndarray:
     information = seen @ given.project(seen[:, None])[:, 0]
     if information <= 1e-9 * seen @ given.solve(seen[:, None])[:, 0]:
         return np.zeros(len(task.totals))  # The formula has the trend already.
-    missed = (task.areas * rest) @ task.weights - kriging_for(stratum, task, False).predict(
-        given, seen
-    )
+    kriged = kriging_for(stratum, task, False).predict(given, seen[:, None])[:, 0]
+    missed = (task.areas * rest) @ task.weights - kriged
     return -missed * (seen @ given.weights) / information
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import xarray as xr
 
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.calibration import calibrated
+from stbayes.spacetime.prediction.influence import carried
 from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.setup.labels import Label
+from stbayes.totals.detected import Correction
 from stbayes.totals.results import from_moments
 
 
@@ -17,8 +20,25 @@ def kriged_totals(
 ) -> xr.Dataset:
     parts, groups = krige(optima, request), request.groups
     mean, spread = add_up(parts, request)
+    survey, correction = (
+        np.diagonal(spread) if request.joint else spread,
+        missed_in(optima, request),
+    )
+    if correction:
+        mean, spread = mean + correction.missed, spread + correction.spread
     labelled = groups.label_pairs(spread) if request.joint else groups.label(spread)
     totals = from_moments(groups.label(request.observed), groups.label(mean), labelled, level)
+    totals = correction.with_sources(totals, groups, survey) if correction else totals
     if interval in (None, "calibrated"):
-        return calibrated(totals, optima, request, parts)
+        return calibrated(totals, optima, request, parts, correction)
     return totals.assign_attrs(interval="normal")
+
+
+def missed_in(optima: Mapping[Label, Optimum], request: Request) -> Correction | None:
+    if (surveyed := request.surveyed) is None:
+        return None
+    sums = surveyed.nothing_carried()
+    for task in request.tasks:
+        optimum = optima[task.stratum]
+        sums[task.totals] += carried(surveyed, optimum.stratum, optimum.conditional, task)
+    return surveyed.correction(sums, request.joint)

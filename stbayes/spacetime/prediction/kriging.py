@@ -75,14 +75,12 @@ class Kriging:
         return Moments(mean, np.triu(spread) + np.triu(spread, 1).T + drift @ drift.T)
 
     def predict(self, given: Conditional, values: np.ndarray) -> np.ndarray:
-        """The mean (k,) that the surveyed rows would give, if they held these values."""
-        scale, weights = self._rescale(given)[:, 0], given.project(values[:, None])[:, 0]
-        mean = self._design_sums @ given.root @ (values @ given.correction)
+        """The means (k, r) that the surveyed rows would give, if they held values (n, r)."""
+        weights = self._rescale(given) * given.project(values)
+        mean = self._design_sums @ given.root @ (given.correction.T @ values)
         covariance = given.covariance.smooth if self._task.is_expected else given.covariance
         for block in self._blocks:
-            mean[block] += (scale * weights) @ self._products(block, True)(
-                covariance, lambda _: None
-            )
+            mean[block] += self._products(block, True)(covariance, lambda _: None).T @ weights
         return mean
 
     def _rescale(self, given: Conditional) -> np.ndarray:

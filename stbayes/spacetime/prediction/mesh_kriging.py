@@ -30,7 +30,7 @@ class Unknowns(NamedTuple):
     def of(
         cls, stratum: Stratum, given: Conditional, values: np.ndarray | None = None
     ) -> "Unknowns":
-        """`values` stand in for what the data leave of their fitted mean."""
+        """`values` (n, r) stand in for what the data leave of their mean, and give r means."""
         solver, factor, design = given.solver, given.solution.factor, stratum.design.matrix
         if isinstance(solver, ScaledSolver):
             solver, factor = solver.inner, factor.parts.inner
@@ -42,7 +42,10 @@ class Unknowns(NamedTuple):
         state, columns = solver.state(factor), np.column_stack([values, design @ given.root])
         found = state.unknowns(columns / stratum.scale(given.params)[:, None])
         assert state.precision
-        return cls(solver.system, found[:, 0], found[:, 1:], state.precision, state.sd)
+        mean, slopes = np.hsplit(found, [values.size // len(design)])
+        return cls(
+            solver.system, mean.reshape(-1, *values.shape[1:]), slopes, state.precision, state.sd
+        )
 
 
 class MeshKriging:
@@ -68,8 +71,8 @@ class MeshKriging:
         return Moments(mean + known @ unknowns.mean, spread)
 
     def predict(self, given: Conditional, values: np.ndarray) -> np.ndarray:
-        """The mean (k,) that the surveyed rows would give, if they held these values."""
-        coefficients = given.root @ (values @ given.correction)
+        """The means (k, r) that the surveyed rows would give, if they held values (n, r)."""
+        coefficients = given.root @ (given.correction.T @ values)
         rest = values - self._stratum.design.matrix @ coefficients
         unknowns = Unknowns.of(self._stratum, given, rest)
         known = self._reach(unknowns.system, given).known

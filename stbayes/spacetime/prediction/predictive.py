@@ -18,6 +18,7 @@ from stbayes.solvers.likelihood import Working
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.parts import field
+from stbayes.spacetime.prediction import influence
 from stbayes.spacetime.prediction.kriging import Kriging
 from stbayes.spacetime.prediction.mesh_draws import MeshDraws
 from stbayes.spacetime.prediction.mesh_totals import MeshTotals, Sums
@@ -30,6 +31,7 @@ from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.cells import Cells
 from stbayes.totals import intervals
+from stbayes.totals.detected import Surveyed
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import from_draws
 from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_order
@@ -52,6 +54,7 @@ class Predictive:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
         self._fields: dict[Label, tuple[Cells, np.ndarray, np.ndarray]] = {}
         self._meshes: dict[Label, MeshDraws] = {}
+        self._central: dict[Label, Conditional] = {}
 
     def _own_field(self, label: Label) -> tuple[Cells, np.ndarray, np.ndarray]:
         """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
@@ -68,13 +71,14 @@ class Predictive:
         return self._on_mesh(label).coefficients if is_on_mesh else self._own_field(label)[1]
 
     def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
-        groups, observed, tasks, _, joint, _ = request
+        groups, observed, tasks, _, joint, _, surveyed = request
         if self._spec.mesh and not joint and groups.count > _MOST_AT_ONCE:
             return self._in_blocks(request, level, interval)
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
         is_short = np.zeros(groups.count, bool)
+        carried = surveyed.nothing_carried() if surveyed else np.zeros(0)
         is_linearised = joint and any(
             e.is_of_fit and e.stratum.mesh for e in self._ensembles.values()
         )
@@ -89,6 +93,8 @@ class Predictive:
             if is_linearised:
                 linearised[:, task.totals] += (part if flat is None else flat).T
                 shortfall[task.totals] += 0 if short is None else short
+            if surveyed:
+                carried[task.totals] += self._carried(surveyed, task, means)
             stratum = self._spec.strata[task.stratum]
             if stratum.family.link_name == "log":
                 is_wild = means / task.areas / np.exp(task.offset) > FAR_ABOVE * densest(stratum)
@@ -96,12 +102,20 @@ class Predictive:
                 has_tail = not stratum.is_empty and stratum.family.has_short_tail(stratum.counts)
                 is_short[task.totals] |= has_tail
 
+        survey = (linearised if is_linearised else draws).var(axis=0)
+        if correction := surveyed.correction(carried, joint) if surveyed else None:
+            how = request.is_positive, int(self._sampler.seed)
+            draws = correction.drawn(draws, *how)
+            linearised = correction.drawn(linearised, *how) if is_linearised else linearised
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         totals = from_draws(groups.label(observed), unobserved, level, joint)
         doubts = list(far_short(groups, totals, shortfall))
         if is_linearised:
             totals = to_first_order(totals, groups, linearised, shortfall)
+        if correction:
+            totals = correction.with_sources(totals, groups, survey)
+            totals = intervals.above_observed(totals, groups.label(request.is_positive))
         if interval == "normal":
             totals = intervals.as_normal(totals)
         elif self._spec.family.is_linear and interval == "calibrated":
@@ -140,13 +154,21 @@ class Predictive:
                 freedoms[:, index, 0] = intervals.freedoms_of(
                     (stratum.response - stratum.mean.loc) / scale
                 )
-        freedom, error = (
-            intervals.pooled_freedom(variances, freedoms),
-            totals["se"].values.ravel() ** 2,
-        )
+        error = totals["se"].values.ravel() ** 2
+        known = error - variances.sum(axis=0) if request.surveyed else 0
+        freedom = intervals.pooled_freedom(variances, freedoms, np.maximum(known, 0))
         return intervals.calibrate(
             totals, request.groups, intervals.Calibration(error, freedom, request.is_positive)
         )
+
+    def _carried(self, surveyed: Surveyed, task: Task, means: np.ndarray) -> np.ndarray:
+        ensemble = self._ensembles[task.stratum]
+        if task.hidden.size:
+            return influence.carried_by_weights(surveyed, task, means)
+        if task.stratum not in self._central:
+            self._central[task.stratum] = influence.central(ensemble)
+        task = task if self._spec.family.is_linear else task._replace(areas=means)
+        return influence.carried(surveyed, ensemble.stratum, self._central[task.stratum], task)
 
     def _linear(self, task: Task, joint: bool) -> np.ndarray:
         """Draws (draws, k) of Gaussian totals."""
@@ -172,7 +194,8 @@ class Predictive:
                 some = Groups({"row": pd.RangeIndex(first, block.stop)}, groups.weights[:, block])
                 by_total = request.observed[block], tasks, request.unknown[block]
                 with unheard():
-                    each = Request(some, *by_total, False, request.is_positive[block])
+                    surveyed = request.surveyed and request.surveyed.take(block)
+                    each = Request(some, *by_total, False, request.is_positive[block], surveyed)
                     parts.append(self.totals(each, level, interval))
                 advance(_MOST_AT_ONCE)
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

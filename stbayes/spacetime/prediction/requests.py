@@ -16,6 +16,7 @@ from stbayes.survey import flags, outlines, remainders
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.tables import checks
+from stbayes.totals.detected import Surveyed, surveyed_with
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import ERROR
 
@@ -31,13 +32,14 @@ class Task(NamedTuple):
     areas: np.ndarray  # (n_u,)
     variance_design: np.ndarray  # (n_u, r)
     offset: np.ndarray  # (n_u,)
+    hidden: np.ndarray  # `Sightings.hidden` if the weights allow for detection, or else (n_u, 0)
     is_expected: bool  # whether the cells' means are wanted, and not their values
 
     def take(self, totals: np.ndarray, among: np.ndarray | bool = True) -> "Task":
         """Some of its totals, by position, over those of their rows that are `among` a mask."""
         weights = sparse.csr_array(self.weights[:, totals])
         rows = np.flatnonzero((np.diff(weights.indptr) > 0) & among)
-        by_row = ("design", "areas", "variance_design", "offset")
+        by_row = ("design", "areas", "variance_design", "offset", "hidden")
         kept = {name: getattr(self, name)[rows] for name in by_row}
         cells = self.cells.take(rows)
         return self._replace(totals=self.totals[totals], cells=cells, weights=weights[rows], **kept)
@@ -55,6 +57,7 @@ class Request(NamedTuple):
     unknown: np.ndarray  # (k,): the totals that nothing can predict
     joint: bool  # whether their covariance is wanted
     is_positive: np.ndarray  # (k,): whether no count and no weight is negative
+    surveyed: Surveyed | None = None  # with detection=
 
 
 def is_expected(target: str) -> bool:
@@ -118,10 +121,19 @@ def plan(
         weights, (areas, offset) = groups.weights[rows], stratum.exposure(table, spec.areas(table))
         totals, design = np.unique(weights.indices), stratum.design.extend(table)
         cells, spread = stratum.cells_of(frame, rows), stratum.variance_at(table)
-        by_row = design, weights[:, totals], areas, spread, offset
+        if (hidden := spec.hidden_in(stratum, table)).size:
+            weights = sparse.csr_array(sparse.diags_array(1 / (1 - hidden[:, 0])) @ weights)
+        by_row = design, weights[:, totals], areas, spread, offset, hidden
         tasks.append(Task(label, totals, cells, *by_row, expected))
     observed = groups.weights.T @ np.nan_to_num(frame.counts)
-    return Request(groups, observed, tasks, unknown, joint, are_positive(spec, groups))
+    request = Request(groups, observed, tasks, unknown, joint, are_positive(spec, groups))
+    if spec.sightings is None:
+        return request
+    weights = groups.times(1.0 * frame.surveyed).weights
+    weights = weights if frame.sources is None else frame.sources.T @ weights
+    return request._replace(
+        surveyed=surveyed_with(spec.sightings, spec.survey.frame.counts, weights)
+    )
 
 
 def are_positive(spec: Specification, groups: Groups) -> np.ndarray:

@@ -14,6 +14,7 @@ from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import Learned
 from stbayes.survey import flags, remainders
 from stbayes.survey.cells import Cells
+from stbayes.survey.detection import Detection, sightings_of
 from stbayes.survey.frame import Frame, Survey
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Column
@@ -32,8 +33,9 @@ class Specification(Labels):
         strata: Column,
         flag: Column = None,
         trials: str | int | None = None,
+        detection: Detection | None = None,
     ) -> None:
-        self.trials, self.mesh = trials, settings.mesh
+        self.trials, self.mesh, self.detection = trials, settings.mesh, detection
         self.given = given  # the user's table, with any geometry
         self.flag = flag  # the column that says which of its rows were surveyed
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
@@ -41,6 +43,7 @@ class Specification(Labels):
         frame = survey.frame
         surveyed = np.flatnonzero(frame.surveyed)
         self._check_response(frame)
+        self.sightings = sightings_of(detection, frame.table, frame.counts, self.formula.response)
         check_steps(self.structure, frame, surveyed, survey.time)
         parts = dict(self._group(frame.table, surveyed))
         super().__init__(strata, list(parts), self.family)
@@ -56,7 +59,7 @@ class Specification(Labels):
             if isinstance(settings.variance, Learned):
                 own = replace(own, variance=settings.variance[label])
             with self.naming(label):
-                self.strata[label] = Stratum(frame, rows, self.areas(frame.table.iloc[rows]), own)
+                self.strata[label] = Stratum(frame, rows, self.efforts(rows), own)
 
     @property
     def surveyed_cells(self) -> Cells:
@@ -76,6 +79,7 @@ class Specification(Labels):
     def modelled(self) -> str:
         """What the covariance is of."""
         name = self.formula.response + ("" if self.area is None else f" / {self.area}")
+        name += " / detection" * (self.detection is not None and not self.family.has_trials)
         return self.family.modelled.format(name)
 
     def locate(self, table: checks.Table | None, argument: str) -> Frame:
@@ -141,6 +145,30 @@ class Specification(Labels):
             return np.full(len(table), float(self.trials or 1))
         return checks.positive(table, self.area, "area", may_be_missing)
 
+    def efforts(self, rows: np.ndarray) -> np.ndarray:
+        """Surveyed rows' areas, times their chances of detection.
+
+        A row that shows half its animals is as one of half the area, so the model is of the
+        animals present. Numbers of trials cannot be scaled so: see `hidden_in`.
+        """
+        areas = self.areas(self.survey.frame.table.iloc[rows])
+        if self.sightings is None or self.family.has_trials:
+            return areas
+        return areas * self.sightings.chances[rows]
+
+    def hidden_in(self, stratum: Stratum, table: pd.DataFrame) -> np.ndarray:
+        """`Sightings.hidden` for unsurveyed rows, if the model is of what would be seen there.
+
+        Where its formula does not follow the covariates of detection, they are like the survey's.
+        """
+        if self.detection is None or self.sightings is None or not self.family.has_trials:
+            return np.zeros((len(table), 0))
+        if {*self.detection.covariates} <= {*self.formula.covariates}:
+            return self.detection.sightings(table).hidden
+        present = (stratum.counts + stratum.is_empty) / self.sightings.chances[stratum.rows]
+        pooled = np.average(self.sightings.hidden[stratum.rows], axis=0, weights=present)
+        return np.tile(pooled, (len(table), 1))
+
     def belongs(self, label: Label) -> np.ndarray:
         """Which rows of the model's own frame are in a stratum."""
         table, label = self.survey.frame.table, apart(label)[0]
@@ -197,6 +225,11 @@ class Specification(Labels):
                 f"The strata column '{self.strata_column}' has a name that results use. Rename it."
             )
         self._check_trials(frame)
+        if self.detection is not None and self.formula.is_transformed:
+            raise InputError(
+                f"detection= cannot go with the transformed response '{response}'. Fit the "
+                "untransformed column, with family='lognormal' in place of log()."
+            )
         if self.area is not None and self.formula.is_transformed:
             raise InputError(
                 f"area= cannot go with the transformed response '{response}'. Divide by the area "

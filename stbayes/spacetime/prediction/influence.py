@@ -1,0 +1,44 @@
+"""How the prediction of the rest moves with the surveyed counts, which detection scales."""
+
+import functools
+
+import numpy as np
+
+from stbayes.runtime import float64, serial_blas
+from stbayes.spacetime.declaration import declare
+from stbayes.spacetime.estimation.conditional import Conditional
+from stbayes.spacetime.prediction.kriging import kriging_for
+from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.totals.detected import Surveyed
+
+
+@float64
+def carried(surveyed: Surveyed, stratum: Stratum, given: Conditional, task: Task) -> np.ndarray:
+    """`Surveyed.carried` for a task. Under a log link, its `areas` must be the cells' means."""
+    family = stratum.family
+    scale = stratum.response[:, None] if family.is_linear else 1
+    predict = functools.partial(kriging_for(stratum, task, False).predict, given)
+    with serial_blas(not stratum.cost.threaded):
+        return surveyed.carried(
+            lambda values: predict(scale * values), stratum.rows, task.totals, family.is_discrete
+        )
+
+
+def carried_by_weights(surveyed: Surveyed, task: Task, means: np.ndarray) -> np.ndarray:
+    """For a model of what is seen, whose task's weights have been divided by the chances."""
+    hidden = means[:, None] * task.hidden
+    shared = surveyed.sightings.group_size * (hidden[:, 0] @ task.weights.power(2))
+    return np.column_stack([shared, task.weights.T @ hidden])
+
+
+@float64
+def central(ensemble: Ensemble) -> Conditional:
+    """At the parameters' medians, with every coefficient free to follow the counts."""
+    stratum, declaration = ensemble.stratum, ensemble.declaration
+    if declaration.columns:
+        declaration = declare(stratum, with_priors=False)
+    medians = {name: np.median(ensemble.draws.nodes[name]) for name in declaration.free}
+    with serial_blas(not stratum.cost.threaded):
+        return Conditional.at(declaration, stratum.mean, medians)
