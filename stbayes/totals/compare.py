@@ -7,15 +7,16 @@ import xarray as xr
 
 from stbayes.errors import InputError, listing
 from stbayes.totals.intervals import NORMAL_FREEDOM
-from stbayes.totals.results import ERROR, FREEDOM, PULL, SUMMARIES, check_totals
+from stbayes.totals.results import ERROR, FREEDOM, OF_TRENDS, PULL, SOURCES, SUMMARIES, check_totals
+from stbayes.totals.tables import ESTIMATOR
 
 
 def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     """Join results along a new `method` dimension, labelled by the arguments' names.
 
     A total that one method lacks is NaN for that method. Posterior draws stay with the results
-    that they came from. Pick a method with `.sel({"method": "reml"})`, because xarray reads
-    `.sel(method=...)` as an option of its own.
+    that they came from. Pick a method with `.sel(estimator="reml")`, or before xarray 2026.1 with
+    `.sel({"method": "reml"})`. xarray reads `.sel(method=...)` as an option of its own.
     """
     if not totals:
         raise InputError("Name the totals to compare, as in compare_totals(reml=fit.total()).")
@@ -29,10 +30,10 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     _check_alike(quantities, "are different quantities", "Compare like with like")
     if any(ERROR in result for result in totals.values()):
         totals = {name: _as_if_calibrated(result) for name, result in totals.items()}
-    wanted = (*SUMMARIES, "surveyed", "covariance", ERROR, FREEDOM, PULL)
-    shared = [name for name in wanted if all(name in result for result in totals.values())]
+    wanted = (*SUMMARIES, *SOURCES, *OF_TRENDS, "surveyed", "covariance", ERROR, FREEDOM, PULL)
+    shared = [name for name in wanted if all(name in each.data_vars for each in totals.values())]
     joined = xr.concat(
-        [result[shared] for result in totals.values()],
+        [_unlabelled(result[shared]) for result in totals.values()],
         pd.Index(list(totals), name="method", dtype=object),
         join="outer",
         coords="different",
@@ -40,7 +41,16 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
         combine_attrs="drop_conflicts",
     )
     joined.attrs.pop("method", None)
-    return joined
+    if ESTIMATOR in joined.dims:
+        return joined
+    # Without an index: a second one on this dimension would break alignment, reindex and stack.
+    return joined.assign_coords({ESTIMATOR: ("method", joined["method"].values)})
+
+
+def _unlabelled(totals: xr.Dataset) -> xr.Dataset:
+    """One that was picked from an earlier comparison still has its label there."""
+    labels = {"method", ESTIMATOR} - {*totals.dims} if "method" in totals.coords else set()
+    return totals.drop_vars(labels, errors="ignore")
 
 
 def _as_if_calibrated(totals: xr.Dataset) -> xr.Dataset:

@@ -168,7 +168,7 @@ class Ratios:
     def labelled(self, groups: Groups, observed: np.ndarray, level: float) -> xr.Dataset:
         """With Wilson's interval, which takes the variance to grow with the ratio.
 
-        It is symmetric in the log, so the ratio turned over has the limits turned over.
+        It is symmetric in the log, so it treats the two classes alike.
         """
         ratio, freedom = self.estimate, np.minimum(self.freedom, NORMAL_FREEDOM)
         unit = np.divide(np.diagonal(self.error), ratio, self.at_zero.copy(), where=ratio > 0)

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_probability
+from stbayes.totals import tables
 
 _ALWAYS = ("estimate", "se", "lower", "upper", "observed")
 SUMMARIES = (*_ALWAYS, "median")
@@ -16,6 +17,7 @@ ERROR, FREEDOM, PULL = "calibrated_covariance", "degrees_of_freedom", "pull_of_o
 _OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, PULL)
 # With detection=, the three parts of se².
 SOURCES = ("survey_variance", "missed_variance", "detection_variance")
+OF_TRENDS = ("probability_of_decline", "start", "end")
 RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES)
 
 
@@ -97,21 +99,28 @@ def check_totals(argument: str, totals: object) -> None:
 
 
 def as_table(totals: xr.Dataset) -> pd.DataFrame:
-    """Totals, means, predictions, compared models or a study as a tidy table."""
-    if isinstance(totals, xr.Dataset) and totals.attrs.get("quantity") in ("study", "plan"):
-        figures = totals.drop_dims("replicate", errors="ignore")
-        figures = figures.drop_vars("covariance", errors="ignore")
-        figures = figures[list(figures.data_vars)]
-        figures = figures if figures.sizes else figures.expand_dims("row")
-        return figures.to_dataframe().reset_index()
-    if not (isinstance(totals, xr.Dataset) and "delta_aic" in totals):
-        check_totals("totals", totals)
-    ranking = [name for name in RANKING if name in totals and "model" in totals.coords]
-    summaries = totals[[*ranking, *(name for name in SUMMARIES if name in totals)]]
-    if not summaries.sizes:
-        labels = {name: coord.item() for name, coord in summaries.coords.items()}
-        return pd.DataFrame([{**labels, **{name: float(v) for name, v in summaries.items()}}])
-    return summaries.to_dataframe(dim_order=summaries[list(summaries)[-1]].dims).reset_index()
+    """A result as a tidy table, with a column for each of its dimensions.
+
+    It takes totals, means, predictions, differences, ratios, trends and compositions; comparisons
+    of totals or of models; studies and plans; and `coefficients`, `anova()` and `params`. A term or
+    a parameter that a stratum does not have gets no row.
+    """
+    if isinstance(totals, xr.Dataset):
+        if totals.attrs.get("quantity") in ("study", "plan"):
+            return tables.of_study(totals)
+        if is_result(totals, "estimate") or "delta_aic" in totals:
+            ranking = RANKING if "model" in totals.coords else ()
+            wanted = (*ranking, *SUMMARIES, *SOURCES, *OF_TRENDS)
+            return tables.rows_of(totals[[name for name in wanted if name in totals.data_vars]])
+        if tables.are_terms(totals):
+            return tables.of_terms(totals)
+        if tables.are_parameters(totals):
+            return tables.of_parameters(totals)
+    raise InputError(
+        "'totals' must be a result of total(), mean() or design_total(), or a fit's coefficients, "
+        f"anova() or params, not this {type(totals).__name__}. For a fit, pass fit.total(). Any "
+        "other xarray result has .to_dataframe()."
+    )
 
 
 def _assemble(observed: xr.DataArray, level: float, *summaries: np.ndarray) -> xr.Dataset:

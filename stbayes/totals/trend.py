@@ -13,8 +13,6 @@ from stbayes.totals.results import ERROR, FREEDOM, PULL, check_totals, critical_
 from stbayes.totals.tails import DELTA_METHOD
 from stbayes.totals.times import Times, time_dimension
 
-DECLINE = "probability_of_decline"
-
 
 class _Rate(NamedTuple):
     estimate: float = np.nan

@@ -1,0 +1,170 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from pytest import approx
+from scipy import stats
+
+import stbayes as stb
+from stbayes.totals.results import ERROR, FREEDOM, PULL, from_draws, from_moments
+from tests.surveys import fixed_fit
+
+YEARS = np.array([2010, 2011, 2013, 2014, 2018])
+MEANS = np.array([900.0, 870, 880, 790, 700])
+SPREAD = 30**2 * 0.6 ** abs(YEARS[:, None] - YEARS)
+FIGURES = ["estimate", "se", "lower", "upper", "probability_of_decline"]
+
+
+def totals(means=MEANS, spread=SPREAD, labels=YEARS, name="year", **others):
+    mean = xr.DataArray(np.array(means, float), {name: labels})
+    covariance = xr.DataArray(spread, {name: labels, f"{name}_other": labels})
+    result = from_moments(0 * mean, mean, covariance, 0.9)
+    return result.assign({n: (name, values) for n, values in others.items()})
+
+
+def drawn(values):
+    draws = xr.DataArray(values[None], {"year": YEARS}, ("chain", "draw", "year"))
+    return from_draws(xr.DataArray(np.zeros(5), {"year": YEARS}), draws, 0.9)
+
+
+def rate(values, years=YEARS):
+    return np.expm1(np.polyfit(years, np.log(values).T, 1)[0])
+
+
+def figures(result):
+    return [float(result[name]) for name in FIGURES]
+
+
+def test_moments_and_draws_agree_with_a_regression_on_each_draw():
+    values = np.random.default_rng(0).multivariate_normal(MEANS, 4 * SPREAD, 100_000)
+    rates = rate(values)
+    expected = [
+        rates.mean(),
+        rates.std(ddof=1),
+        *np.quantile(rates, [0.05, 0.95]),
+        np.mean(rates < 0),
+    ]
+    assert figures(stb.trend(drawn(values))) == approx(expected)
+    found = stb.trend(totals(spread=4 * SPREAD))
+    assert found["estimate"] == approx(rate(MEANS))
+    assert figures(found) == approx(expected, abs=1e-3)
+    assert (found["start"], found["end"], found.attrs["quantity"]) == (2010, 2018, "trend")
+
+
+def test_an_error_that_multiplies_every_total_cancels():
+    shared = totals(MEANS / 0.8, (SPREAD + 0.2**2 * np.outer(MEANS, MEANS)) / 0.8**2)
+    assert figures(stb.trend(shared)) == approx(figures(stb.trend(totals())))
+
+
+def test_a_span_is_inclusive():
+    found = stb.trend(totals(), 2011, "2014")
+    assert found["estimate"] == approx(rate(MEANS[1:4], YEARS[1:4]))
+    assert figures(found) == approx(figures(stb.trend(totals().sel(year=[2014, 2011, 2013]))))
+
+
+def test_two_times_give_the_ratio(table):
+    found = fixed_fit(table).total()
+    ratio, change = stb.ratio(found, 2, 1), stb.trend(found, 1, 2)
+    assert change["estimate"] + 1 == approx(float(ratio["estimate"]))
+    assert change["se"] == approx(float(ratio["se"]))
+
+
+def test_other_dimensions_stay(table):
+    fit = fixed_fit(table)
+    zones = fit.total(by=["zone", "t"])
+    west = figures(stb.trend(fit.total(weights=table["zone"] == "west")))
+    assert figures(stb.trend(zones).sel(zone="west")) == approx(west)
+    assert figures(stb.trend(zones.sel(zone="west"))) == approx(west)
+    design = stb.design_total(table, "count", time="t")
+    both = stb.trend(stb.compare_totals(model=fit.total(), design=design))
+    assert figures(both.sel({"method": "design"})) == approx(figures(stb.trend(design)))
+    assert figures(both.sel({"method": "model"})) == approx(figures(stb.trend(fit.mean())))
+
+
+@pytest.mark.parametrize("kind", [pd.DatetimeIndex, lambda d: d.astype(str), lambda d: d.date])
+def test_dates_give_a_rate_a_year(kind):
+    days = pd.to_datetime(["2010-11-02", "2011-12-31", "2013-11-20", "2014-12-31", "2018-01-01"])
+    dated, years = (
+        totals(labels=np.asarray(kind(days)), name="flown"),
+        (days - days[0]).days / 365.25,
+    )
+    assert stb.trend(dated)["estimate"] == approx(rate(MEANS, years))
+    for span in ((2011, 2014), ("2011-12", "2014-12-31"), (days[1], days[3]), (2011, 2017)):
+        assert stb.trend(dated, *span)["estimate"] == approx(rate(MEANS[1:4], years[1:4]))
+    with pytest.raises(stb.InputError, match="a year or a date"):
+        stb.trend(dated, "01/02/2012")
+
+
+def test_numbered_strata_are_not_taken_for_time():
+    numbered = totals(labels=YEARS - 2009, name="stratum")
+    with pytest.raises(stb.InputError, match="name it with time="):
+        stb.trend(numbered)
+    assert stb.trend(numbered, time="stratum")["estimate"] == approx(rate(MEANS))
+    assert stb.trend(totals(labels=YEARS.astype(str), name="an"))["estimate"] == approx(rate(MEANS))
+
+
+def test_a_gap_is_used_and_a_forecast_only_if_asked_for():
+    found = totals(surveyed=[9, 0, 9, 9, 0])
+    assert stb.trend(found)["estimate"] == approx(rate(MEANS[:4], YEARS[:4]))
+    assert stb.trend(found)["end"] == 2014
+    with pytest.warns(stb.StbayesWarning, match="year 2018, beyond the surveys"):
+        assert stb.trend(found, end=2018)["estimate"] == approx(rate(MEANS))
+
+
+def test_a_total_that_is_nan_is_left_out_with_a_warning():
+    known = YEARS != 2013
+    with pytest.warns(stb.StbayesWarning, match="NaN for year 2013"):
+        found = stb.trend(totals(np.where(known, MEANS, np.nan)))
+    assert found["estimate"] == approx(rate(MEANS[known], YEARS[known]))
+    assert "2013" in found.attrs["warning"]
+
+
+def test_one_series_without_a_trend_leaves_the_others():
+    empty = totals(MEANS * (YEARS != 2014))
+    with pytest.raises(stb.InputError, match="zero or less for year 2014"):
+        stb.trend(empty)
+    with pytest.warns(stb.StbayesWarning, match="in method 'b'.*That trend is NaN"):
+        found = stb.trend(stb.compare_totals(a=totals(), b=empty))
+    assert found["estimate"].isnull().values.tolist() == [False, True]
+
+
+def test_totals_near_zero_are_warned_of():
+    values = np.random.default_rng(0).multivariate_normal(MEANS, 100 * SPREAD, 1000)
+    for vague in (drawn(values), totals(spread=300 * SPREAD)):
+        with pytest.warns(stb.StbayesWarning, match="may be near zero"):
+            assert np.isfinite(figures(stb.trend(vague))).all()
+
+
+def test_a_census_has_no_doubt():
+    assert figures(stb.trend(totals(spread=0 * SPREAD))) == approx(
+        [rate(MEANS), 0, rate(MEANS), rate(MEANS), 1]
+    )
+
+
+def test_calibration_widens_the_interval_alone():
+    plain = stb.trend(totals())
+    calibrated = totals(**{FREEDOM: np.full(5, 7.0), PULL: np.zeros(5)})
+    calibrated[ERROR] = 4 * calibrated["covariance"]
+    found, slope = stb.trend(calibrated), np.log1p(rate(MEANS))
+    spread = 2 * float(plain["se"]) / np.exp(slope)
+    limits = np.expm1(stats.t.interval(0.9, 7, slope, spread))
+    assert figures(found) == approx([*figures(plain)[:2], *limits, stats.t.cdf(-slope / spread, 7)])
+
+
+@pytest.mark.parametrize(
+    ("given", "settings", "message"),
+    [
+        (totals().sel(year=[2010]), {}, "only year 2010"),
+        (totals(surveyed=[0, 0, 9, 0, 0]), {}, "only year 2013"),
+        (totals().sel(year=2010), {}, "grouped by nothing"),
+        (totals(), {"start": 2030}, "has none"),
+        (totals(), {"start": 2014, "end": 2011}, "Swap"),
+        (totals(), {"end": "last"}, "end must be a number"),
+        (totals(), {"time": "yaer"}, "Did you mean 'year'"),
+        (totals().drop_vars("covariance"), {}, "needs the covariance"),
+        (MEANS, {}, "must be a result"),
+    ],
+)
+def test_refusals(given, settings, message):
+    with pytest.raises(stb.InputError, match=message):
+        stb.trend(given, **settings)
