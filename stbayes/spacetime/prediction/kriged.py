@@ -12,6 +12,7 @@ from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
+from stbayes.totals.intervals import above_observed
 from stbayes.totals.results import from_moments
 
 
@@ -31,6 +32,10 @@ def kriged_totals(
     totals = correction.with_sources(totals, groups, survey) if correction else totals
     if interval in (None, "calibrated"):
         return calibrated(totals, optima, request, parts, correction)
+    if request.surveyed and interval != "normal":
+        # A surveyed site holds no fewer than were seen in it.
+        is_flown = np.diff(request.surveyed.weights.indptr) > 0
+        totals = above_observed(totals, groups.label(is_flown))
     return totals.assign_attrs(interval="normal")
 
 
