@@ -53,5 +53,6 @@ def _plain(values: pd.Series) -> pd.Series:
         return values.cat.rename_categories(str)
     if values.dtype.kind not in "iuf":
         return values
-    values = values.astype(float)
+    # R's NA is a signalling NaN, which makes NumPy warn of all arithmetic on it.
+    values = values.astype(float).where(values.notna(), float("nan"))
     return values.astype("int64") if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values

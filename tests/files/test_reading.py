@@ -151,6 +151,14 @@ def test_a_malformed_feature_is_not_dropped(tmp_path):
         stb.read_table(path)
 
 
+def test_rs_missing_value_is_an_ordinary_nan(tmp_path):
+    counts = np.append(np.arange(40.0), np.array([0x7FF00000000007A2] * 40, "u8").view(float))
+    rdata.write_rds(tmp_path / "a.rds", table := pd.DataFrame({"count": counts}))
+    assert np.nanmin(stb.read_table(tmp_path / "a.rds")["count"].to_numpy() * 2) == 0
+    totals = [stb.design_total(each, "count") for each in (table, table.where(table.notna()))]
+    assert totals[0].equals(totals[1])
+
+
 @pytest.mark.parametrize("suffix", ["xlsx", "xls", "rda", "rds", "shp", "gpkg", "geojson"])
 def test_a_file_that_is_not_what_its_name_says(tmp_path, suffix):
     (path := tmp_path / f"survey.{suffix}").write_text(CLEAN)
