@@ -6,9 +6,9 @@ import copy
 import functools
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,7 @@ from stbayes.errors import (
     add_warnings,
     is_quiet,
     listening,
+    other_than,
     quietly,
     unheard,
     warn,
@@ -27,14 +28,20 @@ from stbayes.errors import (
 from stbayes.formulas.formula import check_storable
 from stbayes.inference.export import to_arviz
 from stbayes.inference.sampling import Sampler
-from stbayes.output.contents import Contents
+from stbayes.output.contents import Contents, Verdict
 from stbayes.output.migration import FORMAT, migrated
+from stbayes.output.report import provenance, verdicts
 from stbayes.output.text import Text
 from stbayes.runtime import float64
 from stbayes.survey.slips.slip import Mend, effect
 from stbayes.tables.checks import Table
 from stbayes.totals.results import check_totals
 
+if TYPE_CHECKING:
+    from stbayes.output.report.order import Order
+    from stbayes.output.report.page import Account
+
+_MOST_REMEMBERED = 16
 Spec = TypeVar("Spec")
 Fitted = TypeVar("Fitted", bound="Result")
 
@@ -80,6 +87,7 @@ class Result(abc.ABC, Generic[Spec]):
     def __init__(self, model: Model[Spec, Any], method: str) -> None:
         self.model, self.spec, self.method = model, model.spec, method
         self.raised: list[str] = []  # the warnings that totals and predictions have given
+        self._questions: dict[Hashable, Any] = {}
         for problem in self._problems:
             warn(problem, self._category)
         if model.mends and not is_quiet():
@@ -114,32 +122,66 @@ class Result(abc.ABC, Generic[Spec]):
     ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
-        `totals` are those to report, if not the default ones.
+        They are written together or not at all. See docs/report.md.
+
+        Args:
+            folder: It is made if need be. An earlier report there is replaced.
+            totals: This result's totals or means to report, if not the default ones.
+            title: Of the page.
+            files: The input files, which are listed with their sizes and checksums.
+            command: The text that repeats the run. The default is the Python that does.
+            compare: Design-based totals to show alongside.
+            composition: A result of `stb.composition`, which is also written as composition.csv.
         """
-        return self._report(folder, totals, self.total, self._contents)
+        from stbayes.output.report.order import Order
+
+        order = Order.checked(folder, title, files, command, compare, composition)
+        return self._report(order, totals, self.total, self._contents)
 
     def _report(
         self,
-        folder: str | os.PathLike[str],
+        order: "Order",
         totals: xr.Dataset | None,
         by_default: Callable[[], xr.Dataset],
         describe: Callable[[xr.Dataset], Contents],
     ) -> Path:
-        from stbayes.output.report import make_folder, write_report
+        from stbayes.output.report.folder import write_report
 
         check_storable(self.model.arguments)
-        folder = make_folder(Path(folder))
         with listening() as heard:
             totals = by_default() if totals is None else totals
         check_totals("totals", totals)
-        if "observed" not in totals or totals.attrs.get("method") != self.method:
+        is_own = totals.attrs.get("method") == self.method
+        if not is_own or "observed" not in totals or totals.attrs.get("quantity") == "ratio":
             raise InputError(
-                "A report takes this result's own total() or mean(), which it describes."
+                "A report takes this result's own total() or mean(), which it describes. Give "
+                "design-based totals as compare=, and a composition as composition=."
             )
+        order.check_against(totals)
         with quietly():
-            own = [note for note in self.notes if note in totals.attrs.get("warning", "")]
-            contents, warnings = describe(totals), [*self.model.notes, *own, *heard]
-            return write_report(folder, totals, self.summary(), contents, warnings, self.save)
+            contents = describe(totals)
+            account = self._account(totals, contents, heard)
+            return write_report(order, totals, contents, account, self.save)
+
+    def _account(self, totals: xr.Dataset, contents: Contents, heard: list[str]) -> "Account":
+        from stbayes.output.report.page import Account
+
+        model, said = self.model, totals.attrs.get("warning", "")
+        own = [note for note in self.notes if note in said]
+        warnings = list(dict.fromkeys([*model.notes, *own, *heard]))
+        warnings += filter(None, [other_than(said, warnings)])
+        # The result's own notes have verdicts of their own.
+        doubts = [each for each in warnings if each not in (*model.notices, *self._notes)]
+        checks = [self._soundness, *contents.verdicts, *verdicts.of_warnings(doubts)]
+        tables = provenance.tables_among(model.arguments)
+        script = provenance.script(type(model), model.arguments, self._call, contents.ask)
+        detection = str(model.arguments.get("detection") or "")
+        return Account(self.summary(), warnings, checks, tables, script, detection)
+
+    def _remember(self, key: Hashable, question: object) -> None:
+        """What some totals were of, since their report must describe the same rows or regions."""
+        others = [pair for pair in self._questions.items() if pair[0] != key]
+        self._questions = dict([*others, (key, question)][-_MOST_REMEMBERED:])
 
     @classmethod
     @float64
@@ -221,6 +263,16 @@ class Result(abc.ABC, Generic[Spec]):
     @abc.abstractmethod
     def _notes(self) -> list[str]: ...
 
+    @property
+    @abc.abstractmethod
+    def _soundness(self) -> Verdict:
+        """On the search or the draws."""
+
+    @property
+    @abc.abstractmethod
+    def _call(self) -> str:
+        """The model's method that gave this result, as Python."""
+
     @abc.abstractmethod
     def _contents(self, totals: xr.Dataset) -> Contents: ...
 
@@ -241,6 +293,14 @@ class Fit(Result[Spec]):
         formula, state = self.model.arguments["formula"], ", NOT CONVERGED" * (not self.converged)
         return f"<{type(self).__name__} '{formula}' by {self.method.upper()}{state}>"
 
+    @property
+    def _soundness(self) -> Verdict:
+        return verdicts.convergence(self.converged)
+
+    @property
+    def _call(self) -> str:
+        return provenance.call("fit", self.method)
+
 
 class Posterior(Result[Spec]):
     _sampler: Sampler
@@ -259,6 +319,14 @@ class Posterior(Result[Spec]):
     def __repr__(self) -> str:
         formula, state = self.model.arguments["formula"], ", WITH WARNINGS" * (not self.converged)
         return f"<{type(self).__name__} '{formula}' by {self._sampler.name}{state}>"
+
+    @property
+    def _soundness(self) -> Verdict:
+        return verdicts.sampling(self.method, self.converged)
+
+    @property
+    def _call(self) -> str:
+        return provenance.call("sample", **vars(self._sampler))
 
     def _export(
         self,

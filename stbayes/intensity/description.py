@@ -6,8 +6,9 @@ import xarray as xr
 from stbayes.errors import listing
 from stbayes.intensity.setup.knots import SCALES
 from stbayes.intensity.setup.specification import Specification
-from stbayes.output.contents import EXACT_COUNTS, VER_HOEF, Methods
-from stbayes.output.tables import coefficient_table
+from stbayes.output.contents import VER_HOEF, Methods, on_detection
+from stbayes.output.report.provenance import Code, call
+from stbayes.output.tables import coefficient_table, detection_line
 from stbayes.output.text import Text, align, significant, with_notes
 from stbayes.totals.results import as_table
 
@@ -23,7 +24,9 @@ def summarise(
         f"hold something, and {facts['counted']:,.0f} were counted in all."
     )
     factors = listing(f"{name} {float(v):.3g}" for name, v in omega.items())
-    title = f"Model: {spec.formula.text}, {spec.family.name}, with {knots} knots\n{how}"
+    title = f"Model: {spec.formula.text}, {spec.family.name}, with {knots} knots"
+    detection = [] if spec.detection is None else [detection_line(spec.detection)]
+    title = "\n".join([title, *detection, how])
     return with_notes([title, survey, *tables, f"Overdispersion: {factors}."], notes)
 
 
@@ -55,6 +58,19 @@ def methods(spec: Specification, totals: xr.Dataset, estimation: str) -> Methods
     paragraph = (
         f"{model} {estimation} The total is what was counted plus the intensity's integral over "
         f"the unsampled area. Its variance was {widened}, and the {100 * totals.attrs['level']:g}% "
-        f"interval is {ends}. {EXACT_COUNTS}"
+        f"interval is {ends}. {on_detection(spec.detection)}"
     )
     return Methods(paragraph, [VER_HOEF])
+
+
+def ask(totals: xr.Dataset) -> str:
+    """The call that gives these totals. Regions are the user's to give."""
+    attrs, by = totals.attrs, list(totals["estimate"].coords)
+    return call(
+        attrs.get("quantity", "total"),
+        regions=Code("my_regions") if "regions" in attrs else None,
+        overdispersion=attrs.get("overdispersion"),
+        trim=attrs.get("trim"),
+        level=attrs["level"],
+        by=attrs.get("by") and by,
+    )

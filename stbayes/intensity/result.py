@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,15 +11,17 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, check_count, listening, warn
+from stbayes.errors import InputError, check_choice, check_count, listening, listing, warn
 from stbayes.families.base import Surface
 from stbayes.geometry.shapes import Shapes
-from stbayes.intensity import description
+from stbayes.intensity import description, effort, verdicts
 from stbayes.intensity.checks import slips
 from stbayes.intensity.checks.residuals import Residuals
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.setup.specification import Specification
+from stbayes.output import checksums, units
 from stbayes.output.contents import Chart, Contents, maps
+from stbayes.output.units import Unit
 from stbayes.result import Result
 from stbayes.runtime import generator, serial_blas
 from stbayes.survey.slips.review import announce
@@ -73,6 +76,7 @@ class IntensityResult(Result[Specification]):
         with listening() as heard:
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
+            totals.attrs |= self._noted(parts, regions, by)
             self._warn_of_effect(totals, lambda fit: fit.total(regions, by=by))
         return self._keeping(totals, heard)
 
@@ -90,7 +94,9 @@ class IntensityResult(Result[Specification]):
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
             per_area = 1 / np.where(parts.areas > 0, parts.areas, np.nan)
-            means = scaled(totals, parts.groups.label(per_area)).assign_attrs(quantity="mean")
+            means = scaled(totals, parts.groups.label(per_area))
+            means.attrs |= {"quantity": "mean", "per": self._unit.name}
+            means.attrs |= self._noted(parts, regions, by)
             self._warn_of_effect(means, lambda fit: fit.mean(regions, by=by))
         return self._keeping(means, heard)
 
@@ -173,7 +179,7 @@ class IntensityResult(Result[Specification]):
         from stbayes.output.intensity_plots import plot_map
 
         check_choice("what", what, VARIABLES)
-        return plot_map(self.surface(300), what, self.spec.survey, self.spec.knots, ax)
+        return plot_map(self.surface(300), what, self.spec.survey, self.spec.knots, self._unit, ax)
 
     def plot_residuals(self, trim: float = 0.75, axes: "Panels | None" = None) -> "Panels":
         """Squared residuals against fitted values, under each overdispersion estimate."""
@@ -215,14 +221,54 @@ class IntensityResult(Result[Specification]):
     def _factor(self, estimator: str, trim: float) -> float:
         return self._residuals.factor(estimator, trim)
 
+    @property
+    def _unit(self) -> Unit:
+        given = self.model.arguments
+        if self.spec.survey.plane.projection:
+            return units.KILOMETRES
+        return units.of_coordinates(given, given["plots"], given["boundary"])
+
+    def _noted(self, parts: Parts, regions: Shapes | None, by: Columns) -> dict[str, str]:
+        """Remember some regions, and give the attributes by which their totals lead back."""
+        if regions is None:
+            return {}
+        sizes = pd.DataFrame({"area": parts.areas, "counted": parts.observed})
+        labels = pd.MultiIndex.from_product(parts.groups.coords.values() or [[0]]).to_frame(
+            index=False
+        )
+        key = checksums.of_table(pd.concat([labels, sizes], axis=1))[:12]
+        self._remember(key, parts)
+        return {"regions": key} | ({} if by is None else {"by": listing(parts.groups.coords)})
+
     def _contents(self, totals: xr.Dataset) -> Contents:
-        estimator = totals.attrs.get("overdispersion", "trimmed")
-        surface = self.surface(level=totals.attrs["level"], overdispersion=estimator)
-        table = description.surface_table(self.spec, surface)
+        from stbayes.output.intensity_plots import plot_map
+
+        spec, attrs, unit = self.spec, totals.attrs, self._unit
+        how = {
+            "overdispersion": attrs.get("overdispersion", "trimmed"),
+            "trim": attrs.get("trim", 0.75),
+        }
+        surface = self.surface(level=attrs["level"], **how)
+        charts = maps(
+            "density", lambda what, ax: plot_map(surface, what, spec.survey, spec.knots, unit, ax)
+        )
+        if unit.for_region(spec.survey.region.area)[0] != unit.name:
+            charts[0] = charts[0]._replace(
+                caption=f"The predicted density. In predictions.csv it is per {unit.name}."
+            )
         caption = "Squared residuals, and the estimates of overdispersion that they give."
-        check = Chart(caption, lambda axes: self.plot_residuals(axes=axes), (1, 2), (10, 4.4))
-        methods = description.methods(self.spec, totals, self._estimation)
-        return Contents(table, maps("density", self.plot_map), [check], methods)
+        check = Chart(caption, partial(self.plot_residuals, how["trim"]), (1, 2), (10, 4.4))
+        made, extent = effort.measure(spec.survey, unit, self._parts_of(totals), totals)
+        found = list(verdicts.of_result(spec, self._residuals, extent, totals))
+        methods = description.methods(spec, totals, self._estimation)
+        table, ask = description.surface_table(spec, surface), description.ask(totals)
+        return Contents(table, charts, [check], methods, made, extent, found, ask)
+
+    def _parts_of(self, totals: xr.Dataset) -> Parts | None:
+        if "regions" not in totals.attrs:
+            return None if totals["estimate"].coords else Parts.of(self.spec.survey, None, None)
+        parts = self._questions.get(totals.attrs["regions"])
+        return parts if parts and {*parts.groups.coords} == {*totals["estimate"].coords} else None
 
     def _at_points(
         self, points: np.ndarray, design: np.ndarray, *how: *tuple[str, float, float]
@@ -243,7 +289,9 @@ class IntensityResult(Result[Specification]):
             warn(doubt)
         totals = self._describe(totals, level, doubts)
         factor = self._factor(estimator, trim)
-        return totals.assign_attrs(quantity="total", overdispersion=estimator, omega=factor)
+        return totals.assign_attrs(
+            quantity="total", overdispersion=estimator, omega=factor, trim=float(trim)
+        )
 
     def _describe(self, result: xr.Dataset, level: float, doubts: Sequence[str] = ()) -> xr.Dataset:
         result.attrs.update(level=float(level), response=self.spec.formula.response)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from stbayes.errors import listing
 from stbayes.inference.sampling import Sampler
+from stbayes.output.units import Unit
 from stbayes.tables.checks import Column
 
 HIGHAM = (
@@ -36,7 +37,7 @@ _ESTIMATED_BY = {
     "wls": "weighted least squares on the semivariogram",
 }
 
-
+PASSED, FAILED, NOTE = "passed", "failed", "note"
 EXACT_COUNTS = "Counts are taken as exact, so animals that observers missed are not included."
 
 
@@ -52,18 +53,58 @@ class Chart(NamedTuple):
     size: tuple[float, float] = (7.5, 4.2)
 
 
+class Verdict(NamedTuple):
+    check: str
+    state: str  # PASSED, FAILED, or NOTE for what is neither
+    words: str
+
+
+class Effort(NamedTuple):
+    """`table` has the number `surveyed` and those `occupied`, by the labels in its index.
+
+    Where they apply it has the `sites` or `cells` in all, what was `counted`, and the `area` with
+    the part that was `covered`.
+    """
+
+    table: pd.DataFrame
+    noun: str  # for what was surveyed, such as "plots"
+    unit: Unit
+    remark: str
+    stratum: Column = None
+
+
+class Extent(NamedTuple):
+    sizes: xr.Dataset  # the columns of `Effort` for each total, or nothing if they are not known
+    unit: Unit
+    remark: str  # on the areas
+
+
 class Contents(NamedTuple):
     predictions: pd.DataFrame
     maps: list[Chart]
     checks: list[Chart]
     methods: Methods
-    time: Column = None  # totals along this dimension get a headline
+    effort: Effort
+    extent: Extent
+    verdicts: list[Verdict]
+    ask: str  # the Python call that gives the totals
+    time: Column = None  # totals along this dimension get a change and a trend
     validation: xr.Dataset | None = None
+
+
+def on_detection(detection: object) -> str:
+    """For a methods paragraph."""
+    if detection is None:
+        return EXACT_COUNTS
+    return (
+        f"Totals are of the animals present. {detection} Their errors include the animals missed "
+        "where there was a survey, and the uncertainty of that chance."
+    )
 
 
 def maps(subject: str, draw: Callable[..., object]) -> list[Chart]:
     captions = {"estimate": f"The predicted {subject}.", "se": "Its standard error."}
-    return [Chart(text, partial(draw, what), size=(7.5, 5.5)) for what, text in captions.items()]
+    return [Chart(text, partial(draw, what), size=(5.2, 4.6)) for what, text in captions.items()]
 
 
 def estimation(method: str | Sampler, arguments: Mapping[str, Any]) -> str:

@@ -67,7 +67,8 @@ def _panels(ax: Panels | None, count: int) -> np.ndarray:
 
 
 def _finish(ax: Axes, title: str, names: Mapping[str, object], legend: str) -> None:
-    ax.set(xlabel=literal(f"distance in {names['x']} and {names['y']}"), title=literal(title))
+    unit = names.get("unit") or f"{names['x']} and {names['y']}"
+    ax.set(xlabel=literal(f"distance in {unit}"), title=literal(title))
     ax.grid(alpha=0.3)
     if names["time"]:
         title = literal(f"{names['time']} {legend}")

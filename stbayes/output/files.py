@@ -137,7 +137,9 @@ def _earlier(folder: Path) -> list[str]:
 def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
     """The page leaves first and comes last, so even a crash leaves none beside the wrong files."""
     old = [n for n in dict.fromkeys([*names, *_earlier(folder)]) if os.path.lexists(folder / n)]
-    moves = [(folder / name, stage / f"old-{name}") for name in old]
+    # Apart from the stage, so that the earlier files outlive even a failure to put them back.
+    (aside := stage.with_suffix(".old")).mkdir()
+    moves = [(folder / name, aside / name) for name in old]
     moves += [(stage / name, folder / name) for name in reversed(names)]
     begun = []
     try:
@@ -145,10 +147,16 @@ def _swap(stage: Path, folder: Path, names: Sequence[str]) -> None:
             begun.append(move)
             os.replace(*move)
     except BaseException:
-        for source, target in reversed(begun):
-            if os.path.lexists(target) and not os.path.lexists(source):
-                os.replace(target, source)
+        try:
+            for source, target in reversed(begun):
+                if os.path.lexists(target) and not os.path.lexists(source):
+                    os.replace(target, source)
+            aside.rmdir()
+        except OSError:
+            why = f"its files could not be moved. Those of the earlier report are in '{aside}'"
+            raise _refusal(folder, why) from None
         raise
+    shutil.rmtree(aside, ignore_errors=True)
 
 
 def _refusal(folder: Path, why: str) -> InputError:

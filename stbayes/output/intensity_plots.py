@@ -12,6 +12,7 @@ from matplotlib.colors import PowerNorm
 
 from stbayes.geometry.overlay import polygon_parts
 from stbayes.output.style import COLOUR_MAP, COLOURS, DASHES, Panels, axes_for, literal
+from stbayes.output.units import Unit
 from stbayes.survey.plots import PlotSurvey
 
 
@@ -20,6 +21,7 @@ def plot_map(
     what: str,
     survey: PlotSurvey,
     knots: Mapping[str, np.ndarray],
+    unit: Unit,
     given: Axes | None,
 ) -> Axes:
     response = literal(surface.attrs["response"])
@@ -27,10 +29,10 @@ def plot_map(
     [ax] = axes_for(given, size=(8, 1.3 + 6 * shape))
     # On a square-root scale, thinly held areas stay visible beside the peaks.
     colours = {"cmap": COLOUR_MAP, "norm": PowerNorm(0.5, 0), "rasterized": True}
-    image = ax.pcolormesh(surface["x"], surface["y"], surface[what], **colours)
+    per, factor = unit.for_region(survey.region.area)
+    image = ax.pcolormesh(surface["x"], surface["y"], surface[what] / factor, **colours)
     what = "" if what == "estimate" else f"{what} of "
-    unit = "km²" if survey.plane.projection else "unit of area"
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {unit}")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {per}")
     ax.add_collection(_outlines(survey.shapes, colors="0.7", linewidths=0.25, label="plot"))
     ax.add_collection(_outlines(np.array([survey.region]), colors="black", linewidths=0.8))
     if (held := survey.counts > 0).any():
@@ -41,11 +43,12 @@ def plot_map(
         marker, size = ("X", 110) if scale == "coarse" else ("^", 40)
         style = {"edgecolors": "black", "linewidths": 0.7, "zorder": 4}
         ax.scatter(*places.T, size, "white", marker=marker, label=f"{scale} knot", **style)
-    names = ("km east", "km north") if survey.plane.projection else map(literal, survey.columns)
+    names = [literal(unit.axis(name)) for name in survey.columns]
+    names = ["km east", "km north"] if survey.plane.projection else names
     ax.set(aspect="equal", **dict(zip(("xlabel", "ylabel"), names, strict=True)))
     ax.ticklabel_format(style="plain", useOffset=False)
-    ax.locator_params(nbins=5)
-    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    ax.locator_params(nbins=3)
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
     return ax
 
 

@@ -1,5 +1,7 @@
 """The plot of totals."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -18,11 +20,16 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
             f"These totals are grouped by {quoted(grouping)}. Select all but one of those first, "
             "with .sel()."
         )
+    across = "method" if grouping and "method" in totals.dims else None
+    return plot_series(totals, grouping[0] if grouping else "method", across, ax)
+
+
+def plot_series(totals: xr.Dataset, along: Hashable, across: Hashable, ax: Axes | None) -> Axes:
+    """Totals along one dimension, with a colour for each label of another."""
     [ax] = axes_for(ax)
-    along = grouping[0] if grouping else "method"
     series: dict[object, xr.Dataset] = {None: totals}
-    if grouping and "method" in totals.dims:
-        series = {name: totals.sel({"method": name}) for name in totals["method"].values}
+    if across is not None:
+        series = {name: totals.sel({across: name}) for name in totals.indexes[across]}
     places = _lay_out(ax, totals[along].values if along in totals.dims else np.array([""]))
     gap = np.diff(places).min() if len(places) > 1 else 1
     for index, (name, part) in enumerate(series.items()):
@@ -30,15 +37,16 @@ def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
         x = places + 0.6 * gap * ((index + 0.5) / len(series) - 0.5)
         estimate, lower, upper = (part[v].values.ravel() for v in ("estimate", "lower", "upper"))
         ax.vlines(x, lower, upper, color=colour, linewidth=1.6)
-        ax.plot(x, estimate, marker, color=colour, label=name and literal(name))
-    if "surveyed" in totals and grouping:
+        ax.plot(x, estimate, marker, color=colour, label=None if name is None else literal(name))
+    if "surveyed" in totals and along != "method":
         surveyed = totals["surveyed"].fillna(0)
-        surveyed = surveyed.max("method") if "method" in surveyed.dims else surveyed
+        surveyed = surveyed.max([across]) if across in surveyed.dims else surveyed
         for number, place in enumerate(places[surveyed.values == 0]):
             label = None if number else "not surveyed"
             ax.axvspan(place - gap / 2, place + gap / 2, color="0.9", lw=0, zorder=0, label=label)
     quantity, level = totals.attrs.get("quantity", "total"), 100 * totals.attrs["level"]
     what = " of ".join(filter(None, [quantity, totals.attrs.get("response")]))
+    what += f" per {totals.attrs['per']}" if "per" in totals.attrs else ""
     ax.set_xlabel(literal(along) if along in totals.dims else "")
     ax.set_ylabel(f"{literal(what)} ({level:g}% interval)")
     if 1e5 < max(map(abs, ax.get_ylim())) < 1e12:

@@ -43,6 +43,7 @@ def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
     across, up = map(literal, values.attrs["axes"])
     ax.set(aspect="equal", xlabel=across, ylabel=up)
     ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(nbins=4)
     title = "white dots were surveyed" if surveyed.any() else "not surveyed"
     ax.set_title(literal(f"{values.attrs['when']}\n{title}".strip()), fontsize="medium")
     return ax

@@ -1,5 +1,6 @@
 """The pieces of text that the summaries of both models share."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,10 @@ def how_sampled(sampler: Sampler, converged: bool) -> str:
         how = f"NUTS, {chains} × {draws:,} draws after {sampler.warmup:,} of warm-up"
     state = "" if converged else " THERE ARE WARNINGS: see the notes."
     return f"Posterior by {how}, seed {sampler.seed}.{state}"
+
+
+def detection_line(detection: object) -> str:
+    return textwrap.fill(f"Detection: {detection} Totals are of the animals present.", 88)
 
 
 def coefficient_table(coefficients: xr.Dataset) -> str:

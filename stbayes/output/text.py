@@ -4,13 +4,16 @@ import html
 import json
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from stbayes.totals.results import SUMMARIES, as_table
+from stbayes.totals.results import as_table
+
+NOT_SURVEYED = "no survey"
 
 
 class Text(str):
@@ -72,14 +75,60 @@ def significant(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.5g}"
 
 
+def decimals_for(estimates: np.ndarray, errors: np.ndarray) -> int:
+    """Two figures of the usual standard error or, if there is none, of the usual estimate."""
+    for values in map(np.ravel, (errors, estimates)):
+        if len(scales := abs(values[np.isfinite(values) & (values != 0)])):
+            return max(1 - math.floor(np.log10(np.median(scales))), 0)
+    return 0
+
+
+def decimals_of_counts(values: np.ndarray, otherwise: int) -> int:
+    return 0 if np.allclose(values, values.round(), 1e-9, 0, equal_nan=True) else otherwise
+
+
+def counted_heading(totals: xr.Dataset) -> str | None:
+    """What `observed` is. A mean's is only a part of the mean, and an expected total has none."""
+    if totals.attrs.get("quantity") == "mean" or totals.attrs.get("target") == "expected":
+        return None
+    return "weighted count" if totals.attrs.get("weighting") == "scales" else "counted"
+
+
+def surveyed_in(totals: xr.Dataset) -> np.ndarray | None:
+    """How many surveyed rows each total has, in the order of its table's rows."""
+    if "surveyed" not in totals:
+        return None
+    return totals["surveyed"].fillna(0).transpose(*totals["estimate"].dims).values.ravel()
+
+
+def counted_column(totals: xr.Dataset, show: Callable[[float], str]) -> dict[str, list[str]]:
+    """What was counted or, where `observed` does not tell that, how many rows were surveyed."""
+    heading, surveyed = counted_heading(totals), surveyed_in(totals)
+    if heading:
+        cells = map(show, totals["observed"].transpose(*totals["estimate"].dims).values.ravel())
+    elif surveyed is not None:
+        cells = map("{:.0f}".format, surveyed)
+    else:
+        return {}
+    made = np.ones(totals["estimate"].size) if surveyed is None else surveyed
+    pairs = zip(cells, made, strict=True)
+    return {heading or "samples": [cell if some else NOT_SURVEYED for cell, some in pairs]}
+
+
+def tidy(totals: xr.Dataset) -> pd.DataFrame:
+    """As `as_table`, but where nothing was surveyed, `observed` is missing and not zero."""
+    table = as_table(totals)
+    if "observed" in table and (surveyed := surveyed_in(totals)) is not None:
+        is_kept = (surveyed > 0) & (totals.attrs.get("target") != "expected")
+        table["observed"] = table["observed"].where(is_kept)
+    return table
+
+
 def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
     """Totals as 'estimate ± se' with their intervals, rounded as the standard errors warrant."""
     table = as_table(totals)
-    labels = [name for name in table.columns if name not in SUMMARIES]
-    scales = table["se"][table["se"] > 0]
-    if scales.empty:
-        scales = table["estimate"].abs()[table["estimate"].abs() > 0]
-    decimals = 0 if scales.empty else max(1 - math.floor(np.log10(scales.median())), 0)
+    labels = [name for name in table.columns if name not in totals.data_vars]
+    decimals = decimals_for(table["estimate"].to_numpy(), table["se"].to_numpy())
 
     def show(value: float) -> str:
         return f"{value:.{decimals}f}"
@@ -88,12 +137,15 @@ def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
         extra = {"median": table["median"].tolist(), **extra}
     interval = f"{100 * totals.attrs['level']:g}% interval"
     quantity = totals.attrs.get("quantity", "total")
-    header = [*map(str, labels), f"{quantity} ± se", interval, "counted", *extra]
+    counted = counted_column(
+        totals, f"{{:.{decimals_of_counts(table['observed'].to_numpy(), decimals)}f}}".format
+    )
+    header = [*map(str, labels), f"{quantity} ± se", interval, *counted, *extra]
     columns = [
         *(table[name].astype(str) for name in labels),
         table["estimate"].map(show) + " ± " + table["se"].map(show),
         table["lower"].map(show) + " to " + table["upper"].map(show),
-        table["observed"].map(show),
+        *counted.values(),
         *(map(show, values) for values in extra.values()),
     ]
     return align([header, *zip(*columns, strict=True)], left=len(labels))
@@ -111,11 +163,11 @@ def study_table(study: xr.Dataset) -> str:
 
 
 def totals_json(totals: xr.Dataset) -> str:
-    """A list with one object for each total. NaN is written as null.
+    """A list with one object for each total. NaN is null, as is `observed` without a survey.
 
     If the totals carry a warning, so does each object.
     """
-    table = as_table(totals)
+    table = tidy(totals)
     table = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str))
     records = table.astype(object).where(table.notna(), None).to_dict("records")
     if warning := totals.attrs.get("warning"):

@@ -8,12 +8,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.errors import listing
-from stbayes.output.contents import DUMELLE, EXACT_COUNTS, HIGHAM, LINDGREN, Methods, some
-from stbayes.output.tables import coefficient_table, draws_table
+from stbayes.output.contents import DUMELLE, HIGHAM, LINDGREN, Methods, on_detection, some
+from stbayes.output.report.provenance import Code, call
+from stbayes.output.tables import coefficient_table, detection_line, draws_table
 from stbayes.output.text import Text, align, significant, with_notes
+from stbayes.output.units import Unit
 from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import is_uncertain
+from stbayes.spacetime.questions import column_in
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Stratum
@@ -85,8 +88,8 @@ def methods(
         else f"{family.name.replace('_', ' ')}, {family.link_name}-link"
     )
     model = (
-        f"Of {len(frame.table):,} {'sites' if spec.survey.time is None else 'site-times'}, "
-        f"{frame.surveyed.sum():,} were surveyed. We fitted the {kind} mixed model "
+        f"The model's table has {len(frame.table):,} rows, of which {frame.surveyed.sum():,} were "
+        f"surveyed. We fitted the {kind} mixed model "
         f"{spec.formula.text}, with {errors}"
         + ", allowing for anisotropy" * structure.anisotropy
         + f", with the log standard deviation linear in {variance}" * bool(variance)
@@ -110,12 +113,32 @@ def methods(
     what = f"what was counted plus a prediction of the rest by {how} (Higham et al. 2023)"
     if totals.attrs.get("target") == "expected":
         what = f"the sum of the cells' expected values given the fields, predicted by {how}"
+    if totals.attrs.get("weighting") == "scales":
+        what += ", with each row multiplied by its weight"
+    if totals.attrs.get("quantity") == "mean":
+        what += f", and a mean divides that by the {'area' if 'per' in totals.attrs else 'rows'}"
     paragraph = (
         f"{model} {estimation} Each total is {what}. "
         f"Intervals are {ends} at {100 * totals.attrs['level']:g}%"
-        f"{known}. {EXACT_COUNTS}"
+        f"{known}. {on_detection(spec.detection)}"
     )
     return Methods(paragraph, [DUMELLE, HIGHAM, *[LINDGREN] * bool(spec.mesh)])
+
+
+def ask(spec: Specification, totals: xr.Dataset) -> str:
+    """The call that gives these totals. A frame and an array of weights are the user's to give."""
+    attrs, by = totals.attrs, list(totals["estimate"].dims)
+    by += [name for name in totals["estimate"].coords if name not in by]
+    return call(
+        attrs.get("quantity", "total"),
+        by=None if by == spec.grouping(None) else by,
+        weights=(column_in(attrs) or Code("my_weights")) if "weights" in attrs else None,
+        frame=Code("my_frame") if "frame" in attrs else None,
+        level=attrs["level"],
+        per_area="per" in attrs or None,
+        interval=attrs.get("interval") or ("normal" if "median" not in totals else None),
+        target=attrs.get("target"),
+    )
 
 
 def site_table(frame: Frame, predictions: xr.Dataset) -> pd.DataFrame:
@@ -127,7 +150,7 @@ def site_table(frame: Frame, predictions: xr.Dataset) -> pd.DataFrame:
 
 
 def placed(
-    values: xr.DataArray, spec: Specification, frame: Frame, rows: np.ndarray
+    values: xr.DataArray, spec: Specification, frame: Frame, rows: np.ndarray, unit: Unit
 ) -> xr.DataArray:
     """Values over these rows of one time, with what a map needs."""
     survey, when = spec.survey, ""
@@ -138,7 +161,8 @@ def placed(
         spec.surveys_in(frame)[rows] > 0,
     )
     values = values.assign_coords(x=("row", x), y=("row", y), surveyed=("row", surveyed))
-    return values.assign_attrs(response=spec.formula.response, axes=survey.axis_names, when=when)
+    axes = ("km east", "km north") if survey.x == "km_east" else map(unit.axis, survey.axis_names)
+    return values.assign_attrs(response=spec.formula.response, axes=tuple(axes), when=when)
 
 
 def along(spec: Specification) -> pd.Series:
@@ -172,7 +196,8 @@ def _title(spec: Specification) -> str:
     family = (
         "" if spec.family.is_linear else f", {spec.family.name} with a {spec.family.link_name} link"
     )
-    return f"Model: {spec.formula.text}{per_area}{family}"
+    detection = "" if spec.detection is None else f"\n{detection_line(spec.detection)}"
+    return f"Model: {spec.formula.text}{per_area}{family}{detection}"
 
 
 def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:

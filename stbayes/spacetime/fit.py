@@ -15,11 +15,12 @@ from stbayes.errors import check_choice, warn
 from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.output.contents import Chart, Contents, estimation
+from stbayes.output.report.provenance import call
 from stbayes.output.tables import how_fitted
 from stbayes.output.text import Text
 from stbayes.result import Fit, Model
 from stbayes.runtime import float64, generator, serial_blas
-from stbayes.spacetime import description
+from stbayes.spacetime import description, verdicts
 from stbayes.spacetime.checks import health, residuals, validation, variogram
 from stbayes.spacetime.checks.comparison import parameter_count
 from stbayes.spacetime.checks.residuals import Whole
@@ -174,7 +175,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         """The empirical semivariogram under the fitted one. It takes `variogram`'s arguments."""
         from stbayes.output.dependence_plots import plot_variogram
 
-        return plot_variogram(self.variogram(**classes), ax)
+        return plot_variogram(self.variogram(**classes).assign_attrs(unit=self._unit.length), ax)
 
     def plot_covariance(
         self, ax: "Panels | None" = None, *, lags: ArrayLike | None = None
@@ -183,15 +184,14 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         from stbayes.output.dependence_plots import plot_covariance
 
         curves = [description.covariance(self.spec, *each, lags) for each in self.optima.items()]
-        return plot_covariance(curves, ax)
+        return plot_covariance([each.assign_attrs(unit=self._unit.length) for each in curves], ax)
 
     def plot_residuals(self, axes: "Panels | None" = None) -> "Panels":
         """Four diagnostic plots. Returns their axes."""
         from stbayes.output.site_plots import plot_residuals
 
-        kind = "quantile" if self.spec.family.is_latent else "normalised"
-        found = self.residuals(kind).assign_attrs(kind=kind)
-        return plot_residuals(found, self.cross_validate(), description.along(self.spec), axes)
+        along = description.along(self.spec)
+        return plot_residuals(self._standardised(), self.cross_validate(), along, axes)
 
     def summary(self) -> Text:
         """The model, its estimates and its notes, as text."""
@@ -199,17 +199,37 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         estimates = (self.coefficients, self.params, self.params_se)
         return description.summarise_fit(self.spec, how, estimates, self.notes)
 
+    def _standardised(self) -> xr.DataArray:
+        kind = "quantile" if self.spec.family.is_latent else "normalised"
+        return self.residuals(kind).assign_attrs(kind=kind)
+
     def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents:
-        count, level = len(self.spec.strata), totals.attrs["level"]
-        checks = [Chart(description.RESIDUALS, self.plot_residuals, (2, 2), (9, 7))]
-        if count <= 6:
-            chart = Chart(description.VARIOGRAM, self.plot_variogram, (count, 1), (7.5, 4 * count))
-            checks.insert(0, chart)
+        from stbayes.output.site_plots import plot_residuals
+
+        spec, count = self.spec, len(self.spec.strata)
         how = estimation(self.method, self.model.arguments)
-        methods = description.methods(self.spec, totals, how, self.optima)
-        table, maps = self._sites(totals, frame)
-        held_out = self.cross_validate(level=level)
-        return Contents(table, maps, checks, methods, self.spec.survey.time, held_out)
+        shared = self._shared_contents(
+            totals, frame, description.methods(spec, totals, how, self.optima)
+        )
+        found, held_out = self._standardised(), self.cross_validate(level=totals.attrs["level"])
+        draw = functools.partial(plot_residuals, found, held_out, description.along(spec))
+        checks = [Chart(description.RESIDUALS, draw, (2, 2), (8, 6))]
+        if count <= 6:
+            chart = Chart(
+                description.VARIOGRAM, self.plot_variogram, (count, 1), (7.5, 3.4 * count)
+            )
+            checks.insert(0, chart)
+        judged = [
+            *verdicts.of_fit(spec, held_out, found, totals),
+            *verdicts.of_model(spec, {label: each.params for label, each in self.optima.items()}),
+            *shared.verdicts,
+        ]
+        return shared._replace(checks=checks, verdicts=judged, validation=held_out)
+
+    @property
+    def _call(self) -> str:
+        draws = {"draws": self._sampler.draws, "seed": self._sampler.seed}
+        return call("fit", self.method, **({} if self.spec.family.is_linear else draws))
 
     def _state(self) -> dict[str, object]:
         strata = [optimum.state for optimum in self.optima.values()]

@@ -14,7 +14,7 @@ from stbayes.output.contents import Contents, estimation
 from stbayes.output.tables import how_sampled
 from stbayes.output.text import Text
 from stbayes.result import Model, Posterior
-from stbayes.spacetime import description
+from stbayes.spacetime import description, verdicts
 from stbayes.spacetime.checks import arviz_groups, health
 from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.prediction.predictive import Predictive
@@ -44,7 +44,9 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         self._sampler, self._ensembles = sampler, ensembles
         self._predictive = Predictive(model.spec, sampler, ensembles)
         self._doubts = health.doubts(model.spec)
-        medians = {k: {n: np.median(v) for n, v in e.params.items()} for k, e in ensembles.items()}
+        self._medians = medians = {
+            k: {n: np.median(v) for n, v in e.params.items()} for k, e in ensembles.items()
+        }
         self._doubts += health.coarse_mesh(model.spec, medians)
         super().__init__(model, sampler.method)
         for doubt in self._doubts:
@@ -97,7 +99,9 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents:
         how = estimation(self._sampler, self.model.arguments)
         methods = description.methods(self.spec, totals, how, {})
-        return Contents(*self._sites(totals, frame), [], methods, self.spec.survey.time)
+        shared = self._shared_contents(totals, frame, methods)
+        own = [verdicts.NOT_FOR_POSTERIORS, *verdicts.of_model(self.spec, self._medians)]
+        return shared._replace(verdicts=[*own, *shared.verdicts])
 
     def _state(self) -> dict[str, object]:
         strata = [

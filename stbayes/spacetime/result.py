@@ -13,10 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_choice, listening, unheard, warn
-from stbayes.output.contents import Chart, Contents, maps
+from stbayes.output.contents import Chart, Contents, Methods, maps
+from stbayes.output.units import Unit
 from stbayes.result import Result
 from stbayes.runtime import float64
-from stbayes.spacetime import description
+from stbayes.spacetime import description, effort, verdicts
 from stbayes.spacetime.checks import slips
 from stbayes.spacetime.prediction.requests import (
     Request,
@@ -27,6 +28,7 @@ from stbayes.spacetime.prediction.requests import (
     is_expected,
     plan,
 )
+from stbayes.spacetime.questions import Question, column_in, key
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey.frame import Frame
 from stbayes.survey.slips import counts, extrapolation
@@ -87,6 +89,7 @@ class SpaceTimeResult(Result[Specification]):
             located, groups = self._request(by, weights, frame, expected := is_expected(target))
             announce(slips.unused_areas(self.spec, located, weights))
             totals = self._totals(located, groups, _Asked(level, interval, expected), "total")
+            totals.attrs |= self._noted(located, groups, weights)
             self._warn_of_effect(totals, lambda fit: fit.total(by, weights, frame, target=target))
         return self._keeping(totals, heard)
 
@@ -113,8 +116,12 @@ class SpaceTimeResult(Result[Specification]):
                     raise InputError("per_area=True needs a model with area=.")
                 rows = np.flatnonzero(np.diff(groups.weights.indptr))
                 sizes[rows] = self.spec.areas(located.table.iloc[rows])
+            noted = self._noted(located, groups, weights)
+            if per_area:
+                noted["per"] = effort.area_unit(self.spec, self.model.arguments).name
             groups, empty = groups.averaged(sizes)
             means = self._totals(located, groups, _Asked(level, interval, expected), "mean", empty)
+            means.attrs |= noted
             self._warn_of_effect(
                 means, lambda fit: fit.mean(by, weights, frame, per_area=per_area, target=target)
             )
@@ -165,7 +172,7 @@ class SpaceTimeResult(Result[Specification]):
         located = self.spec.locate(None if frame is None else table, "frame")
         rows = self.spec.survey.rows_at(time, located)
         predicted = self.predict(table.iloc[rows], target=target)[what]
-        return plot_map(description.placed(predicted, self.spec, located, rows), ax)
+        return plot_map(description.placed(predicted, self.spec, located, rows, self._unit), ax)
 
     def report(
         self,
@@ -181,11 +188,28 @@ class SpaceTimeResult(Result[Specification]):
     ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
-        `totals` are those to report, if not the default ones. `frame` is what the predictions
-        and the maps cover, if not the model's own rows.
+        They are written together or not at all. See docs/report.md.
+
+        Args:
+            folder: It is made if need be. An earlier report there is replaced.
+            totals: This result's totals or means to report, if not the default ones.
+            frame: What the predictions, the maps and the default totals cover, if not the model's
+                own rows.
+            title: Of the page.
+            files: The input files, which are listed with their sizes and checksums.
+            command: The text that repeats the run. The default is the Python that does.
+            compare: Design-based totals to show alongside.
+            composition: A result of `stb.composition`, which is also written as composition.csv.
         """
+        from stbayes.output.report.order import Order
+
+        order = Order.checked(folder, title, files, command, compare, composition)
         asked = partial(self.total, frame=frame)
-        return self._report(folder, totals, asked, partial(self._contents, frame=frame))
+        return self._report(order, totals, asked, partial(self._contents, frame=frame))
+
+    @property
+    def _unit(self) -> Unit:
+        return effort.plane_unit(self.spec, self.model.arguments)
 
     @abc.abstractmethod
     def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents: ...
@@ -206,16 +230,55 @@ class SpaceTimeResult(Result[Specification]):
             else self.spec.over_times(as_table(frame, "frame", True))
         )
 
+    def _shared_contents(
+        self, totals: xr.Dataset, frame: Table | None, methods: Methods
+    ) -> Contents:
+        """All of a report but the checks, which fits and posteriors make in their own ways."""
+        spec, question = self.spec, self._question(totals, frame)
+        made, extent = effort.measure(spec, self.model.arguments, question, totals)
+        found = list(verdicts.of_effort(spec, made, extent, totals))
+        ask, (table, charts) = description.ask(spec, totals), self._sites(totals, frame)
+        return Contents(table, charts, [], methods, made, extent, found, ask, spec.survey.time)
+
     def _sites(self, totals: xr.Dataset, frame: Table | None) -> tuple[pd.DataFrame, list[Chart]]:
-        """A report's table of predictions, and its maps."""
+        """A report's table of predictions, and its maps of the last survey."""
+        from stbayes.output.site_plots import plot_map
+
         own, column = self.spec.survey.frame, self.spec.survey.time
         target, located = totals.attrs.get("target", "realised"), self.spec.locate(frame, "frame")
         time = None if column is None else own.table[column][own.surveyed].max()
         time = time if column is None or (located.table[column] == time).any() else None
         predicted = self.predict(frame, totals.attrs["level"], target=target)
-        draw = partial(self.plot_map, time=time, frame=frame, target=target)
-        subject = "count at each site" if frame is None else "value in each cell"
+        rows = self.spec.survey.rows_at(time, located)
+
+        def draw(what: str, ax: "Axes") -> None:
+            values = predicted[what][rows]
+            plot_map(description.placed(values, self.spec, located, rows, self._unit), ax)
+
+        subject = (
+            f"{self.spec.formula.response} {'at each site' if frame is None else 'in each cell'}"
+        )
         return description.site_table(located, predicted), maps(subject, draw)
+
+    def _noted(self, frame: Frame, groups: Groups, weights: RowValues | None) -> dict[str, str]:
+        """Remember a question, and give the attributes by which its totals lead back to it."""
+        question = Question.of(self.spec, frame, groups, weights)
+        self._remember(key(question.attrs), question)
+        return dict(question.attrs)
+
+    def _question(self, totals: xr.Dataset, frame: Table | None) -> Question | None:
+        """One that was not remembered, as after loading, is asked again if that can be done."""
+        if (question := self._questions.get(key(totals.attrs))) is None:
+            weights, table = column_in(totals.attrs), frame if "frame" in totals.attrs else None
+            try:
+                with unheard():
+                    question = Question.of(
+                        self.spec, *self._request([], weights, table, True), weights
+                    )
+            except InputError:
+                return None
+        question = question.narrowed(totals)
+        return question if question.gave(self.spec, totals) else None
 
     def _request(
         self, by: Columns, weights: RowValues | None, table: Table | None, expected: bool

@@ -1,0 +1,42 @@
+"""The verdicts on an intensity result, for its report."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from stbayes.intensity.checks.residuals import Residuals
+from stbayes.intensity.setup.specification import Specification
+from stbayes.output.contents import FAILED, PASSED, Extent, Verdict
+from stbayes.output.report import verdicts
+from stbayes.tables.checks import name_rows
+
+# The counts may vary this many times as much as the totals allow for.
+_MOST_IGNORED = 1.5
+
+
+def of_result(
+    spec: Specification, found: Residuals, extent: Extent, totals: xr.Dataset
+) -> Iterator[Verdict]:
+    trim = totals.attrs.get("trim", 0.75)
+    # Where next to nothing is expected, one animal gives a huge residual and does no harm.
+    kept = np.where(found.kept(trim) > 0, found.pearson, np.nan)
+    yield verdicts.residuals(kept, lambda where: name_rows(spec.survey.table, where))
+    yield _overdispersion(spec, found.factors(trim)["trimmed"], totals.attrs.get("omega", 1.0))
+    whole = xr.Dataset({"surveyed": int((spec.survey.inside > 0).sum())})
+    few = ["Too few plots hold the count to show how it is spread."] * bool(spec.caveat)
+    yield verdicts.sample_size(extent.sizes or whole, spec.occupied, "plots", few)
+    yield from verdicts.unsurveyed(extent.sizes)
+
+
+def _overdispersion(spec: Specification, found: float, allowed: float) -> Verdict:
+    family = f"the {spec.family.name.replace('_', ' ')} family allows"
+    words = f"The counts vary {found:.1f} times as much as {family}"
+    if not found <= _MOST_IGNORED * allowed:
+        cure = "so the intervals are too narrow. Use overdispersion='trimmed'"
+        return Verdict(
+            "Overdispersion", FAILED, f"{words}, but the errors allow for {allowed:.1f}, {cure}."
+        )
+    if found < 1.05:
+        return Verdict("Overdispersion", PASSED, f"The counts vary no more than {family}.")
+    return Verdict("Overdispersion", PASSED, f"{words}, and the errors allow for {allowed:.1f}.")

@@ -1,0 +1,163 @@
+"""The change since the last survey, and the trend over all the surveys."""
+
+import datetime
+import itertools
+import math
+import re
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stbayes.errors import InputError, unheard
+from stbayes.output.report import wording
+from stbayes.output.report.wording import BLANK, Block, percent
+from stbayes.survey.slips.slip import label
+from stbayes.tables.checks import Column
+from stbayes.totals.contrasts import difference, ratio
+from stbayes.totals.results import PULL
+from stbayes.totals.trend import trend
+
+_MOST_SERIES = 24
+_PULLED = (
+    "The model pulls each total toward those of other times, so a steady change is understated. "
+    "To estimate its size, put the time in the formula."
+)
+
+
+class Series(NamedTuple):
+    """One group's totals over time, such as a stratum's."""
+
+    labels: dict[Hashable, object]
+    latest: dict[Hashable, object]  # what picks out its last total that rests on a survey
+    surveys: list[object]  # the times that had one
+    change: xr.Dataset | None = None
+    relative: xr.Dataset | None = None
+    trend: xr.Dataset | None = None
+    doubts: tuple[str, ...] = ()
+
+
+def series_of(totals: xr.Dataset, time: Column) -> list[Series]:
+    """None, if there are too many to read."""
+    others = [name for name in totals["estimate"].dims if name != time]
+    if math.prod(totals.sizes[name] for name in others) > _MOST_SERIES:
+        return []
+    every = itertools.product(*(totals.indexes[name] for name in others))
+    return [_series(totals, dict(zip(others, each, strict=True)), time) for each in every]
+
+
+def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
+    found, level = {}, wording.interval(totals)
+    if (change := series.change) is not None:
+        show = wording.like(change, "+")
+        words = f"{show(change['estimate'].item())} ({level} {_ends(show, change)})"
+        if (relative := series.relative) is not None:
+            words += f", or {_share(relative['estimate'].item())} ({_ends(_share, relative)})"
+        found[f"Change since {label(series.surveys[-2])}"] = f"{words}. {_reading(change)}."
+    if (rate := series.trend) is not None:
+        value, step = _rate(rate["estimate"].item()), rate.attrs["step"]
+        found[f"Trend, {_period(series.surveys)}"] = (
+            f"{value} {step} ({level} {_ends(_rate, rate)}). "
+            f"The probability of a decline is {_chance(rate)}."
+        )
+    return found
+
+
+def tables(every: list[Series], totals: xr.Dataset) -> list[Block]:
+    level, blocks = wording.interval(totals), []
+    if changes := [(each, each.change) for each in every if each.change is not None]:
+        show = wording.like(totals, "+")
+        shares = (each.relative for each, _ in changes)
+        columns = {
+            "surveys": [_period(each.surveys[-2:]) for each, _ in changes],
+            "change": [show(change["estimate"].item()) for _, change in changes],
+            level: [_ends(show, change) for _, change in changes],
+            "as a share": [BLANK if s is None else _share(s["estimate"].item()) for s in shares],
+        }
+        labels = pd.DataFrame([each.labels for each, _ in changes])
+        blocks.append(Block.of(labels, columns, "The change since the last survey."))
+    if rates := [(each, each.trend) for each in every if each.trend is not None]:
+        columns = {
+            "surveys": [_period(each.surveys) for each, _ in rates],
+            f"trend {rates[0][1].attrs['step']}": [
+                _rate(rate["estimate"].item()) for _, rate in rates
+            ],
+            level: [_ends(_rate, rate) for _, rate in rates],
+            "probability of a decline": [_chance(rate) for _, rate in rates],
+        }
+        labels = pd.DataFrame([each.labels for each, _ in rates])
+        blocks.append(Block.of(labels, columns, "The mean rate of change."))
+    return blocks
+
+
+def remarks(every: list[Series], totals: xr.Dataset) -> list[str]:
+    """What a reader of the changes and trends must know."""
+    found = [doubt for each in every for doubt in each.doubts]
+    has_change = any(each.change is not None for each in every)
+    if has_change and PULL in totals and (abs(totals[PULL]) > 0.1 * totals["se"]).any():
+        found.append(_PULLED)
+    return list(dict.fromkeys(found))
+
+
+def _series(totals: xr.Dataset, labels: dict[Hashable, object], time: Column) -> Series:
+    if time not in totals["estimate"].dims:
+        return Series(labels, labels, [])
+    own = totals.sel(labels)
+    is_surveyed = (own.get("surveyed", 1) > 0) & np.isfinite(own["estimate"])
+    surveys = sorted(own.indexes[time][is_surveyed.values])
+    series = Series(labels, {time: max(surveys or own.indexes[time]), **labels}, surveys)
+    if len(surveys) < 2 or "covariance" not in totals:
+        return series
+    pair, doubts = (series.latest, {time: surveys[-2], **labels}), []
+    with unheard():
+        change, relative = difference(totals, *pair), None
+        # A share of a total that may be zero means nothing.
+        if totals["lower"].sel(pair[1]) > 0:
+            relative = ratio(totals, *pair)[["estimate", "lower", "upper"]] - 1
+    rate = None
+    if len(surveys) > 2 and (step := _step(time, surveys)):
+        try:
+            with unheard() as doubts:
+                rate = trend(own, time=time).assign_attrs(step=step)
+        except InputError as error:
+            doubts = [f"There is no trend to show. {error}"]
+    is_bounded = relative is not None and np.isfinite(relative["upper"])
+    relative = relative if is_bounded else None
+    return series._replace(change=change, relative=relative, trend=rate, doubts=tuple(doubts))
+
+
+def _reading(change: xr.Dataset) -> str:
+    if change["lower"] > 0 or change["upper"] < 0:
+        return f"The interval shows a {'rise' if change['lower'] > 0 else 'fall'}"
+    return "The interval includes no change" if change["se"] >= 0 else "Its error is not known"
+
+
+def _ends(show: Callable[[float], str], found: xr.Dataset) -> str:
+    return wording.span(show, found["lower"].item(), found["upper"].item())
+
+
+def _share(value: float) -> str:
+    return percent(value, int(abs(value) < 0.01), "+")
+
+
+def _rate(value: float) -> str:
+    return percent(value, 1, "+")
+
+
+def _step(time: Column, surveys: list[Any]) -> str | None:
+    """What a rate is for. A yearly rate would mislead for dates within one year."""
+    if isinstance(first := surveys[0], datetime.date):
+        return "a year" if (surveys[-1] - first).days >= 365 else None
+    is_year = re.search("(?i)year|yr", str(time)) or re.match(r"(19|20)\d\d(\.|$)", str(first))
+    return "a year" if is_year else f"per unit of {time}"
+
+
+def _period(times: list[object]) -> str:
+    return f"{label(times[0])} to {label(times[-1])}"
+
+
+def _chance(rate: xr.Dataset) -> str:
+    chance = rate["probability_of_decline"].item()
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else percent(chance)

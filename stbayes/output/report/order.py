@@ -1,0 +1,61 @@
+"""What the user asks of a report, checked before any of it is drawn."""
+
+import os
+from dataclasses import dataclass
+from typing import Self
+
+import xarray as xr
+
+from stbayes.errors import InputError, quoted
+from stbayes.output.files import COMPOSITION, check_folder
+from stbayes.output.report.provenance import Files, Input, inputs_of
+from stbayes.totals.compare import compare_totals
+from stbayes.totals.results import check_totals, is_result
+
+
+@dataclass(frozen=True)
+class Order:
+    folder: str | os.PathLike[str]
+    title: str | None
+    inputs: list[Input]
+    command: str | None
+    compare: xr.Dataset | None
+    composition: xr.Dataset | None
+
+    @classmethod
+    def checked(
+        cls,
+        folder: str | os.PathLike[str],
+        title: str | None,
+        files: Files,
+        command: str | None,
+        compare: xr.Dataset | None,
+        composition: xr.Dataset | None,
+    ) -> Self:
+        for name, text in (("title", title), ("command", command)):
+            if not isinstance(text, str | None):
+                raise InputError(f"{name} must be text, not {text!r}. Put it in quotes.")
+        if compare is not None:
+            check_totals("compare", compare)
+        if composition is not None and not (
+            is_result(composition, "estimate") and composition.attrs.get("quantity") == "ratio"
+        ):
+            raise InputError("composition must be the result of stb.composition(). Pass that.")
+        order = cls(folder, (title or "").strip(), inputs_of(files), command, compare, composition)
+        check_folder(folder, order.optional, [each.name for each in order.inputs])
+        return order
+
+    @property
+    def optional(self) -> list[str]:
+        """The files that not every report has."""
+        return [COMPOSITION] * (self.composition is not None)
+
+    def check_against(self, totals: xr.Dataset) -> None:
+        if self.compare is None:
+            return
+        compare_totals(totals=totals, compare=self.compare)
+        if not self.compare["estimate"].reindex_like(totals["estimate"]).notnull().any():
+            raise InputError(
+                f"compare has no estimate for any {quoted(totals['estimate'].dims) or 'total'} "
+                "that is reported. Work it out from the same table, or leave it out."
+            )
