@@ -12,6 +12,7 @@ from stbayes.intensity.posterior import IntensityPosterior as IntensityPosterior
 from stbayes.loading import load as load
 from stbayes.output.dependence_plots import plot_variogram as plot_variogram
 from stbayes.output.plots import plot_totals as plot_totals
+from stbayes.spacetime.composition import composition as composition
 from stbayes.spacetime.fit import SpaceTimeFit as SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel as SpaceTimeModel
 from stbayes.spacetime.model import variogram as variogram
@@ -31,6 +32,7 @@ from stbayes.studies.simulation import simulate as simulate
 from stbayes.studies.simulation import simulate_field as simulate_field
 from stbayes.studies.study import run_study as run_study
 from stbayes.survey.assembly import build_frame as build_frame
+from stbayes.survey.detection import Detection as Detection
 from stbayes.survey.grids import make_grid as make_grid
 from stbayes.survey.meshes import make_mesh as make_mesh
 from stbayes.totals.compare import compare_totals as compare_totals
@@ -39,4 +41,5 @@ from stbayes.totals.contrasts import ratio as ratio
 from stbayes.totals.design import design_total as design_total
 from stbayes.totals.draws import total_from_draws as total_from_draws
 from stbayes.totals.results import as_table as as_table
+from stbayes.totals.trend import trend as trend
 from stbayes.version import __version__ as __version__
