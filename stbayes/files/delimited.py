@@ -9,12 +9,14 @@ import re
 import statistics
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from stbayes.errors import InputError, listing, quoted, warn
 from stbayes.tables import limits
+from stbayes.tables.names import match
 
 _MISSING = {"", ".", "na", "n/a", "nan", "#n/a", "null"}
 _MARKS = {
@@ -28,7 +30,9 @@ _DECIMAL = r"[+-]?((\d+{mark}?\d*|{mark}\d+)([eE][+-]?\d+)?|[iI]nf)"
 _THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
 
-def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+def read_text(
+    path: Path, encoding: str | None, decimal: str | None, codes: Sequence[str]
+) -> pd.DataFrame:
     text = unicodedata.normalize("NFC", decode(path, encoding))
     limits.check_size(f"'{path}'", max(map(text.count, "\n\r")) - 1, limits.MOST_ROWS, "rows")
     # Excel may name the separator on a line of its own.
@@ -42,7 +46,7 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
         raise InputError(f"Line {reader.line_num} of '{path}' cannot be read: {error}.") from error
     _check_quotes(numbered, separator, path)
     table = with_header(dict(numbered), path)
-    return typed_table(table, decimal or decimal_mark(table, separator))
+    return typed_table(table, decimal or decimal_mark(table, separator, codes), codes)
 
 
 def _check_quotes(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
@@ -57,8 +61,14 @@ def _check_quotes(rows: list[tuple[int, list[str]]], separator: str, path: Path)
             )
 
 
-def typed_table(fields: pd.DataFrame, decimal: str) -> pd.DataFrame:
-    return pd.DataFrame({name: _typed(values, decimal) for name, values in fields.items()})
+def typed_table(fields: pd.DataFrame, decimal: str, codes: Sequence[str]) -> pd.DataFrame:
+    """`codes` are columns of names, in which 1.1 and 1.10 are not the same."""
+    named = _among(fields, codes)
+    return pd.DataFrame({n: _typed(values, decimal, n in named) for n, values in fields.items()})
+
+
+def _among(table: pd.DataFrame, codes: Sequence[str]) -> list[object]:
+    return [match(name, table.columns) for name in codes]
 
 
 def decode(path: Path, encoding: str | None) -> str:
@@ -172,10 +182,10 @@ def _all_numbers(distinct: pd.Series, mark: str) -> bool:
     return all(map(pattern.fullmatch, distinct))
 
 
-def decimal_mark(table: pd.DataFrame, separator: str) -> str:
+def decimal_mark(table: pd.DataFrame, separator: str, codes: Sequence[str]) -> str:
     """The mark that the file shows beyond doubt. '1,234' and '1.234' alone could be thousands."""
     sure, doubtful = set(), {}
-    for name, values in table.items():
+    for name, values in table.drop(columns=_among(table, codes), errors="ignore").items():
         distinct = _present(values)
         for mark in ".,":
             marked = [v for v in distinct if mark in v] if _all_numbers(distinct, mark) else []
@@ -200,12 +210,14 @@ def decimal_mark(table: pd.DataFrame, separator: str) -> str:
     return "."
 
 
-def _typed(values: pd.Series, decimal: str) -> pd.Series:
+def _typed(values: pd.Series, decimal: str, are_names: bool) -> pd.Series:
     """Numbers where every entry is one, and text otherwise. Codes such as 007 stay text."""
     distinct = _present(values)
     values = values.where(values.isin(distinct))
     is_whole = all(re.fullmatch(r"[+-]?\d+", value) for value in distinct)
     is_code = is_whole and any(re.fullmatch(r"0\d+|\d{16,}", value) for value in distinct)
+    if are_names:
+        is_code = not all(re.fullmatch(r"(0|[1-9]\d{0,14})([.,]0+)?", value) for value in distinct)
     if is_code or not _all_numbers(distinct, decimal):
         return values.infer_objects()
     numbers = values.map({value: float(value.replace(",", ".")) for value in distinct})

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import geopandas
@@ -18,7 +19,7 @@ _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3"}
 
 
 def read_layer(
-    path: Path, layer: str | None, encoding: str | None, decimal: str | None
+    path: Path, layer: str | None, encoding: str | None, decimal: str | None, codes: Sequence[str]
 ) -> pd.DataFrame:
     try:
         if path.suffix.lower() in _SIGNATURES:
@@ -42,8 +43,8 @@ def read_layer(
     # One "NA" makes a GIS keep a whole column of counts as text.
     text = [name for name, values in table.items() if names.is_text(values)]
     fields = table[text].astype(object).fillna("").map(str.strip)
-    decimal = decimal or delimited.decimal_mark(fields, ",")
-    for name, values in delimited.typed_table(fields, decimal).items():
+    decimal = decimal or delimited.decimal_mark(fields, ",", codes)
+    for name, values in delimited.typed_table(fields, decimal, codes).items():
         table[name] = values
     return table
 

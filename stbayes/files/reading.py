@@ -1,6 +1,7 @@
 """Reading a table from any of the files that surveys are kept in."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -49,8 +50,12 @@ def read_by_line(
     dayfirst: bool | None = None,
     part: str | None = None,
     merge_spellings: bool = False,
+    codes: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The table, indexed by the file's lines so that error messages point there."""
+    """The table, indexed by the file's lines so that error messages point there.
+
+    The columns in `codes` hold names, which stay text unless they are all whole numbers.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     path = Path(path).expanduser()
@@ -58,7 +63,7 @@ def read_by_line(
         raise InputError(f"Cannot read '{path}': there is no such file. Check the path.")
     limits.check_size(f"'{path}'", path.stat().st_size, limits.MOST_BYTES, "bytes")
     try:
-        table = _read(path, encoding, decimal, part)
+        table = _read(path, encoding, decimal, part, codes)
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror or error}.") from error
     limits.check_size(f"'{path}'", len(table), limits.MOST_ROWS, "rows")
@@ -71,18 +76,20 @@ def read_by_line(
     return table
 
 
-def _read(path: Path, encoding: str | None, decimal: str | None, part: str | None) -> pd.DataFrame:
+def _read(
+    path: Path, encoding: str | None, decimal: str | None, part: str | None, codes: Sequence[str]
+) -> pd.DataFrame:
     # Each reader's library is imported only for its own files.
     if path.suffix.lower() in _GIS:
         from stbayes.files.gis import read_layer
 
-        return read_layer(path, part, encoding, decimal)
+        return read_layer(path, part, encoding, decimal, codes)
     if path.suffix.lower() in _WORKBOOKS:
         from stbayes.files.workbooks import read_sheet
 
-        return read_sheet(path, part, decimal)
+        return read_sheet(path, part, decimal, codes)
     if path.suffix.lower() in _R_DATA:
         from stbayes.files.r_data import read_frame
 
         return read_frame(path, part, encoding)
-    return delimited.read_text(path, encoding, decimal)
+    return delimited.read_text(path, encoding, decimal, codes)

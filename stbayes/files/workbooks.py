@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -22,7 +23,9 @@ _ERROR = re.compile(
 )
 
 
-def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+def read_sheet(
+    path: Path, sheet: str | None, decimal: str | None, codes: Sequence[str]
+) -> pd.DataFrame:
     try:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
@@ -42,9 +45,9 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFra
     fields = delimited.with_header(lines, path)
     # A cell that holds a number needs no decimal mark, so only text can leave that in doubt.
     is_number = fields.map(lambda field: isinstance(field, _Number))
-    decimal = decimal or delimited.decimal_mark(fields.mask(is_number, ""), ",")
+    decimal = decimal or delimited.decimal_mark(fields.mask(is_number, ""), ",", codes)
     marked = fields.mask(is_number, fields.map(lambda field: field.replace(".", decimal)))
-    return delimited.typed_table(marked, decimal)
+    return delimited.typed_table(marked, decimal, codes)
 
 
 class _Number(str):

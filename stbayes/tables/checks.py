@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
-from stbayes.tables import limits, names
+from stbayes.tables import limits, names, origins
 
 if TYPE_CHECKING:
     import pyproj
@@ -42,14 +42,16 @@ def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.Da
     return table.copy() if keep_geometry else pd.DataFrame(table).copy()
 
 
-def name_rows(table: pd.DataFrame, where: np.ndarray) -> str:
+def name_rows(table: pd.DataFrame, where: np.ndarray, most: int = 8) -> str:
     """'rows 3 and 8', by the table's own index, for a mask or for positions."""
+    if origins.files(table.index):
+        return origins.name(table.index[where], most)
     labels, noun = table.index[where], "line" if table.index.names[-1] == "line" else "row"
     if table.index.names[0] == COPY and table.index.is_unique:
         labels = labels.get_level_values(1).unique()
     elif not table.index.is_unique:
         labels, noun = np.arange(len(table))[where], "row position"
-    return f"{noun}{'s' * (len(labels) > 1)} {listing(labels)}"
+    return f"{noun}{'s' * (len(labels) > 1)} {listing(labels, most)}"
 
 
 def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
@@ -88,6 +90,7 @@ def numbers(
         if (other := (~is_number & values.notna()).to_numpy()).any():
             raise InputError(_not_numbers(table, name, role, other))
     result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    result[np.isnan(result)] = np.nan  # R's NA is a signalling NaN, which even np.nanmin returns.
     if (infinite := np.isinf(result)).any():
         raise InputError(
             f"Column '{name}' ({role}) is infinite on {name_rows(table, infinite)}. "
