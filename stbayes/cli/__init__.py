@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import shlex
 import sys
 import warnings
 from typing import Annotated
@@ -10,6 +11,7 @@ import typer
 
 import stbayes as stb
 from stbayes.cli import area_total, demo, study, total
+from stbayes.cli.help import Grouped
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,8 +20,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(demo.demo)
-app.command()(total.total)
-app.command()(area_total.area_total)
+app.command(cls=Grouped)(total.total)
+app.command(cls=Grouped)(area_total.area_total)
 app.command()(study.study)
 
 
@@ -50,11 +52,12 @@ def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         # A console that cannot show "±" or a site's name should not cost the user the result.
         sys.stdout.reconfigure(errors="replace")
+    command = shlex.join(["stbayes", *(sys.argv[1:] if arguments is None else arguments)])
     with warnings.catch_warnings():
         warnings.simplefilter("always", stb.StbayesWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="stbayes")
+            app(arguments, prog_name="stbayes", obj=command)
         except stb.InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -3,20 +3,28 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import stbayes as stb
-from stbayes.cli import common
+from stbayes.cli import common, inputs
+from stbayes.cli import detection as sighting
+from stbayes.cli.help import MODEL, TOTALS, under
 from stbayes.errors import check_choice, listening
+
+_AT_RANDOM = (
+    "The design-based total is the plots' density times the area. It is biased unless the plots "
+    "were placed at random."
+)
 
 
 def area_total(
+    context: Context,
     plots: Annotated[Path, Argument(help="The plots as polygons, or a table of their centres.")],
     boundary: Annotated[Path, Option(metavar="FILE", help="The region's polygons.")],
     formula: Annotated[str, Option(help='Such as "counts ~ 1".')],
-    method: Annotated[str, Option(help="map, ml, nuts or laplace.")] = "map",
-    family: Annotated[str, Option(help="poisson or negative_binomial.")] = "poisson",
-    knots: Annotated[tuple[int, int], Option(metavar="COARSE FINE", help="How many.")] = (4, 15),
+    method: Annotated[str, under(MODEL, "map, ml, nuts or laplace.")] = "map",
+    family: Annotated[str, under(MODEL, "poisson or negative_binomial.")] = "poisson",
+    knots: Annotated[tuple[int, int], under(MODEL, "How many.", metavar="COARSE FINE")] = (4, 15),
     covariates: Annotated[
         Path | None, Option(metavar="FILE", help="The covariates over the region.")
     ] = None,
@@ -28,45 +36,74 @@ def area_total(
     height: Annotated[str | None, Option(help="The same. The default is the width.")] = None,
     radius: Annotated[str | None, Option(help="The same, for round plots.")] = None,
     area: Annotated[str | None, Option(help="The same, for plots taken as square.")] = None,
-    crs: common.Crs = None,
+    crs: inputs.Crs = None,
     overlap: Annotated[str, Option(help="keep, or share counts where plots overlap.")] = "keep",
     fixed: common.Fixed = None,
-    regions: Annotated[Path | None, Option(metavar="FILE", help="Polygons to total over.")] = None,
-    by: Annotated[str | None, Option(help="The column that names the regions.")] = None,
+    regions: Annotated[
+        Path | None, under(TOTALS, "Polygons to total over.", metavar="FILE")
+    ] = None,
+    by: Annotated[str | None, under(TOTALS, "The column that names the regions.")] = None,
     overdispersion: Annotated[
-        str, Option(help="trimmed, trimmed_local, classic, regression or none.")
+        str, under(MODEL, "trimmed, trimmed_local, classic, regression or none.")
     ] = "trimmed",
-    trim: Annotated[float, Option(help="The share of plots that trimming leaves out.")] = 0.75,
+    trim: Annotated[float, under(MODEL, "The share of plots that trimming leaves out.")] = 0.75,
     level: common.Level = 0.90,
-    draws: Annotated[int, Option(help="For each of two chains, with nuts or laplace.")] = 1000,
-    seed: Annotated[int, Option(help="For the knots, and for nuts or laplace.")] = 0,
-    encoding: common.Encoding = None,
-    decimal: common.Decimal = None,
-    sheet: common.Sheet = None,
-    merge_spellings: common.Merge = False,
+    draws: Annotated[int, under(MODEL, "For each of two chains, with nuts or laplace.")] = 1000,
+    seed: Annotated[int, under(MODEL, "For the knots, and for nuts or laplace.")] = 0,
+    compare: common.Compare = False,
+    detection: sighting.Probability = None,
+    detection_se: sighting.Se = None,
+    detection_trials: sighting.Trials = None,
+    detection_formula: sighting.Formula = None,
+    group_size: sighting.GroupSize = None,
+    encoding: inputs.Encoding = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+    merge_spellings: inputs.Merge = False,
     out: common.Out = None,
+    title: common.Title = None,
     summary: common.Summary = False,
     json: common.Json = False,
 ) -> None:
     """Estimate a region's total from counts in plots, such as aerial photographs."""
+    given = dict(locals())
+    paths = [plots, boundary, covariates, regions, detection_trials]
+    output = common.Output(out, title, summary, json, context.obj, paths)
+    check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
+    output.check()
+
+    from stbayes.cli import beside
+    from stbayes.cli.answers import Answers
     from stbayes.totals.results import critical_value
 
-    settings = stb.IntensityModel.arguments_among(locals())
-
-    check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
     critical_value(level)
-    table, heard = common.read(plots, encoding, decimal, None, sheet, merge_spellings)
-    files = (regions, boundary, covariates)
-    with listening() as also:
-        parts, outline, layer = (path and common.read(path, encoding, decimal)[0] for path in files)
-    settings |= {name: _size(settings[name]) for name in ("width", "height", "radius", "area")}
-    settings |= {"plots": table, "boundary": outline, "covariates": layer}
+    settings = stb.IntensityModel.arguments_among(given)
     settings["fixed"] = common.fixed_values(fixed)
+    settings |= {name: _size(settings[name]) for name in ("width", "height", "radius", "area")}
+    reader, other = (
+        inputs.Reader(encoding, decimal, None, merge_spellings),
+        inputs.Reader(encoding, decimal),
+    )
+    with listening() as heard:
+        settings["detection"] = sighting.detection_of(
+            detection, detection_se, detection_trials, detection_formula, group_size, reader
+        )
+        settings["plots"] = reader.plain(plots, sheet)
+        parts, outline, layer = (
+            path and other.plain(path) for path in (regions, boundary, covariates)
+        )
+    settings |= {"boundary": outline, "covariates": layer}
     model = stb.IntensityModel(**settings)
-    model.notes += heard + also
+    model.notes += heard
+    design = None
+    if compare:
+        with beside.new_warnings("Design-based", model.notes) as own:
+            design = model.design_total(parts, level, by=by)
+        design = beside.with_only(design, own)
     is_sampled = method in common.SAMPLERS
     result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
-    common.show(result, result.total(parts, overdispersion, trim, level, by=by), summary, json, out)
+    totals = result.total(parts, overdispersion, trim, level, by=by)
+    output.show(result, Answers(totals, design), [_AT_RANDOM] * compare)
 
 
 def _size(text: str | None) -> str | float | None:

@@ -1,34 +1,27 @@
 """The options and steps that the commands share."""
 
 import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 import stbayes as stb
-from stbayes.errors import listening
+from stbayes.cli.help import MODEL, OUTPUT, TOTALS, under
+from stbayes.cli.inputs import file_and_part
 
 if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
+    from stbayes.cli.answers import Answers
     from stbayes.loading import Loaded
 
 SAMPLERS = ("nuts", "laplace")
-Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Repeatable.")]
-Level = Annotated[float, Option(help="The coverage of the intervals.")]
-Encoding = Annotated[str | None, Option(help="Of a file that is not Unicode.")]
-Decimal = Annotated[str | None, Option(help="The decimal mark, if in doubt.")]
-DayFirst = Annotated[
-    bool | None, Option("--day-first/--month-first", help="For dates like 01/02/2020.")
-]
-Sheet = Annotated[str | None, Option("--sheet", "--layer", help="In a file that has several.")]
-Merge = Annotated[bool, Option("--merge-spellings", help="Take High and HIGH as one level.")]
-Crs = Annotated[str | None, Option(help="Of data that declare none, such as EPSG:4326.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="Write a report, tables and the result.")]
-Summary = Annotated[bool, Option("--summary", help="Also describe the fit.")]
-Json = Annotated[bool, Option("--json", help="Print the totals as JSON.")]
+Fixed = Annotated[list[str] | None, under(MODEL, "Repeatable.", metavar="NAME=VALUE")]
+Level = Annotated[float, under(TOTALS, "The coverage of the intervals.")]
+Compare = Annotated[bool, under(TOTALS, "Put the design-based total alongside.", "--compare")]
+Out = Annotated[Path | None, under(OUTPUT, "Write a report, tables and the result.", metavar="DIR")]
+Title = Annotated[str | None, under(OUTPUT, "Of the report.")]
+Summary = Annotated[bool, under(OUTPUT, "Also describe the fit.", "--summary")]
+Json = Annotated[bool, under(OUTPUT, "Print the totals as JSON.", "--json")]
 
 
 def fixed_values(settings: list[str] | None) -> dict[str, float]:
@@ -42,39 +35,40 @@ def fixed_values(settings: list[str] | None) -> dict[str, float]:
     return values
 
 
-def show(
-    result: "Loaded",
-    totals: "xr.Dataset",
-    summary: bool,
-    json: bool,
-    out: Path | None,
-    **report: Any,
-) -> None:
-    from stbayes.output.text import bullets, totals_json, totals_table
+@dataclass(frozen=True)
+class Output:
+    out: Path | None
+    title: str | None
+    summary: bool
+    json: bool
+    command: str | None
+    inputs: Sequence[Path | None]
 
-    if summary:
-        print(result.summary(), end="\n\n", file=sys.stderr if json else sys.stdout)
-    print(totals_json(totals) if json else totals_table(totals), flush=True)
-    shown = {*result.model.notes, *result.raised}  # as warnings
-    if (notes := [note for note in result.notes if note not in shown]) and not summary:
-        print(f"\nNotes\n{bullets(notes)}", file=sys.stderr)
-    if out is not None:
-        print(f"\nReport: {result.report(out, totals, **report)}", file=sys.stderr)
+    @property
+    def files(self) -> list[Path]:
+        return list(dict.fromkeys(file_and_part(path)[0] for path in self.inputs if path))
 
+    def check(self, has_composition: bool = False) -> None:
+        if self.out is not None:
+            from stbayes.output.files import COMPOSITION, check_folder
 
-def read(
-    path: Path,
-    encoding: str | None,
-    decimal: str | None,
-    dayfirst: bool | None = None,
-    part: str | None = None,
-    merge: bool = False,
-) -> tuple["pd.DataFrame", list[str]]:
-    """A table, and the warnings that reading it gave, which belong in the report too."""
-    from stbayes.files.reading import read_by_line
+            check_folder(self.out, [COMPOSITION] * has_composition, self.files)
+        elif self.title is not None:
+            raise stb.InputError("--title names a report. Give its folder too, as --out DIR.")
 
-    file, _, name = str(path).rpartition(":")
-    if file and not path.exists() and Path(file).is_file():
-        path, part = Path(file), name
-    with listening() as heard:
-        return read_by_line(path, encoding, decimal, dayfirst, part, merge), heard
+    def show(
+        self, result: "Loaded", answers: "Answers", remarks: Sequence[str] = (), **report: Any
+    ) -> None:
+        from stbayes.output.text import bullets
+
+        if self.summary:
+            print(result.summary(), end="\n\n", file=sys.stderr if self.json else sys.stdout)
+        print(answers.json() if self.json else answers.text(), flush=True)
+        shown = {*result.model.notes, *result.raised}  # as warnings
+        notes = [note for note in result.notes if note not in shown and not self.summary]
+        if notes := [*remarks, *notes]:
+            print(f"\nNotes\n{bullets(notes)}", file=sys.stderr)
+        if self.out is not None:
+            report |= {"title": self.title, "files": self.files, "command": self.command}
+            report |= {"compare": answers.design, "composition": answers.composition}
+            print(f"\nReport: {result.report(self.out, answers.totals, **report)}", file=sys.stderr)
