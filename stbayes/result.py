@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from stbayes.output.report.order import Order
     from stbayes.output.report.page import Account
 
-_MOST_REMEMBERED = 16
+_MOST_REMEMBERED = 8
 Spec = TypeVar("Spec")
 Fitted = TypeVar("Fitted", bound="Result")
 

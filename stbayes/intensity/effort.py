@@ -15,15 +15,20 @@ _UNKNOWN = (
 )
 
 
+def plots_in(parts: Parts, chosen: np.ndarray | bool = True) -> np.ndarray:
+    """How many of the chosen plots reach into each total's region."""
+    is_within = (parts.shares @ parts.groups.weights > 0).astype(int)
+    return np.broadcast_to(chosen, len(parts.counts)).astype(int) @ is_within
+
+
 def measure(
     survey: PlotSurvey, unit: Unit, asked: Parts | None, totals: xr.Dataset
 ) -> tuple[Effort, Extent]:
     """Without the regions that gave the totals, the effort is that of the whole survey."""
     parts = asked or Parts.of(survey, None, None)
-    is_within = (parts.shares @ parts.groups.weights).toarray() > 0
     columns = {
-        "surveyed": is_within.sum(axis=0),
-        "occupied": (survey.counts > 0) @ is_within.astype(int),
+        "surveyed": plots_in(parts),
+        "occupied": plots_in(parts, survey.counts > 0),
         "counted": parts.observed,
         "covered": np.maximum(parts.areas - parts.unsampled_areas, 0),
         "area": parts.areas,

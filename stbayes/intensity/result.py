@@ -76,7 +76,7 @@ class IntensityResult(Result[Specification]):
         with listening() as heard:
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
-            totals.attrs |= self._noted(parts, regions, by)
+            totals = self._noted(totals, parts, regions, by)
             self._warn_of_effect(totals, lambda fit: fit.total(regions, by=by))
         return self._keeping(totals, heard)
 
@@ -96,7 +96,7 @@ class IntensityResult(Result[Specification]):
             per_area = 1 / np.where(parts.areas > 0, parts.areas, np.nan)
             means = scaled(totals, parts.groups.label(per_area))
             means.attrs |= {"quantity": "mean", "per": self._unit.name}
-            means.attrs |= self._noted(parts, regions, by)
+            means = self._noted(means, parts, regions, by)
             self._warn_of_effect(means, lambda fit: fit.mean(regions, by=by))
         return self._keeping(means, heard)
 
@@ -228,17 +228,21 @@ class IntensityResult(Result[Specification]):
             return units.KILOMETRES
         return units.of_coordinates(given, given["plots"], given["boundary"])
 
-    def _noted(self, parts: Parts, regions: Shapes | None, by: Columns) -> dict[str, str]:
-        """Remember some regions, and give the attributes by which their totals lead back."""
+    def _noted(
+        self, totals: xr.Dataset, parts: Parts, regions: Shapes | None, by: Columns
+    ) -> xr.Dataset:
+        """With the number of plots `surveyed`, and attributes that lead back to any regions."""
+        totals = totals.assign(surveyed=parts.groups.label(effort.plots_in(parts)))
         if regions is None:
-            return {}
+            return totals
         sizes = pd.DataFrame({"area": parts.areas, "counted": parts.observed})
         labels = pd.MultiIndex.from_product(parts.groups.coords.values() or [[0]]).to_frame(
             index=False
         )
         key = checksums.of_table(pd.concat([labels, sizes], axis=1))[:12]
         self._remember(key, parts)
-        return {"regions": key} | ({} if by is None else {"by": listing(parts.groups.coords)})
+        named = {} if by is None else {"by": listing(parts.groups.coords)}
+        return totals.assign_attrs(regions=key, **named)
 
     def _contents(self, totals: xr.Dataset) -> Contents:
         from stbayes.output.intensity_plots import plot_map
@@ -259,7 +263,7 @@ class IntensityResult(Result[Specification]):
         caption = "Squared residuals, and the estimates of overdispersion that they give."
         check = Chart(caption, partial(self.plot_residuals, how["trim"]), (1, 2), (10, 4.4))
         made, extent = effort.measure(spec.survey, unit, self._parts_of(totals), totals)
-        found = list(verdicts.of_result(spec, self._residuals, extent, totals))
+        found = list(verdicts.of_result(spec, self._residuals, totals))
         methods = description.methods(spec, totals, self._estimation)
         table, ask = description.surface_table(spec, surface), description.ask(totals)
         return Contents(table, charts, [check], methods, made, extent, found, ask)

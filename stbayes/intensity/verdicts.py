@@ -7,7 +7,7 @@ import xarray as xr
 
 from stbayes.intensity.checks.residuals import Residuals
 from stbayes.intensity.setup.specification import Specification
-from stbayes.output.contents import FAILED, PASSED, Extent, Verdict
+from stbayes.output.contents import FAILED, PASSED, Verdict
 from stbayes.output.report import verdicts
 from stbayes.tables.checks import name_rows
 
@@ -15,22 +15,20 @@ from stbayes.tables.checks import name_rows
 _MOST_IGNORED = 1.5
 
 
-def of_result(
-    spec: Specification, found: Residuals, extent: Extent, totals: xr.Dataset
-) -> Iterator[Verdict]:
+def of_result(spec: Specification, found: Residuals, totals: xr.Dataset) -> Iterator[Verdict]:
     trim = totals.attrs.get("trim", 0.75)
     # Where next to nothing is expected, one animal gives a huge residual and does no harm.
     kept = np.where(found.kept(trim) > 0, found.pearson, np.nan)
     yield verdicts.residuals(kept, lambda where: name_rows(spec.survey.table, where))
     yield _overdispersion(spec, found.factors(trim)["trimmed"], totals.attrs.get("omega", 1.0))
-    whole = xr.Dataset({"surveyed": int((spec.survey.inside > 0).sum())})
     few = ["Too few plots hold the count to show how it is spread."] * bool(spec.caveat)
-    yield verdicts.sample_size(extent.sizes or whole, spec.occupied, "plots", few)
-    yield from verdicts.unsurveyed(extent.sizes)
+    if "surveyed" in totals:
+        yield verdicts.sample_size(totals, spec.occupied, "plots", few)
+        yield from verdicts.unsurveyed(totals)
 
 
 def _overdispersion(spec: Specification, found: float, allowed: float) -> Verdict:
-    family = f"the {spec.family.name.replace('_', ' ')} family allows"
+    family = f"the {spec.family.name.replace('_', ' ').replace('poisson', 'Poisson')} family allows"
     words = f"The counts vary {found:.1f} times as much as {family}"
     if not found <= _MOST_IGNORED * allowed:
         cure = "so the intervals are too narrow. Use overdispersion='trimmed'"

@@ -102,9 +102,11 @@ def on_detection(detection: object) -> str:
     )
 
 
-def maps(subject: str, draw: Callable[..., object]) -> list[Chart]:
+def maps(subject: str, draw: Callable[..., object], is_tall: bool = False) -> list[Chart]:
+    """Tall maps stand side by side."""
+    size = (5.2, 4.8) if is_tall else (7.5, 5.2)
     captions = {"estimate": f"The predicted {subject}.", "se": "Its standard error."}
-    return [Chart(text, partial(draw, what), size=(5.2, 4.6)) for what, text in captions.items()]
+    return [Chart(text, partial(draw, what), size=size) for what, text in captions.items()]
 
 
 def estimation(method: str | Sampler, arguments: Mapping[str, Any]) -> str:

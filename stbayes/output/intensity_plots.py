@@ -47,8 +47,8 @@ def plot_map(
     names = ["km east", "km north"] if survey.plane.projection else names
     ax.set(aspect="equal", **dict(zip(("xlabel", "ylabel"), names, strict=True)))
     ax.ticklabel_format(style="plain", useOffset=False)
-    ax.locator_params(nbins=3)
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    ax.locator_params(nbins=4)
+    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
     return ax
 
 

@@ -73,6 +73,8 @@ def plot_residuals(
 
     axes[3].scatter(along, residuals, **dots)
     axes[3].set(xlabel=literal(along.name), ylabel=label)
+    if along.dtype.kind in "iuf" and (along % 1 == 0).all():
+        axes[3].locator_params(axis="x", integer=True, nbins=6)
     axes[3].tick_params(axis="x", labelrotation=30 * (along.dtype.kind == "M"))
     for index, ax in enumerate(axes):
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}

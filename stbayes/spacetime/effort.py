@@ -47,7 +47,7 @@ def measure(
     time, noun = spec.survey.time, "sites" if "sites" in rows else "samples"
     times = question.frame.table[time][question.weights != 0].nunique() if time else 1
     if is_pooled := times > 1 and time not in totals["estimate"].dims:
-        areas, remark = None, f"Each total adds up {times} times, so it has no density."
+        areas, remark = None, f"Each total spans several values of '{time}', so has no density."
     sizes = rows.assign(area=areas) if areas is not None else rows
     sums = {name: question.add_up(each.to_numpy(), totals) for name, each in sizes.items() if asked}
     extent = Extent(xr.Dataset(sums), unit, remark if asked else "")
@@ -56,7 +56,7 @@ def measure(
         rows = rows.assign(area=areas, covered=areas * question.frame.surveyed)
     stratum = _stratum(spec, question.frame.table)
     table = _tabled(question, rows, time, list(totals["estimate"].dims) if asked else [], stratum)
-    remark = _remark(spec, question) if asked else _UNKNOWN
+    remark = _remark(spec, question, "counted" in rows) if asked else _UNKNOWN
     noun = "site-times" if is_pooled and noun == "sites" else noun
     return Effort(table, noun, unit, remark, stratum), extent
 
@@ -145,10 +145,10 @@ def _tabled(
     return sums
 
 
-def _remark(spec: Specification, question: Question) -> str:
+def _remark(spec: Specification, question: Question, has_counts: bool) -> str:
     kept, own = question.weights != 0, spec.survey.frame
     words = ["Counts are as they were made, not weighted."] * (
-        question.attrs.get("weighting") == "scales"
+        has_counts and question.attrs.get("weighting") == "scales"
     )
     if spec.survey.repeats == "visits":
         words.append("A site with several visits is one site, with the mean of their counts.")

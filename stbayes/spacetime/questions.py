@@ -42,7 +42,7 @@ class Question:
         """Without the rows of any totals that have since been dropped, as by `.sel`."""
         weights = self.weights
         for name in grouping(totals, self.frame):
-            labels = pd.Index(np.atleast_1d(totals[name].values))
+            labels = totals.indexes.get(name, pd.Index(np.atleast_1d(totals[name].values)))
             weights = weights * self.frame.table[name].isin(labels).to_numpy()
         return replace(self, weights=weights)
 

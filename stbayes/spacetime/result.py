@@ -258,7 +258,8 @@ class SpaceTimeResult(Result[Specification]):
         subject = (
             f"{self.spec.formula.response} {'at each site' if frame is None else 'in each cell'}"
         )
-        return description.site_table(located, predicted), maps(subject, draw)
+        width, height = np.ptp(located.cells.sites, axis=0)
+        return description.site_table(located, predicted), maps(subject, draw, height > width)
 
     def _noted(self, frame: Frame, groups: Groups, weights: RowValues | None) -> dict[str, str]:
         """Remember a question, and give the attributes by which its totals lead back to it."""

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-import pandas as pd
 import xarray as xr
 
-from stbayes.errors import listing
 from stbayes.output.contents import NOTE, Effort, Extent, Verdict
 from stbayes.output.report import verdicts
 from stbayes.runtime import Params
@@ -13,7 +11,6 @@ from stbayes.spacetime.checks import health
 from stbayes.spacetime.checks.spread import uneven_spread
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.survey.slips.slip import label
 from stbayes.tables.checks import name_rows
 
 NOT_FOR_POSTERIORS = Verdict(
@@ -72,10 +69,5 @@ def _thin_strata(effort: Effort, time: object) -> list[str]:
     made = table["surveyed"]
     in_all = made.groupby(level=time).transform("sum") if time in names else made.sum()
     thin = table.index[(made < 2) & (made < table.get("sites", 2)) & (in_all > 0)]
-    if not len(thin):
-        return []
-    labels = (" in ".join(map(label, row[::-1])) for row in pd.Index(thin).to_frame().to_numpy())
-    return [
-        f"Fewer than 2 {effort.noun} were surveyed in {stratum} {listing(labels, 5)}, so that part "
-        "rests on the model."
-    ]
+    words = f"Fewer than 2 {effort.noun} were surveyed for {verdicts.naming(thin)}"
+    return [f"{words}, so that part rests on the model."] * bool(len(thin))

@@ -12,15 +12,19 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, unheard
+from stbayes.output.contents import Contents
 from stbayes.output.report import wording
-from stbayes.output.report.wording import BLANK, Block, percent
-from stbayes.survey.slips.slip import label
+from stbayes.output.report.wording import BLANK, Block, label, percent
 from stbayes.tables.checks import Column
 from stbayes.totals.contrasts import difference, ratio
-from stbayes.totals.results import PULL
+from stbayes.totals.results import PULL, twin
 from stbayes.totals.trend import trend
 
 _MOST_SERIES = 24
+_OTHER_GROUND = (
+    "These totals do not cover the same sites or area at every time (see Effort), so part of any "
+    "change or trend comes from that."
+)
 _PULLED = (
     "The model pulls each total toward those of other times, so a steady change is understated. "
     "To estimate its size, put the time in the formula."
@@ -92,23 +96,35 @@ def tables(every: list[Series], totals: xr.Dataset) -> list[Block]:
     return blocks
 
 
-def remarks(every: list[Series], totals: xr.Dataset) -> list[str]:
+def remarks(every: list[Series], totals: xr.Dataset, contents: Contents) -> list[str]:
     """What a reader of the changes and trends must know."""
     found = [doubt for each in every for doubt in each.doubts]
     has_change = any(each.change is not None for each in every)
+    if any(_is_of_other_ground(each, contents) for each in every if each.change is not None):
+        found.append(_OTHER_GROUND)
     if has_change and PULL in totals and (abs(totals[PULL]) > 0.1 * totals["se"]).any():
         found.append(_PULLED)
     return list(dict.fromkeys(found))
+
+
+def _is_of_other_ground(series: Series, contents: Contents) -> bool:
+    """As when sites move between strata from one year to the next."""
+    sizes = contents.extent.sizes
+    names = [name for name in ("sites", "cells", "area") if name in sizes]
+    own = (sizes[name].sel({**series.labels, contents.time: series.surveys}) for name in names)
+    return any(each.max() > 1.01 * each.min() for each in own)
 
 
 def _series(totals: xr.Dataset, labels: dict[Hashable, object], time: Column) -> Series:
     if time not in totals["estimate"].dims:
         return Series(labels, labels, [])
     own = totals.sel(labels)
-    is_surveyed = (own.get("surveyed", 1) > 0) & np.isfinite(own["estimate"])
+    is_surveyed = own["estimate"].notnull() & (own.get("surveyed", 1) > 0)
     surveys = sorted(own.indexes[time][is_surveyed.values])
     series = Series(labels, {time: max(surveys or own.indexes[time]), **labels}, surveys)
-    if len(surveys) < 2 or "covariance" not in totals:
+    # After .sel(drop=True), nothing says which part of the covariance is left.
+    twins = {name for n in totals["estimate"].coords for name in (n, twin(n))}
+    if len(surveys) < 2 or "covariance" not in totals or {*totals["covariance"].dims} - twins:
         return series
     pair, doubts = (series.latest, {time: surveys[-2], **labels}), []
     with unheard():
@@ -120,12 +136,18 @@ def _series(totals: xr.Dataset, labels: dict[Hashable, object], time: Column) ->
     if len(surveys) > 2 and (step := _step(time, surveys)):
         try:
             with unheard() as doubts:
-                rate = trend(own, time=time).assign_attrs(step=step)
+                rate = trend(_without_zone(own, time), time=time).assign_attrs(step=step)
         except InputError as error:
             doubts = [f"There is no trend to show. {error}"]
     is_bounded = relative is not None and np.isfinite(relative["upper"])
     relative = relative if is_bounded else None
     return series._replace(change=change, relative=relative, trend=rate, doubts=tuple(doubts))
+
+
+def _without_zone(totals: xr.Dataset, time: Column) -> xr.Dataset:
+    if getattr(totals.indexes[time], "tz", None) is None:
+        return totals
+    return totals.assign_coords({n: totals.indexes[n].tz_convert(None) for n in (time, twin(time))})
 
 
 def _reading(change: xr.Dataset) -> str:

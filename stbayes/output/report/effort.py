@@ -6,9 +6,8 @@ import pandas as pd
 
 from stbayes.output.contents import Effort
 from stbayes.output.report import wording
-from stbayes.output.report.wording import BLANK, Block
+from stbayes.output.report.wording import BLANK, Block, label
 from stbayes.output.text import NOT_SURVEYED
-from stbayes.survey.slips.slip import label
 
 # With more strata than this, each has a row in place of a column.
 _MOST_ACROSS = 4
@@ -35,6 +34,9 @@ def table_of(effort: Effort) -> Block:
         columns["not empty"] = map(wording.fixed(0), table["occupied"])
     if "cells" in table:
         columns["cells in all"] = map(wording.fixed(0), table["cells"])
+    if "counted" in table:
+        show, pairs = wording.counts(table["counted"]), zip(table["counted"], made, strict=True)
+        columns["counted"] = [show(value) if some else NOT_SURVEYED for value, some in pairs]
     if "covered" in table:
         unit, factor = effort.unit.for_region(table["area"].max())
         covered, whole = factor * table["covered"], factor * table["area"]
@@ -44,12 +46,10 @@ def table_of(effort: Effort) -> Block:
         columns[heading] = [f"{part(some)} of {every(area)}" for some, area in pairs]
         if not is_of_sites:
             columns["share"] = [wording.percent(share, 1) for share in covered / whole]
-    if "counted" in table:
-        show, pairs = wording.counts(table["counted"]), zip(table["counted"], made, strict=True)
-        columns["counted"] = [show(value) if some else NOT_SURVEYED for value, some in pairs]
+    caption = "Sites surveyed, out of all sites." * is_of_sites
     labels = table.index.to_frame(index=False)
     labels = labels if names != [None] else labels.iloc[:, :0]
-    return Block.of(labels, columns, effort.remark, "left out")
+    return Block.of(labels, columns, f"{caption} {effort.remark}", "left out")
 
 
 def _out_of(table: pd.DataFrame) -> list[str]:

@@ -47,14 +47,14 @@ def density(totals: xr.Dataset, extent: Extent) -> tuple[xr.Dataset, str] | None
     return found.assign_attrs(totals.attrs), unit
 
 
-def of_density(found: xr.Dataset, unit: str) -> Block:
+def of_density(found: xr.Dataset, unit: str, remark: str) -> Block:
     show = wording.like(found)
     columns = {
         f"area ({wording.plural(unit)})": map(wording.figures(found["area"]), *flat(found, "area")),
         f"density ± se (per {unit})": wording.with_errors(show, found),
         interval(found): wording.spans(show, found),
     }
-    return Block.of(labels_of(found), columns, "Density is the total divided by its area.")
+    return Block.of(labels_of(found), columns, f"Density is the total over its area. {remark}")
 
 
 def sources(totals: xr.Dataset) -> Block | None:
@@ -62,7 +62,7 @@ def sources(totals: xr.Dataset) -> Block | None:
         return None
     parts = np.array(flat(totals, *SOURCES))
     shares = parts / np.where(parts.sum(axis=0) > 0, parts.sum(axis=0), np.nan)
-    columns = {n: map(wording.percent, each) for n, each in zip(_SOURCES, shares, strict=True)}
+    columns = {n: map(_share, each) for n, each in zip(_SOURCES, shares, strict=True)}
     caption = (
         "Each source's share of the variance. More surveying reduces the first, and more "
         "sightability trials the last. The second is chance in which animals were seen."
@@ -122,6 +122,10 @@ def for_csv(totals: xr.Dataset, extent: Extent, other: xr.Dataset | None) -> pd.
     if other is not None:
         more |= {f"design_{name}": flat(_aligned(other, totals), name)[0] for name in _ENDS}
     return table.assign(**{name: each for name, each in more.items() if name not in table})
+
+
+def _share(value: float) -> str:
+    return "<1%" if 0 < value < 0.005 else wording.percent(value)
 
 
 def _aligned(other: xr.Dataset, totals: xr.Dataset) -> xr.Dataset:

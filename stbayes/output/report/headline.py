@@ -7,8 +7,8 @@ import xarray as xr
 from stbayes.output.contents import Contents
 from stbayes.output.report import change, estimates, wording
 from stbayes.output.report.change import Series
+from stbayes.output.report.wording import label
 from stbayes.output.text import counted_heading
-from stbayes.survey.slips.slip import label
 from stbayes.totals.results import SOURCES
 
 _MOST_CARDS = 4
@@ -21,14 +21,21 @@ class Card(NamedTuple):
     facts: dict[str, str]
 
 
-def subject(totals: xr.Dataset) -> str:
-    """What the numbers are of, as in "total of count, weighted by 'share'"."""
+def title(totals: xr.Dataset) -> str:
     attrs = totals.attrs
     words = f"{attrs.get('quantity', 'total')} of {attrs.get('response', '')}"
-    words = f"expected {words}" if attrs.get("target") == "expected" else words
     words += f" per {attrs['per']}" if "per" in attrs else ""
+    return f"{'Expected' if attrs.get('target') == 'expected' else 'Estimated'} {words}"
+
+
+def subject(totals: xr.Dataset, contents: Contents) -> str:
+    """The title with its qualifications, which stay on a page that has a title of its own."""
+    attrs, words, time = totals.attrs, title(totals), contents.time
+    if time is not None and time not in totals.coords:
+        count = len(contents.effort.table.index.unique(time))
+        words += f", over {count} values of '{time}' together" * (count > 1)
     if weights := attrs.get("weights"):
-        named = "the given weights" if weights.startswith("array ") else f"'{weights}'"
+        named = "an array" if weights.startswith("array ") else f"'{weights}'"
         words += f", {'weighted' if attrs.get('weighting') == 'scales' else 'selected'} by {named}"
     return words + ", allowing for animals that were missed" * (SOURCES[0] in totals)
 

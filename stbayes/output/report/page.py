@@ -41,23 +41,24 @@ class Account(NamedTuple):
 class Picture(NamedTuple):
     caption: str
     png: str
+    is_half: bool = False  # of the page's width
 
 
 def render(
     order: Order, totals: xr.Dataset, contents: Contents, account: Account, files: Sequence[str]
 ) -> str:
-    every, subject = change.series_of(totals, contents.time), headline.subject(totals)
+    every, subject = change.series_of(totals, contents.time), headline.subject(totals, contents)
     density, other = estimates.density(totals, contents.extent), order.compare
     composition, warnings = order.composition, list(account.warnings)
-    for name, found in (("the design-based totals", other), ("the composition", composition)):
+    for name, found in (("design-based", other), ("composition", composition)):
         if found is not None and (own := other_than(found.attrs.get("warning", ""), warnings)):
-            warnings.append(f"For {name}: {own}")
+            warnings.append(own if name in own.casefold() else f"For the {name} estimates: {own}")
     warnings += [] if other is None else estimates.unlike(totals, other)
 
     source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     return template.render(
-        title=order.title or f"Estimated {subject.partition(', ')[0]}",
+        title=order.title or headline.title(totals),
         subject=subject,
         files=files,
         cards=headline.cards(totals, every, contents),
@@ -66,11 +67,11 @@ def render(
         failed=[each.check for each in account.verdicts if each.state == FAILED],
         overview=list(_pictures(_overview(totals, other, contents.time))),
         estimates=estimates.main(totals),
-        density=density and estimates.of_density(*density),
+        density=density and estimates.of_density(*density, contents.extent.remark),
         about_area=contents.extent.remark,
         alongside=None if other is None else estimates.alongside(totals, other),
         changes=change.tables(every, totals) if len(every) > 1 else [],
-        about_change=change.remarks(every, totals),
+        about_change=change.remarks(every, totals, contents),
         detection=account.detection,
         sources=estimates.sources(totals),
         composition=None if composition is None else estimates.of_composition(composition),
@@ -101,7 +102,7 @@ def _overview(totals: xr.Dataset, other: xr.Dataset | None, time: Column) -> Ite
         shown = totals if other is None else compare_totals(**both)  # type: ignore[arg-type]
         yield Chart(caption, partial(plot_totals, shown), size=size)
     elif len(names) == 2 and totals.sizes[names[1]] <= len(COLOURS):
-        yield Chart(caption, partial(plot_series, totals, *names), size=size)
+        yield Chart(caption, partial(plot_series, totals, names[0], names[1]), size=size)
 
 
 def _validation(found: xr.Dataset) -> str:
@@ -122,4 +123,6 @@ def _pictures(charts: Iterable[Chart]) -> Iterator[Picture]:
             yield Picture(f"A figure is left out. {error}", "")
             continue
         figure.savefig(buffer, format="png", dpi=120, bbox_inches="tight")
-        yield Picture(chart.caption, base64.b64encode(buffer.getvalue()).decode())
+        yield Picture(
+            chart.caption, base64.b64encode(buffer.getvalue()).decode(), chart.size[0] < 6
+        )

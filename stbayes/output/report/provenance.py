@@ -63,12 +63,12 @@ def call(name: str, *ordered: object, **named: object) -> str:
 
 def script(kind: type, arguments: Mapping[str, object], fit: str, ask: str) -> str:
     """Python that fits the model again. What has no short form comes from the saved result."""
-    parameters, named, own = inspect.signature(kind).parameters, {}, {}
+    parameters, named = inspect.signature(kind).parameters, {}
+    own = {name: Code(f"my_{name}") for name, value in arguments.items() if callable(value)}
     for name, value in arguments.items():
         if (text := _literal(value)) is None:
             named[name] = Code(f"given[{name!r}]")
-            own |= {name: Code(f"my_{name}")} if callable(value) else {}
-        elif name not in parameters or text != _literal(parameters[name].default):
+        elif name not in parameters or value != parameters[name].default:
             named[name] = Code(text)
     lines = [
         "import stbayes as stb",

@@ -10,7 +10,7 @@ from scipy.special import bdtr, chdtrc, ndtri
 from stbayes.errors import listing
 from stbayes.inference.diagnostics import LEAST_ESS, MOST_R_HAT
 from stbayes.output.contents import FAILED, NOTE, PASSED, Verdict
-from stbayes.survey.slips.slip import label
+from stbayes.output.report.wording import label
 
 # A check fails only on what is both beyond this chance and large enough to matter.
 _CHANCE = 0.001
@@ -57,7 +57,7 @@ def cross_validation(found: xr.Dataset) -> Verdict:
             f"{'high' if bias > 0 else 'low'} on average, and so the totals may be."
         )
     cure = ["Try another family or covariance."] * bool(problems)
-    return judged("Cross-validation", problems + cure, f"{words}, and no bias showed.")
+    return judged("Cross-validation", problems + cure, f"{words}, and there is no clear bias.")
 
 
 def residuals(
@@ -98,7 +98,7 @@ def dispersion(scores: np.ndarray, family: str) -> Verdict:
     if variance > _MOST_VARIANCE and chdtrc(len(scores), variance * len(scores)) < _CHANCE:
         cure = f"The values vary more than the {family} family allows, so try another."
         return Verdict("Overdispersion", FAILED, f"{words}. {cure}")
-    return Verdict("Overdispersion", PASSED, f"{words}: no excess shows.")
+    return Verdict("Overdispersion", PASSED, f"{words}, which is no clear excess.")
 
 
 def sample_size(sizes: xr.Dataset, occupied: int, noun: str, others: Sequence[str] = ()) -> Verdict:
@@ -108,11 +108,11 @@ def sample_size(sizes: xr.Dataset, occupied: int, noun: str, others: Sequence[st
     if is_thin.any():
         problems.append(
             f"Fewer than {LEAST_SAMPLES} {noun} were surveyed{_naming(is_thin)}, so the estimate "
-            "there leans on the model."
+            "leans on the model."
         )
     if occupied < LEAST_SAMPLES:
-        some = f"Only {occupied}" if occupied else "None"
-        problems.append(f"{some} of the {noun} held anything, so the intervals are rough.")
+        some = f"only {occupied} of the values differ" if occupied else "no value differs"
+        problems.append(f"In the whole survey {some} from zero, so the intervals are rough.")
     least = int(made.where(made > 0).min().fillna(0))
     each = "Each surveyed estimate rests on at least" if made.size > 1 else "The estimate rests on"
     words = f"{each} {least:,} {noun}. " * bool(least)
@@ -134,7 +134,7 @@ def of_warnings(doubts: Sequence[str]) -> Iterator[Verdict]:
     """From the warnings that the data and the totals gave."""
     beyond = [each for each in doubts if any(words in each for words in _EXTRAPOLATES)]
     problem = "The estimates rest on places unlike any that were surveyed. The warnings say where."
-    clean = "No estimate rests on covariates far outside their surveyed range."
+    clean = "There is no sign that the estimates rest on places unlike those surveyed."
     yield judged("Extrapolation", [problem] * bool(beyond), clean)
     count = len(doubts) - len(beyond)
     problem = f"The data or the totals gave {count} warning{'s' * (count > 1)}, listed above."
@@ -142,11 +142,13 @@ def of_warnings(doubts: Sequence[str]) -> Iterator[Verdict]:
     yield judged("Screening", [problem] * bool(count), clean)
 
 
+def naming(chosen: pd.Index) -> str:
+    """Such as 'year 2016 and 2021', or '(year 2016, zone east)'."""
+    if chosen.nlevels == 1:
+        return f"{chosen.name} {listing(map(label, chosen.get_level_values(0)), 6)}"
+    pairs = (zip(chosen.names, map(label, each), strict=True) for each in chosen)
+    return listing((f"({', '.join(f'{n} {v}' for n, v in each)})" for each in pairs), 3)
+
+
 def _naming(where: xr.DataArray) -> str:
-    """Such as ' for year 2016 and 2021', or nothing for a single total."""
-    if not where.ndim:
-        return ""
-    chosen = where.to_series().loc[lambda each: each].index
-    names = (", ".join(map(label, each if where.ndim > 1 else [each])) for each in chosen)
-    parts = names if where.ndim == 1 else (f"({name})" for name in names)
-    return f" for {' and '.join(map(str, where.dims))} {listing(parts, 5)}"
+    return f" for {naming(where.to_series().loc[lambda each: each].index)}" if where.ndim else ""

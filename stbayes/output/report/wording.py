@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.output.text import decimals_for, decimals_of_counts
-from stbayes.survey.slips.slip import label
+from stbayes.survey.slips import slip
 from stbayes.totals.results import as_table
 
 MOST_ROWS = 200
@@ -40,6 +40,10 @@ class Block(NamedTuple):
             caption += f" {hidden:,} more rows are {rest}."
         header = [*map(str, labels.columns), *columns]
         return cls(header, [row[1:] for row in cells], labels.shape[1], caption.strip())
+
+
+def label(value: object) -> str:
+    return slip.label(str(value).removesuffix("+00:00"))
 
 
 def fixed(decimals: int, sign: str = "") -> Show:
