@@ -70,7 +70,5 @@ class Analysis:
         covered = (asked.by or None, asked.weights, self.cells, asked.level)
         totals = result.total(*covered, interval=asked.interval, target=asked.target)
         if asked.wants_trend:
-            with beside.new_warnings("Trend", []) as own:
-                trend = stb.trend(totals, *(asked.trend_years or ()), time=asked.time)
-            trend = beside.with_only(trend, own)
+            trend = beside.trend(totals, model.spec.survey.frame, asked)
         return result, Answers(totals, design, ratios, trend)

@@ -22,6 +22,7 @@ class Roles(NamedTuple):
     counted: list[str]  # every count
     needed: list[str]  # on the rows that are predicted too
     every: list[str]
+    factors: set[str]  # those that the formula declares
 
     @classmethod
     def of(
@@ -44,7 +45,8 @@ class Roles(NamedTuple):
         others = [settings[name] for name in ("x", "y", "time", "surveyed") if settings[name]]
         others += [*formula.groupings, *covariates_of(settings["detection"])]
         counted = [*formula.response_columns, *classes]
-        return cls(formula.response_columns, counted, needed, [*counted, *needed, *others])
+        every = [*counted, *needed, *others]
+        return cls(formula.response_columns, counted, needed, every, formula.declared_factors)
 
 
 def joined(
@@ -155,6 +157,11 @@ class Forecast:
         counts = flags.applied(table, settings["surveyed"], roles.response)[roles.response]
         is_surveyed = counts.notna().all(axis=1).to_numpy()
         self._times = forecasts.read_times(texts, times)
+        if time in roles.factors and not self._times.isin(times[is_surveyed]).all():
+            raise stb.InputError(
+                f"factor({time}) gives each surveyed time a mean of its own, and says nothing of "
+                "any other. For --forecast, take it out of the formula."
+            )
         forecasts.warn_if_far(self._times, times[is_surveyed])
         self._is_census = bool(is_surveyed.all())
         self.remarks = [

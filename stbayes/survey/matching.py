@@ -18,7 +18,7 @@ _SLIPS: dict[str, Callable[[str], str]] = {
     "spaces": lambda text: re.sub(r"[\s\u200b\ufeff]+", "", text),
     "upper and lower case": str.casefold,
     "a decimal point, as when a name is stored as a number": lambda t: re.sub(r"[.,]0+$", "", t),
-    "leading zeros, which spreadsheets drop": lambda text: re.sub(r"(?<!\d)0+(?=\d)", "", text),
+    "leading zeros (spreadsheets drop them)": lambda text: re.sub(r"(?<!\d)0+(?=\d)", "", text),
     "accents or punctuation": lambda t: re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", t)),
 }
 

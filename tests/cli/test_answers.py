@@ -105,6 +105,12 @@ def test_refusals_come_before_the_fit(agency, monkeypatch, options, message):
     assert message in agency(options, status=2, some=SITES[:9])[1]
 
 
+def test_a_trend_over_a_grid_leaves_the_forecast_out(agency):
+    options = "--frame grid.csv --forecast 2023 --trend --json"
+    records, _ = agency(options, grid=SITES.assign(x=SITES["x"] + 400))
+    assert (records[-1]["year"], records[-1]["trend"]["end"]) == (2023, 2021)
+
+
 def test_a_site_column_needs_a_list(agency):
     assert "go together" in agency("--site unit", WHOLE, status=2)[1]
 

@@ -92,6 +92,7 @@ def test_visits(agency):
         ("--formula 'count ~ cover'", {}, ["Move it from 'counts.csv' to the list of sites"]),
         ("--repeats visits", {"sites": changed(SITES, 1, x=0)}, ["lines 2 and 3 of 'sites.csv'"]),
         ("--forecast 2022,2023", {}, ["a number like 2021", "once for each"]),
+        ("--forecast 2022 --formula 'count ~ factor(year)'", {}, ["a mean of its own"]),
         ("--forecast 2022 --by stratum", {}, ["--by year"]),
         (
             "--forecast 2022 --formula 'count ~ snow'",
