@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib.metadata
+import io
 import json
 import math
 import platform
@@ -40,7 +41,8 @@ def write(saved: Saved, path: Path) -> None:
     check_storable(saved.arguments)
     encode = Encoder()
     content = json.dumps({part: encode(getattr(saved, part), part) for part in _PARTS})
-    with replacing(path) as draft, h5netcdf.File(draft, "w") as file:
+    # In memory first: when the disk fills under it, HDF5 can crash the whole process.
+    with h5netcdf.File(whole := io.BytesIO(), "w") as file:
         file.attrs["stbayes_format"] = FORMAT
         file.attrs["result"] = saved.kind
         file.attrs["versions"] = json.dumps(versions())
@@ -51,6 +53,8 @@ def write(saved: Saved, path: Path) -> None:
             file.dimensions.update(dimensions)
             packing = {"compression": "gzip"} if array.size > 1000 else {}
             file.create_variable(name, tuple(dimensions), array.dtype, data=array, **packing)
+    with replacing(path) as draft:
+        draft.write_bytes(whole.getbuffer())
 
 
 def read(path: Path, functions: Mapping[str, Callable[..., object]]) -> Saved:

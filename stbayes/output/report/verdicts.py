@@ -14,7 +14,7 @@ from stbayes.output.report.wording import label
 
 # A check fails only on what is both beyond this chance and large enough to matter.
 _CHANCE = 0.001
-_MOST_SHORTFALL, _MOST_BIAS, _MOST_SHARE, _MOST_SKEW, _MOST_VARIANCE = 0.03, 0.1, 0.5, 1.5, 1.3
+_MOST_SHORTFALL, _MOST_BIAS, _MOST_SHARE, _MOST_SKEW, _MOST_VARIANCE = 0.03, 0.1, 0.75, 1.5, 1.3
 LEAST_SAMPLES = 10
 # The words by which a warning tells of extrapolation.
 _EXTRAPOLATES = ("so the model extrapolates", "rises far above the density", "far from any survey")
