@@ -124,12 +124,15 @@ def _check_places(sites: pd.DataFrame, site: list[str], settings: Mapping[str, A
 def check_predictable(
     table: pd.DataFrame, sites: pd.DataFrame, roles: Roles, weights: str | None
 ) -> None:
-    """Before a fit, refuse a column that only the file of counts fills in."""
-    is_added = ~_has_line(table)
+    """Before a fit, refuse a column that the list of sites lacks, or leaves blank."""
+    is_used = np.ones(len(table), dtype=bool)
     if weights is not None and weights in table.columns:
-        is_added &= (table[weights] != 0).to_numpy()
+        is_used = (table[weights] != 0).to_numpy()
+    is_added = is_used & ~_has_line(table)
     for name in (name for name in roles.needed if name in table.columns):
-        if is_added.any() and names.match(name, sites.columns) not in sites.columns:
+        if names.match(name, sites.columns) in sites.columns:
+            checks.complete(table[[name]][is_used].droplevel(-1), name, "which the total needs")
+        elif is_added.any():
             raise stb.InputError(
                 f"Column '{name}' has no value for the sites that were not surveyed, on "
                 f"{checks.name_rows(table, is_added)}, and the total needs one. Move it from "

@@ -116,6 +116,7 @@ def test_a_site_column_needs_a_list(agency):
 
 
 def test_a_report_names_its_inputs_and_is_whole_or_absent(agency, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # It is slow.
     options = f"{BY_TRIALS} --compare --composition bulls cows --title 'Unit 20 & more' --out filed"
     agency(options)
     page = html.unescape(Path("filed/report.html").read_text("utf-8"))

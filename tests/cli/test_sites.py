@@ -86,6 +86,7 @@ def test_visits(agency):
         ("", {"counts": changed(COUNTS, 5, count="3?")}, ["'3?' on line 7 of 'counts.csv'"]),
         ("", {"counts": COUNTS.rename(columns={"unit": "su"})}, ["'unit'", "of 'counts.csv'"]),
         ("", {"sites": changed(SITES, 29, unit="Total")}, ["line 31 of 'sites.csv'", "a sum"]),
+        ("", {"sites": changed(SITES, 0, stratum="")}, ["missing on line 2 of 'sites.csv'."]),
         ("", {"sites": SITES.assign(Count=0)}, ["'sites.csv', has the column 'count'"]),
         ("", {"counts": COUNTS.assign(Stratum="high")}, ["disagree", "is 'low' on line"]),
         ("", {"sites": SITES.assign(year=2018)}, ["no rows for '2019' and '2021'"]),
