@@ -79,7 +79,7 @@ def decimals_for(estimates: np.ndarray, errors: np.ndarray) -> int:
     """Two figures of the usual standard error or, if there is none, of the usual estimate."""
     for values in map(np.ravel, (errors, estimates)):
         if len(scales := abs(values[np.isfinite(values) & (values != 0)])):
-            return max(1 - math.floor(np.log10(np.median(scales))), 0)
+            return max(1 - math.floor(np.log10(np.quantile(scales, 0.5, method="lower"))), 0)
     return 0
 
 
