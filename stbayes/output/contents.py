@@ -1,6 +1,6 @@
 """What a result hands over for its report, and the parts of that which all models share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -89,6 +89,7 @@ class Contents(NamedTuple):
     verdicts: list[Verdict]
     ask: str  # the Python call that gives the totals
     time: Column = None  # totals along this dimension get a change and a trend
+    surveys: Sequence[object] = ()  # the times that had one
     validation: xr.Dataset | None = None
 
 

@@ -238,7 +238,9 @@ class SpaceTimeResult(Result[Specification]):
         made, extent = effort.measure(spec, self.model.arguments, question, totals)
         found = list(verdicts.of_effort(spec, made, extent, totals))
         ask, (table, charts) = description.ask(spec, totals), self._sites(totals, frame)
-        return Contents(table, charts, [], methods, made, extent, found, ask, spec.survey.time)
+        own, time = spec.survey.frame, spec.survey.time
+        surveys = [] if time is None else list(own.table[time][own.surveyed].unique())
+        return Contents(table, charts, [], methods, made, extent, found, ask, time, surveys)
 
     def _sites(self, totals: xr.Dataset, frame: Table | None) -> tuple[pd.DataFrame, list[Chart]]:
         """A report's table of predictions, and its maps of the last survey."""

@@ -107,6 +107,11 @@ def test_totals_by_two_columns(fit, written):
     assert "do not cover the same sites" in page.text and "Sample size" in page.failed
 
 
+def test_totals_over_other_places_keep_their_change(fit, written):
+    page = written(fit, fit.total(frame=TABLE.assign(x=TABLE["x"] + 0.3, count=np.nan)))
+    assert "t 2020 " in page.text.partition("Checks")[0] and "Change since 2017" in page.text
+
+
 def test_the_python_repeats_the_analysis(fit, written, monkeypatch):
     totals = fit.mean(["t", "zone"], "share", level=0.8, interval="normal")
     page, found = written(fit, totals), {}
@@ -151,7 +156,7 @@ def test_plots_in_metres(written):
     assert page.table("Effort")[1][:4] == ["west", "72", str((west > 0).sum()), str(west.sum())]
     assert page.table("Effort")[1][-1] == "23.0%" and page.table("Estimates")[2][-1] == "no survey"
     assert (
-        f"{totals['estimate'].sel(region='west') / 50:.1f}" in page.table("Area and density")[1][2]
+        f"{totals['estimate'].sel(region='west') / 50:.2f}" in page.table("Area and density")[1][2]
     )
     assert "per km²" in page.text and page.failed == {"Overdispersion"}
 

@@ -43,13 +43,14 @@ class Series(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def series_of(totals: xr.Dataset, time: Column) -> list[Series]:
-    """None, if there are too many to read."""
+def series_of(totals: xr.Dataset, contents: Contents) -> list[Series]:
+    """There are none if there would be too many to read."""
+    time = contents.time
     others = [name for name in totals["estimate"].dims if name != time]
     if math.prod(totals.sizes[name] for name in others) > _MOST_SERIES:
         return []
     every = itertools.product(*(totals.indexes[name] for name in others))
-    return [_series(totals, dict(zip(others, each, strict=True)), time) for each in every]
+    return [_series(totals, dict(zip(others, each, strict=True)), contents) for each in every]
 
 
 def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
@@ -115,12 +116,15 @@ def _is_of_other_ground(series: Series, contents: Contents) -> bool:
     return any(each.max() > 1.01 * each.min() for each in own)
 
 
-def _series(totals: xr.Dataset, labels: dict[Hashable, object], time: Column) -> Series:
-    if time not in totals["estimate"].dims:
+def _series(totals: xr.Dataset, labels: dict[Hashable, object], contents: Contents) -> Series:
+    if (time := contents.time) not in totals["estimate"].dims:
         return Series(labels, labels, [])
     own = totals.sel(labels)
-    is_surveyed = own["estimate"].notnull() & (own.get("surveyed", 1) > 0)
-    surveys = sorted(own.indexes[time][is_surveyed.values])
+    is_surveyed = np.broadcast_to(own.get("surveyed", 1) > 0, own["estimate"].shape)
+    if not is_surveyed.any():
+        # Other places than the survey's are known best at the times of the surveys.
+        is_surveyed = own.indexes[time].isin(contents.surveys)
+    surveys = sorted(own.indexes[time][is_surveyed & own["estimate"].notnull().values])
     series = Series(labels, {time: max(surveys or own.indexes[time]), **labels}, surveys)
     # After .sel(drop=True), nothing says which part of the covariance is left.
     twins = {name for n in totals["estimate"].coords for name in (n, twin(n))}
@@ -136,7 +140,9 @@ def _series(totals: xr.Dataset, labels: dict[Hashable, object], time: Column) ->
     if len(surveys) > 2 and (step := _step(time, surveys)):
         try:
             with unheard() as doubts:
-                rate = trend(_without_zone(own, time), time=time).assign_attrs(step=step)
+                rate = trend(
+                    _without_zone(own, time), surveys[0], surveys[-1], time=time
+                ).assign_attrs(step=step)
         except InputError as error:
             doubts = [f"There is no trend to show. {error}"]
     is_bounded = relative is not None and np.isfinite(relative["upper"])
