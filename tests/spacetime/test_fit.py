@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import scipy.optimize
 from hypothesis import given, settings
@@ -248,3 +249,13 @@ def test_the_callers_table_is_left_alone(table):
     assert table.equals(original)
     table.loc[:, "cover"] = 0.0
     assert fit.total(weights="size").equals(before)
+
+
+def test_ar1_over_the_dates_of_yearly_surveys_is_the_exponential_model():
+    table = simulate()
+    table["t"] = pd.Timestamp("2010-07-01") + pd.to_timedelta(365 * table["t"], "D")
+    fixed = {name: value for name, value in PRODUCT_SUM.items() if name != "time_range"}
+    ar1, exponential = (
+        model(table, fixed=fixed, time_corr=name).fit() for name in ("ar1", "exponential")
+    )
+    assert ar1.loglik == pytest.approx(exponential.loglik, abs=1e-3)

@@ -5,6 +5,7 @@
 - A range has the coordinate −log(1 − r), with r the correlation at the least spacing. That is the
   log range for long ranges. For short ones it is r itself, in which the likelihood is linear where
   in the log range it would be a plateau. Correlations with no such inverse take the log range.
+- Where surveys are many steps apart, as dates are, `time_ar1` is measured over their least gap.
 - A family gives the coordinates of its own parameters.
 - `space_var` and `time_var` are measured by their semivariance across the whole extent. At long
   ranges the data fix only that, and variance and range would otherwise form a curved ridge.
@@ -43,6 +44,7 @@ class Coordinates:
     names: tuple[str, ...] = field(metadata={"static": True})
     # The variances that are measured by their semivariance.
     coupled: tuple[str, ...] = field(metadata={"static": True})
+    ar1_steps: float = field(metadata={"static": True})
     units: Array
     extents: Array  # in space and in time
     fixed: Mapping[str, float]
@@ -58,6 +60,7 @@ class Coordinates:
             structure,
             names,
             (*(variance for variance, _ in coupled), *{"space_slope"} & {*names}),
+            scales.ar1_steps if "time_ar1" in names else 1,
             np.array([unit_of(name, declaration) for name in names]),
             np.array([scales.space_range.extent, scales.time_range.extent]),
             declaration.fixed,
@@ -68,7 +71,9 @@ class Coordinates:
         for index, name in enumerate(self.names):
             size = self._range(name, position[index]) if name in RANGES else position[index]
             values[name] = self.units[index] * size
-            if name in self.structure.extra:
+            if name == "time_ar1" and self.ar1_steps > 1:
+                values[name] = size ** (1 / self.ar1_steps)
+            elif name in self.structure.extra:
                 values[name] = self.structure.extra[name].from_coordinate(values[name])
         for variance in self.coupled:
             values[variance] = values[variance] / self._decay(variance, values)
@@ -98,6 +103,8 @@ class Coordinates:
                 high = getattr(declaration.scales, name).extent / _LEAST_DECAY ** self._power(name)
             elif name in self.structure.log_sd:
                 low, high = -_MOST_LOG_SD * unit, _MOST_LOG_SD * unit
+            elif name == "time_ar1" and self.ar1_steps > 1:
+                low, high = np.array([_LEAST_CORRELATION, 0.9999]) ** (1 / self.ar1_steps)
             elif name == "time_ar1":
                 low, high = 0.9999 * declaration.scales.least_ar1, 0.9999
             elif name in self.structure.extra:
@@ -123,6 +130,8 @@ class Coordinates:
         for index, name in enumerate(self.names):
             if name in self.structure.extra:
                 position[index] = self.structure.extra[name].to_coordinate(position[index])
+            elif name == "time_ar1" and self.ar1_steps > 1:
+                position[index] = max(abs(position[index]) ** self.ar1_steps, _LEAST_CORRELATION)
             elif name in RANGES and self._shape(name) == "log":
                 position[index] = np.log(position[index])
             elif name in RANGES:

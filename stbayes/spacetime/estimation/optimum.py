@@ -59,6 +59,9 @@ class Optimum:
                     self.search = find_optimum(stratum, self.objective, starts, advance)
                 values = self.objective.coordinates.values(self.search.point.position)
                 self.values = {name: float(value) for name, value in values.items()}
+                if saved and "time_ar1" in self.values:
+                    # One that dies out between surveys lies outside the box, to no other effect.
+                    self.values["time_ar1"] = float(saved["values"]["time_ar1"])
             if not declaration.allows_total(self.values):
                 raise InputError(
                     "The data pull 'total_sd' past a bound of its prior, where fit('map') cannot "

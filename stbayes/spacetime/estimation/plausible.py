@@ -167,7 +167,8 @@ def _widest(optimum: Optimum) -> np.ndarray:
     Near ±1 the data say nothing of the variance that it multiplies. Were both free to roam, their
     product would be a year effect that the data never showed.
     """
-    scales = {"time_ar1": 1 - optimum.values.get("time_ar1", 0) ** 2}
+    steps = optimum.stratum.scales.ar1_steps
+    scales = {"time_ar1": 1 - abs(optimum.values.get("time_ar1", 0)) ** (2 * steps)}
     return _WIDEST * np.array([scales.get(name, 1.0) for name in optimum.stratum.free])
 
 

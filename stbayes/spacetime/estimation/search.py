@@ -134,6 +134,8 @@ def _spread_value(stratum: Stratum, name: str, fraction: float) -> float:
         short, long = 0.6 * spread.spacing, 0.8 * spread.extent
         reach = _REACH.get(stratum.structure.correlation_of(name), 1)
         return reach * short * (long / short) ** fraction
+    if name == "time_ar1" and (gap := stratum.scales.ar1_steps) > 1:
+        return float(np.interp(fraction, [0, 1], [0.1, 0.9]) ** (1 / gap))
     if name == "time_ar1":
         return float(np.interp(fraction, [0, 1], [0.1 + 0.6 * stratum.scales.least_ar1, 0.9]))
     return 0.1 + 0.5 * fraction

@@ -8,6 +8,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from stbayes.errors import warn
 from stbayes.families.latent import LatentFamily
 from stbayes.inference.sampling import Draws, Sampler, draw_posterior
 from stbayes.inference.target import Target
@@ -116,6 +117,12 @@ class Ensemble:
 def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) -> Ensemble:
     stratum.require_covariance("sampling")
     stratum.check_estimable(with_priors=True)
+    gap = stratum.scales.ar1_steps
+    if "time_ar1" in stratum.free and "time_ar1" not in stratum.priors and gap > 1:
+        warn(
+            f"The surveys are {gap:g} steps apart, and 'time_ar1' is the correlation over one, so "
+            "its default prior all but rules out any between them. Use time_corr='exponential'."
+        )
     declaration, turn = declare(stratum, with_priors=True), {}
     if "space_angle" in stratum.free and "space_angle" not in stratum.priors:
         turn["space_angle"] = angle = Optimum(stratum, "map").params["space_angle"]

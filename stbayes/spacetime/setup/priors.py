@@ -43,6 +43,11 @@ class Scales(NamedTuple):
         least_ar1 = -1.0 if (np.diff(cells.times) % 2).any() else 0.0
         return cls(variance, Spread.of(cells.sites), Spread.of(cells.times), least_ar1)
 
+    @property
+    def ar1_steps(self) -> float:
+        """The least gap between times, if any usual AR(1) coefficient dies out over it; or 1."""
+        return float(self.time_range.closest) if self.time_range.closest >= 10 else 1
+
 
 class FlatDirichlet(dist.Dirichlet):
     """Dirichlet(1, …, 1), whose gradient stays finite where a share is exactly zero."""
