@@ -36,7 +36,7 @@ from stbayes.survey.intake import Intake
 from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import replaced, set_aside
 from stbayes.tables import checks, names
-from stbayes.tables.checks import Columns, Crs, Table
+from stbayes.tables.checks import Columns, Crs, RowValues, Table
 
 
 class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
@@ -230,6 +230,9 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         *,
         by: Columns = None,
         level: float = 0.90,
+        frame: Table | None = None,
+        weights: RowValues | None = None,
+        target: str = "realised",
         **options: object,
     ) -> xr.Dataset:
         """Fit every combination of some settings, and rank the fits as `compare_models` does.
@@ -237,11 +240,12 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         Args:
             method: "reml" or "ml". The default is that of `fit`, or "ml" if the family, the
                 formula or the strata vary.
-            by, level: For each model's totals.
+            by, level, frame, weights, target: For each model's totals.
             options: Lists of values for the model's arguments, as in
                 `space_corr=["exponential", "gaussian"]`. Others stay as they are in this model.
         """
-        return compare_models(fit_grid(self, method, options), by=by, level=level)
+        fits = fit_grid(self, method, options)
+        return compare_models(fits, by=by, level=level, frame=frame, weights=weights, target=target)
 
     @property
     def mesh(self) -> Mesh | None:

@@ -17,7 +17,7 @@ from stbayes.spacetime.checks.comparison import check_comparable, parameter_coun
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.tables.checks import Columns
+from stbayes.tables.checks import Columns, RowValues, Table
 from stbayes.totals.results import RANKING, SUMMARIES
 
 _OPTIONS = (
@@ -36,13 +36,19 @@ _Model: TypeAlias = Model[Specification, SpaceTimeFit]
 
 
 def compare_models(
-    fits: Mapping[str, SpaceTimeFit], *, by: Columns = None, level: float = 0.90
+    fits: Mapping[str, SpaceTimeFit],
+    *,
+    by: Columns = None,
+    level: float = 0.90,
+    frame: Table | None = None,
+    weights: RowValues | None = None,
+    target: str = "realised",
 ) -> xr.Dataset:
     """Rank fits of the same data, the lowest AIC first. `stb.as_table` makes the result a table.
 
     Args:
         fits: By name. They must all be by ML, or all by REML with the same fixed effects.
-        by, level: For each model's totals.
+        by, level, frame, weights, target: For each model's totals.
 
     Returns:
         `loglik`, the number of `parameters`, `aic`, `delta_aic`, `bic` and `converged` over
@@ -60,7 +66,7 @@ def compare_models(
         figures = (fit.loglik, count, fit.aic, delta, fit.bic, fit.converged)
         row = xr.Dataset(dict(zip(RANKING, figures, strict=True)))
         if not fit.spec.formula.is_transformed:  # Such a response has no total.
-            totals = fit.total(by, level=level)
+            totals = fit.total(by, weights, frame, level, target=target)
             summaries = totals[[name for name in SUMMARIES if name in totals]]
             row = row.merge(summaries).assign_attrs(totals.attrs)
         rows.append(row)

@@ -46,6 +46,7 @@ def planned_se(
     """
     _check_plannable(fit)
     table = fit.spec.given if frame is None else checks.as_table(frame, "frame", True)
+    table = fit.spec.over_times(table)
     counts = np.where(checks.mask(table, surveyed, "surveyed"), 1.0, np.nan)
     if np.isnan(counts).all():
         raise InputError("surveyed is False on every row. A design needs some sites.")

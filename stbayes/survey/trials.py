@@ -82,6 +82,9 @@ class Trials:
                     f"{quoted(tried)}. Write the levels alike in both, or merge that one with "
                     "one that was tried."
                 )
+            if self._is_factor(name):
+                # TRUE in one table may be 1 in the other.
+                table = table.assign(**{name: values.astype(object).map({v: v for v in tried})})
         return table
 
 

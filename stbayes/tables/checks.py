@@ -171,7 +171,7 @@ def _not_numbers(table: pd.DataFrame, name: Column, role: str, other: np.ndarray
 def warn_of_census(name: Column) -> None:
     warn(
         f"Every row has a value of '{name}', so the table is taken as a census and totals have no "
-        "error. If the region has sites that were not surveyed, they need rows too: see "
+        "sampling error. If the region has sites that were not surveyed, they need rows too: see "
         "stb.build_frame."
     )
 

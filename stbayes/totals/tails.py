@@ -57,8 +57,9 @@ def to_first_order(
 
 
 def far_short(groups: Groups, totals: xr.Dataset, shortfall: np.ndarray) -> Iterator[str]:
-    if (is_short := abs(shortfall) > _FAR_SHORT * totals["se"].values.ravel()).any():
-        share = np.max(abs(shortfall[is_short] / totals["estimate"].values.ravel()[is_short]))
+    estimate, se = (totals[name].values.ravel() for name in ("estimate", "se"))
+    if (is_short := abs(shortfall) > np.maximum(_FAR_SHORT * se, 0.01 * abs(estimate))).any():
+        share = np.max(abs(shortfall[is_short] / estimate[is_short]))
         yield (
             f"Much of the frame is far from any survey for {groups.name(is_short)}, beside the "
             f"fitted range. The posterior's mean is up to {share:.0%} above this estimate, whose "

@@ -163,6 +163,9 @@ def test_an_index_on_a_mesh_against_refits():
     expected = by_differences(tows, lambda p: index(tows.assign(swept=tows.swept * p)).estimate)
     np.testing.assert_allclose(totals["detection_variance"], np.diag(expected), rtol=0.2)
     assert not totals["missed_variance"].any()
+    relative = [index(tows, detection=stb.Detection(0.5, se)) for se in (0, 0.1)]
+    exact, vague = (each["se"] / each["estimate"] for each in relative)
+    np.testing.assert_allclose(vague, np.hypot(exact, 0.2), rtol=0.08)
 
 
 def test_plots_against_refits():

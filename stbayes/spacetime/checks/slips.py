@@ -51,8 +51,15 @@ def of_frame(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Slip
 
 
 def unused_areas(spec: Specification, frame: Frame, weights: object) -> Iterator[Slip]:
-    """A grid's densities, added up as if each cell had an area of 1."""
+    """A grid's densities, added up as if each cell had an area of 1; or areas used twice."""
     is_own, formula = frame is spec.survey.frame, spec.formula
+    if isinstance(weights, str) and weights in (spec.area, *formula.offset_columns):
+        sizes = as_floats(frame.table[weights])
+        if sizes is not None and not np.allclose(sizes, 1):
+            yield Slip(
+                f"The model allows for '{weights}' already, so weights='{weights}' multiplies the "
+                f"total by it a second time, by about {np.nanmean(sizes):.4g}. Leave out weights=."
+            )
     if is_own or weights is not None or spec.area is not None or formula.has_offset:
         return
     for name in frame.table.columns if spec.is_of_points and not spec.family.has_trials else ():

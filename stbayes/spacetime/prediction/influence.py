@@ -30,6 +30,7 @@ def carried_by_weights(surveyed: Surveyed, task: Task, means: np.ndarray) -> np.
     """For a model of what is seen, whose task's weights have been divided by the chances."""
     hidden = means[:, None] * task.hidden
     shared = surveyed.sightings.group_size * (hidden[:, 0] @ task.weights.power(2))
+    shared *= np.diff(surveyed.weights.indptr)[task.totals] > 0
     return np.column_stack([shared, task.weights.T @ hidden])
 
 

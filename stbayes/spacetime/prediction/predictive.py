@@ -105,8 +105,11 @@ class Predictive:
         survey = (linearised if is_linearised else draws).var(axis=0)
         if correction := surveyed.correction(carried, joint) if surveyed else None:
             how = request.is_positive, int(self._sampler.seed)
+            if is_linearised:
+                # Only their spread is the totals', and detection multiplies their level too.
+                linearised += draws.mean(axis=0) - linearised.mean(axis=0)
+                linearised = correction.drawn(linearised, *how)
             draws = correction.drawn(draws, *how)
-            linearised = correction.drawn(linearised, *how) if is_linearised else linearised
         unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         totals = from_draws(groups.label(observed), unobserved, level, joint)

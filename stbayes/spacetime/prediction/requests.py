@@ -82,6 +82,8 @@ def frame_to_total(spec: Specification, table: checks.Table | None, expected: bo
     survey.refuse_outlines(table := checks.as_table(table, "frame", keep_geometry=True))
     frame = survey.locate(spec.over_times(table))
     survey.check_unique(frame)
+    if survey.repeats == "units":
+        _warn_of_copies(frame, survey.frame, survey.time)
     if not expected and survey.repeats != "visits":
         _warn_of_unused_counts(frame, formula.response, spec.flag)
     return frame
@@ -89,13 +91,18 @@ def frame_to_total(spec: Specification, table: checks.Table | None, expected: bo
 
 def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, Groups]:
     """The same totals, over rows in which each plot counts for its own area alone."""
-    if spec.area is None or frame is spec.survey.frame:
+    size, efforts = (
+        spec.trials if isinstance(spec.trials, str) else spec.area,
+        spec.formula.offset_columns,
+    )
+    if (size is None and not efforts) or frame is spec.survey.frame:
         return frame, groups
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
     needed = [*spec.formula.covariates, *spec.formula.offset_columns, *spread, spec.strata_column]
     own, given = spec.survey.frame, frame
-    frame, source = remainders.split(frame, own, spec.area, needed)
-    if spec.is_of_points:
+    frame, source = remainders.split(frame, own, size, needed, efforts)
+    # A prediction for each row is of a place, and not of a cell that could hold tows.
+    if spec.is_of_points and spec.area is not None and "row" not in groups.coords:
         frame, more = remainders.with_points(frame, given, own, spec.area, spec.survey.shares(own))
         source = source[more]
     return frame, replace(groups, weights=groups.weights[source])
@@ -155,6 +162,17 @@ def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset
         )
         result[name] = result[name].where(is_known)
     return result
+
+
+def _warn_of_copies(frame: Frame, own: Frame, time: checks.Column) -> None:
+    """Some units share a place. A whole grid that does so has been listed more than once."""
+    copies, usual = (len(each.cells) / len(np.unique(each.cells.codes)) for each in (frame, own))
+    if copies > 1.5 * usual:
+        cure = f" If it has a row for each time, name that column '{time}'." * (time is not None)
+        warn(
+            f"The frame lists each place {copies:.3g} times, and with repeats='units' they all "
+            f"count, so the total is {copies:.3g} times that of one listing.{cure}"
+        )
 
 
 def _warn_of_no_grid(response: str) -> None:

@@ -112,7 +112,7 @@ class Specification(Labels):
         """How many surveyed rows (n,) each row of a frame is or, as a cell of a grid, holds."""
         if not self.is_of_points or frame is self.survey.frame:
             return frame.surveyed
-        holders = remainders.holders(frame, self.survey.frame)
+        holders = remainders.holders(frame, self.survey.frame, self.area)
         return np.maximum(
             np.bincount(holders + 1, minlength=len(frame.table) + 1)[1:], frame.surveyed
         )
