@@ -311,10 +311,21 @@ def _fit(model: SpaceTimeModel, departures: np.ndarray, levels: np.ndarray) -> S
     data = model.spec.given.assign(**{_DEPARTURE: departures, _LEVEL: levels})
     with unheard():
         formula = f"{_DEPARTURE} ~ {terms} + factor({_LEVEL})"
-        fit = model.with_changes(formula=formula, data=data, surveyed=None).fit()
+        model = model.with_changes(formula=formula, data=data, surveyed=None)
+        fit = model.fit()
+        # Departures are often plain noise, which leaves the search no ranges to settle on.
+        if not fit.converged:
+            plain = _without_correlation(model).fit()
+            fit = plain if plain.aic < fit.aic else fit
     if not fit.converged:
         warn(health.NOT_CONVERGED)
     return fit
+
+
+def _without_correlation(model: SpaceTimeModel) -> SpaceTimeModel:
+    dropped = ("space_corr", "time_corr", "anisotropy", "fixed", "priors", "solver", "mesh")
+    kept = {name: value for name, value in model.arguments.items() if name not in dropped}
+    return SpaceTimeModel(**{**kept, "covariance": "independent"})
 
 
 def _left_out(optimum: Optimum) -> np.ndarray:

@@ -85,7 +85,9 @@ class Flights:
     def freedom(self) -> np.ndarray:
         """Satterthwaite's (k,): a few large groups of animals leave few degrees of freedom."""
         parts = self.expansion * (self.expansion / self.seen - self.weight) * self.animals
-        return np.maximum(self.sum(parts) * self.over(parts, parts**2) - 1, 1)
+        return np.maximum(self.sum(parts) * self.over(parts, parts**2) - 1, 1) + _BORROWED * (
+            self.varies.sum() > 1
+        )
 
     def scatter(self, rows: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """The factor (k,) on a model's variances, from some rows' standardised residuals.

@@ -20,6 +20,7 @@ class _Rate(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
     probability_of_decline: float = np.nan
+    estimate_without_pull: float = np.nan
 
 
 class _NoTrend(InputError):
@@ -45,7 +46,9 @@ def trend(
 
     Returns:
         `estimate`, `se`, `lower`, `upper` and `probability_of_decline`, with the `start` and `end`
-        of the times that were used.
+        of the times that were used. A model without the time in its formula understates a steady
+        change. A Gaussian fit's interval allows for that, and its `estimate_without_pull` corrects
+        for it.
     """
     check_totals("totals", totals)
     if "covariance" not in totals:
@@ -75,6 +78,8 @@ def trend(
         for message in failures:
             warn(f"{message} That trend is NaN.")
     columns = dict(zip(_Rate._fields, np.transpose(rates), strict=True))
+    if PULL not in totals or "draws" in totals:
+        del columns["estimate_without_pull"]
     columns["start"], columns["end"] = times.labels[np.transpose(spans)]
     result = xr.Dataset(
         {name: (others, values.reshape(shape)) for name, values in columns.items()},
@@ -169,19 +174,12 @@ def _from_moments(series: xr.Dataset, contrast: np.ndarray) -> _Rate:
         np.sqrt(max(gradient @ series[name].values @ gradient, 0))
         for name in ("covariance", ERROR if ERROR in series else "covariance")
     )
-    freedom = NORMAL_FREEDOM
-    if FREEDOM in series:
-        freedom = _freedom(series, gradient)
+    freedom = float(series[FREEDOM].min()) if FREEDOM in series else NORMAL_FREEDOM
     # Other times pull a steady change toward none, so one limit moves out to allow for that.
     unpulled = slope - (gradient @ series[PULL].values if PULL in series else 0)
     least, most = sorted([slope, unpulled])
     margin = t_value(freedom, series.attrs["level"]) * spread
     nearest = np.clip(0, least, most)
     decline = stdtr(freedom, -nearest / spread) if spread else float(slope < 0)
-    return _Rate(
-        np.expm1(slope), np.exp(slope) * se, *np.expm1([least - margin, most + margin]), decline
-    )
-
-
-def _freedom(series: xr.Dataset, gradient: np.ndarray) -> float:
-    return float(series[FREEDOM].min())
+    lower, upper = np.expm1([least - margin, most + margin])
+    return _Rate(np.expm1(slope), np.exp(slope) * se, lower, upper, decline, np.expm1(unpulled))

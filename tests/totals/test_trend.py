@@ -151,6 +151,14 @@ def test_calibration_widens_the_interval_alone():
     assert figures(found) == approx([*figures(plain)[:2], *limits, stats.t.cdf(-slope / spread, 7)])
 
 
+def test_a_pull_moves_one_limit_out():
+    steeper = MEANS * 0.99 ** (YEARS - 2013)
+    plain, found = stb.trend(totals()), stb.trend(totals(**{PULL: MEANS - steeper}))
+    assert found["estimate_without_pull"] == approx(rate(steeper), abs=5e-4)
+    assert found["lower"] - plain["lower"] == approx(-0.01, abs=1e-3)
+    assert found[["estimate", "se", "upper"]].equals(plain[["estimate", "se", "upper"]])
+
+
 @pytest.mark.parametrize(
     ("given", "settings", "message"),
     [
