@@ -1,4 +1,4 @@
-"""Settings, tables and draws as JSON that points to named arrays. See docs/saving.md.
+"""Settings, tables and draws as JSON that points to named arrays. See docs/architecture.md.
 
 Decoding builds only the types that are listed here, so a file cannot make it run anything.
 """

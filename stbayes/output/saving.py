@@ -1,4 +1,4 @@
-"""Fits and posteriors as NetCDF files. docs/saving.md describes the format."""
+"""Fits and posteriors as NetCDF files. docs/architecture.md describes the format."""
 
 import hashlib
 import importlib.metadata

@@ -30,5 +30,5 @@ def refuse(finding: str) -> NoReturn:
     raise InputError(
         f"The frame is an outline: its geometry {finding}. A frame has one row for each cell, and "
         "an outline would count as a single one. Cut it into cells the size of a site, or keep the "
-        "cells inside it, as in frame=cells.clip(outline); docs/slips.md shows how."
+        "cells inside it, as in frame=cells.clip(outline); docs/input.md shows how."
     )
