@@ -16,7 +16,6 @@ nav:
       - from-r.md
   - Surveys:
       - input.md
-      - slips.md
       - model.md
       - counts.md
       - points.md
@@ -27,13 +26,11 @@ nav:
       - detection.md
       - bayesian.md
       - planning.md
-      - saving.md
+      - report.md
   - Reference:
       - cli.md
       - api.md
       - validation.md
-      - published.md
-      - performance.md
       - architecture.md
 
 # Under `strict`, each warning fails the build.
