@@ -26,6 +26,7 @@ def on_page_markdown(markdown, page, **_):
 def on_page_content(html, page, **_):
     if page.file.src_uri == "api.md":
         check_members(page.markdown, html)
+        html = re.sub(r"docs/(\w+)\.md", r'<a href="\1.html">the manual</a>', html)
     # GitHub needs the bars in a table's code escaped, and Python-Markdown keeps the backslash.
     return re.sub(r"<code>.*?</code>", lambda code: code[0].replace(r"\|", "|"), html)
 

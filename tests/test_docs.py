@@ -84,6 +84,12 @@ def test_links(page):
         assert (page.parent / target).exists(), target
 
 
+def test_the_pages_that_the_source_names_exist():
+    for source in ROOT.glob("stbayes/**/*.py"):
+        for page in re.findall(r"docs/\w+\.md", source.read_text("utf-8")):
+            assert (ROOT / page).exists(), source
+
+
 def test_the_api_page_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
     classes = [
