@@ -70,7 +70,7 @@ def _rows(spec: Specification, question: Question) -> pd.DataFrame:
     rows |= {"counted": shares * counts, "sites": shares}
     if (made != frame.surveyed).any():
         # A grid's cells are not surveyed themselves, but hold the samples.
-        holder = remainders.holders(frame, own) + 1
+        holder = remainders.holders(frame, own, spec.area) + 1
         is_holding = np.bincount(holder, minlength=len(made) + 1)[1:] > 0
         for name, values in (("occupied", own.counts != 0), ("counted", own.counts)):
             sums = np.bincount(holder, np.nan_to_num(values), len(made) + 1)[1:]

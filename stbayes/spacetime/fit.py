@@ -7,7 +7,6 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -165,8 +164,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             `estimate`, `se`, `lower`, `upper` and `fold`.
         """
 
-        def again(data: pd.DataFrame) -> SpaceTimeFit:
-            return self.model.with_changes(data=data).fit(self.method)
+        def again(changes: Mapping[str, object]) -> SpaceTimeFit:
+            return self.model.with_changes(**changes).fit(self.method)
 
         refitting = again if refit else None
         return validation.cross_validate(self.spec, self.optima, by, folds, refitting, level, seed)
@@ -214,7 +213,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         found, held_out = self._standardised(), self.cross_validate(level=totals.attrs["level"])
         draw = functools.partial(plot_residuals, found, held_out, description.along(spec))
         checks = [Chart(description.RESIDUALS, draw, (2, 2), (8, 6))]
-        if count <= 6:
+        # On a mesh, the sill of y / μ rests on a lognormal tail that no survey could show.
+        if count <= 6 and not (spec.mesh and spec.family.is_latent):
             chart = Chart(
                 description.VARIOGRAM, self.plot_variogram, (count, 1), (7.5, 3.4 * count)
             )

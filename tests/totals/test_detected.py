@@ -105,6 +105,12 @@ def test_frames_visits_and_sites_use_the_surveys_own_chances():
     )
 
 
+def test_cross_validation_is_of_what_was_seen():
+    fit = surveys.fixed_fit(shaded(surveys.simulate()), detection=BY_SHADE)
+    closed, refitted = (fit.cross_validate("site", 2, refit=each) for each in (False, True))
+    xr.testing.assert_allclose(refitted, closed)
+
+
 def test_draws_agree_with_the_moments():
     model = surveys.model(shaded(surveys.simulate()), fixed=surveys.PRODUCT_SUM, detection=BY_SHADE)
     exact, drawn = model.fit().total(), model.sample("laplace", draws=4000).total()

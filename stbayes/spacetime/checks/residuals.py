@@ -84,6 +84,9 @@ def semivariance(
     if not optimum.stratum.family.is_latent:
         return covariance.variance - between.mean(axis=-1)
     stratum, alone = optimum.stratum, Whole(optimum.stratum.family, [optimum])
+    if stratum.mesh:
+        # A mesh's variance is not quite the Matérn's, and exp() would make much of the difference.
+        between *= np.mean(stratum.prior_variances(covariance)) / (covariance.variance or 1)
     sill = np.mean((_variance(alone) / fitted(alone) ** 2)[stratum.family.informs(stratum.counts)])
     return sill - stratum.family.relative_covariance(between, _marginal(optimum)).mean(axis=-1)
 

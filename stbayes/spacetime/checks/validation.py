@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from stbayes.totals.results import critical_value
 
 _VARIABLES = ("estimate", "se", "lower", "upper")
 _LARGEST_FOLD = 5000
+_EFFORT = "area × detection"
+_Refit: TypeAlias = Callable[[Mapping[str, object]], Result]  # from changes to the arguments
 
 
 @float64
@@ -31,7 +34,7 @@ def cross_validate(
     optima: Mapping[Label, Optimum],
     by: checks.Column,
     folds: int,
-    refit: Callable[[pd.DataFrame], Result] | None,
+    refit: _Refit | None,
     level: float,
     seed: int,
 ) -> xr.Dataset:
@@ -147,18 +150,22 @@ def _deal(
 
 def _refit(
     spec: Specification,
-    refit: Callable[[pd.DataFrame], Result],
+    refit: _Refit,
     fold: np.ndarray,
     level: float,
     values: np.ndarray,
 ) -> None:
-    failed = 0
+    failed, efforts, changes = 0, {}, dict[str, object](detection=None)
+    if spec.detection is not None and not spec.family.has_trials:
+        # The counts are of what was seen, which the same model gives for smaller areas.
+        efforts[_EFFORT], changes["area"] = np.ones(len(fold)), _EFFORT
+        efforts[_EFFORT][fold >= 0] = spec.efforts(np.flatnonzero(fold >= 0))
     with progress("Refitting", fold.max() + 1) as advance, quietly():
         for number in range(fold.max() + 1):
             held = fold == number
             try:
-                refitted = refit(spec.without(held))
-                predicted = refitted.predict(spec.given[held], level)
+                refitted = refit({**changes, "data": spec.without(held).assign(**efforts)})
+                predicted = refitted.predict(spec.given.assign(**efforts)[held], level)
             except InputError as error:
                 raise InputError(f"With fold {number} left out: {error}") from error
             values[:, held] = [predicted[name] for name in _VARIABLES]
