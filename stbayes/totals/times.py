@@ -40,8 +40,8 @@ class Times:
     def __init__(self, labels: xr.DataArray) -> None:
         self.name, self.labels = labels.name, labels.values
         table = pd.DataFrame({self.name: _as_numbers(self.labels)})
-        values, self._are_dates = dates.times(table, self.name)
-        self.years = values / _DAYS_A_YEAR if self._are_dates else values
+        values, self.are_dates = dates.times(table, self.name)
+        self.years = values / _DAYS_A_YEAR if self.are_dates else values
 
     def within(self, start: object, end: object) -> np.ndarray:
         """A mask of the inclusive span. None leaves that side open."""
@@ -58,13 +58,13 @@ class Times:
         """Among dates, 2020 or "2020-11" stands for the whole year or month."""
         value = np.asarray(value)[()] if isinstance(value, xr.DataArray) else value
         try:
-            if self._are_dates:
+            if self.are_dates:
                 return _period(value)
             if isinstance(value, numbers.Real | str) and np.isfinite(number := float(value)):
                 return number, number
         except (ValueError, TypeError, OverflowError):
             pass
-        kind = "a year or a date like '2020-11-30'" if self._are_dates else "a number"
+        kind = "a year or a date like '2020-11-30'" if self.are_dates else "a number"
         raise InputError(f"{argument} must be {kind}, as '{self.name}' is, not {value!r}.")
 
 

@@ -13,6 +13,9 @@ from stbayes.totals.results import ERROR, FREEDOM, PULL, check_totals, critical_
 from stbayes.totals.tails import DELTA_METHOD
 from stbayes.totals.times import Times, time_dimension
 
+# Yearly surveys are never this close together.
+_LEAST_YEARS = 0.5
+
 
 class _Rate(NamedTuple):
     estimate: float = np.nan
@@ -104,6 +107,11 @@ def _span(totals: xr.Dataset, times: Times, start: object, end: object) -> np.nd
         raise InputError(
             f"A trend needs two or more times, and the span has {found}. The surveys are of "
             f"{times.words(is_flown)}. Widen start= and end=, or add another survey."
+        )
+    if times.are_dates and (length := np.ptp(times.years[span])) < _LEAST_YEARS:
+        warn(
+            f"These dates span only {length:.2g} of a year, so a yearly rate carries their change "
+            "far beyond them. For the change itself, use stb.ratio."
         )
     if (beyond := span & (is_early | is_late)).any():
         warn(

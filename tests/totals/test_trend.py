@@ -95,6 +95,11 @@ def test_dates_give_a_rate_a_year(kind):
         stb.trend(dated, "01/02/2012")
 
 
+def test_a_yearly_rate_from_a_few_weeks_is_warned_of():
+    with pytest.warns(stb.StbayesWarning, match="span only 0.077 of a year"):
+        stb.trend(totals(labels=pd.date_range("2020-01-01", periods=5, freq="7D").values))
+
+
 def test_numbered_strata_are_not_taken_for_time():
     numbered = totals(labels=YEARS - 2009, name="stratum")
     with pytest.raises(stb.InputError, match="name it with time="):
