@@ -38,10 +38,6 @@ class Answers:
     def json(self) -> str:
         """Still one object for each total. Each further answer is an object within it."""
         records = json.loads(totals_json(self.totals))
-        # Scripts rely on `observed` being a number, even at a time with no survey.
-        own = [name for name in ("observed", *SOURCES) if name in self.totals]
-        for record, values in zip(records, self._each(self.totals, own), strict=True):
-            record |= values
         further = (
             ("design", self.design, _SUMMARIES, ("method", "strata")),
             ("composition", self.composition, (*_SUMMARIES, "observed"), ("response",)),

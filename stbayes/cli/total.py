@@ -135,4 +135,4 @@ def total(
     analysis = Analysis(counts, listed, site or [], settings, asked, region, reader)
     analysis.model.notes += heard
     result, answers = analysis.run(method, draws, seed)
-    output.show(result, answers, analysis.remarks, frame=analysis.cells)
+    output.show(result, answers, analysis.remarks, frame=analysis.cells, trend_years=trend_years)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from stbayes.totals.results import as_table
@@ -112,16 +111,9 @@ def counted_column(totals: xr.Dataset, show: Callable[[float], str]) -> dict[str
         return {}
     made = np.ones(totals["estimate"].size) if surveyed is None else surveyed
     pairs = zip(cells, made, strict=True)
-    return {heading or "samples": [cell if some else NOT_SURVEYED for cell, some in pairs]}
-
-
-def tidy(totals: xr.Dataset) -> pd.DataFrame:
-    """As `as_table`, but where nothing was surveyed, `observed` is missing and not zero."""
-    table = as_table(totals)
-    if "observed" in table and (surveyed := surveyed_in(totals)) is not None:
-        is_kept = (surveyed > 0) & (totals.attrs.get("target") != "expected")
-        table["observed"] = table["observed"].where(is_kept)
-    return table
+    # A frame may be of other places than those surveyed, at a time that did have a survey.
+    absent = "none in the frame" if "frame" in totals.attrs and not made.any() else NOT_SURVEYED
+    return {heading or "samples": [cell if some else absent for cell, some in pairs]}
 
 
 def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
@@ -163,11 +155,11 @@ def study_table(study: xr.Dataset) -> str:
 
 
 def totals_json(totals: xr.Dataset) -> str:
-    """A list with one object for each total. NaN is null, as is `observed` without a survey.
+    """A list with one object for each total. NaN is written as null.
 
     If the totals carry a warning, so does each object.
     """
-    table = tidy(totals)
+    table = as_table(totals)
     table = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str))
     records = table.astype(object).where(table.notna(), None).to_dict("records")
     if warning := totals.attrs.get("warning"):

@@ -185,6 +185,7 @@ class SpaceTimeResult(Result[Specification]):
         command: str | None = None,
         compare: xr.Dataset | None = None,
         composition: xr.Dataset | None = None,
+        trend_years: Sequence[object] | None = None,
     ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
@@ -200,10 +201,11 @@ class SpaceTimeResult(Result[Specification]):
             command: The text that repeats the run. The default is the Python that does.
             compare: Design-based totals to show alongside.
             composition: A result of `stb.composition`, which is also written as composition.csv.
+            trend_years: The first and last time of the trend, if not those of the surveys.
         """
         from stbayes.output.report.order import Order
 
-        order = Order.checked(folder, title, files, command, compare, composition)
+        order = Order.checked(folder, title, files, command, compare, composition, trend_years)
         asked = partial(self.total, frame=frame)
         return self._report(order, totals, asked, partial(self._contents, frame=frame))
 

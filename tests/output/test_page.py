@@ -1,7 +1,6 @@
 """What the report says, against figures worked out from the table."""
 
 import hashlib
-import json
 import pickle
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import shapely
 
 import stbayes as stb
 from stbayes.output import units
-from stbayes.output.text import totals_json, totals_table
+from stbayes.output.text import totals_table
 from tests import photos
 from tests.surveys import fixed_fit, near, simulate
 
@@ -55,18 +54,20 @@ def test_the_top_of_the_page(fit, written, tmp_path):
     assert not page.failed and page.verdicts["No survey"] == "note"
 
 
+def test_the_trend_can_be_over_a_span(fit, written):
+    rate = float(stb.trend(fit.total(), 2016, 2020)["estimate"])
+    text = written(fit, trend_years=(2016, 2020)).text.replace("−", "-")
+    assert f"Trend, 2016 to 2020 {rate:+.1%} a year" in text
+
+
 def test_a_year_without_a_survey_has_no_count(fit, written):
     totals, page = fit.total(), written(fit)
     for rows in (page.table("Estimates"), page.table("Effort"), totals_table(totals).rows):
         assert [row[0] for row in rows if row[-1] == "no survey"] == ["2019", "2023"]
         assert rows[5][-1] == f"{LAST['count'].sum():.0f}"
-    assert [row["t"] for row in json.loads(totals_json(totals)) if row["observed"] is None] == [
-        2019,
-        2023,
-    ]
     table = pd.read_csv(page.folder / "totals.csv")
     assert list(table)[:6] == ["t", "estimate", "se", "lower", "upper", "observed"]
-    assert table["observed"].isna().sum() == 2
+    assert list(table["t"][table["surveyed"] == 0]) == [2019, 2023]
     assert table["cv"].values == near(totals["se"] / totals["estimate"])
 
 

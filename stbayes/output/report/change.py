@@ -4,7 +4,7 @@ import datetime
 import itertools
 import math
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,14 +43,16 @@ class Series(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def series_of(totals: xr.Dataset, contents: Contents) -> list[Series]:
+def series_of(
+    totals: xr.Dataset, contents: Contents, span: Sequence[object] | None
+) -> list[Series]:
     """There are none if there would be too many to read."""
     time = contents.time
     others = [name for name in totals["estimate"].dims if name != time]
     if math.prod(totals.sizes[name] for name in others) > _MOST_SERIES:
         return []
     every = itertools.product(*(totals.indexes[name] for name in others))
-    return [_series(totals, dict(zip(others, each, strict=True)), contents) for each in every]
+    return [_series(totals, dict(zip(others, each, strict=True)), contents, span) for each in every]
 
 
 def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
@@ -63,7 +65,7 @@ def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
         found[f"Change since {label(series.surveys[-2])}"] = f"{words}. {_reading(change)}."
     if (rate := series.trend) is not None:
         value, step = _rate(rate["estimate"].item()), rate.attrs["step"]
-        found[f"Trend, {_period(series.surveys)}"] = (
+        found[f"Trend, {rate.attrs['period']}"] = (
             f"{value} {step} ({level} {_ends(_rate, rate)}). "
             f"The probability of a decline is {_chance(rate)}."
         )
@@ -85,7 +87,7 @@ def tables(every: list[Series], totals: xr.Dataset) -> list[Block]:
         blocks.append(Block.of(labels, columns, "The change since the last survey."))
     if rates := [(each, each.trend) for each in every if each.trend is not None]:
         columns = {
-            "surveys": [_period(each.surveys) for each, _ in rates],
+            "surveys": [rate.attrs["period"] for _, rate in rates],
             f"trend {rates[0][1].attrs['step']}": [
                 _rate(rate["estimate"].item()) for _, rate in rates
             ],
@@ -116,7 +118,12 @@ def _is_of_other_ground(series: Series, contents: Contents) -> bool:
     return any(each.max() > 1.01 * each.min() for each in own)
 
 
-def _series(totals: xr.Dataset, labels: dict[Hashable, object], contents: Contents) -> Series:
+def _series(
+    totals: xr.Dataset,
+    labels: dict[Hashable, object],
+    contents: Contents,
+    span: Sequence[object] | None,
+) -> Series:
     if (time := contents.time) not in totals["estimate"].dims:
         return Series(labels, labels, [])
     own = totals.sel(labels)
@@ -137,23 +144,17 @@ def _series(totals: xr.Dataset, labels: dict[Hashable, object], contents: Conten
         if totals["lower"].sel(pair[1]) > 0:
             relative = ratio(totals, *pair)[["estimate", "lower", "upper"]] - 1
     rate = None
-    if len(surveys) > 2 and (step := _step(time, surveys)):
+    if (len(surveys) > 2 or span) and (step := _step(time, surveys)):
         try:
             with unheard() as doubts:
-                rate = trend(
-                    _without_zone(own, time), surveys[0], surveys[-1], time=time
-                ).assign_attrs(step=step)
+                rate = trend(own, *(span or (surveys[0], surveys[-1])), time=time)
+            used = [pd.Series(rate[end].values.ravel())[0] for end in ("start", "end")]
+            rate.attrs |= {"step": step, "period": _period(used if span else surveys)}
         except InputError as error:
             doubts = [f"There is no trend to show. {error}"]
     is_bounded = relative is not None and np.isfinite(relative["upper"])
     relative = relative if is_bounded else None
     return series._replace(change=change, relative=relative, trend=rate, doubts=tuple(doubts))
-
-
-def _without_zone(totals: xr.Dataset, time: Column) -> xr.Dataset:
-    if getattr(totals.indexes[time], "tz", None) is None:
-        return totals
-    return totals.assign_coords({n: totals.indexes[n].tz_convert(None) for n in (time, twin(time))})
 
 
 def _reading(change: xr.Dataset) -> str:

@@ -7,8 +7,8 @@ import xarray as xr
 from stbayes.output.contents import Extent
 from stbayes.output.report import wording
 from stbayes.output.report.wording import Block, flat, interval, labels_of
-from stbayes.output.text import NOT_SURVEYED, counted_column, tidy
-from stbayes.totals.results import SOURCES
+from stbayes.output.text import NOT_SURVEYED, counted_column
+from stbayes.totals.results import SOURCES, as_table
 
 _SOURCES = ("the survey", "animals missed", "the detection model")
 _ENDS = ("estimate", "se", "lower", "upper")
@@ -113,7 +113,7 @@ def of_composition(ratios: xr.Dataset) -> Block:
 
 def for_csv(totals: xr.Dataset, extent: Extent, other: xr.Dataset | None) -> pd.DataFrame:
     """The columns of `as_table` come first, as they always have."""
-    table = tidy(totals)
+    table = as_table(totals)
     more: dict[str, object] = {"cv": cv(totals)}
     more |= {name: flat(totals, name)[0] for name in ("surveyed", *SOURCES) if name in totals}
     if found := density(totals, extent):

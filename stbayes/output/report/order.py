@@ -1,9 +1,11 @@
 """What the user asks of a report, checked before any of it is drawn."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import xarray as xr
 
 from stbayes.errors import InputError, quoted
@@ -21,6 +23,7 @@ class Order:
     command: str | None
     compare: xr.Dataset | None
     composition: xr.Dataset | None
+    trend_years: Sequence[object] | None = None
 
     @classmethod
     def checked(
@@ -31,7 +34,10 @@ class Order:
         command: str | None,
         compare: xr.Dataset | None,
         composition: xr.Dataset | None,
+        trend_years: Sequence[object] | None = None,
     ) -> Self:
+        if trend_years is not None and np.shape(trend_years) != (2,):
+            raise InputError(f"trend_years must read like (2016, 2020), not {trend_years!r}.")
         for name, text in (("title", title), ("command", command)):
             if not isinstance(text, str | None):
                 raise InputError(f"{name} must be text, not {text!r}. Put it in quotes.")
@@ -41,7 +47,8 @@ class Order:
             is_result(composition, "estimate") and composition.attrs.get("quantity") == "ratio"
         ):
             raise InputError("composition must be the result of stb.composition(). Pass that.")
-        order = cls(folder, (title or "").strip(), inputs_of(files), command, compare, composition)
+        answers = compare, composition, trend_years
+        order = cls(folder, (title or "").strip(), inputs_of(files), command, *answers)
         check_folder(folder, order.optional, [each.name for each in order.inputs])
         return order
 

@@ -47,7 +47,10 @@ class Picture(NamedTuple):
 def render(
     order: Order, totals: xr.Dataset, contents: Contents, account: Account, files: Sequence[str]
 ) -> str:
-    every, subject = change.series_of(totals, contents), headline.subject(totals, contents)
+    every, subject = (
+        change.series_of(totals, contents, order.trend_years),
+        headline.subject(totals, contents),
+    )
     density, other = estimates.density(totals, contents.extent), order.compare
     composition, warnings = order.composition, list(account.warnings)
     for name, found in (("design-based", other), ("composition", composition)):
