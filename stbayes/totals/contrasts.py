@@ -142,6 +142,12 @@ def _entry(matrix: xr.DataArray, row: _Labels, column: _Labels) -> xr.DataArray:
     entry = entry.sel({twin(name): label for name, label in column.items()}, drop=True)
     # Along any other grouping, including one already selected from, each label meets itself.
     same = {twin(name): entry[name] for name in entry.coords if twin(name) in entry.dims}
+    for name, labels in same.items():
+        # `.sel` takes dates with a time zone for plain ones in UTC, so both sides become that.
+        if getattr(entry.indexes[name], "tz", None):
+            entry = entry.assign_coords({name: entry.indexes[name].tz_convert(None)})
+            plain = pd.to_datetime(np.ravel(labels.values), utc=True).tz_convert(None)
+            same[name] = xr.DataArray(plain.to_numpy().reshape(labels.shape), dims=labels.dims)
     return entry.sel(same).drop_vars(list(same))
 
 

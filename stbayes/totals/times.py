@@ -3,6 +3,7 @@
 import numbers
 import re
 from collections.abc import Hashable
+from datetime import datetime, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -35,10 +36,14 @@ def time_dimension(totals: xr.Dataset, name: Hashable | None) -> Hashable:
 
 
 class Times:
-    """The labels of a time dimension. Numbers are taken as years."""
+    """The labels of a time dimension. Numbers are taken as years, and dates by the local clock."""
 
     def __init__(self, labels: xr.DataArray) -> None:
-        self.name, self.labels = labels.name, labels.values
+        index = labels.to_index()
+        self.name, self.zone = labels.name, getattr(index, "tz", None)
+        self.labels = index.tz_localize(None).to_numpy() if self.zone else labels.values
+        # xarray's `.values` give dates with a zone as plain ones in UTC.
+        self._from_utc = dict(zip(index.tz_convert(None), index, strict=True)) if self.zone else {}
         table = pd.DataFrame({self.name: _as_numbers(self.labels)})
         values, self.are_dates = dates.times(table, self.name)
         self.years = values / _DAYS_A_YEAR if self.are_dates else values
@@ -59,7 +64,9 @@ class Times:
         value = np.asarray(value)[()] if isinstance(value, xr.DataArray) else value
         try:
             if self.are_dates:
-                return _period(value)
+                if isinstance(value, datetime | np.datetime64):
+                    value = self._from_utc.get(pd.Timestamp(value), value)
+                return _period(value, self.zone)
             if isinstance(value, numbers.Real | str) and np.isfinite(number := float(value)):
                 return number, number
         except (ValueError, TypeError, OverflowError):
@@ -68,7 +75,7 @@ class Times:
         raise InputError(f"{argument} must be {kind}, as '{self.name}' is, not {value!r}.")
 
 
-def _period(value: object) -> tuple[float, float]:
+def _period(value: object, zone: tzinfo | None) -> tuple[float, float]:
     if isinstance(value, numbers.Real):
         value = f"{float(value):g}"
     if isinstance(value, str):
@@ -76,7 +83,9 @@ def _period(value: object) -> tuple[float, float]:
             raise ValueError("The order of day and month is never guessed.")
         period = pd.Period(value)
     else:
-        moment = pd.to_datetime(value, utc=True).tz_localize(None)
+        moment = pd.to_datetime(value)
+        if moment.tz:
+            moment = moment.tz_convert(zone).tz_localize(None)
         period = moment.to_period("D" if moment == moment.normalize() else "s")
     # The last second, since a float of years cannot tell a nanosecond from the next day.
     ends = period.start_time, period.end_time.floor("s")

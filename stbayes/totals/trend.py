@@ -126,6 +126,7 @@ def _series(totals: xr.Dataset, place: dict[Hashable, int], time: Hashable) -> x
     series = totals.isel(place)
     # Selecting from a dimension leaves its twin whole.
     twins = {twin(n): series[n].values for n in series.coords if twin(n) in series.dims}
+    twins[twin(time)] = series.indexes[time]  # `.values` would lose a time zone
     return series.sel(twins).transpose(..., time, twin(time))
 
 

@@ -95,6 +95,22 @@ def test_dates_give_a_rate_a_year(kind):
         stb.trend(dated, "01/02/2012")
 
 
+@pytest.mark.parametrize("zone", ["Pacific/Auckland", "America/Anchorage"])
+def test_dates_with_a_zone_keep_their_own_year(table, zone, tmp_path):
+    days = pd.to_datetime((2000 + table["t"] % 100).astype(str))
+    plain, fit = (fixed_fit(table.assign(t=each)) for each in (days, days.dt.tz_localize(zone)))
+    for by in ("t", ["t", "zone"]):
+        zoned, expected = fit.total(by), stb.trend(plain.total(by), 2004, 2008)
+        first = zoned["t"][zoned.indexes["t"].year == 2004]
+        for start in (2004, "2004-01-01", first[0], first.values[0], first.to_index()[0]):
+            xr.testing.assert_allclose(stb.trend(zoned, start, 2008), expected, rtol=1e-3)
+    sides = {"zone": "east"}, {"zone": "west"}
+    for part in ({}, {"t": 2}):
+        gaps = [stb.difference(each.total(by).isel(part), *sides) for each in (fit, plain)]
+        assert gaps[0]["se"].values == approx(gaps[1]["se"].values, rel=1e-3)
+    assert "Trend" in fit.report(tmp_path / "report").read_text("utf-8")
+
+
 def test_a_yearly_rate_from_a_few_weeks_is_warned_of():
     with pytest.warns(stb.StbayesWarning, match="span only 0.077 of a year"):
         stb.trend(totals(labels=pd.date_range("2020-01-01", periods=5, freq="7D").values))
