@@ -245,10 +245,10 @@ def test_the_callers_table_is_left_alone(table):
     table["zone"] = table["zone"].astype("category")
     original = table.copy(deep=True)
     fit = fixed_fit(table, "count ~ zone * scale(cover)", area="size")
-    before = fit.total(frame=table, weights="size")
+    before = fit.total(frame=table, weights="x")
     assert table.equals(original)
     table.loc[:, "cover"] = 0.0
-    assert fit.total(weights="size").equals(before)
+    assert fit.total(weights="x").equals(before)
 
 
 def test_ar1_over_the_dates_of_yearly_surveys_is_the_exponential_model():

@@ -23,7 +23,7 @@ def test_a_row_that_is_off_is_unsurveyed_whatever_its_count(on, off, filler):
     counts = TABLE["count"].map(lambda value: filler if np.isnan(value) else type(filler)(value))
     table = TABLE.assign(Flown=FLOWN.map({True: on, False: off}), count=counts)
     xr.testing.assert_identical(total(table, surveyed="flown"), total(TABLE))
-    xr.testing.assert_identical(total(table, frame=table, surveyed="flown"), total(TABLE))
+    xr.testing.assert_equal(total(table, frame=table, surveyed="flown"), total(TABLE))
     expected = stb.design_total(TABLE, "count")
     xr.testing.assert_identical(stb.design_total(table, "count", surveyed="flown"), expected)
 

@@ -36,7 +36,7 @@ class Order:
         composition: xr.Dataset | None,
         trend_years: Sequence[object] | None = None,
     ) -> Self:
-        if trend_years is not None and np.shape(trend_years) != (2,):
+        if trend_years is not None and np.array(trend_years, object).shape != (2,):
             raise InputError(f"trend_years must read like (2016, 2020), not {trend_years!r}.")
         for name, text in (("title", title), ("command", command)):
             if not isinstance(text, str | None):
