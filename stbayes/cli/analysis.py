@@ -70,5 +70,5 @@ class Analysis:
         covered = (asked.by or None, asked.weights, self.cells, asked.level)
         totals = result.total(*covered, interval=asked.interval, target=asked.target)
         if asked.wants_trend:
-            trend = beside.trend(totals, model.spec.survey.frame, asked)
+            trend = beside.trend(totals, asked)
         return result, Answers(totals, design, ratios, trend)

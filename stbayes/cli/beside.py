@@ -58,11 +58,7 @@ def composition(
     return with_only(ratios, own)
 
 
-def trend(totals: xr.Dataset, survey: Frame, asked: Questions) -> xr.Dataset:
-    if not totals["surveyed"].any():
-        # No cell of a grid was surveyed, so only the survey shows which times are forecasts.
-        times = survey.table[asked.time][survey.surveyed]
-        totals = totals.assign(surveyed=(asked.time, totals.indexes[asked.time].isin(times)))
+def trend(totals: xr.Dataset, asked: Questions) -> xr.Dataset:
     with new_warnings("Trend", []) as own:
         rates = stb.trend(totals, *(asked.trend_years or ()), time=asked.time)
     return with_only(rates, own)

@@ -84,6 +84,12 @@ def composition(
         frame = _Frame(model.spec, groups)
         flights = frame.flights(counts, sightings_of(detection, frame.table, counts.sum(0), both))
         unknown = _unknown(frame, flights, classes)
+        if (is_borrowed := frame.borrowing(~unknown)).any():
+            warn(
+                f"For {groups.name(is_borrowed)}, a stratum or another level of the formula has no "
+                "flight. Its share is taken from the other ratios' flights, and the error does not "
+                "allow for that. Put that column in by=, for the ratios of what was flown."
+            )
         ratios = _ratios(model, frame, flights, flights.varies & ~unknown)
         _warn_of_assumptions(groups, flights, ~unknown & (ratios.at_zero > 0), classes)
         result = ratios.labelled(groups, flights.observed, level)
@@ -206,6 +212,20 @@ class _Frame:
             others[rows[flown]] = np.sum(shares * own[flown], axis=1) / areas[flown]
         return np.maximum(others[self.rows], 0)
 
+    def borrowing(self, known: np.ndarray) -> np.ndarray:
+        """The `known` ratios (k,) whose own flights leave a part of their covariates unseen."""
+        found = np.zeros(self.groups.count, dtype=bool)
+        for label, rows in self.strata.items():
+            if not len(rows := rows[known[self.group[rows]]]):
+                continue
+            design = np.column_stack([self.design(label, rows), np.ones(len(rows))])
+            for number in np.unique(self.group[rows]):
+                own = self.group[rows] == number
+                flown = own & self.flown[rows]
+                ranks = [np.linalg.matrix_rank(design[each], 1e-8) for each in (flown, own)]
+                found[number] |= ranks[0] < ranks[1]
+        return found
+
     def levels(self, used: np.ndarray) -> np.ndarray:
         """A factor that gives each ratio a mean of its own, unless the covariates already do."""
         levels = np.full(len(self.table), -1)
@@ -227,7 +247,7 @@ def _unknown(frame: _Frame, flights: Flights, classes: list[str]) -> np.ndarray:
     causes = {
         "no site was surveyed. A ratio needs flights of its own.": is_unflown,
         f"a stratum of '{frame.spec.strata_column}' was not surveyed. Put that column in by= for "
-        "the other strata's ratios, or in formula= in place of strata=.": is_partial,
+        "the other strata's ratios.": is_partial,
         f"no '{classes[1]}' were counted. Use larger groups in by=.": is_empty,
     }
     found = [f"{frame.groups.name(at)}, because {why}" for why, at in causes.items() if at.any()]

@@ -1,5 +1,6 @@
 """Which rows some totals cover, and with what weights. A report's effort must suit them."""
 
+import json
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,7 +12,9 @@ import xarray as xr
 from stbayes.output import checksums
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey.frame import Frame
+from stbayes.tables import checks, dates
 from stbayes.totals.groups import Groups
+from stbayes.totals.times import SURVEY_TIMES
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Question:
         weights = groups.weights.sum(axis=1) / np.where(shares > 0, shares, 1)
         if frame is not spec.survey.frame:
             attrs["frame"] = checksums.of_table(frame.table)[:12]
+            attrs |= _survey_times(spec)
         if given is not None:
             name = given
             if not isinstance(name, str):
@@ -60,6 +64,19 @@ class Question:
         return key(self.attrs) == key(totals.attrs) and bool(
             (tally == totals.get("surveyed", tally)).all()
         )
+
+
+def _survey_times(spec: Specification) -> dict[str, str]:
+    own = spec.survey.frame
+    if (name := spec.survey.time) is None:
+        return {}
+    times = dates.as_times(own.table, name)[own.surveyed].drop_duplicates()
+    if times.dtype.kind == "M":
+        ends = [f"{each:%Y-%m-%d}" for each in (times.min(), times.max())]
+    else:
+        numbers = checks.numbers(times.to_frame(), name, "time")
+        ends = [numbers.min(), numbers.max()]
+    return {SURVEY_TIMES: json.dumps([str(name), *ends])}
 
 
 def key(attrs: dict) -> tuple[object, object]:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from stbayes.errors import InputError, listing, quoted, warn
 from stbayes.totals.intervals import t_value
+from stbayes.totals.joint import diagonal, with_own_covariance
 from stbayes.totals.results import (
     ERROR,
     FREEDOM,
@@ -121,6 +122,7 @@ def _with_pull(change: xr.Dataset, pull: xr.DataArray) -> xr.Dataset:
 def _pair(totals: xr.Dataset, first: object, second: object) -> _Pair:
     if not is_result(totals, "covariance"):
         raise InputError("totals must be a result of total() or mean(), with its covariance.")
+    totals = with_own_covariance(totals)
     one, other = _labels(totals, first), _labels(totals, second)
     if one.keys() != other.keys():
         raise InputError(f"{first!r} and {second!r} must name the same dimensions.")
@@ -130,25 +132,17 @@ def _pair(totals: xr.Dataset, first: object, second: object) -> _Pair:
     )
     moments = {}
     for name in names:
-        aa, ab, bb = (_entry(totals[name], *pair) for pair in pairs)
+        aa, ab, bb = (_entry(totals, name, *pair) for pair in pairs)
         moments[name] = (aa, ab, bb)
     summaries = totals.drop_vars(names)
     summaries = summaries.drop_dims([twin(n) for n in totals.coords if twin(n) in summaries.dims])
     return _Pair(summaries.sel(one, drop=True), summaries.sel(other, drop=True), moments)
 
 
-def _entry(matrix: xr.DataArray, row: _Labels, column: _Labels) -> xr.DataArray:
-    entry = matrix.sel(row, drop=True)
-    entry = entry.sel({twin(name): label for name, label in column.items()}, drop=True)
-    # Along any other grouping, including one already selected from, each label meets itself.
-    same = {twin(name): entry[name] for name in entry.coords if twin(name) in entry.dims}
-    for name, labels in same.items():
-        # `.sel` takes dates with a time zone for plain ones in UTC, so both sides become that.
-        if getattr(entry.indexes[name], "tz", None):
-            entry = entry.assign_coords({name: entry.indexes[name].tz_convert(None)})
-            plain = pd.to_datetime(np.ravel(labels.values), utc=True).tz_convert(None)
-            same[name] = xr.DataArray(plain.to_numpy().reshape(labels.shape), dims=labels.dims)
-    return entry.sel(same).drop_vars(list(same))
+def _entry(totals: xr.Dataset, name: str, row: _Labels, column: _Labels) -> xr.DataArray:
+    entry = totals[name].sel(row, drop=True)
+    entry = entry.sel({twin(each): label for each, label in column.items()}, drop=True)
+    return diagonal(entry, totals["estimate"].sel(row, drop=True))
 
 
 def _labels(totals: xr.Dataset, labels: object) -> _Labels:

@@ -17,7 +17,7 @@ ERROR, FREEDOM, PULL = "calibrated_covariance", "degrees_of_freedom", "pull_of_o
 _OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, PULL)
 # With detection=, the three parts of se².
 SOURCES = ("survey_variance", "missed_variance", "detection_variance")
-OF_TRENDS = ("probability_of_decline", "start", "end")
+OF_TRENDS = ("probability_of_decline", "start", "end", "estimate_without_pull")
 RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES)
 
 

@@ -12,6 +12,8 @@ import xarray as xr
 from stbayes.errors import InputError, listing, quoted, suggestion
 from stbayes.tables import checks, dates
 
+# On totals over another frame: JSON of the time column's name, and its first and last survey.
+SURVEY_TIMES = "survey_times"
 _DAYS_A_YEAR = 365.25
 _NAMED_AS_TIME = re.compile(r"(?i)^t$|year|yr|time|date|season")
 

@@ -1,5 +1,6 @@
 """The mean yearly rate of change of totals: the least-squares slope of their logs."""
 
+import json
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ from scipy.special import stdtr
 
 from stbayes.errors import InputError, add_warnings, listening, warn
 from stbayes.totals.intervals import NORMAL_FREEDOM, t_value
+from stbayes.totals.joint import with_own_covariance
 from stbayes.totals.results import ERROR, FREEDOM, PULL, check_totals, critical_value, twin
 from stbayes.totals.tails import DELTA_METHOD
-from stbayes.totals.times import Times, time_dimension
+from stbayes.totals.times import SURVEY_TIMES, Times, time_dimension
 
 # Yearly surveys are never this close together.
 _LEAST_YEARS = 0.5
@@ -64,18 +66,21 @@ def trend(
     shape = [totals.sizes[name] for name in others]
     rates, spans, failures = [], [], []
     with listening() as heard:
-        span = _span(totals, times, start, end)
+        totals = with_own_covariance(totals)
+        is_flown = _flown(totals, times)
         for place in np.ndindex(*shape):
             series = _series(totals, dict(zip(others, place, strict=True)), times.name)
             whose = "".join(f" in {name} '{series[name].values}'" for name in others)
-            used = span
+            # Each series ends with its own surveys, if it has enough of them.
+            own, used = _flown(series, times), is_flown
             try:
-                used = _usable(series, times, span, whose)
+                used = _span(own if own.sum() > 1 else is_flown, times, start, end, whose)
+                used = _usable(series, times, used, whose)
                 rates.append(_rate(series, times, used, whose))
             except _NoTrend as failure:
                 rates.append(_Rate())
                 failures.append(str(failure))
-            spans.append(np.flatnonzero(used)[np.argsort(times.years[used])[[0, -1]]])
+            spans.append(np.flatnonzero(used)[np.argsort(times.years[used])])
         if len(failures) == len(rates):
             raise InputError(failures[0])
         for message in failures:
@@ -83,7 +88,7 @@ def trend(
     columns = dict(zip(_Rate._fields, np.transpose(rates), strict=True))
     if PULL not in totals or "draws" in totals:
         del columns["estimate_without_pull"]
-    columns["start"], columns["end"] = times.labels[np.transpose(spans)]
+    columns["start"], columns["end"] = times.labels[np.transpose([s[[0, -1]] for s in spans])]
     result = xr.Dataset(
         {name: (others, values.reshape(shape)) for name, values in columns.items()},
         totals["estimate"].isel({times.name: 0}, drop=True).coords,
@@ -93,20 +98,26 @@ def trend(
     return result
 
 
-def _span(totals: xr.Dataset, times: Times, start: object, end: object) -> np.ndarray:
-    span = times.within(start, end)
-    is_flown = np.ones(len(span), dtype=bool)
-    # A frame of other sites than the survey's has no surveyed row at any time.
+def _flown(totals: xr.Dataset, times: Times) -> np.ndarray:
+    """The times that have a survey, or that lie between two."""
     if "surveyed" in totals and (flown := totals["surveyed"] > 0).any():
-        is_flown = flown.any([name for name in flown.dims if name != times.name]).values
-    is_early = times.years < times.years[is_flown].min()
-    is_late = times.years > times.years[is_flown].max()
+        return flown.any([name for name in flown.dims if name != times.name]).values
+    # A frame of other sites than the survey's has no surveyed row at any time.
+    name, first, last = json.loads(totals.attrs.get(SURVEY_TIMES, "[null, null, null]"))
+    return times.within(first, last) if name == times.name else times.within(None, None)
+
+
+def _span(is_flown: np.ndarray, times: Times, start: object, end: object, whose: str) -> np.ndarray:
+    span = times.within(start, end)
+    is_early = times.years < times.years[is_flown].min(initial=np.inf)
+    is_late = times.years > times.years[is_flown].max(initial=-np.inf)
     span &= ~(is_early & (start is None)) & ~(is_late & (end is None))
     if len(np.unique(times.years[span])) < 2:
         found = f"only {times.words(span)}" if span.any() else "none"
-        raise InputError(
-            f"A trend needs two or more times, and the span has {found}. The surveys are of "
-            f"{times.words(is_flown)}. Widen start= and end=, or add another survey."
+        surveys = times.words(is_flown) if is_flown.any() else "other times"
+        raise _NoTrend(
+            f"A trend needs two or more times, and the span has {found}{whose}. The surveys are of "
+            f"{surveys}. Widen start= and end=, or add another survey."
         )
     if times.are_dates and (length := np.ptp(times.years[span])) < _LEAST_YEARS:
         warn(
@@ -115,8 +126,9 @@ def _span(totals: xr.Dataset, times: Times, start: object, end: object) -> np.nd
         )
     if (beyond := span & (is_early | is_late)).any():
         warn(
-            f"The trend takes in {times.words(beyond)}, beyond the surveys. There it follows what "
-            "the model assumes, which is a return to the mean unless the formula has the time."
+            f"The trend takes in {times.words(beyond)}{whose}, beyond the surveys. There it "
+            "follows what the model assumes, which is a return to the mean unless the formula has "
+            "the time."
         )
     return span
 

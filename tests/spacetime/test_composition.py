@@ -155,7 +155,8 @@ def test_a_year_that_misses_a_stratum_is_nan(herd):
     table = setting(herd, (herd["t"] == 1) & (herd["zone"] == "east"), bulls=np.nan, cows=np.nan)
     with pytest.warns(stb.StbayesWarning, match="a stratum of 'zone' was not surveyed"):
         assert composition(table, strata="zone")["se"].isnull().sum() == 1
-    assert composition(table, formula="~ zone")["se"].notnull().all()
+    with pytest.warns(stb.StbayesWarning, match="For t '1', a stratum or another level"):
+        assert composition(table, formula="~ zone")["se"].notnull().all()
 
 
 def test_no_bulls_leave_an_upper_limit(herd):

@@ -197,3 +197,24 @@ def test_a_pull_moves_one_limit_out():
 def test_refusals(given, settings, message):
     with pytest.raises(stb.InputError, match=message):
         stb.trend(given, **settings)
+
+
+def test_each_series_ends_with_its_own_surveys():
+    early, whole = totals(surveyed=[9, 9, 9, 0, 0]), totals(surveyed=[9] * 5)
+    found = stb.trend(stb.compare_totals(early=early, whole=whole))
+    assert found["end"].values.tolist() == [2013, 2018]
+    assert found["estimate"].values == approx([rate(MEANS[:3], YEARS[:3]), rate(MEANS)])
+
+
+@pytest.mark.parametrize("kind", [int, lambda year: pd.Timestamp(f"{year}-11-15 10:00")])
+def test_a_frame_of_other_sites_leaves_its_forecasts_out(table, kind):
+    fit = fixed_fit(table.assign(t=(table["t"] + 2010).map(kind)))
+    cells = pd.DataFrame({"x": [3.0, 5, 7], "y": [4.0, 6, 5], "cover": 0.0})
+    frame = cells.merge(pd.DataFrame({"t": map(kind, range(2016, 2022))}), how="cross")
+    found = fit.total(frame=frame)
+    assert stb.trend(found)["estimate"] == approx(stb.trend(found.isel(t=[0, 1, 2]))["estimate"])
+    assert stb.trend(found)["end"] == found["t"][2]
+    with pytest.raises(stb.InputError, match="surveys are of other times"):
+        stb.trend(found.isel(t=[3, 4, 5]))
+    with pytest.warns(stb.StbayesWarning, match="beyond the surveys"):
+        stb.trend(found, 2019, 2021)
