@@ -43,16 +43,10 @@ def designed(table: pd.DataFrame) -> xr.Dataset:
     return stb.design_total(table, "count", time="year")
 
 
-def by(*formulas: str) -> dict[str, Callable[[pd.DataFrame], xr.Dataset]]:
-    return {f"`~ {terms}`": partial(modelled, terms=terms) for terms in formulas}
+def by(*formulas: str, **how) -> dict[str, Callable[[pd.DataFrame], xr.Dataset]]:
+    return {f"`~ {terms}`": partial(modelled, terms=terms, **how) for terms in formulas}
 
 
-DRAWN = {
-    "posterior, `~ 1`": partial(modelled, sample=True),
-    "posterior, `~ factor(year)`": partial(modelled, terms="factor(year)", sample=True),
-    "Poisson, `~ 1`": partial(modelled, family="poisson"),
-    "Poisson, `~ factor(year)`": partial(modelled, terms="factor(year)", family="poisson"),
-}
 CASES = {
     "falling": (herd, by("1", "stratum", "factor(year)") | {"`design_total`": designed}, 400),
     "slow": (partial(herd, rate=-0.03), by("1", "factor(year)"), 300),
@@ -63,20 +57,26 @@ CASES = {
         300,
     ),
     "steady": (partial(herd, rate=0), by("1"), 300),
-    "drawn": (herd, DRAWN, 150),
+    "posterior": (herd, by("1", "factor(year)", sample=True), 150),
+    "poisson": (herd, by("1", "factor(year)", family="poisson"), 150),
+    "steady posterior": (partial(herd, rate=0), by("1", sample=True), 150),
 }
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stb.StbayesWarning)
-    heading("case", "surveys", "totals", "true rate", "bias", "RMSE", "coverage", "finds the fall")
+    columns = "true rate", "bias", "RMSE", "coverage", "finds the fall", "warns", "silent misses"
+    heading("case", "surveys", "totals", *columns)
     for name in sys.argv[1:] or CASES:
         make, estimators, count = CASES[name]
         tables = [make(np.random.default_rng(seed)) for seed in range(count)]
         truth = np.array([true_rate(table) for table in tables])
         for label, estimator in estimators.items():
-            found = pd.concat([stb.as_table(stb.trend(estimator(table))) for table in tables])
+            trends = [stb.trend(estimator(table)) for table in tables]
+            found = pd.concat(map(stb.as_table, trends))
+            warns = np.array(["is pulled" in each.attrs.get("warning", "") for each in trends])
             error = found["estimate"] - truth
             covers = (found["lower"] <= truth) & (truth <= found["upper"])
             figures = truth.mean(), error.mean(), np.mean(error**2) ** 0.5, covers.mean()
-            shown = (f"{each:.3f}" for each in (*figures, np.mean(found["upper"] < 0)))
+            shares = map(np.mean, (found["upper"] < 0, warns, ~covers & ~warns))
+            shown = (f"{each:.3f}" for each in (*figures, *shares))
             row(name, count, label, *shown)

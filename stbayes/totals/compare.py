@@ -30,6 +30,8 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     _check_alike(quantities, "are different quantities", "Compare like with like")
     if any(ERROR in result for result in totals.values()):
         totals = {name: _as_if_calibrated(result) for name, result in totals.items()}
+    if any(PULL in result for result in totals.values()):
+        totals = {name: _with_pull(result) for name, result in totals.items()}
     wanted = (*SUMMARIES, *SOURCES, *OF_TRENDS, "surveyed", "covariance", ERROR, FREEDOM, PULL)
     shared = [name for name in wanted if all(name in each.data_vars for each in totals.values())]
     joined = xr.concat(
@@ -58,7 +60,11 @@ def _as_if_calibrated(totals: xr.Dataset) -> xr.Dataset:
     if ERROR in totals or "covariance" not in totals:
         return totals
     zero = xr.zeros_like(totals["estimate"])
-    return totals.assign({ERROR: totals["covariance"], FREEDOM: zero + NORMAL_FREEDOM, PULL: zero})
+    return totals.assign({ERROR: totals["covariance"], FREEDOM: zero + NORMAL_FREEDOM})
+
+
+def _with_pull(totals: xr.Dataset) -> xr.Dataset:
+    return totals if PULL in totals else totals.assign({PULL: xr.zeros_like(totals["estimate"])})
 
 
 def _check_alike(traits: Mapping[str, object], cause: str, cure: str) -> None:

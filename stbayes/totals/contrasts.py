@@ -11,6 +11,7 @@ import xarray as xr
 from stbayes.errors import InputError, listing, quoted, warn
 from stbayes.totals.intervals import t_value
 from stbayes.totals.joint import diagonal, with_own_covariance
+from stbayes.totals.pulled import allows_for
 from stbayes.totals.results import (
     ERROR,
     FREEDOM,
@@ -60,14 +61,14 @@ def difference(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
     if "draws" in totals:
         drawn = from_draws(zero, a["draws"] - b["draws"], level, joint=False)
-        if totals.attrs.get("se") != DELTA_METHOD:
-            return _finish(drawn, totals)
-        return _finish(drawn.assign(se=pair.variance(1) ** 0.5), totals)
+        if totals.attrs.get("se") == DELTA_METHOD:
+            drawn = drawn.assign(se=pair.variance(1) ** 0.5)
+        return _finish(_with_pull(drawn, pair, totals), totals)
     estimate = a["estimate"] - b["estimate"]
     result = from_moments(zero, estimate, pair.variance(1), level)
     margin = pair.quantile(level) * np.sqrt(pair.variance(1, pair.for_interval))
     result = result.assign(lower=estimate - margin, upper=estimate + margin)
-    return _finish(_with_pull(result, a[PULL] - b[PULL]) if PULL in a else result, totals)
+    return _finish(_with_pull(result, pair, totals), totals)
 
 
 def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
@@ -90,10 +91,10 @@ def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     estimate = a["estimate"] / b["estimate"]
     if "draws" in totals:
         drawn = from_draws(zero, a["draws"] / b["draws"], level, joint=False)
-        if totals.attrs.get("se") != DELTA_METHOD:
-            return _finish(drawn, totals)
-        se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
-        return _finish(drawn.assign(estimate=estimate, se=se), totals)
+        if totals.attrs.get("se") == DELTA_METHOD:
+            se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
+            drawn = drawn.assign(estimate=estimate, se=se)
+        return _finish(_with_pull(drawn, pair, totals, estimate), totals)
 
     result = from_moments(zero, estimate, pair.variance(estimate) / b["estimate"] ** 2, level)
     # Fieller: the ratios ρ at which a − ρb is within q standard errors of zero. Writing
@@ -103,20 +104,24 @@ def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     reach = np.sqrt(tilt**2 + (1 - g) * scale * pair.variance(estimate, pair.for_interval))
     result["lower"] = (estimate + (tilt - reach) / (1 - g)).where(~is_vague, -math.inf)
     result["upper"] = (estimate + (tilt + reach) / (1 - g)).where(~is_vague, math.inf)
-    if PULL in a:
-        result = _with_pull(result, (a[PULL] - estimate * b[PULL]) / b["estimate"])
-        is_positive = (a["lower"] >= 0) & (b["lower"] >= 0)
-        result["lower"] = result["lower"].where(~is_positive | (result["lower"] > 0), 0)
-    return _finish(result, totals)
+    return _finish(_with_pull(result, pair, totals, estimate), totals)
 
 
-def _with_pull(change: xr.Dataset, pull: xr.DataArray) -> xr.Dataset:
+def _with_pull(
+    change: xr.Dataset, pair: _Pair, totals: xr.Dataset, ratio: xr.DataArray | None = None
+) -> xr.Dataset:
     """Other times pull a steady change toward none, so one limit moves out to allow for that."""
-    limits = {
-        "lower": change["lower"] - pull.clip(min=0),
-        "upper": change["upper"] - pull.clip(max=0),
-    }
-    return change.assign(limits)
+    a, b, _ = pair
+    if PULL not in a:
+        return change
+    pull = a[PULL] - b[PULL] if ratio is None else (a[PULL] - ratio * b[PULL]) / b["estimate"]
+    if not allows_for(*xr.broadcast(pull, change["se"]), totals):
+        return change
+    lower, upper = change["lower"] - pull.clip(min=0), change["upper"] - pull.clip(max=0)
+    if ratio is not None:
+        is_positive = (a["lower"] >= 0) & (b["lower"] >= 0)
+        lower = lower.where(~is_positive | (lower > 0), 0)
+    return change.assign(lower=lower, upper=upper)
 
 
 def _pair(totals: xr.Dataset, first: object, second: object) -> _Pair:

@@ -11,6 +11,7 @@ from scipy.special import stdtr
 from stbayes.errors import InputError, add_warnings, listening, warn
 from stbayes.totals.intervals import NORMAL_FREEDOM, t_value
 from stbayes.totals.joint import with_own_covariance
+from stbayes.totals.pulled import allows_for
 from stbayes.totals.results import ERROR, FREEDOM, PULL, check_totals, critical_value, twin
 from stbayes.totals.tails import DELTA_METHOD
 from stbayes.totals.times import SURVEY_TIMES, Times, time_dimension
@@ -52,8 +53,8 @@ def trend(
     Returns:
         `estimate`, `se`, `lower`, `upper` and `probability_of_decline`, with the `start` and `end`
         of the times that were used. A model without the time in its formula understates a steady
-        change. A Gaussian fit's interval allows for that, and its `estimate_without_pull` corrects
-        for it.
+        change. A fit's interval allows for that, a posterior warns of it, and
+        `estimate_without_pull` corrects for it.
     """
     check_totals("totals", totals)
     if "covariance" not in totals:
@@ -86,7 +87,7 @@ def trend(
         for message in failures:
             warn(f"{message} That trend is NaN.")
     columns = dict(zip(_Rate._fields, np.transpose(rates), strict=True))
-    if PULL not in totals or "draws" in totals:
+    if PULL not in totals:
         del columns["estimate_without_pull"]
     columns["start"], columns["end"] = times.labels[np.transpose([s[[0, -1]] for s in spans])]
     result = xr.Dataset(
@@ -170,9 +171,10 @@ def _rate(series: xr.Dataset, times: Times, used: np.ndarray, whose: str) -> _Ra
         draws = series["draws"].values.reshape(-1, len(used))
         is_vague = used & ~(draws > 0).all(axis=0)
         if not is_vague.any():
-            drawn = _from_draws(draws[:, used], contrast, series.attrs["level"])
+            drawn = _from_draws(chosen, np.log(draws[:, used]) @ contrast, _pull(chosen, contrast))
             is_linearised = series.attrs.get("se") == DELTA_METHOD
-            return drawn._replace(estimate=rate.estimate, se=rate.se) if is_linearised else drawn
+            kept = ("estimate", "se", "estimate_without_pull") if is_linearised else ()
+            return drawn._replace(**{name: getattr(rate, name) for name in kept})
     if is_vague.any():
         warn(
             f"The total for {times.words(is_vague)}{whose} may be near zero, where its log has no "
@@ -181,10 +183,19 @@ def _rate(series: xr.Dataset, times: Times, used: np.ndarray, whose: str) -> _Ra
     return rate
 
 
-def _from_draws(draws: np.ndarray, contrast: np.ndarray, level: float) -> _Rate:
-    rates = np.expm1(np.log(draws) @ contrast)
-    lower, upper = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
-    return _Rate(rates.mean(), rates.std(ddof=1), lower, upper, float(np.mean(rates < 0)))
+def _pull(series: xr.Dataset, contrast: np.ndarray) -> float:
+    """On the slope."""
+    return float(contrast @ (series[PULL] / series["estimate"]).values) if PULL in series else 0.0
+
+
+def _from_draws(series: xr.Dataset, slopes: np.ndarray, pull: float) -> _Rate:
+    rates, level = np.expm1(slopes), series.attrs["level"]
+    limits = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
+    shifts = np.sort([0, -pull * allows_for(pull, slopes.std(), series)])
+    lower, upper = limits + (1 + limits) * np.expm1(shifts)
+    decline = float(np.mean(slopes + np.clip(-np.median(slopes), *shifts) < 0))
+    unpulled = np.expm1(slopes - pull).mean()
+    return _Rate(rates.mean(), rates.std(ddof=1), lower, upper, decline, unpulled)
 
 
 def _from_moments(series: xr.Dataset, contrast: np.ndarray) -> _Rate:
@@ -197,7 +208,7 @@ def _from_moments(series: xr.Dataset, contrast: np.ndarray) -> _Rate:
     )
     freedom = float(series[FREEDOM].min()) if FREEDOM in series else NORMAL_FREEDOM
     # Other times pull a steady change toward none, so one limit moves out to allow for that.
-    unpulled = slope - (gradient @ series[PULL].values if PULL in series else 0)
+    unpulled = slope - _pull(series, contrast)
     least, most = sorted([slope, unpulled])
     margin = t_value(freedom, series.attrs["level"]) * spread
     nearest = np.clip(0, least, most)

@@ -11,6 +11,7 @@ from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import cubature
 from stbayes.spacetime.prediction.kriging import kriging_for
+from stbayes.spacetime.prediction.pull import is_pulled, pull_on
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
@@ -44,7 +45,8 @@ def calibrated(
             with serial_blas(not optimum.stratum.cost.threaded):
                 own = _mean_squared_error(optimum, task, part)
                 freedoms[:, index, 0] = _freedom(optimum)
-                pull[task.totals] += _pull(optimum, task)
+            if is_pulled(optimum.stratum):
+                pull[task.totals] += pull_on(optimum.stratum, optimum.conditional, task)
             error[np.ix_(*[task.totals] * error.ndim)] += own
             variances[index, task.totals] = _diagonal(own)
             advance(1)
@@ -101,27 +103,6 @@ def _freedom(optimum: Optimum) -> np.ndarray:
     precision = inverse - np.sum(given.correction**2, axis=1)
     residuals = given.weights / np.sqrt(np.where(precision > 1e-9 * inverse, precision, np.nan))
     return freedoms_of(residuals)
-
-
-def _pull(optimum: Optimum, task: Task) -> np.ndarray:
-    """How much larger each total is than it would be with a linear trend in the formula.
-
-    With z the time, the trend is z′Py / z′Pz, and kriging misses B′z_u − λ′z_o of each unit of it.
-    """
-    stratum, given = optimum.stratum, optimum.conditional
-    if len(stratum.cells.times) < 2 or not stratum.free:
-        return np.zeros(len(task.totals))
-    seen, rest = (
-        cells.points[:, 2] - stratum.cells.times.mean() for cells in (stratum.cells, task.cells)
-    )
-    span = np.ptp(seen)
-    rest = np.clip(rest, seen.min() - span, seen.max() + span)  # No trend goes on for ever.
-    information = seen @ given.project(seen[:, None])[:, 0]
-    if information <= 1e-9 * seen @ given.solve(seen[:, None])[:, 0]:
-        return np.zeros(len(task.totals))  # The formula has the trend already.
-    kriged = kriging_for(stratum, task, False).predict(given, seen[:, None])[:, 0]
-    missed = (task.areas * rest) @ task.weights - kriged
-    return -missed * (seen @ given.weights) / information
 
 
 def _diagonal(spread: np.ndarray) -> np.ndarray:

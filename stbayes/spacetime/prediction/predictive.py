@@ -18,7 +18,7 @@ from stbayes.solvers.likelihood import Working
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.parts import field
-from stbayes.spacetime.prediction import influence
+from stbayes.spacetime.prediction import influence, pull
 from stbayes.spacetime.prediction.kriging import Kriging
 from stbayes.spacetime.prediction.mesh_draws import MeshDraws
 from stbayes.spacetime.prediction.mesh_totals import MeshTotals, Sums
@@ -33,7 +33,8 @@ from stbayes.survey.cells import Cells
 from stbayes.totals import intervals
 from stbayes.totals.detected import Surveyed
 from stbayes.totals.groups import MOST_JOINT, Groups
-from stbayes.totals.results import from_draws
+from stbayes.totals.pulled import WARNS_OF_PULL
+from stbayes.totals.results import PULL, from_draws
 from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_order
 
 _MOST_AT_ONCE = 2000
@@ -77,7 +78,7 @@ class Predictive:
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
-        is_short = np.zeros(groups.count, bool)
+        is_short, pulls = np.zeros(groups.count, bool), np.zeros(groups.count)
         carried = surveyed.nothing_carried() if surveyed else np.zeros(0)
         is_linearised = joint and any(
             e.is_of_fit and e.stratum.mesh for e in self._ensembles.values()
@@ -95,6 +96,8 @@ class Predictive:
                 shortfall[task.totals] += 0 if short is None else short
             if surveyed:
                 carried[task.totals] += self._carried(surveyed, task, means)
+            if joint and self._spec.survey.time in groups.coords:
+                pulls[task.totals] += sum(self._pull(each, means) for each in parts)
             stratum = self._spec.strata[task.stratum]
             if stratum.family.link_name == "log":
                 is_wild = means / task.areas / np.exp(task.offset) > FAR_ABOVE * densest(stratum)
@@ -129,6 +132,10 @@ class Predictive:
             totals = intervals.with_longer_tail(
                 totals, groups.label(is_short & request.is_positive)
             )
+        if pulls.any():
+            totals[PULL] = groups.label(pulls)
+            if not any(each.is_of_fit for each in self._ensembles.values()):
+                totals.attrs[WARNS_OF_PULL] = str(self._spec.survey.time)
         if not self._spec.family.is_linear:
             doubts += heavy_tails(groups, observed, draws) if joint else []
             if (is_driven := wild > 0.1 * (abs(observed) + abs(draws).mean(axis=0))).any():
@@ -168,10 +175,19 @@ class Predictive:
         ensemble = self._ensembles[task.stratum]
         if task.hidden.size:
             return influence.carried_by_weights(surveyed, task, means)
-        if task.stratum not in self._central:
-            self._central[task.stratum] = influence.central(ensemble)
         task = task if self._spec.family.is_linear else task._replace(areas=means)
-        return influence.carried(surveyed, ensemble.stratum, self._central[task.stratum], task)
+        return influence.carried(surveyed, ensemble.stratum, self._centre(task.stratum), task)
+
+    def _pull(self, task: Task, means: np.ndarray) -> np.ndarray:
+        if not pull.is_pulled(stratum := self._spec.strata[task.stratum]):
+            return np.zeros(len(task.totals))
+        given = self._centre(task.stratum)
+        return pull.pull_on(stratum, given, pull.linearised(stratum, given, task, means))
+
+    def _centre(self, label: Label) -> Conditional:
+        if label not in self._central:
+            self._central[label] = influence.central(self._ensembles[label])
+        return self._central[label]
 
     def _linear(self, task: Task, joint: bool) -> np.ndarray:
         """Draws (draws, k) of Gaussian totals."""
