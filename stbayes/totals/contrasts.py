@@ -115,7 +115,9 @@ def _with_pull(
     if PULL not in a:
         return change
     pull = a[PULL] - b[PULL] if ratio is None else (a[PULL] - ratio * b[PULL]) / b["estimate"]
-    if not allows_for(*xr.broadcast(pull, change["se"]), totals):
+    size = change["estimate"] - (0 if ratio is None else 1)
+    pull, size, se = xr.broadcast(pull, size, change["se"])
+    if not allows_for(pull.values, size.values, se.values, totals):
         return change
     lower, upper = change["lower"] - pull.clip(min=0), change["upper"] - pull.clip(max=0)
     if ratio is not None:

@@ -191,7 +191,7 @@ def _pull(series: xr.Dataset, contrast: np.ndarray) -> float:
 def _from_draws(series: xr.Dataset, slopes: np.ndarray, pull: float) -> _Rate:
     rates, level = np.expm1(slopes), series.attrs["level"]
     limits = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
-    shifts = np.sort([0, -pull * allows_for(pull, slopes.std(), series)])
+    shifts = np.sort([0, -pull * allows_for(pull, slopes.mean(), slopes.std(), series)])
     lower, upper = limits + (1 + limits) * np.expm1(shifts)
     decline = float(np.mean(slopes + np.clip(-np.median(slopes), *shifts) < 0))
     unpulled = np.expm1(slopes - pull).mean()

@@ -43,3 +43,6 @@ def test_a_posterior_warns_and_keeps_its_own_limits(falling):
     with pytest.warns(stb.StbayesWarning, match="is pulled"):
         assert "is pulled" in stb.trend(totals).attrs["warning"]
     assert PULL not in posterior.total(by="zone")
+    # A change that may well be none is not warned of.
+    unclear = totals.assign(draws=totals["draws"] - totals["estimate"])
+    assert stb.difference(unclear.assign(estimate=0 * totals["se"]), 8, 0)["lower"] < 0
