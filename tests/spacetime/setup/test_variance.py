@@ -104,7 +104,8 @@ def test_simulation_and_planning_carry_it(uneven):
 
 @pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_posterior_against_quadrature(uneven, method):
-    posterior = model(uneven, fixed=PRODUCT_SUM, **BY_ZONE).sample(method)
+    # The default gives NUTS some 600 effective draws here, and R-hat then passes 1.01 by chance.
+    posterior = model(uneven, fixed=PRODUCT_SUM, **BY_ZONE).sample(method, draws=2000)
     slopes, weights = np.linspace(-3, 1, 81), plain.indicators(uneven["zone"])
     density = np.exp([restricted(uneven, {**PARAMS, SLOPE: slope}) for slope in slopes])
     density *= stats.norm.pdf(slopes, 0, 2) / (density @ stats.norm.pdf(slopes, 0, 2))
