@@ -44,7 +44,7 @@ class Times:
         index = labels.to_index()
         self.name, self.zone = labels.name, getattr(index, "tz", None)
         self.labels = index.tz_localize(None).to_numpy() if self.zone else labels.values
-        # xarray's `.values` give dates with a zone as plain ones in UTC.
+        # xarray's `.values` give dates with a zone as plain ones in UTC, or as nanoseconds.
         self._from_utc = dict(zip(index.tz_convert(None), index, strict=True)) if self.zone else {}
         table = pd.DataFrame({self.name: _as_numbers(self.labels)})
         values, self.are_dates = dates.times(table, self.name)
@@ -66,7 +66,7 @@ class Times:
         value = np.asarray(value)[()] if isinstance(value, xr.DataArray) else value
         try:
             if self.are_dates:
-                if isinstance(value, datetime | np.datetime64):
+                if isinstance(value, datetime | np.datetime64 | int):
                     value = self._from_utc.get(pd.Timestamp(value), value)
                 return _period(value, self.zone)
             if isinstance(value, numbers.Real | str) and np.isfinite(number := float(value)):
