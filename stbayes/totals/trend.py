@@ -184,14 +184,16 @@ def _rate(series: xr.Dataset, times: Times, used: np.ndarray, whose: str) -> _Ra
 
 
 def _pull(series: xr.Dataset, contrast: np.ndarray) -> float:
-    """On the slope."""
+    """The pull on the slope c′ log T, to first order: Σ cₜ pullₜ / Tₜ."""
     return float(contrast @ (series[PULL] / series["estimate"]).values) if PULL in series else 0.0
 
 
 def _from_draws(series: xr.Dataset, slopes: np.ndarray, pull: float) -> _Rate:
     rates, level = np.expm1(slopes), series.attrs["level"]
     limits = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
-    shifts = np.sort([0, -pull * allows_for(pull, slopes.mean(), slopes.std(), series)])
+    # One limit moves out by the pull, and the chance of a decline uses the slope nearest zero.
+    allowed = pull if allows_for(pull, slopes.mean(), slopes.std(), series) else 0.0
+    shifts = np.sort([0, -allowed])
     lower, upper = limits + (1 + limits) * np.expm1(shifts)
     decline = float(np.mean(slopes + np.clip(-np.median(slopes), *shifts) < 0))
     unpulled = np.expm1(slopes - pull).mean()

@@ -7,13 +7,14 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.prediction.kriging import kriging_for
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.survey.cells import Cells
 
 
 def is_pulled(stratum: Stratum) -> bool:
     """Not if the formula has the trend already, or if the user fixed the whole covariance."""
     if len(stratum.cells.times) < 2 or not stratum.free:
         return False
-    seen = stratum.cells.points[:, 2] - stratum.cells.times.mean()
+    seen = _centred_times(stratum, stratum.cells)
     basis = np.linalg.qr(stratum.design.matrix)[0]
     left = seen - basis @ (basis.T @ seen)
     return bool(left @ left > 1e-9 * seen @ seen)
@@ -26,9 +27,7 @@ def pull_on(stratum: Stratum, given: Conditional, task: Task) -> np.ndarray:
     With z the time, the trend is z′Py / z′Pz, and kriging misses B′z_u − λ′z_o of each unit of it.
     Under a link, the task's `areas` must be the slopes of the cells' means: see `linearised`.
     """
-    seen, rest = (
-        cells.points[:, 2] - stratum.cells.times.mean() for cells in (stratum.cells, task.cells)
-    )
+    seen, rest = _centred_times(stratum, stratum.cells), _centred_times(stratum, task.cells)
     span = np.ptp(seen)
     rest = np.clip(rest, seen.min() - span, seen.max() + span)  # No trend goes on for ever.
     with serial_blas(not stratum.cost.threaded):
@@ -50,3 +49,8 @@ def linearised(stratum: Stratum, given: Conditional, task: Task, means: np.ndarr
         slopes = 1 / np.asarray(given.solution.working[1])[: len(stratum.rows)]
         means = means * slopes.sum() / stratum.observed.sum()
     return task._replace(areas=means)
+
+
+def _centred_times(stratum: Stratum, cells: Cells) -> np.ndarray:
+    """z, about the mean of the stratum's times."""
+    return cells.points[:, 2] - stratum.cells.times.mean()
