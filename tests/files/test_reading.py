@@ -4,9 +4,9 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-import rdata
 
 import stbayes as stb
+from tests import r_writing
 
 CLEAN = "site,x,count\nRivière,1.5,3\nb,-2.25,\nc,1000.0,0\n"
 EXPECTED = pd.DataFrame(
@@ -112,8 +112,8 @@ def test_workbooks(tmp_path):
 
 
 def test_r_data(tmp_path):
-    rdata.write_rds(tmp_path / "one.rds", EXPECTED)
-    rdata.write_rda(tmp_path / "two.rda", {"sites": EXPECTED[["x"]], "counts": EXPECTED})
+    r_writing.write_rds(tmp_path / "one.rds", EXPECTED)
+    r_writing.write_rda(tmp_path / "two.rda", {"sites": EXPECTED[["x"]], "counts": EXPECTED})
     for table in (
         stb.read_table(tmp_path / "one.rds"),
         stb.read_table(tmp_path / "two.rda", sheet="counts"),
@@ -153,7 +153,7 @@ def test_a_malformed_feature_is_not_dropped(tmp_path):
 
 def test_rs_missing_value_is_an_ordinary_nan(tmp_path):
     counts = np.append(np.arange(40.0), np.array([0x7FF00000000007A2] * 40, "u8").view(float))
-    rdata.write_rds(tmp_path / "a.rds", table := pd.DataFrame({"count": counts}))
+    r_writing.write_rds(tmp_path / "a.rds", table := pd.DataFrame({"count": counts}))
     assert np.nanmin(stb.read_table(tmp_path / "a.rds")["count"].to_numpy() * 2) == 0
     totals = [stb.design_total(each, "count") for each in (table, table.where(table.notna()))]
     assert totals[0].equals(totals[1])
@@ -188,7 +188,7 @@ def test_unnamed_columns_and_notes_over_two_lines(read):
 
 def test_spellings_merge_in_r_text_and_factors(tmp_path):
     text = pd.Series(["High", "HIGH", "High"], dtype="string")
-    rdata.write_rds(
+    r_writing.write_rds(
         tmp_path / "a.rds", pd.DataFrame({"a": text, "b": text.astype(object).astype("category")})
     )
     assert (stb.read_table(tmp_path / "a.rds", merge_spellings=True).astype(str) == "High").all(
