@@ -171,6 +171,14 @@ class Correlation:
         squared = (cos * x + sin * y) ** 2 + ((cos * y - sin * x) / ratio) ** 2
         return xp.where(squared > 0, xp.sqrt(xp.where(squared > 0, squared, 1)), 0)
 
+    def stretched(self, sites: np.ndarray) -> np.ndarray:
+        """Sites (n, 2) in coordinates in which `distances` are Euclidean."""
+        if self.anisotropy is None:
+            return sites
+        angle, ratio = math.radians(self.anisotropy[0]), float(self.anisotropy[1])
+        cos, sin = math.cos(angle), math.sin(angle)
+        return sites @ np.array([[cos, -sin / ratio], [sin, cos / ratio]])
+
     def between(self, a: Array, b: Array) -> Array:
         """The correlations (m, n) of two sets of sites, or of times."""
         if self.is_walk:

@@ -10,6 +10,7 @@ from scipy import sparse
 from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.progress import Advance
 from stbayes.runtime import Array
+from stbayes.solvers.sums.choice import Sums
 from stbayes.survey.cells import Cells
 
 # Work arrays of this many entries stay in the processor's cache.
@@ -36,6 +37,7 @@ class CrossProduct:
         self._at_same_site = _same_sites(rows.sites, columns.sites) @ by_site
         is_full = by_site.nnz > 0.05 * sites * len(slices)
         self._by_site = by_site.toarray() if is_full else by_site
+        self._sums = Sums(rows.sites, columns.sites, self._by_site)
         joins = np.ones(len(slices)), (np.arange(len(slices)), total_index)
         self._join_slices = sparse.csr_array(joins, shape=(len(slices), weights.shape[1]))
         self._row_order = np.argsort(rows.site_index, kind="stable")
@@ -51,11 +53,18 @@ class CrossProduct:
         """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
         rows, (slices, totals) = self._rows, self._join_slices.shape
         product = np.empty((len(rows), totals))
-        site_step = max(_BLOCK_ENTRIES // max(len(self._sites), slices), 8)
+        summed = self._sums(covariance.space, advance)
+        width = max(len(self._sites), slices) if summed is None else slices
+        site_step = max(_BLOCK_ENTRIES // width, 8)
         row_step = max(_BLOCK_ENTRIES // slices, 1)
         for first in range(0, len(rows.sites), site_step):
             last = min(first + site_step, len(rows.sites))
-            nearby = covariance.space.between(rows.sites[first:last], self._sites) @ self._by_site
+            if summed is None:
+                nearby = covariance.space.between(rows.sites[first:last], self._sites)
+                nearby = nearby @ self._by_site
+                advance((last - first) / len(rows.sites))
+            else:
+                nearby = summed[first:last]
             own = self._at_same_site[first:last].toarray()
             members = self._row_order[self._site_starts[first] : self._site_starts[last]]
             for start in range(0, len(members), row_step):
@@ -66,7 +75,6 @@ class CrossProduct:
                 by_slice += correlated * nearby[site]
                 by_slice += independent * own[site]
                 product[chunk] = by_slice @ self._join_slices
-            advance((last - first) / len(rows.sites))
         for variance, (members, by_level) in zip(covariance.effects, self._grouped, strict=False):
             product += variance * (members @ by_level).toarray()
         return product

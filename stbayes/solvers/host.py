@@ -1,12 +1,29 @@
-"""Calling NumPy from compiled JAX code, on XLA's own buffers."""
+"""Calling NumPy from compiled JAX code, on XLA's own buffers.
 
+JAX keeps no code that holds a Python callback in its persistent cache. So where that cache is on,
+a step is registered under a name with XLA's foreign function interface, and the code holds only
+the name. The structures below follow that interface's `c_api.h`.
+"""
+
+import contextlib
+import ctypes
 import functools
-from collections.abc import Callable
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
+
+Step = Callable[..., None]
+_Kind = tuple[tuple[int, ...], str]  # an array's shape and type
+
+_VERSION = (0, 3)
+_ASKS_FOR_METADATA, _UNKNOWN_ERROR = 1, 2
 
 
 def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -14,14 +31,94 @@ def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
 
 
-def call_host(step: Callable[..., None], shapes: object, *arguments: object) -> Any:
+def call_host(step: Step, shapes: object, *arguments: object) -> Any:
     """Run step(outputs, *arguments), which fills the outputs and uses no JAX operation."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        leaves, layout = jax.tree.flatten((shapes, *arguments))
+        kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+        outputs, form = jax.tree.flatten(shapes)
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may outgrow our version.
+            name = _registered(step, layout, kinds)[0]
+            call = jax.ffi.ffi_call(name, outputs, vmap_method="sequential")
+            return form.unflatten(call(*leaves[len(outputs) :]))
     return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
 
 
 @functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
-def _on_buffers(step: Callable[..., None]) -> Callable[..., None]:
+def _on_buffers(step: Step) -> Step:
     def callback(_context: object, *buffers: object) -> None:
         step(*jax.tree.map(np.asarray, buffers))
 
     return callback
+
+
+def _structure(**fields: Any) -> Any:
+    """Each starts with its size and a pointer to any extension."""
+    start = {"size": c_size_t, "extension": c_void_p}
+    return type("Structure", (ctypes.Structure,), {"_fields_": [*{**start, **fields}.items()]})
+
+
+_Version = _structure(major=c_int, minor=c_int)
+
+
+class _Metadata(ctypes.Structure):
+    _fields_ = (("size", c_size_t), ("version", _Version), ("traits", c_uint32))
+
+
+class _Extension(ctypes.Structure):
+    _fields_ = (("size", c_size_t), ("kind", c_int), ("next", c_void_p), ("metadata", c_void_p))
+
+
+_Error = _structure(message=c_char_p, code=c_int)
+_Api = _structure(
+    version=_Version,
+    internal=c_void_p,
+    create_error=ctypes.CFUNCTYPE(c_void_p, POINTER(_Error)),
+)
+_Buffer = _structure(dtype=c_int, data=c_void_p)
+_Buffers = _structure(count=c_int64, kinds=c_void_p, each=POINTER(POINTER(_Buffer)))
+_Call = _structure(
+    api=POINTER(_Api), context=c_void_p, stage=c_int, inputs=_Buffers, outputs=_Buffers
+)
+
+
+@functools.cache  # This also keeps each handler alive.
+def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, object]:
+    """A name that is the same in every process, and the handler that it stands for."""
+    types = [(ctypes.c_char * (math.prod(s) * np.dtype(t).itemsize), s, t) for s, t in kinds]
+
+    @ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))
+    def handler(pointer: Any) -> int | None:
+        try:
+            call = pointer.contents
+            if (
+                call.extension
+                and _Extension.from_address(call.extension).kind == _ASKS_FOR_METADATA
+            ):
+                return _describe(_Extension.from_address(call.extension), call.api.contents)
+            buffers = (
+                call.outputs.each[: call.outputs.count] + call.inputs.each[: call.inputs.count]
+            )
+            arrays = (
+                np.ndarray(shape, kind, memory.from_address(buffer.contents.data or 1))
+                for buffer, (memory, shape, kind) in zip(buffers, types, strict=True)
+            )
+            return step(*layout.unflatten(arrays))
+        except BaseException as error:
+            message = f"{type(error).__name__}: {error}".encode()
+            failure = _Error(ctypes.sizeof(_Error), None, message, _UNKNOWN_ERROR)
+            return pointer.contents.api.contents.create_error(failure)
+
+    digest = hashlib.sha256(f"{step.__module__} {layout} {kinds}".encode()).hexdigest()[:16]
+    name = f"stbayes_{step.__name__}_{digest}"
+    jax.devices("cpu")  # Before that has started, a refusal would come only later.
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    return name, handler
+
+
+def _describe(extension: _Extension, api: Any) -> None:
+    metadata = _Metadata.from_address(extension.metadata)
+    version = min(_VERSION, (api.version.major, api.version.minor))
+    metadata.version.size, metadata.traits = ctypes.sizeof(metadata.version), 0
+    metadata.version.major, metadata.version.minor = version
