@@ -32,7 +32,8 @@ class Analysis:
         with listening() as heard:
             roles = survey.Roles.of(tables, settings, asked.composition or (), asked.columns)
             if sites is not None:
-                table = survey.joined(sites, counts, site, settings, roles, reader.merge_spellings)
+                merges = reader.options.merge_spellings
+                table = survey.joined(sites, counts, site, settings, roles, merges)
                 if not region.has_cells:
                     survey.check_predictable(table, sites, roles, asked.weights)
             if asked.forecast:
@@ -42,6 +43,7 @@ class Analysis:
             if str(trials := settings["trials"]).isdigit() and trials not in table.columns:
                 settings["trials"] = int(trials)
             settings["mesh"], self.cells = region.mesh_and_cells(settings, reader)
+        reader.options.missing.check_columns()
         self.model = stb.SpaceTimeModel(**settings)
         with listening() as more:
             if forecast and self.cells is not None:

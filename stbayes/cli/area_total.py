@@ -60,6 +60,7 @@ def area_total(
     decimal: inputs.Decimal = None,
     sheet: inputs.Sheet = None,
     merge_spellings: inputs.Merge = False,
+    missing: inputs.Missing = None,
     out: common.Out = None,
     title: common.Title = None,
     summary: common.Summary = False,
@@ -80,18 +81,17 @@ def area_total(
     settings = stb.IntensityModel.arguments_among(given)
     settings["fixed"] = common.fixed_values(fixed)
     settings |= {name: _size(settings[name]) for name in ("width", "height", "radius", "area")}
-    reader, other = (
-        inputs.Reader(encoding, decimal, None, merge_spellings),
-        inputs.Reader(encoding, decimal),
-    )
+    reader = inputs.Reader(encoding, decimal, None, merge_spellings, missing)
     with listening() as heard:
         settings["detection"] = sighting.detection_of(
             detection, detection_se, detection_trials, detection_formula, group_size, reader
         )
         settings["plots"] = reader.plain(plots, sheet)
         parts, outline, layer = (
-            path and other.plain(path) for path in (regions, boundary, covariates)
+            path and reader.plain(path, merge_spellings=False)
+            for path in (regions, boundary, covariates)
         )
+    reader.options.missing.check_columns()
     settings |= {"boundary": outline, "covariates": layer}
     model = stb.IntensityModel(**settings)
     model.notes += heard

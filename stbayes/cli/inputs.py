@@ -1,9 +1,10 @@
 """The files that a command reads."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from stbayes.cli.help import FILES, under
 
@@ -19,6 +20,13 @@ Sheet = Annotated[
     str | None, under(FILES, "Of the first file. For any, write FILE:NAME.", "--sheet", "--layer")
 ]
 Merge = Annotated[bool, under(FILES, "Take High and HIGH as one level.", "--merge-spellings")]
+Missing = Annotated[
+    list[str] | None,
+    under(
+        FILES, "A code for no value, such as ND or count=99. Repeatable.", metavar="[COLUMN=]CODE"
+    ),
+]
+Wide = Annotated[bool, under(FILES, "The first file has a column for each year.", "--wide")]
 Crs = Annotated[str | None, under(FILES, "Of data that declare none, such as EPSG:4326.")]
 
 
@@ -30,24 +38,46 @@ def file_and_part(path: Path) -> tuple[Path, str | None]:
     return path, None
 
 
-@dataclass(frozen=True)
 class Reader:
-    encoding: str | None = None
-    decimal: str | None = None
-    dayfirst: bool | None = None
-    merge_spellings: bool = False
-    codes: Sequence[str] = ()  # the columns that name sites
+    """`codes` are the columns that name sites."""
 
-    def plain(self, path: Path, part: str | None = None) -> "pd.DataFrame":
+    def __init__(
+        self,
+        encoding: str | None,
+        decimal: str | None,
+        dayfirst: bool | None,
+        merge_spellings: bool,
+        missing: Sequence[str] | None,
+        codes: Sequence[str] = (),
+    ) -> None:
+        from stbayes.files.grids.missing import Missing
+        from stbayes.files.reading import Options
+
+        by_column: dict[str | None, list[str]] = {}
+        for each in missing or ():
+            column, _, code = each.rpartition("=")
+            by_column.setdefault(column or None, []).append(code if column else each)
+        self.options = Options(
+            encoding, decimal, dayfirst, merge_spellings, Missing(by_column), codes
+        )
+
+    def plain(self, path: Path, part: str | None = None, **changes: Any) -> "pd.DataFrame":
         """A table whose rows messages name by their lines alone."""
         from stbayes.files.reading import read_by_line
 
         file, named = file_and_part(path)
-        options = (self.dayfirst, named or part, self.merge_spellings, self.codes)
-        return read_by_line(file, self.encoding, self.decimal, *options)
+        return read_by_line(file, named or part, replace(self.options, **changes))
 
     def named(self, path: Path, part: str | None = None) -> "pd.DataFrame":
         """One of several tables, so that messages name its file too."""
         from stbayes.tables.origins import marked
 
         return marked(self.plain(path, part), str(path))
+
+    def wide(self, path: Path, part: str | None, formula: str, time: str | None) -> "pd.DataFrame":
+        """The years' columns hold the response, or its parts if they are named for them."""
+        from stbayes.files.wide import stacked
+
+        response = re.findall(r"`([^`]+)`|([^\W\d][\w.]*+)(?!\s*\()", formula.partition("~")[0])
+        values = "".join(response[0]) if len(response) == 1 else None
+        return stacked(self.named(path, part), values, time, self.options.missing)

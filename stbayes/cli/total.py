@@ -83,6 +83,8 @@ def total(
     day_first: inputs.DayFirst = None,
     sheet: inputs.Sheet = None,
     merge_spellings: inputs.Merge = False,
+    missing: inputs.Missing = None,
+    wide: inputs.Wide = False,
     crs: inputs.Crs = None,
     out: common.Out = None,
     title: common.Title = None,
@@ -103,6 +105,8 @@ def total(
     target: points.Target = "realised",
 ) -> None:
     """Estimate each time's total, with its standard error and interval."""
+    if wide and time is None:
+        time = "year"
     given = dict(locals())
     paths = [file, sites, detection_trials, frame, boundary, *(mesh_files or ())]
     output = common.Output(out, title, summary, json, context.obj, paths)
@@ -125,12 +129,15 @@ def total(
 
     critical_value(level)
     settings = stb.SpaceTimeModel.arguments_among(given) | {"fixed": common.fixed_values(fixed)}
-    reader = inputs.Reader(encoding, decimal, day_first, merge_spellings, site or ())
+    reader = inputs.Reader(encoding, decimal, day_first, merge_spellings, missing, site or ())
     with listening() as heard:
         settings["detection"] = sighting.detection_of(
             detection, detection_se, detection_trials, detection_formula, group_size, reader
         )
-        counts = (reader.named if sites else reader.plain)(file, sheet)
+        if wide:
+            counts = reader.wide(file, sheet, formula, time)
+        else:
+            counts = (reader.named if sites else reader.plain)(file, sheet)
         listed = reader.named(sites) if sites else None
     analysis = Analysis(counts, listed, site or [], settings, asked, region, reader)
     analysis.model.notes += heard

@@ -27,7 +27,7 @@ _OPENERS: dict[bytes, Callable[..., IO[bytes]]] = {
 }
 _OTHERS = {rb"\x28\xb5\x2f\xfd": "Zstandard", rb"7z\xbc\xaf": "7-Zip", rb"Rar!\x1a": "RAR"}
 # zipfile raises the last three for a password, a method that it lacks, and a garbled name.
-_DAMAGE = (
+DAMAGE = (
     *(OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile),
     *(RuntimeError, NotImplementedError, ValueError),
 )
@@ -92,7 +92,7 @@ def _damage_named(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _DAMAGE as error:
+    except DAMAGE as error:
         if "password" in str(error):
             raise InputError(f"'{path}' has a password. Save it without one.") from error
         raise InputError(

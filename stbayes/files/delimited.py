@@ -1,12 +1,9 @@
-"""Reading delimited text, and giving types to any table of text fields."""
+"""Reading delimited text."""
 
-import codecs
-import contextlib
 import csv
 import io
 import itertools
 import re
-import statistics
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -14,44 +11,116 @@ from pathlib import Path
 
 import pandas as pd
 
-from stbayes.errors import InputError, listing, quoted, warn
+from stbayes.errors import InputError, warn
+from stbayes.files.decoding import decode as decode
+from stbayes.files.grids import columns, layout, numerals
+from stbayes.files.grids.columns import decimal_mark as decimal_mark
+from stbayes.files.grids.columns import typed_table as typed_table
+from stbayes.files.grids.header import Rows
+from stbayes.files.grids.missing import Missing
 from stbayes.tables import limits
-from stbayes.tables.names import match
 
-_MISSING = {"", ".", "na", "n/a", "nan", "#n/a", "null"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936)]
-_DECIMAL = r"[+-]?((\d+{mark}?\d*|{mark}\d+)([eE][+-]?\d+)?|[iI]nf)"
-_THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
+_MARKUP = re.compile(r"(?i)\s*<(\?xml|!doctype|html|table|meta|head|style|div)")
 
 
 def read_text(
-    path: Path, encoding: str | None, decimal: str | None, codes: Sequence[str]
+    path: Path, encoding: str | None, decimal: str | None, codes: Sequence[str], missing: Missing
 ) -> pd.DataFrame:
-    text = unicodedata.normalize("NFC", decode(path, encoding))
-    limits.check_size(f"'{path}'", max(map(text.count, "\n\r")) - 1, limits.MOST_ROWS, "rows")
+    return parse(decode(path, encoding), path, decimal, codes, missing)
+
+
+def parse(
+    text: str, path: Path, decimal: str | None, codes: Sequence[str], missing: Missing
+) -> pd.DataFrame:
+    text = _cleaned(text, path)
     # Excel may name the separator on a line of its own.
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
-    separator = declared[1] if declared else _separator(text)
-    body = io.StringIO(text[declared.end() if declared else 0 :], newline="")
-    reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
+    declared = re.match(r'"?sep=([^"\r\n])"?[,;]*(?=[\r\n])', text)
+    text = text[declared.end() if declared else 0 :]
+    separator = declared[1] if declared else _separator(text, path)
+    rows = _split(text, separator, path)
+    if inner := packed_in_one_column(rows, path):
+        text, separator = inner, _separator(inner, path)
+        rows = _split(text, separator, path)
+    quotes_text = all(line.startswith('"') for line in text[:10_000].lstrip().splitlines()[:2])
+    fields = missing.among_fields(layout.table_in(rows, path, separator, quotes_text), codes)
+    if "#" in text or "Err:" in text:
+        fields = columns.without_errors(fields, path)
+    mark = decimal or decimal_mark(fields, separator, codes)
+    return typed_table(fields, mark, codes, is_told=decimal is not None)
+
+
+def packed_in_one_column(rows: Rows, path: Path) -> str | None:
+    """The text of a CSV file that a spreadsheet opened with the wrong separator, and saved."""
+    if any(any(row[1:]) for row in rows.values()):
+        return None
+    cells = {line: row[0] for line, row in rows.items() if row and row[0]}
+    first = list(itertools.islice(cells.values(), 200))
+    separator = _separator("\n".join(first), path)
+    if len(first) < 2 or separator == " " or not all(separator in cell for cell in first):
+        return None
+    return "\n".join(cells.get(line, "") for line in range(1, max(cells) + 1))
+
+
+def _cleaned(text: str, path: Path) -> str:
+    limits.check_size(f"'{path}'", max(map(text.count, "\n\r")) - 1, limits.MOST_ROWS, "rows")
+    if _MARKUP.match(text[:1000]):
+        raise InputError(
+            f"'{path}' is a web page or XML, not a table. If a spreadsheet opens it, save it from "
+            "there as .xlsx or CSV."
+        )
+    # Files that were joined keep their byte-order marks, and DOS ended a file with Ctrl-Z.
+    text = unicodedata.normalize("NFC", text).replace("\ufeff", "").removesuffix("\x1a")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        text = re.sub(r'(?<![\0\r\n])\0{1,255}+(?=[,;\t|"\r\n]|$)', "", text)
+        if "\0" in text:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(
+                f"Line {line} of '{path}' has zero bytes in place of text, so the file is damaged "
+                "or is not a text table. Save it again."
+            )
+        warn(f"Zero bytes after a field were passed over in '{path}', first on line {line}.")
+    if "```" in text:
+        text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text)
+    return text
+
+
+def _split(text: str, separator: str, path: Path) -> Rows:
+    if separator == " ":
+        text = re.sub(r"(?m)(?<! ) ++(?=\r?$)", "", text)
+        text = re.sub(r"\A# (?=.*\n[^#A-Za-z])", "", text)  # as NumPy writes the names
+    if '\\"' in text:
+        # R's write.table marks a quote within text so. In CSV it may be the end of a path.
+        doubled = text.replace('\\"', '""')
+        is_escaped = separator == " " or not _is_well_quoted(text, separator)
+        text = doubled if is_escaped and _is_well_quoted(doubled, separator) else text
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     try:
-        numbered = [(reader.line_num, [field.strip() for field in row]) for row in reader]
+        rows = {}
+        for row in reader:
+            rows[reader.line_num] = list(map(str.strip, row))
     except csv.Error as error:
-        raise InputError(f"Line {reader.line_num} of '{path}' cannot be read: {error}.") from error
-    _check_quotes(numbered, separator, path)
-    table = with_header(dict(numbered), path)
-    return typed_table(table, decimal or decimal_mark(table, separator, codes), codes)
+        raise InputError(
+            f"Line {reader.line_num} of '{path}' cannot be read: {error}. Look above it for a "
+            "quotation mark that is not closed."
+        ) from error
+    if len(rows) < reader.line_num:
+        _check_quotes(rows, separator, path)
+    return rows
 
 
-def _check_quotes(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
+def _is_well_quoted(text: str, separator: str) -> bool:
+    try:
+        for _ in csv.reader(io.StringIO(text, newline=""), delimiter=separator, strict=True):
+            pass
+    except csv.Error:
+        return False
+    return True
+
+
+def _check_quotes(rows: Rows, separator: str, path: Path) -> None:
     """A stray quotation mark makes one field of all the lines up to the next."""
-    for (before, _), (line, row) in itertools.pairwise([(0, []), *rows]):
+    for (before, _), (line, row) in itertools.pairwise([(0, []), *rows.items()]):
         spanning = row if line > before + 1 else []
         inner = (part for field in spanning for part in field.splitlines()[1:])
         if any(part.count(separator) >= max(len(row) - 1, 1) for part in inner):
@@ -61,164 +130,35 @@ def _check_quotes(rows: list[tuple[int, list[str]]], separator: str, path: Path)
             )
 
 
-def typed_table(fields: pd.DataFrame, decimal: str, codes: Sequence[str]) -> pd.DataFrame:
-    """`codes` are columns of names, in which 1.1 and 1.10 are not the same."""
-    named = _among(fields, codes)
-    return pd.DataFrame({n: _typed(values, decimal, n in named) for n, values in fields.items()})
-
-
-def _among(table: pd.DataFrame, codes: Sequence[str]) -> list[object]:
-    return [match(name, table.columns) for name in codes]
-
-
-def decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
-    encoding = encoding or next(marked, None)
-    if not encoding and b"\0" in (start := raw[:4096]):
-        # In UTF-16, every other byte of digits and separators is zero.
-        even, odd = (start[first::2].count(0) / len(start) for first in (0, 1))
-        if max(even, odd) < 0.25 or min(even, odd) > 0.02:
-            raise InputError(
-                f"'{path}' is not a text table. Save it as CSV, or give it the suffix of its kind."
-            )
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
-    except LookupError as error:
-        raise InputError(f"The encoding '{encoding}' is not known. Try 'cp1252'.") from error
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        cause = f"Line {line} of '{path}' is not {error.encoding} text"
-        if encoding or not (guess := _code_page(raw)):
-            raise InputError(f"{cause}. Save the file as UTF-8, or give its encoding.") from error
-    warn(f"{cause}, so it was read as {guess}. If names look wrong, give encoding= (--encoding).")
-    return raw.decode(guess)
-
-
-def _code_page(raw: bytes) -> str | None:
-    """A few accents cannot tell the Latin pages apart, so among those Western European wins."""
-    import charset_normalizer
-
-    words = re.findall(rb"[A-Za-z@-\xff]+", raw[: 10**7])
-    sample = b" ".join(dict.fromkeys(word for word in words if not word.isascii()))
-    found = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
-    ranked = [name for each in found for name in each.could_be_from_charset]
-    is_latin = sum(byte > 127 for byte in sample) < 0.5 * len(sample)
-    for name in ["cp1252"] * is_latin + ranked + _CODE_PAGES:
-        with contextlib.suppress(UnicodeDecodeError):
-            raw.decode(name)
-            return name
-    return None
-
-
-def _separator(text: str) -> str:
+def _separator(text: str, path: Path) -> str:
     """The separator that splits the most of the first lines into equally many fields."""
-    lines = re.sub(r'"[^"]*"', "", text[:200_000]).splitlines()[:200]
+    sample = re.sub(r'"[^"]*"', '"', text[:200_000].replace('\\"', '""'))
+    lines = [line for line in sample.splitlines()[:200] if line.strip()]
 
     def agreement(separator: str) -> int:
         counts = Counter(line.count(separator) for line in lines if separator in line)
         return max(counts.values(), default=0)
 
+    def merit(separator: str) -> tuple[bool, int]:
+        return all(separator in line for line in lines), agreement(separator)
+
     # On a tie the comma loses, since it may be a decimal mark.
-    best = max("\t;|,", key=agreement)
+    best = max("\t;|,", key=merit)
+    has_only_decimals = best == "," and not re.search(r"(?<!\d),|,(?!\d)", "\n".join(lines))
+    if (has_only_decimals or agreement(best) < len(lines) / 2) and _is_spaced(lines, path):
+        return " "
     return best if agreement(best) else ","
 
 
-def tabulate(lines: dict[int, list[str]]) -> pd.DataFrame:
-    return pd.DataFrame(list(lines.values()), pd.Index(lines, name="line"), dtype=object).fillna("")
-
-
-def with_header(lines: dict[int, list[str]], path: Path) -> pd.DataFrame:
-    """The fields as text. Empty lines and columns, and titles above the header, are passed over."""
-    rows = {line: row for line, row in lines.items() if any(row)}
-    if len(rows) < 2:
-        raise InputError(f"'{path}' needs a line of column names and at least one line of data.")
-    limits.check_size(f"'{path}'", max(map(len, rows.values())), limits.MOST_COLUMNS, "columns")
-    start = _header_line(rows)
-    header = rows[start]
-    body = {line: row for line, row in rows.items() if line > start}
-    named = max(index for index, name in enumerate(header) if name) + 1
-    if ragged := [n for n, row in body.items() if len(row) < named or any(row[len(header) :])]:
-        raise InputError(
-            f"Line {start} of '{path}' names {named} columns, but line {listing(ragged, 5)} has "
-            "another number of fields. Give every line all its fields, put quotes around text "
-            "that holds the separator, and remove any notes above or below the table."
-        )
-    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise InputError(f"'{path}' has several columns named {quoted(repeated)}. Rename them.")
-    if not body:
-        raise InputError(f"'{path}' has no data below the column names on line {start}.")
-    table = tabulate(body).iloc[:, : len(header)]
-    table.columns = [header[i] or f"column_{i + 1}" for i in range(table.shape[1])]
-    return table.loc[:, [bool(header[i]) or table.iloc[:, i].any() for i in range(table.shape[1])]]
-
-
-def _header_line(rows: dict[int, list[str]]) -> int:
-    """Above the header may stand a title, or a few notes such as "Observer:, AB"."""
-    first = {line: list(filter(None, row)) for line, row in itertools.islice(rows.items(), 200)}
-    usual = statistics.median_high(map(len, first.values()))
-    names = None
-    for line, cells in first.items():
-        numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]*\d", cell)) for cell in cells)
-        is_note = len(cells) < 2 or any(cell.endswith(":") for cell in cells)
-        if not is_note and numbers and names is not None and len(cells) > len(first[names]) / 2:
-            break
-        is_no_wider = names is not None and len(cells) <= len(first[names])
-        if is_note or len(cells) <= usual / 2 or is_no_wider:
-            continue
-        names = line
-        if len(cells) >= usual:
-            break
-    return min(rows) if names is None else names
-
-
-def _present(values: pd.Series) -> pd.Series:
-    return pd.Series([v for v in values.unique() if v.lower() not in _MISSING], dtype=object)
-
-
-def _all_numbers(distinct: pd.Series, mark: str) -> bool:
-    pattern = re.compile(_DECIMAL.format(mark=re.escape(mark)))
-    return all(map(pattern.fullmatch, distinct))
-
-
-def decimal_mark(table: pd.DataFrame, separator: str, codes: Sequence[str]) -> str:
-    """The mark that the file shows beyond doubt. '1,234' and '1.234' alone could be thousands."""
-    sure, doubtful = set(), {}
-    for name, values in table.drop(columns=_among(table, codes), errors="ignore").items():
-        distinct = _present(values)
-        for mark in ".,":
-            marked = [v for v in distinct if mark in v] if _all_numbers(distinct, mark) else []
-            if not all(re.fullmatch(_THOUSANDS, v.replace(".", ",")) for v in marked):
-                sure.add(mark)
-            elif marked and (mark not in doubtful or len(marked) < len(distinct)):
-                doubtful[mark] = (name, marked[0])
-    if "." in sure:
-        return "."
-    # Beside whole numbers such as 987, these are as likely thousands, whatever other columns show.
-    columns = {mark: _present(table[name]) for mark, (name, _) in doubtful.items()}
-    is_mixed = {mark: any(mark not in v for v in values) for mark, values in columns.items()}
-    if sure and not is_mixed.get(","):
-        return ","
-    if "," in doubtful or (doubtful and (separator == ";" or (separator != "," and is_mixed["."]))):
-        name, value = doubtful.get(",") or doubtful["."]
-        line = table.index[table[name] == value][0]
-        raise InputError(
-            f"'{value}' in column '{name}' on line {line} could be a decimal or a thousand. "
-            "Remove any thousands separators, or give the mark with decimal= (--decimal)."
-        )
-    return "."
-
-
-def _typed(values: pd.Series, decimal: str, are_names: bool) -> pd.Series:
-    """Numbers where every entry is one, and text otherwise. Codes such as 007 stay text."""
-    distinct = _present(values)
-    values = values.where(values.isin(distinct))
-    is_whole = all(re.fullmatch(r"[+-]?\d+", value) for value in distinct)
-    is_code = is_whole and any(re.fullmatch(r"0\d+|\d{16,}", value) for value in distinct)
-    if are_names:
-        is_code = not all(re.fullmatch(r"(0|[1-9]\d{0,14})([.,]0+)?", value) for value in distinct)
-    if is_code or not _all_numbers(distinct, decimal):
-        return values.infer_objects()
-    numbers = values.map({value: float(value.replace(",", ".")) for value in distinct})
-    return numbers.astype("int64" if is_whole and numbers.notna().all() else "float64")
+def _is_spaced(lines: list[str], path: Path) -> bool:
+    """As R's write.table writes by default. One column of names like 'Unit 7' is not."""
+    rows = [line.split() for line in lines]
+    width, count = Counter(map(len, rows[1:])).most_common(1)[0] if len(rows) > 1 else (0, 0)
+    if width < 2 or count < len(rows[1:]) / 2:
+        return False
+    if all(set(cell) == {'"'} for cell in rows[0]):
+        return True
+    has_names = any(len(row) in (width, width - 1) and row[0][0].isalpha() for row in rows[:20])
+    is_fit = has_names or rows[0][0] == "#"
+    has_numbers = any(numerals.is_number(cell) for row in rows[1:20] for cell in row)
+    return is_fit and has_numbers and (width > 2 or path.suffix.lower() != ".csv")

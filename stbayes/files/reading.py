@@ -1,18 +1,27 @@
 """Reading a table from any of the files that surveys are kept in."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from stbayes.errors import InputError
 from stbayes.files import delimited
+from stbayes.files.grids.missing import Missing
 from stbayes.tables import dates, limits, names
 
 _GIS = (".shp", ".gpkg", ".geojson", ".json")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _R_DATA = (".rda", ".rdata", ".rds")
+_PARQUET = (".parquet", ".geoparquet", ".parq", ".pq")
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".prn")
+# gzip, bzip2 and xz; and Zstandard, 7-Zip and RAR, which are refused by name.
+_COMPRESSED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY&|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a")
+_ZIPPED, _EXCEL_97 = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 
 def read_table(
@@ -24,72 +33,135 @@ def read_table(
     sheet: str | None = None,
     layer: str | None = None,
     merge_spellings: bool = False,
+    missing: str | float | Iterable[str | float] | Mapping[str, Any] | None = None,
+    wide: bool | str = False,
 ) -> pd.DataFrame:
-    """Read delimited text, a workbook, an R data file, or a GIS file as a GeoDataFrame.
+    """Read delimited text, a workbook, R data, Parquet, or a GIS file as a GeoDataFrame.
 
     A blank, `NA`, `N/A` or `.` is a missing value, which in the response means "not surveyed".
     The options are needed only where the file leaves something in doubt.
 
     Args:
-        path: The file. Its suffix tells its kind.
+        path: The file. Its suffix tells its kind. It may be compressed, or in a zip archive.
         encoding: Of text that is not Unicode, such as "cp1252".
         decimal: "." or ",".
         dayfirst: Whether 01/02/2020 is in February. Such columns then become dates.
-        sheet: Which sheet of a workbook, or which data frame of an R file.
+        sheet: Which sheet of a workbook, which data frame of an R file, or which file of a zip.
         layer: Which layer of a GeoPackage.
         merge_spellings: Take text such as "High" and "HIGH" to be one value.
+        missing: Further codes for a missing value, like R's `na.strings`: `["ND", -9999]`, or for
+            some columns alone, `{"count": [99]}`.
+        wide: The table has a column for each year, such as 2022 or count_2022. It becomes a row
+            for each site and year, with the columns `year` and `count`. Text names the latter.
     """
-    table = read_by_line(path, encoding, decimal, dayfirst, sheet or layer, merge_spellings)
+    if not isinstance(wide, bool | str):
+        raise InputError(f"wide must be True, or a name for the years' values, not {wide!r}.")
+    options = Options(encoding, decimal, dayfirst, merge_spellings, Missing(missing))
+    table = read_by_line(path, sheet or layer, options)
+    if wide:
+        from stbayes.files.wide import stacked
+
+        table = stacked(table, None if wide is True else wide, None, options.missing)
+    options.missing.check_columns()
     return table.reset_index(drop=True)
 
 
-def read_by_line(
-    path: str | os.PathLike[str],
-    encoding: str | None = None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    part: str | None = None,
-    merge_spellings: bool = False,
-    codes: Sequence[str] = (),
-) -> pd.DataFrame:
-    """The table, indexed by the file's lines so that error messages point there.
+@dataclass(frozen=True)
+class Options:
+    encoding: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    merge_spellings: bool = False
+    missing: Missing = field(default_factory=lambda: Missing(None))
+    codes: Sequence[str] = ()  # columns of names, which stay text unless all are whole numbers
 
-    The columns in `codes` hold names, which stay text unless they are all whole numbers.
-    """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+
+def read_by_line(path: str | os.PathLike[str], part: str | None, options: Options) -> pd.DataFrame:
+    """The table, indexed by the file's lines so that error messages point there."""
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {options.decimal!r}.")
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"Cannot read '{path}': there is no such file. Check the path.")
+    if not path.stat().st_size:
+        raise InputError(
+            f"'{path}' is empty, and a table needs a line of column names. Copy or save it again."
+        )
     limits.check_size(f"'{path}'", path.stat().st_size, limits.MOST_BYTES, "bytes")
     try:
-        table = _read(path, encoding, decimal, part, codes)
+        table = _unpack_and_read(path, part, options)
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror or error}.") from error
     limits.check_size(f"'{path}'", len(table), limits.MOST_ROWS, "rows")
     for name, values in list(table.items()):
         is_text = names.is_text(values)
-        if is_text and dayfirst is not None and dates.is_numeric_dates(values):
-            table[name] = dates.parse(table, name, dayfirst)
-        elif merge_spellings and (is_text or isinstance(values.dtype, pd.CategoricalDtype)):
+        if is_text and options.dayfirst is not None and dates.is_numeric_dates(values):
+            table[name] = dates.parse(table, name, options.dayfirst)
+        elif options.merge_spellings and (is_text or isinstance(values.dtype, pd.CategoricalDtype)):
             table[name] = names.merge_spellings(values)
     return table
 
 
-def _read(
-    path: Path, encoding: str | None, decimal: str | None, part: str | None, codes: Sequence[str]
-) -> pd.DataFrame:
-    # Each reader's library is imported only for its own files.
-    if path.suffix.lower() in _GIS:
+def _unpack_and_read(path: Path, part: str | None, options: Options) -> pd.DataFrame:
+    if not _is_packed(path):
+        return _read(path, part, options)
+    from stbayes.files import containers
+
+    if _start(path).startswith(_ZIPPED):
+        suffixes = (*_TEXT, *_GIS, *_WORKBOOKS, *_R_DATA, *_PARQUET, ".dbf")
+        with containers.unzipped(path, part, suffixes) as (file, part):
+            return _read(file, part, options)
+    with containers.decompressed(path) as file:
+        return _read(file, part, options)
+
+
+def _is_packed(path: Path) -> bool:
+    """Workbooks and R files are packed too, and their own readers see to that."""
+    if not (start := _start(path)).startswith(_ZIPPED):
+        return bool(_COMPRESSED.match(start)) and path.suffix.lower() not in _R_DATA
+    from stbayes.files import containers
+
+    return path.suffix.lower() not in _WORKBOOKS and not containers.is_workbook(path)
+
+
+def _is_text(path: Path) -> bool:
+    """Many programs write text with tabs, or a web page, and call it .xls."""
+    start = _start(path, 1000).replace(b"\0", b"")
+    is_printable = not re.search(rb"[\x01-\x08\x0e-\x19]", start)
+    return path.suffix.lower() == ".xls" and is_printable and bool(re.search(rb"[\t<]", start))
+
+
+def _start(path: Path, size: int = 10) -> bytes:
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def _read(path: Path, part: str | None, options: Options) -> pd.DataFrame:
+    """Each reader's library is imported only for its own files."""
+    encoding, decimal, codes = options.encoding, options.decimal, options.codes
+    suffix, start = path.suffix.lower(), _start(path)
+    if _is_packed(path):
+        raise InputError(f"'{path}' is an archive within an archive. Unpack it first.")
+    if suffix in _GIS:
         from stbayes.files.gis import read_layer
 
-        return read_layer(path, part, encoding, decimal, codes)
-    if path.suffix.lower() in _WORKBOOKS:
-        from stbayes.files.workbooks import read_sheet
+        table = read_layer(path, part, encoding, decimal, codes)
+    elif suffix == ".dbf":
+        from stbayes.files.dbase import read_dbase
 
-        return read_sheet(path, part, decimal, codes)
-    if path.suffix.lower() in _R_DATA:
+        table = read_dbase(path, encoding, decimal, codes)
+    elif suffix in _R_DATA:
         from stbayes.files.r_data import read_frame
 
-        return read_frame(path, part, encoding)
-    return delimited.read_text(path, encoding, decimal, codes)
+        table = read_frame(path, part, encoding)
+    elif suffix in _PARQUET or start.startswith(b"PAR1\x15"):
+        from stbayes.files.parquet import read_parquet
+
+        table = read_parquet(path)
+    elif start.startswith((*_ZIPPED, _EXCEL_97)) or (suffix in _WORKBOOKS and not _is_text(path)):
+        from stbayes.files.workbooks.sheets import read_sheet
+
+        return read_sheet(path, part, decimal, codes, options.missing)
+    else:
+        return delimited.read_text(path, encoding, decimal, codes, options.missing)
+    return options.missing.among_values(table, decimal, codes)

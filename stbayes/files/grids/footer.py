@@ -1,0 +1,158 @@
+"""Telling sums and notes from the rows of a table. When in doubt, a row is data."""
+
+import contextlib
+import itertools
+import math
+import re
+
+from stbayes.files.grids import numerals
+from stbayes.files.grids.columns import is_error
+from stbayes.files.grids.header import Rows
+
+_SUM = (
+    r"(?:grand |sub-? ?|sous-)?tota(?:ls?|le|al|lt|ux)|sum(?:me|ma|a)?|somme|gesamt(?:summe)?"
+    r"|ergebnis|yhteensä|итого|всего|合計|合计"
+)
+_is_sum = re.compile(rf"(?i)(?:{_SUM})(?:\W.{{0,40}})?|.{{1,40}} (?:{_SUM})\W?").fullmatch
+# Not N, SE or Max, which sites are called too.
+_is_statistic = re.compile(
+    r"(?i)(mean|average|avg|median|minimum|maximum|std\.? ?dev)[.:]?"
+).fullmatch
+_SUM_WORDS = ("tota", "sum", "somme", "gesamt", "ergebnis", "yhteensä", "итого", "всего", "合")
+_MARKED = re.compile(r"(?i)[*†‡#©¹²³]+ ?[^\W\d]|(notes?|sources?|n\.?b\.?)\b|.*(:$|: | = )")
+_MOST_NOTES = 100
+
+
+def sum_rows(body: Rows) -> tuple[list[int], list[int]]:
+    """The lines of totals and subtotals, and of any last row that only says it is one."""
+    labelled = _labelled(body)
+    last = next(reversed(body))
+    if not labelled and (all(body[last]) or not _only_numbers(body[last])):
+        return [], []
+    ends = itertools.takewhile(lambda n: n in labelled or _is_summary(body[n]), reversed(body))
+    foot = set(ends) or {last}
+    data = {n: row for n, row in body.items() if n not in labelled and n not in foot}
+    if len(data) < 2:
+        return [], []
+    full = set.intersection(*({i for i, cell in enumerate(r) if cell} for r in data.values()))
+    whole = _sums(list(data.values()))
+    found: list[int] = []
+    run: list[list[str]] = []
+    for line, row in body.items():
+        if line in data:
+            run.append(row)
+            continue
+        has_gaps = any(place >= len(row) or not row[place] for place in full)
+        if line in labelled:
+            is_alone = (
+                len(labelled) == 1 or " " in labelled[line] or "sub" in labelled[line].lower()
+            )
+            adds_up = _adds_up(row, whole) or _adds_up(row, _sums(run))
+            is_sum = (has_gaps and (adds_up or line in foot)) or (adds_up and is_alone)
+            run = []
+        elif _is_summary(row):
+            is_sum = has_gaps or bool(found and found[-1] in foot)
+        else:
+            is_sum = has_gaps and len(data) > 2 and _adds_up(row, whole)
+        if is_sum:
+            found.append(line)
+    is_bare = len(labelled) == 1 and labelled.get(last, "").lower().rstrip("s:") == "total"
+    return found, [last] * (is_bare and last not in found)
+
+
+def _labelled(body: Rows) -> dict[int, str]:
+    """Rows whose only text is a word such as Total."""
+    words = "\n".join({cell for row in body.values() for cell in row[:3]}).lower()
+    words += "\n".join(body[next(reversed(body))]).lower()
+    if not any(word in words for word in _SUM_WORDS):
+        return {}
+    found = {}
+    for line, row in body.items():
+        label = next(filter(_is_sum, row), None)
+        others = [cell for cell in row if cell != label]
+        if label and any(others) and _only_numbers(others):
+            found[line] = label
+    return found
+
+
+def _only_numbers(cells: list[str]) -> bool:
+    entries = numerals.present(cells)
+    return all(numerals.is_number(cell) or is_error(cell) or cell == "-" for cell in entries)
+
+
+def _is_summary(row: list[str]) -> bool:
+    label, *others = filter(None, row)
+    return bool(_is_statistic(label) and others and _only_numbers(others))
+
+
+def _sums(rows: list[list[str]]) -> dict[tuple[int, str], float]:
+    """For each column and decimal mark. A sum of one number shows nothing, and is left out."""
+    sums = {}
+    for place, column in enumerate(itertools.zip_longest(*rows, fillvalue="")):
+        read = {cell: numerals.readings(cell) for cell in set(column)}
+        for mark in ".,":
+            numbers = [read[cell][mark] for cell in column if read[cell].get(mark)]
+            if len(numbers) > 1:
+                with contextlib.suppress(ValueError, OverflowError):
+                    sums[place, mark] = math.fsum(numbers)
+    return sums
+
+
+def _adds_up(row: list[str], sums: dict[tuple[int, str], float]) -> bool:
+    return any(
+        number != 0 and math.isclose(number, sums.get((place, mark), math.nan), rel_tol=1e-4)
+        for place, cell in enumerate(row)
+        for mark, number in numerals.readings(cell).items()
+    )
+
+
+def note_rows(body: Rows, width: int) -> list[int]:
+    """The lines of text under the table."""
+    lines = list(body)
+    ends = itertools.takewhile(lambda n: _is_wordy(body[n]), lines[: -_MOST_NOTES - 1 : -1])
+    if not (count := len(list(ends))):
+        return []
+    first = len(lines) - count or (len(lines) + 1) // 2
+    above = [body[line] for line in lines[:first][-2000:]]
+    is_after_sum = any(map(_is_sum, above[-1]))
+    above = above[: -1 if is_after_sum and len(above) > 1 else None]
+    columns = list(itertools.zip_longest(*above, fillvalue=""))
+    step = max((b - a for a, b in itertools.pairwise(lines[:first][-20:])), default=1)
+    notes: list[int] = []
+    for place in range(first, len(lines)):
+        is_apart = is_after_sum or bool(notes) or lines[place] - lines[place - 1] > step
+        if _is_note(body[lines[place]], columns, width, is_apart):
+            notes.append(lines[place])
+        else:
+            notes, is_after_sum = [], False
+    return notes
+
+
+def _is_wordy(row: list[str]) -> bool:
+    cells = list(filter(None, row))
+    return cells[0].endswith(":") or not any(map(numerals.is_number, cells))
+
+
+def _is_note(row: list[str], columns: list[tuple[str, ...]], width: int, is_apart: bool) -> bool:
+    place, text = next((place, cell) for place, cell in enumerate(row) if cell)
+    entries = numerals.present(columns[place]) if place < len(columns) else []
+    if _shape(text) in map(_shape, entries) or text.lower() in numerals.MISSING:
+        return False
+    if _is_sum(text) and text.endswith(":") and sum(map(bool, row)) > 1:
+        return False
+    is_ragged = len(row) < width or any(row[len(columns) :])
+    gaps = sum(all(column) and not cell for column, cell in zip(columns, row, strict=False))
+    is_lone = sum(map(bool, row)) == 1 and width > 1
+    is_misfit = is_ragged or gaps > 0 or (is_lone and all(map(numerals.is_number, entries)))
+    words, usual = len(text.split()), max((len(each.split()) for each in entries), default=0)
+    if _MARKED.match(text) and not any(map(_MARKED.match, entries)):
+        return is_misfit or is_apart or is_lone
+    if words > usual + 1 and not text.istitle():
+        is_sentence = text.endswith(".") or words > usual + 3
+        return is_apart or is_ragged or (is_lone and (is_misfit or is_sentence))
+    return is_apart and (is_ragged or (is_misfit and words > usual) or gaps > 1)
+
+
+def _shape(text: str) -> str:
+    """A5 is shaped like A12."""
+    return re.sub(r"\d+", "0", text)

@@ -1,0 +1,92 @@
+"""Finding the column names among the first rows."""
+
+import itertools
+import re
+import statistics
+
+from stbayes.files.grids import numerals
+
+Rows = dict[int, list[str]]  # by line, without the empty ones
+
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|[-–—=:_ ]+|%|°[cfnsew]?|#|n|no\.?|count|number|animals|individuals|years?"
+    r"|units?:?|yyyy([-/.]mm[-/.]dd)?|utc|deg(rees?)?(_\w+)?|(kilo)?met(er|re)s?|feet|hectares"
+    r"|acres|(sq\.? ?)?(mm|cm|m|km|ft|mi|nmi?|ha|g|kg|t|h|min|s)(\^?[23²³])?(/\w{1,3}(\^?2)?)?"
+)
+
+
+def find(rows: Rows) -> tuple[int, list[str]]:
+    """The header's last line, and the names."""
+    line = _likeliest(rows)
+    for upper in (line - 1, line):
+        if names := _joined(rows.get(upper, []), rows.get(upper + 1, [])):
+            return upper + 1, names
+    return line, rows[line]
+
+
+def is_units(row: list[str], below: list[list[str]]) -> bool:
+    """Whether the row under the names holds units such as km and (ha), or is a rule of dashes."""
+    if not all(_UNIT.fullmatch(cell) and not numerals.is_number(cell) for cell in row if cell):
+        return False
+    for place in (place for place, cell in enumerate(row) if cell):
+        entries = numerals.present(each[place] for each in below if len(each) > place)
+        if "---" in row[place] or (entries and all(map(numerals.is_number, entries))):
+            return True
+    return False
+
+
+def _likeliest(rows: Rows) -> int:
+    """Above the header may stand a title, or a few notes such as "Observer:, AB"."""
+    first = {line: list(filter(None, row)) for line, row in itertools.islice(rows.items(), 200)}
+    remarks = list(itertools.takewhile(lambda line: first[line][0].startswith("#"), first))
+    rest = {line: cells for line, cells in first.items() if line not in remarks}
+    # Unless numbers follow at once, in which case the names themselves began with #.
+    if (
+        remarks
+        and rest
+        and _could_be_names(next(iter(rest.values())))
+        and _is_remark(first, remarks)
+    ):
+        first = rest
+    usual = statistics.median_high(map(len, first.values()))
+    names = None
+    for line, cells in first.items():
+        is_note = len(cells) < 2 or any(cell.endswith(":") for cell in cells)
+        if names is not None and not is_note and len(cells) > len(first[names]) / 2:
+            has_gaps = "" in rows[names][: len(cells)]
+            years = sum(map(numerals.is_year, cells))
+            if not _could_be_names(cells) or (years and not (has_gaps and years > 1)):
+                break
+        is_no_wider = names is not None and len(cells) <= len(first[names])
+        if is_note or len(cells) <= usual / 2 or is_no_wider:
+            continue
+        names = line
+        if len(cells) >= usual:
+            break
+    return min(first) if names is None else names
+
+
+def _is_remark(first: Rows, lines: list[int]) -> bool:
+    """'# Source: ...' is one, but a column may be called '#' or '# seen'."""
+    return len(lines) > 1 or ":" in first[lines[0]][0] or len(first[lines[0]][0].split()) > 3
+
+
+def _could_be_names(cells: list[str]) -> bool:
+    return all(numerals.is_year(cell) or not numerals.is_number(cell) for cell in cells)
+
+
+def _joined(upper: list[str], lower: list[str]) -> list[str] | None:
+    """Names on two lines: 'site' stands above a blank, and 'count' above 2022 and 2023."""
+    pairs = list(itertools.zip_longest(upper, lower, fillvalue=""))
+    filled = [pair for pair in pairs if any(pair)]
+    spans = [i for i in range(1, len(pairs)) if pairs[i][1] and not pairs[i][0] and pairs[i - 1][1]]
+    if not spans or filled[0][1] or not any(map(all, pairs)) or not _could_be_names(upper + lower):
+        return None
+    if any(cell.endswith(":") for cell in upper):
+        return None
+    is_repeated = len(set(filter(None, lower))) < sum(map(bool, lower))
+    names, group = [], ""
+    for above, below in pairs:
+        group = above or group
+        names.append(f"{group} {below}" if below and is_repeated else below or above)
+    return names

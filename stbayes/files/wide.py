@@ -1,0 +1,82 @@
+"""A table with a column for each year, turned into a row for each site and year."""
+
+import re
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from stbayes.errors import InputError, quoted
+from stbayes.files.grids.missing import Missing
+from stbayes.tables import limits, names
+
+# R puts an X before a name that starts with a digit, and points for its hyphens.
+_NAME = re.compile(r"(\D*)((?:1[89]|20)\d\d(?:[-./]\d\d[-./]\d\d)?)(\D*)")
+_BARE = {"", "x", "y", "yr", "year"}
+
+
+def year_columns(columns: Iterable[Hashable]) -> dict[str, dict[str, Hashable]]:
+    """By what they hold, such as 'bulls' for bulls_2022 or '' for 2022, and then by time."""
+    groups: dict[str, dict[str, Hashable]] = {}
+    for name in columns:
+        if found := _NAME.fullmatch(str(name)):
+            held = "_".join(filter(None, (part.strip(" _.-()") for part in found.group(1, 3))))
+            held = "" if held.lower() in _BARE else str(names.match(held, groups))
+            group, time = groups.setdefault(held, {}), re.sub("[./]", "-", found[2])
+            if time in group:
+                raise InputError(f"Both {quoted([group[time], name])} are for {time}. Rename one.")
+            group[time] = name
+    return groups
+
+
+def stacked(
+    table: pd.DataFrame, values: str | None, time: str | None, missing: Missing
+) -> pd.DataFrame:
+    """Each year's rows in turn. They keep their index, so that messages still name the line."""
+    groups = year_columns(table.columns)
+    if not groups:
+        raise InputError(
+            "wide= (--wide) needs columns named like 2022, X2022, count_2022 or 2022-11-30, but "
+            f"the columns are {quoted(table.columns, 20)}. Name a winter by one year."
+        )
+    likeliest = max(groups, key=lambda held: (held == "", len(groups[held])))
+    main = asked if (asked := str(names.match(values, groups))) in groups else likeliest
+    times = sorted(groups[main])
+    if len(set(map(len, times))) > 1:
+        raise InputError(f"The columns {quoted(groups[main].values())} mix years and dates.")
+    # A column such as cover_2011 is a covariate, unless its years are those of the counts.
+    least = min(2, len(times))
+    groups = {
+        held: group
+        for held, group in groups.items()
+        if len(group) >= least and set(group) <= set(times)
+    }
+    is_dated = len(times[0]) > 4
+    time = time or ("date" if is_dated else "year")
+    called = {held: held or values or "count" for held in groups}
+    if values and len(groups) == 1:
+        called[main] = values
+    rest = table.drop(columns=[name for group in groups.values() for name in group.values()])
+    new = [time, *called.values()]
+    if taken := [
+        n for n in new if names.match(n, rest.columns) in rest.columns or new.count(n) > 1
+    ]:
+        raise InputError(
+            f"The table has a column for each year, and also one named {quoted(taken[:1])}. Rename "
+            "that, or leave out wide= (--wide)."
+        )
+    limits.check_size(
+        "With a row for each year, the table", len(table) * len(times), limits.MOST_ROWS, "rows"
+    )
+    long = rest.iloc[np.tile(np.arange(len(table)), len(times))].copy()
+    long[time] = np.repeat(times if is_dated else list(map(int, times)), len(table))
+    for held, group in groups.items():
+        blank = pd.Series(np.nan, table.index)
+        parts = [table[group[each]] if each in group else blank for each in times]
+        # Codes may have been given for the column by its new name.
+        frames = (missing.among_values(part.to_frame(called[held]), None, ()) for part in parts)
+        parts = [frame[called[held]] for frame in frames]
+        if not all(part.dtype.kind in "iuf" for part in parts):
+            parts = [part.astype(object) for part in parts]
+        long[called[held]] = pd.concat(parts).infer_objects().array
+    return long
