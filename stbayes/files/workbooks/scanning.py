@@ -18,8 +18,10 @@ from stbayes.files.workbooks.cells import Place, Sheet
 
 Attributes = dict[str, str]
 
-# The records of [MS-XLSB], and its code for #N/A.
-_ROW, _ERROR, _FORMULA_ERROR, _SHEET, _MERGED, _RICH_TEXT = 0, 3, 11, 156, 176, 62
+# The kinds of record in an .xlsb file. A short cell has no column, and follows the one before.
+_ROW, _SHEET, _MERGED = 0, 156, 176
+_CELLS, _NEXT_CELLS = {*range(1, 12), 62}, {*range(12, 19)}
+_BLANKS, _ERRORS = {1, 12}, {3, 11, 14}
 _NOT_AVAILABLE = 0x2A
 _NOT_AVAILABLE_TEXTS = ("#N/A", "#NV", "#N/D", "#N/B")
 
@@ -152,13 +154,16 @@ def _count(attributes: Attributes, name: str) -> int:
 
 
 def _binary_sheet(file: IO[bytes]) -> Sheet:
-    sheet, row = Sheet(), 0
+    sheet, row, column = Sheet(), 0, -1
     for kind, body in _records(file):
         if kind == _ROW:
             row = int.from_bytes(body[:4], "little")
-        elif 2 <= kind <= _FORMULA_ERROR or kind == _RICH_TEXT:
-            sheet.reach(row, column := int.from_bytes(body[:4], "little"))
-            if kind in (_ERROR, _FORMULA_ERROR) and body[8] != _NOT_AVAILABLE:
+        elif kind in _CELLS or kind in _NEXT_CELLS:
+            is_next = kind in _NEXT_CELLS
+            column = column + 1 if is_next else int.from_bytes(body[:4], "little")
+            if kind not in _BLANKS:
+                sheet.reach(row, column)
+            if kind in _ERRORS and body[4 if is_next else 8] != _NOT_AVAILABLE:
                 sheet.errors.append((row, column))
         elif kind == _MERGED and len(body) == 16:
             top, bottom, left, right = struct.unpack("<4I", body)
