@@ -78,6 +78,11 @@ class _NotebookDisplay:
         self._handle.update({"text/html": ""}, raw=True)
 
 
+def part_of(advance: Advance, share: float) -> Advance:
+    """For a step that reports its own fractions, and is this share of the work."""
+    return lambda done: advance(share * done)
+
+
 def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

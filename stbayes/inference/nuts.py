@@ -1,7 +1,7 @@
 """NUTS, in the coordinates that the Laplace approximation makes round."""
 
+import copy
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -17,20 +17,60 @@ from stbayes.inference.target import Target
 from stbayes.progress import Advance
 from stbayes.runtime import Array, in_parallel, namespace
 
-# Steps between returns to Python, where progress is shown and an interrupt is heard.
-_CHUNK = 10
 # A shorter warm-up learns a worse mass matrix than the Laplace approximation supplies.
-_WARMUP_TO_ADAPT_MASS = 400
+WARMUP_TO_LEARN_MASS = 400
 
 _Position = TypeVar("_Position", np.ndarray, jax.Array)
 _Frame = tuple[Array, Array]  # the approximation's mode and root
-_Progress = tuple[HMCState, dict[str, jax.Array]]  # with the record of the steps
+_Record = dict[str, np.ndarray]  # of one transition, under ArviZ's names
 
 
 class Tuning(NamedTuple):
     warmup: int
     target_accept: float
+    learns_mass: bool
     scores: int = 0  # further coordinates, after the approximation's, that need no whitening
+
+
+class Chain:
+    """Where one chain stands, with its tuning so far."""
+
+    def __init__(
+        self, target: Target, frame: _Frame, tuning: Tuning, rng: np.random.Generator
+    ) -> None:
+        self.target, self.frame, self.tuning = target, frame, tuning
+        key = jax.random.PRNGKey(rng.integers(2**31))
+        self.state = _begin(_scatter(target, frame, tuning.scores, rng), key, tuning)
+
+    @property
+    def position(self) -> np.ndarray:
+        return _place(self.frame, np.asarray(self.state.z))
+
+    @property
+    def potential(self) -> float:
+        return float(np.asarray(self.state.potential_energy))
+
+    def after(self, transitions: int) -> tuple["Chain", _Record]:
+        """With the record of the last."""
+        moved = copy.copy(self)
+        moved.state = state = _continue(
+            self.target, self.frame, self.state, transitions, self.tuning
+        )
+        record = {
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+            "lp": -moved.potential,
+        }
+        return moved, {name: np.array(value) for name, value in record.items()}
+
+    def back_at(self, other: "Chain") -> "Chain":
+        """With its own tuning and random numbers."""
+        moved, names = copy.copy(self), ("z", "z_grad", "potential_energy")
+        moved.state = self.state._replace(**{name: getattr(other.state, name) for name in names})
+        return moved
 
 
 def run_chains(
@@ -41,26 +81,24 @@ def run_chains(
     seed: np.random.SeedSequence,
     parallel: bool,
     advance: Advance,
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Positions (chains, draws, d), and the sampler's statistics under ArviZ's names."""
+) -> _Record:
+    """Each draw's `position` and statistics (chains, draws, ...)."""
     chains, draws = shape
     frame, length = (approximation.mode, approximation.root), tuning.warmup + draws
 
-    def chain(seed: np.random.SeedSequence) -> Iterator[dict[str, np.ndarray]]:
-        rng = np.random.default_rng(seed)
-        key = jax.random.PRNGKey(rng.integers(2**31))
-        state = _begin(_scatter(target, frame, tuning.scores, rng), key, tuning)
-        for _ in range(chunks := math.ceil(length / _CHUNK)):
-            state, record = _continue(target, frame, state, tuning)
-            yield jax.device_get(record)
-            advance(1 / (chains * chunks))
+    def run(seed: np.random.SeedSequence) -> Iterator[_Record]:
+        chain = Chain(target, frame, tuning, np.random.default_rng(seed))
+        for _ in range(length):
+            chain, record = chain.after(1)
+            yield {**record, "position": chain.position}
+            advance(1 / (chains * length))
 
-    runs = in_parallel(chain, seed.spawn(chains), parallel)
-    record, kept = {}, slice(tuning.warmup, length)
-    for name in runs[0][0]:
-        record[name] = np.array([np.concatenate([c[name] for c in run])[kept] for run in runs])
-    record["tree_depth"] = np.floor(np.log2(record["n_steps"])).astype(int) + 1
-    return _place(frame, record.pop("position")), record
+    return gathered(in_parallel(run, seed.spawn(chains), parallel), tuning.warmup)
+
+
+def gathered(runs: list[list[_Record]], warmup: int) -> _Record:
+    record = {n: np.array([[each[n] for each in run[warmup:]] for run in runs]) for n in runs[0][0]}
+    return record | {"tree_depth": np.floor(np.log2(record["n_steps"])).astype(int) + 1}
 
 
 def _place(frame: _Frame, whitened: _Position) -> _Position:
@@ -89,7 +127,7 @@ def _kernel(
         start,
         tuning.warmup,
         step_size=0.3,
-        adapt_mass_matrix=tuning.warmup >= _WARMUP_TO_ADAPT_MASS,
+        adapt_mass_matrix=tuning.learns_mass,
         dense_mass=not tuning.scores,
         target_accept_prob=tuning.target_accept,
         trajectory_length=None,
@@ -101,7 +139,7 @@ def _kernel(
 @functools.partial(jax.jit, static_argnames="tuning")
 def _begin(start: ParamInfo, key: jax.Array, tuning: Tuning) -> HMCState:
     state = _kernel(jnp.sum, start, key, tuning)[0]  # The start brings its own potential.
-    if tuning.warmup >= _WARMUP_TO_ADAPT_MASS:
+    if tuning.learns_mass:
         return state
     # NumPyro restarts the step size's tuning in each window, which leaves only the last few steps
     # to settle it. With no mass matrix to learn, the whole warm-up can be that last window.
@@ -111,24 +149,13 @@ def _begin(start: ParamInfo, key: jax.Array, tuning: Tuning) -> HMCState:
 
 
 @functools.partial(jax.jit, static_argnames="tuning")
-def _continue(target: Target, frame: _Frame, state: HMCState, tuning: Tuning) -> _Progress:
+def _continue(
+    target: Target, frame: _Frame, state: HMCState, transitions: int, tuning: Tuning
+) -> HMCState:
     def potential(whitened: jax.Array) -> jax.Array:
         return target.potential(_place(frame, whitened))
 
     # NumPyro's step function takes its settings from a call to its initialiser.
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)
     step = _kernel(potential, here, state.rng_key, tuning)[1]
-
-    def advance(state: HMCState, _: None) -> _Progress:
-        state = step(state)
-        return state, {
-            "position": state.z,
-            "lp": -state.potential_energy,
-            "energy": state.energy,
-            "diverging": state.diverging,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-            "step_size": state.adapt_state.step_size,
-        }
-
-    return jax.lax.scan(advance, state, length=_CHUNK)
+    return jax.lax.fori_loop(0, transitions, lambda _, state: step(state), state)

@@ -1,8 +1,10 @@
 """Draws from a NumPyro model's posterior, by NUTS or by the Laplace approximation."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_choice, check_count, check_probability
 from stbayes.inference import laplace, nuts
+from stbayes.inference.surrogate import learning, steering
+from stbayes.inference.surrogate.learning import StandIn
 from stbayes.inference.target import Target
-from stbayes.progress import Advance
+from stbayes.progress import Advance, part_of
 from stbayes.runtime import Array, Params, available_memory
 
 LAPLACE_NODES = 256
@@ -78,6 +82,14 @@ class Draws:
         return self.nodes[name][np.arange(shape[0] * shape[1]).reshape(shape) % self.count]
 
 
+class Widened(NamedTuple):
+    """A target with the same sites, and then "scores" that are nearly standard normal."""
+
+    target: Target
+    scores: int
+    start: steering.Starter
+
+
 def draw_posterior(
     target: Target,
     starts: Sequence[Params],
@@ -86,34 +98,46 @@ def draw_posterior(
     parallel: bool,
     advance: Advance,
     resample: bool = False,
-    widen: Callable[[Mapping[str, jax.Array]], tuple[Target, int]] | None = None,
+    widen: Callable[[Mapping[str, jax.Array]], Widened] | None = None,
+    stand_in: StandIn | None = None,
 ) -> Draws:
     """With `resample`, for targets that are cheap, Laplace draws are importance-resampled.
 
-    `widen` takes the sites' values at the mode and gives NUTS another target: one with the same
-    sites and then a number of "scores" that are nearly standard normal.
+    `widen` takes the sites' values at the mode, and gives NUTS another target. With a `stand_in`
+    the likelihood is learnt first, and both methods use what was learnt if it is close enough.
     """
-    target, scores = jax.device_put(target), 0
-    approximation = laplace.approximate(target, starts)
-    if widen:
-        at_mode = _values(target, approximation.mode[None])
-        target, scores = widen({name: values[0] for name, values in at_mode.items()})
-        target = jax.device_put(target)
+    target, rng = jax.device_put(target), np.random.default_rng(seed)
+    approximation, surrogate = laplace.approximate(target, starts), None
+    share = 0.0 if stand_in is None else 0.15 if sampler.method == "nuts" else 0.9
+    if stand_in is not None:
+        how = rng, parallel, part_of(advance, share)
+        surrogate = learning.learn(target, stand_in, approximation, *how)
+    advance = part_of(advance, 1 - share)
     if sampler.method == "laplace":
-        size, rng = math.prod(sampler.shape), np.random.default_rng(seed)
-        if resample:
+        size, effective = math.prod(sampler.shape), math.inf
+        if surrogate:
+            positions = surrogate.draws(LAPLACE_NODES, rng)[:size]
+        elif resample:
             positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
         else:
-            positions, effective = laplace.nodes(approximation, LAPLACE_NODES, rng)[:size], math.inf
+            positions = laplace.nodes(approximation, LAPLACE_NODES, rng)[:size]
         advance(1)
         nodes = jax.device_get(_values(target, positions))
         return Draws(nodes, len(positions), {}, approximation.converged, effective)
-    tuning = nuts.Tuning(int(sampler.warmup), float(sampler.target_accept), scores)
-    positions, statistics = nuts.run_chains(
-        target, approximation, tuning, sampler.shape, seed, parallel, advance
-    )
-    positions = positions.reshape(-1, positions.shape[-1])
-    return Draws(jax.device_get(_values(target, positions)), len(positions), statistics)
+
+    wide = Widened(target, 0, functools.partial(steering.Direct, target))
+    if widen:
+        at_mode = _values(target, approximation.mode[None])
+        wide = widen({name: values[0] for name, values in at_mode.items()})
+    warmup, run = int(sampler.warmup), (sampler.shape, seed, parallel, advance)
+    tuning = nuts.Tuning(warmup, float(sampler.target_accept), warmup >= nuts.WARMUP_TO_LEARN_MASS)
+    record = steering.run_chains(surrogate, wide.start, tuning, *run) if surrogate else None
+    if record is None:
+        target, tuning = wide.target, tuning._replace(scores=wide.scores)
+        record = nuts.run_chains(target, approximation, tuning, *run)
+    others = {n: np.concatenate(record.pop(n)) for n in [*record] if record[n].ndim > 2}
+    positions = others.pop("position")
+    return Draws(jax.device_get(_values(target, positions)) | others, len(positions), record)
 
 
 @jax.jit

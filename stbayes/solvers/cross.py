@@ -11,7 +11,7 @@ from stbayes.covariance.kronecker import KINDS, Covariance
 from stbayes.progress import Advance
 from stbayes.runtime import Array
 from stbayes.solvers.sums.choice import Sums
-from stbayes.survey.cells import Cells
+from stbayes.survey.cells import Cells, place_of
 
 # Work arrays of this many entries stay in the processor's cache.
 _BLOCK_ENTRIES = 2**18
@@ -34,7 +34,7 @@ class CrossProduct:
         places = columns.site_index[entries.row], slice_index
         by_site = sparse.csr_array((entries.data, places), shape=(sites, len(slices)))
         self._slice_sums = by_site.sum(axis=0)
-        self._at_same_site = _same_sites(rows.sites, columns.sites) @ by_site
+        self._at_same_site = indicators(place_of(rows.sites, columns.sites), sites) @ by_site
         is_full = by_site.nnz > 0.05 * sites * len(slices)
         self._by_site = by_site.toarray() if is_full else by_site
         self._sums = Sums(rows.sites, columns.sites, self._by_site)
@@ -90,10 +90,3 @@ def indicators(codes: np.ndarray, count: int) -> sparse.csr_array:
     """Z (n, count), with a one at each row's code. A negative code has none."""
     rows = np.flatnonzero(codes >= 0)
     return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape=(len(codes), count))
-
-
-def _same_sites(a: np.ndarray, b: np.ndarray) -> sparse.csr_array:
-    """A matrix with ones where site i of `a` is site j of `b`."""
-    a, b = a @ [1, 1j], b @ [1, 1j]
-    _, in_a, in_b = np.intersect1d(a, b, assume_unique=True, return_indices=True)
-    return sparse.csr_array((np.ones(len(in_a)), (in_a, in_b)), shape=(len(a), len(b)))

@@ -166,7 +166,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         if method == "wls" and self.spec.family.is_latent:
             raise InputError(f"fit('wls') is not for the {self.spec.family.name} family. Use 'ml'.")
         sampler = Sampler("laplace", draws, 0, 1, seed, 0.5)
-        self._check_size(draws, 1)
+        self._check_size(draws)
         return SpaceTimeFit(self, *estimate(self.spec, method, starts), sampler)
 
     @float64
@@ -195,7 +195,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         if target_accept is None:
             target_accept = 0.8 if self.spec.family.is_latent else 0.95
         sampler, ensembles = Sampler(method, draws, warmup, chains, seed, target_accept), {}
-        self._check_size(draws * chains, draws * chains)
+        self._check_size(draws * chains)
         with progress("Sampling", len(self.spec.strata)) as advance:
             for number, (label, stratum) in enumerate(self.spec.strata.items()):
                 with self.spec.naming(label):
@@ -252,11 +252,11 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         """The mesh in use, if there is one."""
         return self.spec.mesh.mesh if self.spec.mesh else None
 
-    def _check_size(self, draws: int, nodes: int) -> None:
+    def _check_size(self, draws: int) -> None:
         for label, stratum in self.spec.strata.items():
             if stratum.family.is_latent:
                 with self.spec.naming(label):
-                    check_can_draw(stratum, self.spec.unsurveyed_cells(label), draws, nodes)
+                    check_can_draw(stratum, self.spec.unsurveyed_cells(label), draws)
 
     def log_likelihood(self, params: Mapping[str, object], method: str = "reml") -> Scalar:
         """The restricted ("reml") or profile ("ml") log-likelihood, with all its constants.

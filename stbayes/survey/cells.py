@@ -126,6 +126,11 @@ class Cells:
         )
 
 
+def place_of(sites: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Each site's row in another set of distinct sites, or −1."""
+    return pd.Index(among @ [1, 1j]).get_indexer(pd.Index(sites @ [1, 1j]))
+
+
 def _copies(codes: np.ndarray) -> list[np.ndarray]:
     """Each row's number within its cell, and how many rows that cell has."""
     cells = pd.Series(codes).groupby(codes)

@@ -81,7 +81,7 @@ class Surveyed:
     counts: np.ndarray  # (n,), with 0 for an unsurveyed row
     weights: sparse.csc_array
 
-    def take(self, totals: slice) -> "Surveyed":
+    def take(self, totals: np.ndarray) -> "Surveyed":
         return replace(self, weights=self.weights[:, totals])
 
     def nothing_carried(self) -> np.ndarray:

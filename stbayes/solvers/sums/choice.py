@@ -10,7 +10,7 @@ from stbayes.progress import Advance
 from stbayes.solvers.sums import tree
 from stbayes.solvers.sums.lattice import Lattice
 
-# The tree's sums are held to this share of the largest, at a sample of sites that is summed exactly.
+# The tree's sums are held to this share of the largest, at some sites that are summed exactly.
 TOLERANCE, _CHECKED, _ORDERS = 1e-4, 64, (5, 8)
 # Up to this many pairs, summing them all takes about a second.
 MOST_PAIRS = 2 * 10**8

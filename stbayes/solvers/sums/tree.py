@@ -27,7 +27,7 @@ def correlate(
     """R_s W (n, k), with `order` nodes along each side of a box."""
     count, depth = len(sites), max(math.ceil(math.log2(len(sites) / _LEAF)), 0)
     # Copies with no weight give every box as many sites.
-    places = _in_boxes(sites, math.ceil(count / 2**depth) * 2**depth, depth)
+    places = in_boxes(sites, math.ceil(count / 2**depth) * 2**depth, depth)
     points, loads = sites[places % count], weights[places % count] * (places < count)[:, None]
     sums, pairs = np.zeros_like(loads), np.zeros((2, 1), int)
     for level in range(depth + 1):
@@ -49,7 +49,7 @@ def correlate(
     return sums[np.argsort(places)[:count]]
 
 
-def _in_boxes(sites: np.ndarray, length: int, depth: int) -> np.ndarray:
+def in_boxes(sites: np.ndarray, length: int, depth: int) -> np.ndarray:
     """An order in which each half, quarter and so on is a box, cut across its longer side."""
     places = np.arange(length)
     for level in range(depth):

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from stbayes.covariance.kronecker import Covariance
-from stbayes.progress import Advance, progress
+from stbayes.progress import Advance, part_of, progress
 from stbayes.runtime import float64, serial_blas
 from stbayes.solvers.cross import CrossProduct
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.prediction.mesh_kriging import MeshKriging
+from stbayes.spacetime.prediction.mesh.kriging import MeshKriging
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
+from stbayes.spacetime.prediction.sites import of_single_cells
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
@@ -131,8 +132,21 @@ def krige(optima: Mapping[Label, Optimum], request: Request) -> list[Moments]:
         for task in request.tasks:
             stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
             with serial_blas(not stratum.cost.threaded):
-                parts.append(kriging_for(stratum, task, request.joint)(given, advance))
+                parts.append(_moments(stratum, task, request.joint, given, advance))
     return parts
+
+
+def _moments(
+    stratum: Stratum, task: Task, joint: bool, given: Conditional, advance: Advance
+) -> Moments:
+    if joint or stratum.mesh or task.weights.nnz > len(task.totals):
+        return kriging_for(stratum, task, joint)(given, advance)
+    moments, is_left = of_single_cells(stratum, task, given, advance)
+    if is_left.any():
+        rest = task if is_left.all() else task.take(np.flatnonzero(is_left))
+        found = Kriging(stratum, rest, False)(given, part_of(advance, is_left.mean()))
+        moments.mean[is_left], moments.spread[is_left] = found
+    return moments
 
 
 def add_up(parts: list[Moments], request: Request) -> Moments:

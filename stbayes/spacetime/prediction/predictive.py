@@ -1,38 +1,26 @@
 """Totals from draws of the unsurveyed cells: for posteriors, and for fits with a log link."""
 
-import functools
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from stbayes.errors import unheard, warn
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
-from stbayes.runtime import Array, Params, bucket, float64, pad, serial_blas
-from stbayes.solvers.likelihood import Working
-from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.parts import field
 from stbayes.spacetime.prediction import influence, pull
-from stbayes.spacetime.prediction.kriging import Kriging
-from stbayes.spacetime.prediction.mesh_draws import MeshDraws
-from stbayes.spacetime.prediction.mesh_totals import MeshTotals, Sums
+from stbayes.spacetime.prediction.cells import CellDraws
 from stbayes.spacetime.prediction.requests import Request, Task
-from stbayes.spacetime.prediction.responses import Responder, densest
+from stbayes.spacetime.prediction.responses import densest
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.sampling.limits import can_draw, check_can_draw
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.spacetime.setup.variance import scale_at
-from stbayes.survey.cells import Cells
 from stbayes.totals import intervals
 from stbayes.totals.detected import Surveyed
-from stbayes.totals.groups import MOST_JOINT, Groups
+from stbayes.totals.groups import Groups
 from stbayes.totals.pulled import WARNS_OF_PULL
 from stbayes.totals.results import PULL, from_draws
 from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_order
@@ -40,41 +28,29 @@ from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_ord
 _MOST_AT_ONCE = 2000
 
 
-class _Surfaces(NamedTuple):
-    values: np.ndarray  # draws (n_u, draws) of the Gaussian surface
-    places: np.ndarray  # each cell's among those that were drawn
-    coefficients: np.ndarray  # (draws, p)
-
-
 class Predictive:
-    """The cells of the model's own frame are drawn once, so that totals' draws belong together."""
-
     def __init__(
         self, spec: Specification, sampler: Sampler, ensembles: dict[Label, Ensemble]
     ) -> None:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
-        self._fields: dict[Label, tuple[Cells, np.ndarray, np.ndarray]] = {}
-        self._meshes: dict[Label, MeshDraws] = {}
+        self._cells = CellDraws(spec, ensembles)
         self._central: dict[Label, Conditional] = {}
-
-    def _own_field(self, label: Label) -> tuple[Cells, np.ndarray, np.ndarray]:
-        """A stratum's unsurveyed cells in the model's frame, with draws of β and their errors."""
-        if label not in self._fields:
-            ensemble, cells = self._ensembles[label], self._spec.unsurveyed_cells(label)
-            if not _can_draw(ensemble, cells):
-                cells = cells.take(np.arange(0))
-            self._fields[label] = (cells, *_draw_field(ensemble, cells))
-        return self._fields[label]
 
     def coefficients(self, label: Label) -> np.ndarray:
         """Draws (draws, p) of β."""
-        is_on_mesh = self._spec.strata[label].mesh
-        return self._on_mesh(label).coefficients if is_on_mesh else self._own_field(label)[1]
+        return self._cells.coefficients(label)
 
     def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
+        if not request.joint and request.groups.count > _MOST_AT_ONCE:
+            wholes = {task.stratum: task for task in request.tasks if self._cells.is_large(task)}
+            if wholes:
+                return self._in_blocks(request, level, interval, wholes)
+        return self._at_once(request, level, interval, {})
+
+    def _at_once(
+        self, request: Request, level: float, interval: str | None, wholes: Mapping[Label, Task]
+    ) -> xr.Dataset:
         groups, observed, tasks, _, joint, _, surveyed = request
-        if self._spec.mesh and not joint and groups.count > _MOST_AT_ONCE:
-            return self._in_blocks(request, level, interval)
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
@@ -88,7 +64,7 @@ class Predictive:
             np.zeros(groups.count),
         )
         for index, parts in enumerate(self._spec.wholes((task.stratum, task) for task in tasks)):
-            (part, means, flat, short), task = self._sums(parts, joint), parts[-1]
+            (part, means, flat, short), task = self._cells.sums(parts, joint, wholes), parts[-1]
             draws[:, task.totals] += part.T
             variances[index, task.totals] = part.var(axis=1)
             if is_linearised:
@@ -189,145 +165,30 @@ class Predictive:
             self._central[label] = influence.central(self._ensembles[label])
         return self._central[label]
 
-    def _linear(self, task: Task, joint: bool) -> np.ndarray:
-        """Draws (draws, k) of Gaussian totals."""
-        ensemble = self._ensembles[task.stratum]
-        if _can_draw(ensemble, task.cells):
-            values = self._surfaces(task).values + task.offset[:, None]
-            return (task.weights.T @ (task.areas[:, None] * values)).T
-        request = np.hstack([task.cells.points.ravel(), task.weights.data, task.weights.indices])
-        return _draw_totals(ensemble, task, joint, request)
-
-    def _in_blocks(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
+    def _in_blocks(
+        self, request: Request, level: float, interval: str | None, wholes: Mapping[Label, Task]
+    ) -> xr.Dataset:
         """So many totals that their draws are summarised and dropped, some at a time."""
-        groups, parts = request.groups, []
+        groups, parts, sites = request.groups, [], np.full(request.groups.count, -1)
+        for task in () if self._spec.mesh else request.tasks:
+            # A block of tiles is cheapest if it has all the times of a few sites.
+            entries = task.weights.tocoo()
+            sites[task.totals[entries.col]] = task.cells.site_index[entries.row]
+        order = np.argsort(sites, kind="stable")
+        ranks = np.argsort(order)
         with progress("Predicting", groups.count) as advance:
             for first in range(0, groups.count, _MOST_AT_ONCE):
-                block = slice(first, min(first + _MOST_AT_ONCE, groups.count))
-                tasks = []
+                block, tasks = order[first : first + _MOST_AT_ONCE], []
                 for task in request.tasks:
-                    if len(
-                        own := np.flatnonzero((task.totals >= first) & (task.totals < block.stop))
-                    ):
-                        tasks.append(task.take(own)._replace(totals=task.totals[own] - first))
-                some = Groups({"row": pd.RangeIndex(first, block.stop)}, groups.weights[:, block])
+                    places = ranks[task.totals] - first
+                    if len(own := np.flatnonzero((places >= 0) & (places < len(block)))):
+                        tasks.append(task.take(own)._replace(totals=places[own]))
+                some = Groups({"row": pd.Index(block)}, groups.weights[:, block])
                 by_total = request.observed[block], tasks, request.unknown[block]
                 with unheard():
                     surveyed = request.surveyed and request.surveyed.take(block)
                     each = Request(some, *by_total, False, request.is_positive[block], surveyed)
-                    parts.append(self.totals(each, level, interval))
-                advance(_MOST_AT_ONCE)
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                    parts.append(self._at_once(each, level, interval, wholes))
+                advance(len(block))
+        joined = {name: np.concatenate([part[name] for part in parts])[ranks] for name in parts[0]}
         return xr.Dataset({n: groups.label(v) for n, v in joined.items()}, attrs=parts[0].attrs)
-
-    def _sums(self, parts: list[Task], joint: bool) -> Sums:
-        task = parts[0]
-        if self._spec.strata[task.stratum].mesh:
-            totals = MeshTotals([self._on_mesh(each.stratum) for each in parts], parts, joint)
-            with progress("Drawing the cells") as advance:
-                return totals(advance)
-        if self._spec.family.is_linear:
-            return Sums(self._linear(task, joint).T, np.zeros(0))
-        values = self._responses(task)
-        for other in parts[1:]:
-            values *= self._responses(other)
-        return Sums(task.weights.T @ values, values.mean(axis=1))
-
-    def _on_mesh(self, label: Label) -> MeshDraws:
-        if label not in self._meshes:
-            self._meshes[label] = MeshDraws(self._ensembles[label])
-        return self._meshes[label]
-
-    def _responses(self, task: Task) -> np.ndarray:
-        """Draws (n_u, draws) of each cell, on the scale of the counts."""
-        ensemble, size = self._ensembles[task.stratum], len(task.cells)
-        family = ensemble.stratum.family
-        if not family.is_latent and not _can_draw(ensemble, task.cells) and size <= MOST_JOINT:
-            each = task._replace(weights=sparse.eye_array(size), areas=np.ones(size))
-            surfaces = _draw_totals(ensemble, each, True, task.cells.points).T
-            return Responder(ensemble, task, np.zeros((0, 0))).mean(surfaces, np.arange(size))
-        check_can_draw(ensemble.stratum, task.cells, ensemble.size, ensemble.draws.count)
-        values, places, coefficients = self._surfaces(task)
-        responder = Responder(ensemble, task, coefficients)
-        for row, place in zip(np.arange(size)[:, None], places, strict=True):
-            surface = responder.surface(values[row], row)
-            if task.is_expected:
-                values[row] = responder.mean(surface, row)
-            else:
-                # A generator for each cell gives it the same draws whichever others are asked for.
-                rng = np.random.default_rng([*ensemble.entropy, int(place)])
-                values[row] = responder.draw(rng, surface, row)
-        return values
-
-    def _surfaces(self, task: Task) -> _Surfaces:
-        """Without the offset."""
-        own, coefficients, errors = self._own_field(task.stratum)
-        ensemble, places = self._ensembles[task.stratum], own.locate(task.cells, with_groups=True)
-        position, may_repeat = places, ensemble.stratum.structure.repeats
-        if (
-            task.is_expected
-            or (places < 0).any()
-            or (may_repeat and not pd.Index(places).is_unique)
-        ):
-            every = task.cells, np.arange(len(places))
-            distinct, position = every if may_repeat else task.cells.distinct()
-            coefficients, errors = _draw_field(ensemble, distinct, task.is_expected)
-            places = position + len(own)
-        errors = errors.T[position]
-        if slopes := ensemble.stratum.structure.log_sd:
-            errors *= scale_at(task.variance_design, slopes, ensemble.own_params)
-        return _Surfaces(task.design @ coefficients.T + errors, places, coefficients)
-
-
-def _can_draw(ensemble: Ensemble, cells: Cells) -> bool:
-    return can_draw(ensemble.stratum, cells, ensemble.size, ensemble.draws.count)
-
-
-@float64
-def _draw_field(
-    ensemble: Ensemble, cells: Cells, smooth: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Joint draws of β (draws, p) and of y − Xβ at unsurveyed cells (draws, n_u)."""
-    seen, joined = len(ensemble.stratum.rows), ensemble.stratum.cells.join(cells)
-    padded = joined.padded(*map(bucket, (len(joined), *joined.shape)))
-    rows = pad(np.arange(seen), len(ensemble.declaration.response), len(padded))
-    seed, mean = ensemble.seed("field", cells.points), ensemble.mean
-    task = functools.partial(_field, smooth=smooth)
-    gamma, errors = ensemble.over_draws("Drawing the unsurveyed cells", task, seed, padded, rows)
-    sampled = {name: np.resize(ensemble.draws.nodes[name], ensemble.size) for name in mean.columns}
-    return mean.coefficients(gamma, sampled), errors[:, seen : len(joined)]
-
-
-@float64
-def _draw_totals(ensemble: Ensemble, task: Task, joint: bool, request: np.ndarray) -> np.ndarray:
-    """Draws (draws, k) from each node's kriging distribution, for frames too large to draw."""
-    count, repeats = ensemble.draws.count, math.ceil(ensemble.size / ensemble.draws.count)
-    rng, draws = np.random.default_rng(ensemble.seed("totals", request)), []
-    kriging = Kriging(ensemble.stratum, task, joint)
-    with progress("Kriging", count) as advance, serial_blas(not ensemble.stratum.cost.threaded):
-        for node in range(count):
-            given = Conditional.at(ensemble.on_device, ensemble.mean, ensemble.values_at(node))
-            mean, spread = kriging(given, advance)
-            spread, axes = np.linalg.eigh(spread) if joint else (spread, None)
-            noise = rng.normal(size=(repeats, len(mean))) * np.sqrt(np.maximum(spread, 0))
-            draws.append(mean + (noise if axes is None else noise @ axes.T))
-    return ensemble.in_draw_order(np.array(draws))
-
-
-@functools.partial(jax.jit, static_argnames="smooth")
-def _field(
-    declared: Declaration,
-    values: Params,
-    working: Working,
-    keys: Array,
-    cells: Cells,
-    rows: Array,
-    smooth: bool,
-) -> list[Array]:
-    problem = declared.problem(values, working)
-    sampler = field.conditional_sampler(declared.solver, problem, cells, rows, smooth)
-    # Equal batches, each with about a million cells, so that one compiled step serves them all.
-    batches = math.ceil(len(keys) * math.prod(cells.shape) / 10**6)
-    order = np.resize(np.arange(len(keys)), (batches, math.ceil(len(keys) / batches)))
-    drawn = jax.lax.map(jax.vmap(sampler), keys[order])
-    return [each.reshape(order.size, each.shape[-1])[: len(keys)] for each in drawn]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from stbayes.spacetime.setup.variance import scale_at
 from stbayes.totals.tails import TEMPERED_ABOVE, tempered
 
 _STEP = 1e-3
+
+
+class Sums(NamedTuple):
+    """One stratum's share of k totals."""
+
+    draws: np.ndarray  # (k, draws)
+    means: np.ndarray  # of each cell (n_u,)
+    linearised: np.ndarray | None = None  # (k, draws): their spread is the delta method's
+    shortfall: np.ndarray | None = None  # (k,): the posterior's mean, less that of the draws
 
 
 def densest(stratum: Stratum) -> float:
@@ -26,6 +36,7 @@ class Responder:
     def __init__(self, ensemble: Ensemble, task: Task, coefficients: np.ndarray) -> None:
         self._stratum, self._task, self._coefficients = ensemble.stratum, task, coefficients
         self._family, self._params = ensemble.stratum.family, ensemble.own_params
+        self._entropy = ensemble.entropy
         self._is_tempered = self._family.is_latent and self._family.link_name == "log"
         self._ceiling = (
             math.log(TEMPERED_ABOVE * densest(self._stratum)) if self._is_tempered else 0
@@ -82,6 +93,19 @@ class Responder:
     def draw(self, rng: np.random.Generator, surface: np.ndarray, rows: np.ndarray) -> np.ndarray:
         areas = self._task.areas[rows, None]
         return self._family.respond(rng, surface.astype(float), areas, self._params)
+
+    def values(self, drawn: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """What the task asks for at these rows, from draws of Xβ plus the errors, in place."""
+        surface = self.surface(drawn, rows)
+        if self._family.is_linear:
+            return np.multiply(surface, self._task.areas[rows, None], out=surface)
+        if self._task.is_expected:
+            return self.mean(surface, rows)
+        for index, place in enumerate(places):
+            # A generator for each cell gives it the same draws whichever others are asked for.
+            rng = np.random.default_rng([*self._entropy, int(place)])
+            surface[index] = self.draw(rng, surface[index : index + 1], rows[index : index + 1])
+        return surface
 
     @functools.cached_property
     def _highest(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Draws of one stratum's parameters: from its posterior, or about a fit's estimates."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,9 +9,11 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from stbayes.covariance.parameters import limits
 from stbayes.errors import warn
 from stbayes.families.latent import LatentFamily
-from stbayes.inference.sampling import Draws, Sampler, draw_posterior
+from stbayes.inference.sampling import Draws, Sampler, Widened, draw_posterior
+from stbayes.inference.surrogate.learning import MOST_PARAMETERS, StandIn
 from stbayes.inference.target import Target
 from stbayes.parameters import site_name
 from stbayes.progress import Advance, progress
@@ -22,12 +25,12 @@ from stbayes.spacetime.estimation.coordinates import unit_of
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import matched_sets, plausible_sets
 from stbayes.spacetime.estimation.search import default_starts, interior_start
-from stbayes.spacetime.sampling.limits import SETS, SETS_IF_LARGE, USUAL_DRAWS, can_draw
+from stbayes.spacetime.sampling.limits import MOST_POINTS, SETS, SETS_IF_LARGE, USUAL_DRAWS
+from stbayes.spacetime.sampling.surface import SurfaceChain
 from stbayes.spacetime.sampling.whitening import Whitened
 from stbayes.spacetime.setup.stratum import Stratum
-from stbayes.survey.cells import Cells
 
-_BATCH = 16
+_BATCH, _FEW_STEPS = 16, 800
 # NUTS draws the surface itself, which is then kriged as data with this little noise.
 _JITTER = 1e-6
 _site_values = jax.jit(Declaration.site_values)
@@ -140,12 +143,13 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         for index in range(max(default_starts(stratum) // 2, 1) if declaration.free else 0)
     ]
 
-    def with_field(sites: Mapping[str, Array]) -> tuple[Target, int]:
+    def with_field(sites: Mapping[str, Array]) -> Widened:
         surface = Conditional.at(declaration, ensemble.mean, sites).surface
         # Padding would add scores, and NUTS's steps shrink with their number.
         exact = replace(declare(stratum, with_priors=True, padded=False), scales=declaration.scales)
-        model = Whitened(exact, surface[: len(stratum.rows)])
-        return Target(model, units), model.size
+        model = jax.device_put(Whitened(exact, surface[: len(stratum.rows)]))
+        start = functools.partial(SurfaceChain, model, units)
+        return Widened(Target(model, units), model.size, start)
 
     if stratum.mesh and declaration.free:
         # Each factorisation is dear, so the search for the mode starts from the fit's.
@@ -158,19 +162,31 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     how = (sampler, ensemble.seed("chains"), stratum.cost.suits_parallel_chains, advance)
     with serial_blas(not stratum.cost.threaded):
         widen = with_field if is_exact else None
-        ensemble.draws = draw_posterior(target, starts, *how, widen=widen)
+        stand_in = _stand_in(stratum, ensemble.on_device, sampler)
+        ensemble.draws = draw_posterior(target, starts, *how, widen=widen, stand_in=stand_in)
     return ensemble
 
 
-def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ensemble:
-    """Parameters about a fit's estimates, for drawing the unsurveyed `cells`."""
+def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> StandIn | None:
+    """Unless the run is too short to repay learning the likelihood."""
+    steps = sampler.chains * (sampler.draws + sampler.warmup * (sampler.method == "nuts"))
+    is_short = steps < _FEW_STEPS and steps * stratum.cost.seconds < 0.5
+    if is_short or not 0 < len(declaration.free) <= MOST_PARAMETERS:
+        return None
+    structure = stratum.structure
+    logged = [n for n in stratum.free if limits(n, structure) == (0, math.inf)]
+    offsets = {name: 0.0 for name in logged if name in structure.variances}
+    prior = jax.tree_util.Partial(Declaration.sample_parameters, declaration)
+    return StandIn(prior, tuple(logged), offsets)
+
+
+def around(optimum: Optimum, sampler: Sampler, number: int) -> Ensemble:
+    """Parameters about a fit's estimates, for drawing the unsurveyed cells."""
     stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
     declaration = declare(stratum, with_priors=optimum.objective.method == "map")
     rng = np.random.default_rng(np.random.SeedSequence([int(sampler.seed), number]).spawn(1)[0])
     is_large = (
-        bool(stratum.mesh)
-        or stratum.cost.seconds > 0.25
-        or not can_draw(stratum, cells, size, SETS + 1)
+        bool(stratum.mesh) or stratum.cost.seconds > 0.25 or len(stratum.cells.sites) > MOST_POINTS
     )
     wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, USUAL_DRAWS) // USUAL_DRAWS
     if stratum.mesh:

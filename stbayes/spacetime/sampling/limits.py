@@ -1,40 +1,56 @@
-"""How many cells can be drawn."""
+"""How a frame's cells are drawn: all at once if they are few, and otherwise tile by tile."""
+
+import math
 
 from stbayes.covariance.correlations import MARKOV
 from stbayes.errors import InputError
+from stbayes.runtime import available_memory
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.survey.cells import Cells
 
-# Beyond these sizes whole fields cost more to draw, or to keep, than kriging each total does. A
-# fit factorises the sites' correlation for few sets of parameters, so it can take more of them.
-MOST_POINTS, MOST_POINTS_OF_A_FIT, MOST_GRID, MOST_VALUES = 1500, 5000, 10**6, 10**8
+# Beyond these sizes, whole fields cost more to draw or to keep than tiles do.
+MOST_POINTS, MOST_GRID, MOST_VALUES = 1500, 10**6, 10**8
 # A fit draws this many sets of parameters, and more in step with any draws beyond the usual.
 SETS, SETS_IF_LARGE, USUAL_DRAWS = 64, 16, 4000
-_MOST_WORK = 2e12
+# The unsurveyed sites that are drawn exactly, before any tile.
+KNOTS = 300
+_MOST_WORK, _MOST_TIMES = 2e12, 60
 
 
-def can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> bool:
+def can_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Whether `size` whole fields over the surveyed cells and these are within reach."""
     sites, times = stratum.cells.join(cells).shape
     if stratum.structure.name == "independent":
         return size * (len(cells) + len(stratum.rows)) <= MOST_VALUES and sites * times <= MOST_GRID
     factorised = sites if stratum.structure.time_corr in MARKOV else max(sites, times)
     return (
-        factorised <= (MOST_POINTS if nodes > SETS else MOST_POINTS_OF_A_FIT)
+        factorised <= MOST_POINTS
         and sites * times <= MOST_GRID
         and size * sites * times * factorised <= _MOST_WORK
         and size * len(cells) <= MOST_VALUES
     )
 
 
-def check_can_draw(stratum: Stratum, cells: Cells, size: int, nodes: int) -> None:
-    if not stratum.mesh and not can_draw(stratum, cells, size, nodes):
-        sites, times = stratum.cells.join(cells).shape
+def is_tiled(stratum: Stratum, cells: Cells, size: int) -> bool:
+    """Gaussian totals can be kriged for each set of parameters, which suits a long series."""
+    if stratum.mesh or can_draw(stratum, cells, size):
+        return False
+    is_long = len({*stratum.cells.times, *cells.times}) > _MOST_TIMES
+    is_wide = len(stratum.cells.sites) > MOST_POINTS or stratum.structure.name == "independent"
+    return not (stratum.family.is_linear and (is_long or is_wide))
+
+
+def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:
+    if not is_tiled(stratum, cells, size):
+        return
+    (sites, times), seen = cells.shape, len(stratum.cells.sites)
+    # The anchors, the coarser levels, and the edge of what has been drawn.
+    held = 3 * (seen + KNOTS) + sites / 12 + 8 * math.sqrt(sites)
+    needed = 4 * size * times * (held + 2 * times)
+    if needed > (available := available_memory()):
         raise InputError(
-            f"This problem is too large for the {stratum.family.name} family, which draws every "
-            f"cell: {size:,} draws of {len(cells):,} unsurveyed cells at {sites:,} sites and "
-            f"{times:,} times. The limits are {MOST_VALUES:,} drawn values, and "
-            f"{MOST_POINTS_OF_A_FIT:,} sites for a fit or {MOST_POINTS:,} for a posterior. Use "
-            "mesh=True (--mesh), which has no such limits; or take fewer draws, "
-            "split the region with strata=, or use the gaussian family."
+            f"This problem is too large for the {stratum.family.name} family: {size:,} draws at "
+            f"{sites:,} sites and {times:,} times need {needed / 1e9:,.1f} GB, and "
+            f"{available / 1e9:,.1f} GB is available. Take fewer draws, total a few times at once "
+            "with frame=, or use mesh=True (--mesh)."
         )

@@ -1,7 +1,10 @@
 """The exact posterior under a latent family, in coordinates that NUTS can cross."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +12,23 @@ import numpyro
 import numpyro.distributions as dist
 
 from stbayes.parameters import RESPONSE
-from stbayes.runtime import Array
+from stbayes.runtime import Array, Params
 from stbayes.solvers import likelihood
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.parts import field
+from stbayes.spacetime.parts.latent import Layer
+
+
+class Misfit(NamedTuple):
+    """log p(z | η) − log p(y | η): what the working data z get wrong about the counts y."""
+
+    layer: Layer
+    working: likelihood.Working
+
+    def __call__(self, surface: Array) -> jax.Array:
+        response, noise = self.working
+        stand_in = -jnp.sum((response - surface) ** 2 / noise + jnp.log(noise)) / 2
+        return stand_in - self.layer.log_density(surface)
 
 
 @jax.tree_util.register_dataclass
@@ -34,29 +50,33 @@ class Whitened:
         return sum(map(math.prod, self._shapes.values())) + len(self.around)
 
     def __call__(self) -> None:
-        solver = self.declaration.solver
-        latent = self.declaration.latent(self.declaration.sample_parameters())
+        evidence, surface_from, misfit = self.given(self.declaration.sample_parameters())
+        numpyro.factor("working", evidence)
+        scores = numpyro.sample("scores", dist.Normal().expand((self.size,)).to_event(1))
+        numpyro.factor(RESPONSE, -misfit(numpyro.deterministic("surface", surface_from(scores))))
+
+    def given(self, values: Params) -> tuple[jax.Array, Callable[[Array], jax.Array], Misfit]:
+        """log p(z | θ); the surface, which is linear in the scores; and what is left."""
+        solver, latent = self.declaration.solver, self.declaration.latent(values)
         response, noise = working = latent.layer.working(self.around)
         problem = latent.given(working)
         solution = likelihood.least_squares(solver, problem)
-        numpyro.factor("working", likelihood.log_likelihood(True, problem, solver, solution))
 
-        scores = numpyro.sample("scores", dist.Normal().expand((self.size,)).to_event(1))
-        variates, used = {}, len(noise)
-        for term, shape in self._shapes.items():
-            variates[term] = scores[used : used + math.prod(shape)].reshape(shape)
-            used += math.prod(shape)
-        errors = jnp.sqrt(noise) * scores[: len(noise)]
-        missed = problem.response - field.colour(latent.covariance, solver.cells, variates) - errors
-        columns = jnp.column_stack([problem.design, missed * solver.is_real])
-        factor = solution.factor
-        solved = likelihood.solve_differentiably(solver, problem.covariance, factor, columns)
-        weights = likelihood.from_solves(factor, problem.design, columns[:, -1], solved).weights
-        surface = (response - errors - noise * weights) * solver.is_real
-        numpyro.deterministic("surface", surface)
-        misfit = (response - surface) ** 2 / noise + jnp.log(noise)
-        numpyro.factor("less_working", misfit.sum() / 2)
-        numpyro.sample(RESPONSE, latent.layer.distribution(surface), obs=latent.layer.counts)
+        def surface_from(scores: Array) -> jax.Array:
+            variates, used, factor = {}, len(noise), solution.factor
+            for term, shape in self._shapes.items():
+                variates[term] = scores[used : used + math.prod(shape)].reshape(shape)
+                used += math.prod(shape)
+            errors = jnp.sqrt(noise) * scores[: len(noise)]
+            drawn = field.colour(latent.covariance, solver.cells, variates)
+            missed = (problem.response - drawn - errors) * solver.is_real
+            solve = functools.partial(likelihood.solve_differentiably, solver, problem.covariance)
+            solved = jnp.hstack([solve(factor, problem.design), solve(factor, missed[:, None])])
+            weights = likelihood.from_solves(factor, problem.design, missed, solved).weights
+            return (response - errors - noise * weights) * solver.is_real
+
+        evidence = likelihood.log_likelihood(True, problem, solver, solution)
+        return evidence, surface_from, Misfit(latent.layer, working)
 
     @property
     def _shapes(self) -> dict[field.Term, tuple[int, ...]]:

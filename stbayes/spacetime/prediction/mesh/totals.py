@@ -7,30 +7,19 @@ each cell's variance, and the delta method's standard error. docs/points.md give
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stbayes.progress import Advance
 from stbayes.runtime import in_parallel, serial_blas
-from stbayes.spacetime.prediction.mesh_draws import MeshDraws, Surfaces
+from stbayes.spacetime.prediction.mesh.draws import MeshDraws, Surfaces
 from stbayes.spacetime.prediction.requests import Task
-from stbayes.spacetime.prediction.responses import Responder
+from stbayes.spacetime.prediction.responses import Responder, Sums
+from stbayes.spacetime.prediction.scatter import Scatter, variance_of, weights_of
 
 # Work arrays of this many entries stay in the processor's cache.
 _ENTRIES = 2**18
-# The scatter of a total of this many cells is drawn as one sum, from its mean and variance.
-_MANY_CELLS = 500
-
-
-class Sums(NamedTuple):
-    """One stratum's share of k totals."""
-
-    draws: np.ndarray  # (k, draws)
-    means: np.ndarray  # of each cell (n_u,)
-    linearised: np.ndarray | None = None  # (k, draws): their spread is the delta method's
-    shortfall: np.ndarray | None = None  # (k,): the posterior's mean, less that of the draws
 
 
 class MeshTotals:
@@ -40,9 +29,7 @@ class MeshTotals:
         self._pairs = list(zip(parts, tasks, strict=True))
         self._task, self._ensemble = task, ensemble = tasks[0], parts[0].ensemble
         self._responders = [Responder(p.ensemble, t, p.coefficients) for p, t in self._pairs]
-        self._scatters = ensemble.stratum.family.is_latent and not task.is_expected
-        self._is_large = np.bincount(task.weights.indices) >= _MANY_CELLS
-        self._is_drawn = self._scatters & (abs(task.weights) @ ~self._is_large > 0)
+        self._scatter = Scatter(ensemble, task)
         self._linearises, self._points = joint and ensemble.is_of_fit, task.cells.points
         # For each cell: its mean; its value at the surface's mean, if linearised; its shortfall.
         self._means, self._centres, self._short = np.zeros((3, len(task.cells)))
@@ -51,23 +38,17 @@ class MeshTotals:
         task, size = self._task, self._ensemble.size
         names = [
             "values",
-            *["variances"] * bool(self._is_large.any()),
             *["curved", "flat"] * self._linearises,
         ]
         sums = {name: np.zeros((len(task.totals), size)) for name in names}
+        sums["variances"] = self._scatter.variances
         with serial_blas():
             for at, chunks in self._batches(max(_ENTRIES // size, 1)):
                 for ((used, found),) in in_parallel(functools.partial(self._add_up, at), chunks):
                     for name, values in found.items():
                         sums[name][used] += values
                 advance(sum(map(len, chunks)) / len(task.cells))
-        draws, large = sums["values"], self._is_large
-        if self._scatters and large.any():
-            seed = self._ensemble.seed("sums", np.append(self._points, task.weights.data))
-            moments = draws[large], sums["variances"][large]
-            draws[large] = _about(
-                np.random.default_rng(seed), *moments, task.weights.data.min() >= 0
-            )
+        self._scatter.added_to(draws := sums["values"])
         if not self._linearises:
             return Sums(draws, self._means)
         # The linear part is taken about the surface's mean, and scaled up to the corrected total.
@@ -81,7 +62,9 @@ class MeshTotals:
         by_time = zip(*(part.surfaces(task) for part, task in self._pairs), strict=True)
         for time, at in enumerate(by_time):
             is_now = self._task.cells.time_index == time
-            for rows in map(np.flatnonzero, (is_now & self._is_drawn, is_now & ~self._is_drawn)):
+            for rows in map(
+                np.flatnonzero, (is_now & self._scatter.is_drawn, is_now & ~self._scatter.is_drawn)
+            ):
                 chunks = [rows[first : first + step] for first in range(0, len(rows), step)]
                 yield from ((at, chunks[i : i + 128]) for i in range(0, len(chunks), 128))
 
@@ -104,15 +87,15 @@ class MeshTotals:
         pairs = list(zip(self._responders, surfaces, strict=True))
         factors = [responder.mean(surface, rows) for responder, surface in pairs]
         means = values = math.prod(factors[1:], start=factors[0])
-        used, weights = self._weights(rows, means.dtype)
-        if self._is_drawn[rows[0]]:
+        used, weights = weights_of(self._task, rows, means.dtype)
+        if self._scatter.is_drawn[rows[0]]:
             seed = self._ensemble.seed("scatter", np.append(self._points[rows], rows))
             rng = np.random.default_rng(seed)
             drawn = [responder.draw(rng, surface, rows) for responder, surface in pairs]
             values = math.prod(drawn[1:], start=drawn[0])
         found = {"values": weights @ values}
-        if self._scatters and values is means:
-            found["variances"] = weights.power(2) @ self._scatter(factors, rows)
+        if self._scatter.exists and values is means:
+            found["variances"] = weights.power(2) @ variance_of(self._responders, factors, rows)
         self._means[rows] = means.mean(axis=1)
         self._short[rows] = self._means[rows] * (1 / kept - 1)
         # What no count says anything of, such as a forecast's field, is too wide to linearise.
@@ -122,30 +105,7 @@ class MeshTotals:
             found["flat"] = sum(_scaled(weights, centres * slope) @ d for _, slope, d in slopes)
         yield used, found
 
-    def _weights(self, rows: np.ndarray, kind: np.dtype) -> tuple[np.ndarray, sparse.csc_array]:
-        own = self._task.weights[rows]
-        used, places = np.unique(own.indices, return_inverse=True)
-        entries = own.data.astype(kind), places, own.indptr
-        return used, sparse.csc_array(entries, shape=(len(used), len(rows)))
-
-    def _scatter(self, means: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
-        """The variance of a product of independent responses."""
-        variance, mean = self._responders[0].variance(means[0], rows), means[0]
-        for responder, other in zip(self._responders[1:], means[1:], strict=True):
-            own = responder.variance(other, rows)
-            variance, mean = variance * (own + other**2) + mean**2 * own, mean * other
-        return variance
-
 
 def _scaled(weights: sparse.csc_array, factors: np.ndarray) -> sparse.csc_array:
     data = (weights.data * np.repeat(factors, np.diff(weights.indptr))).astype(weights.dtype)
     return sparse.csc_array((data, weights.indices, weights.indptr), shape=weights.shape)
-
-
-def _about(
-    rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray, is_positive: bool
-) -> np.ndarray:
-    if not is_positive:
-        return rng.normal(mean, np.sqrt(variance))
-    shape = np.clip(mean**2 / np.maximum(variance, 1e-300), 1e-10, 1e15)
-    return mean * rng.standard_gamma(shape) / shape

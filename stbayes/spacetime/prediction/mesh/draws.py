@@ -9,7 +9,7 @@ from stbayes.progress import progress
 from stbayes.runtime import Params, float64, in_parallel, serial_blas
 from stbayes.solvers.mesh.beyond import Bridge, levels_of
 from stbayes.solvers.mesh.system import Block, variances_of
-from stbayes.spacetime.prediction.mesh_kriging import Unknowns
+from stbayes.spacetime.prediction.mesh.kriging import Unknowns
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.variance import scale_at

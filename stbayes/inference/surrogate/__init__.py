@@ -1,0 +1,1 @@
+"""A cheap stand-in for a likelihood of a few parameters, and the samplers that it serves."""

@@ -1,0 +1,130 @@
+"""Exact draws of each part of the field, at the surveyed sites and at some hundreds of others.
+
+Arrays of draws here end in (nodes, times, repeats): each set of parameters has several draws.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, NUGGET, SHARED, Covariance
+from stbayes.errors import InputError
+from stbayes.progress import progress
+from stbayes.runtime import float64, in_parallel, serial_blas
+from stbayes.solvers import lapack
+from stbayes.solvers.cross import indicators
+from stbayes.spacetime.prediction.tiled.tiling import spread_out
+from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.limits import KNOTS
+from stbayes.survey.cells import Cells, place_of
+
+# Its rounding is far below the draws' own error, and it halves their memory.
+SINGLE = np.float32
+# Smooth correlations are singular to rounding.
+_JITTER = 1e-8
+
+
+class Anchors:
+    """Matheron's rule: draw each part from its prior, and krige what their sum misses."""
+
+    @float64
+    def __init__(self, ensemble: Ensemble, cells: Cells, smooth: bool) -> None:
+        self.ensemble, self._smooth, seen = ensemble, smooth, ensemble.stratum.cells
+        self.seed = ensemble.seed("anchors", cells.points).generate_state(4).tolist()
+        structure, nodes = ensemble.stratum.structure, ensemble.draws.count
+        self.has_field = any(i == CORRELATED for i, _ in self.covariance(0).weights)
+        new = cells.sites[place_of(cells.sites, seen.sites) < 0]
+        self.sites = np.vstack([seen.sites, new[spread_out(new, KNOTS)][: KNOTS * self.has_field]])
+        self.times, self._all_times = cells.times, np.union1d(cells.times, seen.times)
+        # Only surveyed sites that are wanted need what is independent from site to site.
+        self._revisited = np.flatnonzero(place_of(seen.sites, cells.sites) >= 0)
+        self.revisited = seen.sites[self._revisited]
+        shape = nodes, len(self.times), math.ceil(ensemble.size / nodes)
+        self.field = np.empty((len(self.sites) * self.has_field, *shape), SINGLE)
+        self.at_revisited = np.empty((len(self.revisited), *shape), SINGLE)
+        self.shared = np.empty(shape, SINGLE)
+        levels = map(max, seen.levels, cells.levels) if structure.effects else ()
+        self.effects = [np.empty((count, nodes, shape[2]), SINGLE) for count in levels]
+        self._coefficients = np.empty((nodes, shape[2], len(ensemble.stratum.design.terms)))
+        cost = ensemble.stratum.cost
+        with progress("Drawing the field", nodes) as advance, serial_blas(not cost.threaded):
+
+            def draw(node: int) -> Iterator[None]:
+                self._draw(node, np.random.default_rng([*self.seed, node]))
+                yield advance(1)
+
+            in_parallel(draw, range(nodes), not cost.threaded)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """Draws (draws, p) of β."""
+        return self.ensemble.in_draw_order(self._coefficients)
+
+    def covariance(self, node: int) -> Covariance:
+        """Of what is drawn, which for an expected value leaves out the nugget."""
+        stratum = self.ensemble.stratum
+        values = {**stratum.fixed, **self.ensemble.values_at(node)}
+        covariance = stratum.structure.covariance({n: float(v) for n, v in values.items()})
+        return covariance.smooth if self._smooth else covariance
+
+    def _draw(self, node: int, rng: np.random.Generator) -> None:
+        stratum, given = self.ensemble.stratum, self.ensemble.conditional(node)
+        seen, drawn, times = stratum.cells, self.covariance(node), self._all_times
+        site, time = seen.site_index, np.searchsorted(times, seen.times)[seen.time_index]
+        surveyed, repeats = len(seen.sites), self.shared.shape[2]
+        in_time = {kind: np.asarray(drawn.between_times(kind, times, times)) for kind in KINDS}
+
+        def scores(*shape: int) -> np.ndarray:
+            return rng.standard_normal((*shape, repeats))
+
+        shared = square_root(in_time[SHARED]) @ scores(len(times))
+        apart = square_root(in_time[INDEPENDENT]) @ scores(surveyed, len(times))
+        sizes = zip(drawn.effects, self.effects, strict=True)
+        effects = [math.sqrt(variance) * scores(len(kept)) for variance, kept in sizes]
+        members = [indicators(c, len(each)) for c, each in zip(seen.groups, effects, strict=False)]
+        errors = shared[time] + apart[site, time] + sum(map(lambda z, u: z @ u, members, effects))
+        if self.has_field:
+            in_space = np.asarray(drawn.space.between(self.sites, self.sites))
+            field = square_root(in_time[CORRELATED]) @ scores(len(self.sites), len(times))
+            field = np.tensordot(factorised(in_space.copy(), _JITTER).T, field, 1)
+            errors += field[site, time]
+        errors += math.sqrt(given.covariance.own or 0) * scores(len(seen))
+        if self._smooth:
+            cell = np.unique(seen.codes, return_inverse=True)[1]
+            errors += math.sqrt(given.covariance.weight(*NUGGET)) * scores(len(seen))[cell]
+        errors *= (scale := stratum.scale(given.params)[:, None])
+        if (working := given.solution.working) is not None:
+            errors += np.sqrt(np.asarray(working.noise)[: len(seen), None]) * scores(len(seen))
+
+        shift = scores(given.root.shape[1])
+        self._coefficients[node] = given.coefficients + (given.root @ shift).T
+        weights = scale * (given.weights[:, None] - given.correction @ shift - given.solve(errors))
+        grid, wanted = np.zeros_like(apart), np.searchsorted(times, self.times)
+        np.add.at(grid, (site, time), weights)
+        self.shared[node] = (shared + in_time[SHARED] @ grid.sum(axis=0))[wanted]
+        kriged = in_time[INDEPENDENT] @ grid[self._revisited]
+        self.at_revisited[:, node] = (apart[self._revisited] + kriged)[:, wanted]
+        if self.has_field:
+            kriged = np.tensordot(in_space[:, :surveyed], in_time[CORRELATED][wanted] @ grid, 1)
+            self.field[:, node] = field[:, wanted] + kriged
+        for index, variance in enumerate(drawn.effects):
+            self.effects[index][:, node] = effects[index] + variance * (members[index].T @ weights)
+
+
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """Of covariance matrices (..., T, T), which may be singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def factorised(correlations: np.ndarray, jitter: float) -> np.ndarray:
+    """U, with U′U the matrix. It is overwritten."""
+    correlations *= 1 - jitter
+    correlations.ravel()[:: len(correlations) + 1] += jitter
+    if not lapack.cholesky(correlations):
+        raise InputError(
+            "The spatial correlation is not positive definite over this frame. Use a space_corr "
+            "such as 'exponential'."
+        )
+    return np.triu(correlations)
