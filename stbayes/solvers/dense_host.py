@@ -18,6 +18,8 @@ from stbayes.solvers import lapack
 
 # Below this order a second BLAS thread costs more than it gains.
 THREADED_ORDER = 1200
+# Σ's triangle is visited in strips of about this many entries, which stay in the processor's cache.
+_STRIP_ENTRIES = 2**16
 
 Matrix = TypeVar("Matrix")
 
@@ -32,16 +34,32 @@ class Tables(NamedTuple, Generic[Matrix]):
     added: Matrix  # the variance of each row by itself, and then of each random intercept
 
 
+class _Strip(NamedTuple):
+    """Some columns of the upper triangle, with the sums over its rows and over those columns."""
+
+    columns: slice
+    rows_by_site: sparse.csc_array
+    rows_by_time: sparse.csc_array
+    sites: np.ndarray  # the columns' distinct sites
+    columns_by_site: sparse.csc_array
+
+
 class _Layout:
     """Where the real rows lie in the tables. It is worked out once for each survey."""
 
     def __init__(self, site: np.ndarray, time: np.ndarray, sites: int, times: int) -> None:
         self.site, self.time = site, time
-        self.by_site, self.by_time = _summation(site, sites), _summation(time, times)
-        first, second = sparse.triu(self.by_site.T @ self.by_site).nonzero()
+        by_site, self.by_time = _summation(site, sites), _summation(time, times)
+        first, second = sparse.triu(by_site.T @ by_site).nonzero()
         # Each pair of rows at one site, as flat positions in Σ and in a (T, T) table.
         self.pairs = first.astype(np.int64) * len(site) + second
         self.pair_times = time[first] * times + time[second]
+        self.strips, width = list[_Strip](), max(_STRIP_ENTRIES // len(site), 32)
+        for start in range(0, len(site), width):
+            columns = slice(start, end := min(start + width, len(site)))
+            own, index = np.unique(site[columns], return_inverse=True)
+            above = _summation(site[:end], sites), _summation(time[:end], times)
+            self.strips.append(_Strip(columns, *above, own, _summation(index, len(own))))
 
 
 def factor(
@@ -55,14 +73,17 @@ def factor(
 ) -> None:
     log_det, buffer = outputs
     layout = _layout(tables, site[:size], time[:size])
-    matrix, work = _unpack(buffer, size), np.empty((size, size))
+    matrix = _unpack(buffer, size)
+    shared, correlated = (table.take(layout.time, axis=1) for table in tables[1:3])
     with np.errstate(all="ignore"), serial_blas(size < THREADED_ORDER):
-        _expand(tables.space, layout.site, matrix)
-        matrix *= _expand(tables.correlated, layout.time, work)
-        matrix += _expand(tables.shared, layout.time, work)
+        for rows, *_ in layout.strips:
+            rest = slice(rows.start, int(size))
+            strip = tables.space[site[rows]].take(layout.site[rest], axis=1, mode="clip")
+            strip *= correlated[time[rows], rest]
+            for variance, codes in zip(tables.added[1:], groups, strict=False):
+                strip += variance * _is_same(codes[rows], codes[rest])
+            np.add(strip, shared[time[rows], rest], out=matrix[rows, rest])
         matrix.ravel()[layout.pairs] += tables.independent.ravel()[layout.pair_times]
-        for variance, codes in zip(tables.added[1:], groups, strict=False):
-            matrix += np.multiply(variance, _is_same(codes[:size]), out=work)
         matrix.ravel()[:: size + 1] += tables.added[0]
         # Rounding can leave a singular matrix with small positive pivots.
         rounding = size * np.finfo(float).eps * matrix[0, 0]
@@ -98,27 +119,32 @@ def gradient(
     The second output is G's diagonal.
     """
     layout = _layout(tables, site[:size], time[:size])
-    (out, diagonal), by_site, by_time = outputs, layout.by_site, layout.by_time
+    (out, diagonal), by_time = outputs, layout.by_time
     with np.errstate(all="ignore"), serial_blas(size < THREADED_ORDER):
         # One triangle with half the diagonal, counted twice below, stands for the whole of G.
-        half, work = _inverse(buffer, size), np.empty((size, size))
+        half = _inverse(buffer, size)
         lapack.subtract_squares(half, rows)
         diagonal[:size], diagonal[size:] = half.diagonal(), 0
         half.ravel()[:: size + 1] /= 2
-        out.added[0] = diagonal.sum()
-        for index in range(1, len(out.added)):
-            out.added[index] = 2 * half.sum(where=_is_same(groups[index - 1][:size]))
-        np.multiply(2, by_time @ (by_time @ half).T, out=out.shared)
+        out.added[0], out.added[1:], out.space[...] = diagonal.sum(), 0, 0
         at_pairs = 2 * half.ravel()[layout.pairs]
         out.independent.flat[:] = np.bincount(layout.pair_times, at_pairs, out.independent.size)
-        np.multiply(half, _expand(tables.space, layout.site, work), out=work)
-        np.multiply(2, by_time @ (by_time @ work).T, out=out.correlated)
-        half *= _expand(2 * tables.correlated, layout.time, work)
-        out.space[...] = by_site @ (by_site @ half).T
+        shared, correlated = np.empty((2, size, len(tables.shared)))
+        for columns, rows_by_site, rows_by_time, sites, columns_by_site in layout.strips:
+            above = slice(columns.stop)
+            strip = 2 * half[above, columns]
+            for index, codes in enumerate(groups[: len(out.added) - 1], 1):
+                out.added[index] += strip.sum(where=_is_same(codes[above], codes[columns]))
+            shared[columns] = (rows_by_time @ strip).T
+            in_space = tables.space[site[columns]].take(layout.site[above], axis=1, mode="clip")
+            correlated[columns] = (rows_by_time @ np.multiply(strip, in_space.T, order="C")).T
+            strip *= tables.correlated[:, time[columns]].take(layout.time[above], axis=0)
+            out.space[sites] += columns_by_site @ (rows_by_site @ strip).T
+        out.shared[...], out.correlated[...] = by_time @ shared, by_time @ correlated
 
 
-def _is_same(codes: np.ndarray) -> np.ndarray:
-    return (codes[:, None] == codes) & (codes >= 0)
+def _is_same(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return (rows[:, None] == columns) & (columns >= 0)
 
 
 def _layout(tables: Tables[np.ndarray], site: np.ndarray, time: np.ndarray) -> _Layout:
@@ -142,11 +168,6 @@ def _inverse(buffer: np.ndarray, size: int) -> np.ndarray:
     lapack.copy_triangle(_unpack(buffer, size), inverse)
     lapack.invert(inverse)
     return inverse
-
-
-def _expand(table: np.ndarray, index: np.ndarray, output: np.ndarray) -> np.ndarray:
-    """table[index][:, index], with the large step a plain copy of rows."""
-    return table.take(index, axis=1).take(index, axis=0, out=output, mode="clip")
 
 
 def _summation(index: np.ndarray, groups: int) -> sparse.csc_array:

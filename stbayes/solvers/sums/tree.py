@@ -5,11 +5,11 @@ exactly. Any other pair is taken at the first level at which it is well apart, t
 Chebyshev nodes in each box (Fong and Darve 2009).
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
+from stbayes.geometry.boxes import equal_boxes
 from stbayes.progress import Advance
 
 Kernel = Callable[[np.ndarray], np.ndarray]  # of distance
@@ -25,9 +25,9 @@ def correlate(
     kernel: Kernel, sites: np.ndarray, weights: np.ndarray, order: int, advance: Advance
 ) -> np.ndarray:
     """R_s W (n, k), with `order` nodes along each side of a box."""
-    count, depth = len(sites), max(math.ceil(math.log2(len(sites) / _LEAF)), 0)
-    # Copies with no weight give every box as many sites.
-    places = in_boxes(sites, math.ceil(count / 2**depth) * 2**depth, depth)
+    # The copies that fill the boxes have no weight.
+    leaves = equal_boxes(sites, _LEAF)
+    count, depth, places = len(sites), len(leaves).bit_length() - 1, leaves.ravel()
     points, loads = sites[places % count], weights[places % count] * (places < count)[:, None]
     sums, pairs = np.zeros_like(loads), np.zeros((2, 1), int)
     for level in range(depth + 1):
@@ -47,17 +47,6 @@ def correlate(
             out += _between(kernel, boxes, own, pairs)
         advance(2**level / (2 ** (depth + 1) - 1))
     return sums[np.argsort(places)[:count]]
-
-
-def in_boxes(sites: np.ndarray, length: int, depth: int) -> np.ndarray:
-    """An order in which each half, quarter and so on is a box, cut across its longer side."""
-    places = np.arange(length)
-    for level in range(depth):
-        places = places.reshape(2**level, -1)
-        x, y = (values[places % len(sites)] for values in sites.T)
-        along = np.where((np.ptp(x, axis=1) > np.ptp(y, axis=1))[:, None], x, y)
-        places = np.take_along_axis(places, along.argpartition(along.shape[1] // 2, axis=1), 1)
-    return places.ravel()
 
 
 def _interpolation(

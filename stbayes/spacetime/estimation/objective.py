@@ -49,14 +49,21 @@ solve_model = jax.jit(log_likelihood, static_argnames="method")
 class Objective:
     """The objective of one method, as a NumPy function of the optimiser's coordinates."""
 
-    def __init__(self, declaration: Declaration, method: str) -> None:
+    def __init__(
+        self, declaration: Declaration, method: str, coordinates: Coordinates | None = None
+    ) -> None:
         self.declaration, self.method = declaration, method
-        self.coordinates = Coordinates.of(declaration)
+        self.coordinates = coordinates or Coordinates.of(declaration)
         self.box = self.coordinates.box(declaration)
         # Whether an evaluation costs more than compiling a cheaper one does.
         self.is_dear = declaration.structure.on_mesh and declaration.family.is_latent
         self.evaluations, self._least = 0, math.inf
         self._on_device = jax.device_put((declaration, self.coordinates))
+        # Until `solve` is called, the last evaluation is kept: it is usually the optimum.
+        self._is_searching, self._last = True, dict[bytes, tuple[Array, Solution]]()
+
+    def compile(self) -> None:
+        _evaluate.lower(*self._on_device, self.box.lower, self.method).compile()
 
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
@@ -66,7 +73,10 @@ class Objective:
         return Point(position, packed[0], packed[1 : count + 1], (curvature + curvature.T) / 2)
 
     def _evaluate(self, position: np.ndarray) -> Array:
-        packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
+        self._last = {}
+        packed, (density, solution) = _evaluate(*self._on_device, position, self.method)
+        if self._is_searching:
+            self._last = {position.tobytes(): (density, solution)}
         declaration, coordinates = self._on_device
         if self.is_dear and (value := float(np.asarray(packed)[0])) < self._least:
             # From the best mode so far, the next takes half as many factorisations.
@@ -76,7 +86,8 @@ class Objective:
 
     def solve(self, position: np.ndarray) -> tuple[Array, Solution]:
         """What `log_likelihood` gives at a position, from code that is compiled already."""
-        return _evaluate(*self._on_device, position, self.method)[1]
+        found, self._last, self._is_searching = self._last.get(position.tobytes()), {}, False
+        return found or _evaluate(*self._on_device, position, self.method)[1]
 
     def value(self, position: np.ndarray) -> tuple[float, Solution]:
         """The objective, which under MAP includes the prior, and the solution behind it."""

@@ -1,7 +1,7 @@
 """The search for the optimum. The surface has several modes, so it takes several starts."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from stbayes.covariance.correlations import MARKOV
 from stbayes.covariance.parameters import is_shape
 from stbayes.covariance.structures import RANGES, VARIANCES
 from stbayes.errors import InputError
-from stbayes.inference.newton import Search, race
+from stbayes.inference.newton import Point, Search, race
 from stbayes.inference.prior_checks import support_limits
 from stbayes.parameters import site_name
-from stbayes.progress import Advance
-from stbayes.runtime import Params
+from stbayes.progress import Advance, part_of
+from stbayes.runtime import Params, in_parallel, serial_blas
 from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective
+from stbayes.spacetime.estimation.pilot import pilot_of
 from stbayes.spacetime.setup.stratum import Stratum
 
 # Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly
@@ -32,6 +34,8 @@ _SHAPES = {
     "ratio": (0.6, 0.6, 0.3),
     "angle": (20, 110, 65, 155),
 }
+# A pilot's mode is followed up if its log-likelihood is within this of the best one's.
+_NEARLY = 3.0
 
 
 def default_starts(stratum: Stratum) -> int:
@@ -50,23 +54,60 @@ def default_starts(stratum: Stratum) -> int:
 def find_optimum(
     stratum: Stratum, objective: Objective, starts: int | None, advance: Advance
 ) -> Search:
-    def begin(candidates: Iterator[Params]) -> list[Search]:
-        box = objective.box
-        positions = (objective.coordinates.position(values) for values in candidates)
-        points = (objective(np.clip(position, box.lower, box.upper)) for position in positions)
-        return [Search(objective, point, box) for point in points if point.is_finite]
-
-    # A prior may have no density where a variance is zero.
-    start = interior_start if objective.declaration.priors else _start
-    starts = starts or default_starts(stratum)
-    searches = begin(start(stratum, objective.declaration, index) for index in range(starts))
+    """Unless the user has asked for a number of starts, a large survey's are screened first."""
+    is_screened = starts is None and not isinstance(objective, WeightedSquares)
+    pilot = pilot_of(stratum, objective.declaration) if is_screened else None
+    searches = _begin(objective, _screened(stratum, objective, pilot)) if pilot else []
+    is_screened = bool(searches)
+    searches = searches or _begin(objective, _starts(stratum, objective, starts))
     if not searches:
         raise InputError(
             "The covariance matrix is singular, or a prior has no density, at every starting "
             "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
         )
-    best = race(searches, lambda done: advance(0.8 * done))
-    return race([best, *begin(_probes(stratum, objective, best))], lambda done: advance(0.2 * done))
+    best = race(searches, part_of(advance, 0.8))
+    probes = _begin(objective, _probes(stratum, objective, best, at_short_end=not is_screened))
+    return race([best, *probes], part_of(advance, 0.2))
+
+
+def _begin(objective: Objective, candidates: Iterable[Params]) -> list[Search]:
+    box = objective.box
+    positions = (objective.coordinates.position(values) for values in candidates)
+    points = (objective(np.clip(position, box.lower, box.upper)) for position in positions)
+    return [Search(objective, point, box) for point in points if point.is_finite]
+
+
+def _starts(stratum: Stratum, objective: Objective, count: int | None) -> list[Params]:
+    # A prior may have no density where a variance is zero.
+    start = interior_start if objective.declaration.priors else _start
+    indices = range(count or default_starts(stratum))
+    return [start(stratum, objective.declaration, index) for index in indices]
+
+
+def _screened(stratum: Stratum, objective: Objective, pilot: Declaration) -> list[Params]:
+    """The pilot's distinct modes that are nearly as good as its best."""
+    cheap = Objective(pilot, objective.method, objective.coordinates)
+
+    def modes(candidates: Iterable[Params]) -> list[Search]:
+        return [race([search], lambda _: None) for search in _begin(cheap, candidates)]
+
+    def work(is_pilot: bool) -> Iterator[Search]:
+        if not is_pilot:
+            return objective.compile()
+        with serial_blas():
+            found = modes(_starts(stratum, cheap, max(default_starts(stratum), 4)))
+            if found:
+                best = min(found, key=lambda search: search.point.value)
+                yield from found + modes(_probes(stratum, cheap, best))
+
+    kept: list[Point] = []
+    points = (search.point for search in in_parallel(work, (True, False))[0])
+    for point in sorted(points, key=lambda point: point.value):
+        gaps = (point.position - other.position for other in kept)
+        is_new = all(gap @ point.curvature @ gap > 1 for gap in gaps)
+        if not kept or (is_new and point.value < kept[0].value + _NEARLY):
+            kept.append(point)
+    return [objective.coordinates.values(point.position) for point in kept]
 
 
 def interior_start(
@@ -141,7 +182,9 @@ def _spread_value(stratum: Stratum, name: str, fraction: float) -> float:
     return 0.1 + 0.5 * fraction
 
 
-def _probes(stratum: Stratum, objective: Objective, best: Search) -> Iterator[Params]:
+def _probes(
+    stratum: Stratum, objective: Objective, best: Search, at_short_end: bool = True
+) -> Iterator[Params]:
     """Restarts from the optimum with other values of each range that it hardly determines.
 
     Once the variances that go with a range are zero, no gradient can lead to a better range.
@@ -156,7 +199,8 @@ def _probes(stratum: Stratum, objective: Objective, best: Search) -> Iterator[Pa
         if name not in values:
             continue
         index = coordinates.names.index(name)
-        if point.curvature[index, index] > 2 and abs(point.position[index]) > 0.05:
+        is_short = at_short_end and abs(point.position[index]) <= 0.05
+        if point.curvature[index, index] > 2 and not is_short:
             continue
         pair = [n for n in (f"{axis}_var", f"{axis}_nugget") if n in values]
         semivariance = math.fsum(point.position[coordinates.names.index(n)] for n in pair)

@@ -1,12 +1,11 @@
 """The order in which sites are drawn, and the earlier sites that each tile is conditioned on."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from stbayes.solvers.sums.tree import in_boxes
+from stbayes.geometry.boxes import boxes_of
 
 _TILE = 64
 # Each level has this many times the sites of the one before.
@@ -26,7 +25,7 @@ def spread_out(sites: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the sites, which cover the others about evenly."""
     if len(sites) <= count:
         return np.arange(len(sites))
-    order = np.concatenate(_boxes(sites, max(len(sites) // (2 * count), 2)))
+    order = np.concatenate(boxes_of(sites, max(len(sites) // (2 * count), 2)))
     return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
 
 
@@ -38,7 +37,7 @@ def tiles_of(sites: np.ndarray, anchors: int) -> list[Tile]:
         levels[:1] = levels[0][coarse], np.delete(levels[0], coarse)
     tiles, before = [], [(np.arange(anchors), _ANCHORS)]
     for level in filter(len, levels):
-        boxes = _boxes(sites[level], _TILE)
+        boxes = boxes_of(sites[level], _TILE)
         level = level[np.concatenate(boxes)]
         earlier = np.hstack([each[_nearest(sites[each], sites[level], k)] for each, k in before])
         own, first = _nearest(sites[level], sites[level], _OWN + 1), 0
@@ -48,12 +47,6 @@ def tiles_of(sites: np.ndarray, anchors: int) -> list[Tile]:
             first += len(box)
         before.append((level, _COARSER))
     return tiles
-
-
-def _boxes(sites: np.ndarray, most: int) -> list[np.ndarray]:
-    depth = max(math.ceil(math.log2(len(sites) / most)), 0)
-    places = in_boxes(sites, math.ceil(len(sites) / 2**depth) * 2**depth, depth)
-    return [real for box in places.reshape(2**depth, -1) if len(real := box[box < len(sites)])]
 
 
 def _nearest(among: np.ndarray, sites: np.ndarray, count: int) -> np.ndarray:
