@@ -6,6 +6,7 @@ import inspect
 import math
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from contextvars import ContextVar
@@ -13,6 +14,10 @@ from contextvars import ContextVar
 
 class InputError(ValueError):
     """Something about the data or the settings that the user can mend."""
+
+
+class OutOfMemoryError(InputError, MemoryError):
+    """A step that needed more memory than there is."""
 
 
 class StbayesWarning(UserWarning):
@@ -23,8 +28,38 @@ class ConvergenceWarning(StbayesWarning):
     """A fit that has failed, although it is returned."""
 
 
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|MemoryError|bad_alloc")
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 _is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def explaining_memory() -> Iterator[None]:
+    """Put NumPy's and XLA's failures to allocate in plain words. It also serves as a decorator."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (MemoryError, RuntimeError, ValueError) as error:
+        # From compiled code it comes as text within one of the others.
+        if not isinstance(error, MemoryError) and not _NO_MEMORY.search(str(error)):
+            raise
+        raise OutOfMemoryError(
+            f"The computer ran out of memory{_size_in(str(error))}. Close other programs, or make "
+            "the job smaller: use mesh=True (--mesh) for thousands of surveyed sites; take fewer "
+            "draws; total over larger cells, or a few times at once, with frame=; or fit parts of "
+            "the region apart with strata=."
+        ) from None
+
+
+def _size_in(message: str) -> str:
+    import psutil
+
+    held = f"while this job held {psutil.Process().memory_info().rss / 1e9:,.1f} GB"
+    if not (found := re.search(r"([\d.]+) ?(bytes|[KMGTPE]iB)", message)):
+        return f" {held}"
+    size = float(found[1]) * 1024 ** "bKMGTPE".index(found[2][0])
+    return f": a step asked for {size / 1e9:,.{1 if size > 1e8 else 3}f} GB more, {held}"
 
 
 @contextlib.contextmanager

@@ -4,8 +4,10 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import TypeVar
 
+T = TypeVar("T")
 Advance = Callable[[float], None]  # hears of each amount of work that is done
 DELAY_SECONDS = 2.0
 
@@ -17,20 +19,24 @@ class _Bar:
         self._description, self._total, self._done = description, total, 0.0
         self._lock = threading.Lock()
         self._display: _TerminalDisplay | _NotebookDisplay | None = None
-        self._drawn_at = 0.0
+        self._drawn_at, self._started_at = 0.0, time.monotonic()
 
     def show(self) -> None:
         with self._lock:
             kind = _NotebookDisplay if _in_notebook() else _TerminalDisplay
             self._display = kind(self._description, self._total)
-            self._display.update(self._done)
+            self._display.update(self._done, self._time_left)
 
     def advance(self, amount: float) -> None:
         with self._lock:
             self._done = min(self._done + amount, self._total)
             if self._display and time.monotonic() - self._drawn_at > 0.1:
                 self._drawn_at = time.monotonic()
-                self._display.update(self._done)
+                self._display.update(self._done, self._time_left)
+
+    @property
+    def _time_left(self) -> str:
+        return time_left(time.monotonic() - self._started_at, self._done / self._total)
 
     def close(self) -> None:
         if self._display:
@@ -46,16 +52,17 @@ class _TerminalDisplay:
             progress.BarColumn(),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
+            "{task.fields[left]}",
             console=console.Console(stderr=True),
             transient=True,
             redirect_stdout=False,
             refresh_per_second=4,
         )
-        self._task = self._bar.add_task(description, total=total)
+        self._task = self._bar.add_task(description, total=total, left="")
         self._bar.start()
 
-    def update(self, done: float) -> None:
-        self._bar.update(self._task, completed=done)
+    def update(self, done: float, left: str) -> None:
+        self._bar.update(self._task, completed=done, left=left)
 
     def close(self) -> None:
         self._bar.stop()
@@ -69,13 +76,35 @@ class _NotebookDisplay:
         display = sys.modules["IPython"].display.display
         self._handle = display({"text/html": ""}, raw=True, display_id=True)
 
-    def update(self, done: float) -> None:
+    def update(self, done: float, left: str) -> None:
         share = done / self._total
         html = f'{self._description} <progress value="{share:.3f}"></progress> {share:.0%}'
-        self._handle.update({"text/html": html}, raw=True)
+        self._handle.update({"text/html": f"{html} {left}"}, raw=True)
 
     def close(self) -> None:
         self._handle.update({"text/html": ""}, raw=True)
+
+
+def time_left(elapsed: float, share: float) -> str:
+    """At the pace so far."""
+    if share <= 0:
+        return "starting"
+    seconds = elapsed * (1 - share) / share
+    if seconds < 90:
+        return f"about {max(seconds, 1):.0f} s left"
+    return (
+        f"about {seconds / 60:.0f} min left"
+        if seconds < 5400
+        else f"about {seconds / 3600:.1f} h left"
+    )
+
+
+def each_of(description: str, items: Collection[T]) -> Iterator[T]:
+    """The items, with a bar while they are worked through."""
+    with progress(description, max(len(items), 1)) as advance:
+        for item in items:
+            yield item
+            advance(1)
 
 
 def part_of(advance: Advance, share: float) -> Advance:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 
-from stbayes.errors import check_count
+from stbayes.errors import check_count, explaining_memory
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,11 +34,14 @@ running_model = threading.RLock()
 
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a function in double precision, whatever JAX's global setting."""
+    """Run a function in double precision, whatever JAX's global setting.
+
+    As every entry point passes through this, it also explains any lack of memory.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64():
+        with jax.enable_x64(), explaining_memory():
             return function(*args, **kwargs)
 
     return wrapped
@@ -158,4 +161,8 @@ def available_memory() -> int:
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError), open(limit) as file:
             available = min(available, int(file.read()) - psutil.Process().memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS"):  # as `ulimit -v` and cluster queues set
+        process = psutil.Process()
+        if (most := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
+            available = min(available, max(most - process.memory_info().vms, 0))
     return available

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import shlex
 import sys
 import warnings
@@ -10,8 +11,10 @@ from typing import Annotated
 import typer
 
 import stbayes as stb
+from stbayes.caches import compilation_settings
 from stbayes.cli import area_total, demo, study, total
 from stbayes.cli.help import Grouped
+from stbayes.errors import explaining_memory
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -44,11 +47,21 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _take_over_the_process() -> None:
+    # The collector would take a sixth of the run to scan the imports.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    os.environ.update(compilation_settings())
+    # A damaged entry is only compiled again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if sys.argv[1:2] != ["study"]:
+        # xarray imports Dask wherever it is installed, which takes a tenth of the run.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
-        # This process is ours, and the collector would take a sixth of it to scan the imports.
-        gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
+        _take_over_the_process()
     if hasattr(sys.stdout, "reconfigure"):
         # A console that cannot show "±" or a site's name should not cost the user the result.
         sys.stdout.reconfigure(errors="replace")
@@ -57,7 +70,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("always", stb.StbayesWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="stbayes", obj=command)
+            with explaining_memory():
+                app(arguments, prog_name="stbayes", obj=command)
         except stb.InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -11,7 +11,7 @@ def equal_boxes(sites: np.ndarray, most: int) -> np.ndarray:
     To fill the rows, numbers from len(sites) up stand for copies of the first sites.
     """
     depth = max(math.ceil(math.log2(len(sites) / most)), 0)
-    places = np.arange(math.ceil(len(sites) / 2**depth) * 2**depth)
+    places: np.ndarray = np.arange(math.ceil(len(sites) / 2**depth) * 2**depth)
     for level in range(depth):
         places = places.reshape(2**level, -1)
         x, y = (values[places % len(sites)] for values in sites.T)

@@ -41,7 +41,7 @@ def call_host(step: Step, shapes: object, *arguments: object) -> Any:
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may outgrow our version.
             name = _registered(step, layout, kinds)[0]
             call = jax.ffi.ffi_call(name, outputs, vmap_method="sequential")
-            return form.unflatten(call(*leaves[len(outputs) :]))
+            return jax.tree.unflatten(form, call(*leaves[len(outputs) :]))
     return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
 
 
@@ -86,7 +86,9 @@ _Call = _structure(
 @functools.cache  # This also keeps each handler alive.
 def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, object]:
     """A name that is the same in every process, and the handler that it stands for."""
-    types = [(ctypes.c_char * (math.prod(s) * np.dtype(t).itemsize), s, t) for s, t in kinds]
+    types: list[Any] = [
+        (ctypes.c_char * (math.prod(s) * np.dtype(t).itemsize), s, t) for s, t in kinds
+    ]
 
     @ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))
     def handler(pointer: Any) -> int | None:
@@ -96,7 +98,8 @@ def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, o
                 call.extension
                 and _Extension.from_address(call.extension).kind == _ASKS_FOR_METADATA
             ):
-                return _describe(_Extension.from_address(call.extension), call.api.contents)
+                _describe(_Extension.from_address(call.extension), call.api.contents)
+                return None
             buffers = (
                 call.outputs.each[: call.outputs.count] + call.inputs.each[: call.inputs.count]
             )
@@ -104,7 +107,8 @@ def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, o
                 np.ndarray(shape, kind, memory.from_address(buffer.contents.data or 1))
                 for buffer, (memory, shape, kind) in zip(buffers, types, strict=True)
             )
-            return step(*layout.unflatten(arrays))
+            step(*layout.unflatten(arrays))
+            return None
         except BaseException as error:
             message = f"{type(error).__name__}: {error}".encode()
             failure = _Error(ctypes.sizeof(_Error), None, message, _UNKNOWN_ERROR)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from numpyro import handlers
 
 from stbayes.covariance.correlations import Choice
-from stbayes.errors import InputError, check_choice, check_count, listening, warn
+from stbayes.errors import InputError, check_choice, check_count, explaining_memory, listening, warn
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.mesh import Mesh
 from stbayes.inference.sampling import Sampler
@@ -81,6 +81,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             animals missed in surveyed sites) and `detection_variance`.
     """
 
+    @explaining_memory()
     def __init__(
         self,
         formula: str,

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, listening, unheard, warn
+from stbayes.errors import InputError, check_choice, explaining_memory, listening, unheard, warn
 from stbayes.output.contents import Chart, Contents, Methods, maps
 from stbayes.output.units import Unit
 from stbayes.result import Result
@@ -54,6 +54,7 @@ class _Asked(NamedTuple):
 
 
 class SpaceTimeResult(Result[Specification]):
+    @explaining_memory()
     def total(
         self,
         by: Columns = None,
@@ -93,6 +94,7 @@ class SpaceTimeResult(Result[Specification]):
             self._warn_of_effect(totals, lambda fit: fit.total(by, weights, frame, target=target))
         return self._keeping(totals, heard)
 
+    @explaining_memory()
     def mean(
         self,
         by: Columns = None,
@@ -127,6 +129,7 @@ class SpaceTimeResult(Result[Specification]):
             )
         return self._keeping(means, heard)
 
+    @explaining_memory()
     def predict(
         self, newdata: Table | None = None, level: float = 0.90, *, target: str = "realised"
     ) -> xr.Dataset:

@@ -42,7 +42,7 @@ def test_with_fixed_parameters_the_posterior_is_the_kriging_distribution(table, 
 
 @pytest.mark.parametrize("most_points", [1500, 0])
 def test_new_frames_areas_and_predictions_by_either_route(monkeypatch, most_points):
-    monkeypatch.setattr(limits, "MOST_POINTS_OF_A_FIT", most_points)
+    monkeypatch.setattr(limits, "MOST_POINTS", most_points)
     whole = simulate(sites=20, times=(0, 1, 2, 4, 5, 8, 9))
     used = (whole["t"] < 9) & (whole["site"] < 16)
     whole["count"] = whole["count"].where(used)

@@ -54,7 +54,7 @@ class Interpolant(NamedTuple):
         weights = (solved[:, -1] - solved[:, :-1] @ coefficients).reshape(count, -1)
         quadratic = np.zeros((size + 1, size + 1))
         quadratic[np.triu_indices(size + 1)] = coefficients
-        reach, floor = _REACH * np.linalg.norm(knots, axis=1).max(), np.float64(-3 - size / 4)
+        reach, floor = _REACH * np.linalg.norm(knots, axis=1).max(), np.array(-3 - size / 4)
         return cls(centre, whitening, pad(knots, room), pad(weights, room), quadratic, reach, floor)
 
     def __call__(self, point: Array) -> jax.Array:

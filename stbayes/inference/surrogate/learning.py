@@ -114,7 +114,7 @@ class Surrogate:
         """Positions (count, d) that stand for 16 times as many, in their means and spreads."""
         path = population.moved(self.potentials, self.positions, 1, 32 * count // CHAINS, rng)[1::2]
         values = np.vstack([np.column_stack([*self.prior(each).values.values()]) for each in path])
-        positions = np.vstack(path)
+        positions = path.reshape(-1, path.shape[2])
         traits = np.hstack([values, positions, (positions - positions.mean(axis=0)) ** 2])
         return positions[population.balanced(traits, count, rng)]
 
@@ -187,4 +187,4 @@ def _prior_at(prior: Target, positions: Array) -> _Prior:
 
 @jax.jit
 def _learnt_at(interpolant: Interpolant, inputs: Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(jax.value_and_grad(interpolant))(inputs)
+    return jax.vmap(jax.value_and_grad(interpolant.__call__))(inputs)

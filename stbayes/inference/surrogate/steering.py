@@ -84,7 +84,7 @@ def run_chains(
     def chain(seed: np.random.SeedSequence) -> Iterator[dict[str, np.ndarray]]:
         rng = np.random.default_rng(seed)
         here = nuts.Chain(target, frame, steps, rng)
-        exact, record, proposals, stay = start(here.position, rng), {}, 1, 0
+        exact, proposals, stay = start(here.position, rng), 1, 0
         chances: list[float] = []
         for draw in range(length):
             if draw == tuning.warmup and len(late := chances[len(chances) // 3 :]):

@@ -11,8 +11,9 @@ import numpy as np
 
 from stbayes.geometry.boxes import equal_boxes
 from stbayes.progress import Advance
+from stbayes.runtime import Array
 
-Kernel = Callable[[np.ndarray], np.ndarray]  # of distance
+Kernel = Callable[[np.ndarray], Array]  # of distance
 
 _LEAF = 80
 # Two boxes are well apart if the gap is this share of the longer diagonal.

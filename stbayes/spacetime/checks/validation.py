@@ -10,7 +10,7 @@ import xarray as xr
 
 from stbayes.errors import InputError, check_count, quietly, warn
 from stbayes.families.base import Family, Surface
-from stbayes.progress import progress
+from stbayes.progress import each_of, progress
 from stbayes.result import Result
 from stbayes.runtime import float64, generator, serial_blas
 from stbayes.spacetime.estimation.conditional import Conditional
@@ -105,7 +105,7 @@ def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, n
         errors = variance * given.weights
     else:
         errors, variance = np.empty((2, len(folds)))
-        for fold in np.unique(folds):
+        for fold in each_of("Cross-validating", np.unique(folds)):
             rows = np.flatnonzero(folds == fold)
             scale = inverse[rows] ** -0.5
             values, vectors = np.linalg.eigh(_block(given, rows) * np.outer(scale, scale))

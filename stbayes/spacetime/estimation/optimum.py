@@ -13,7 +13,7 @@ from stbayes.errors import InputError
 from stbayes.inference.newton import Search
 from stbayes.inference.prior_checks import check_has_mode
 from stbayes.parameters import site_name
-from stbayes.progress import Advance
+from stbayes.progress import Advance, each_of
 from stbayes.runtime import Params, float64, serial_blas
 from stbayes.solvers.likelihood import Solution
 from stbayes.spacetime.declaration import declare
@@ -132,7 +132,8 @@ class Optimum:
         if not inside:
             return errors
         with serial_blas(not self.stratum.cost.threaded):
-            hessian = np.array([self._gradient_change(i)[inside] for i in inside])
+            rows = each_of("Standard errors", inside)
+            hessian = np.array([self._gradient_change(i)[inside] for i in rows])
         if not np.isfinite(hessian).all():
             return errors
         scale = guide[inside] ** -0.5

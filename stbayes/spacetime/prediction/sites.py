@@ -65,7 +65,8 @@ def of_single_cells(
             design @ given.coefficients + task.offset[row] + pulled[:, 0]
         )
         moments.spread[totals] = size**2 * (scale[row] ** 2 * (prior[row] - explained) + drift)
-        yield advance(len(row) / count)
+        advance(len(row) / count)
+        yield
 
     times = np.where(is_new, cells.time_index[rows], len(cells.times))
     for time in np.flatnonzero(np.bincount(times)[: len(cells.times)] >= WORTHWHILE * width):

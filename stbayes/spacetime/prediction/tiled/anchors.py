@@ -11,7 +11,7 @@ import numpy as np
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, NUGGET, SHARED, Covariance
 from stbayes.errors import InputError
 from stbayes.progress import progress
-from stbayes.runtime import float64, in_parallel, serial_blas
+from stbayes.runtime import Params, float64, in_parallel, serial_blas
 from stbayes.solvers import lapack
 from stbayes.solvers.cross import indicators
 from stbayes.spacetime.prediction.tiled.tiling import spread_out
@@ -64,7 +64,7 @@ class Anchors:
     def covariance(self, node: int) -> Covariance:
         """Of what is drawn, which for an expected value leaves out the nugget."""
         stratum = self.ensemble.stratum
-        values = {**stratum.fixed, **self.ensemble.values_at(node)}
+        values: Params = {**stratum.fixed, **self.ensemble.values_at(node)}
         covariance = stratum.structure.covariance({n: float(v) for n, v in values.items()})
         return covariance.smooth if self._smooth else covariance
 

@@ -66,7 +66,9 @@ class TiledField:
             ).astype(SINGLE)
             for kind in (CORRELATED, INDEPENDENT)
         }
-        self._own = np.sqrt([covariances[n].own or 0 for n in self._nodes], dtype=SINGLE)[:, None]
+        self._own = np.sqrt([float(covariances[n].own or 0) for n in self._nodes], dtype=SINGLE)[
+            :, None
+        ]
         self._revisited, self._site = (
             place_of(self._sites, anchors.revisited),
             known[cells.site_index],
