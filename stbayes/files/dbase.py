@@ -1,7 +1,7 @@
 """Reading a dBASE table: a shapefile's fields without its shapes."""
 
+import contextlib
 import struct
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,25 +11,22 @@ from stbayes.errors import InputError
 from stbayes.tables import limits
 
 
-def read_dbase(
-    path: Path, encoding: str | None, decimal: str | None, codes: Sequence[str]
-) -> pd.DataFrame:
-    _check_header(path)
-    try:
-        table = pyogrio.read_dataframe(path.resolve(), encoding=encoding, read_geometry=False)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise InputError(f"'{path}' cannot be read as dBASE ({error}). Export it again.") from error
-    return table
-
-
-def _check_header(path: Path) -> None:
-    """GDAL goes by content, and reads a file that is cut short as far as it goes."""
-    with path.open("rb") as file:
-        rows, start, width = struct.unpack("<4xIHH", file.read(12).ljust(12, b"\0"))
-    if (
-        start < 65
-        or width < 2
-        or rows > limits.MOST_ROWS
-        or start + rows * width > path.stat().st_size
-    ):
+def read_dbase(path: Path, encoding: str | None) -> pd.DataFrame:
+    content = path.read_bytes()
+    rows, start, width = struct.unpack("<4xIHH", content[:12].ljust(12, b"\0"))
+    # GDAL goes by content, and would read a file that is cut short as far as it goes.
+    if start < 65 or width < 2 or start + rows * width > len(content):
         raise InputError(f"'{path}' is not a dBASE table, or is cut short. Export it again.")
+    limits.check_size(f"'{path}'", rows, limits.MOST_ROWS, "rows")
+    limits.check_size(f"'{path}'", rows * (start // 32 - 1), len(content), "cells")
+    if not encoding and not path.with_suffix(".cpg").exists():
+        # Parted from the .cpg file that says so, UTF-8 would be taken for Latin-1.
+        with contextlib.suppress(UnicodeDecodeError):
+            names = b"".join(content[at : at + 11] for at in range(32, start - 32, 32))
+            encoding = (names + content[start:]).decode() and "UTF-8"
+    try:
+        return pyogrio.read_dataframe(path.resolve(), encoding=encoding, read_geometry=False)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"The text in '{path}' cannot be decoded. Give its encoding.") from error
+    except (RuntimeError, ValueError, OverflowError) as error:
+        raise InputError(f"'{path}' cannot be read as dBASE ({error}). Export it again.") from error

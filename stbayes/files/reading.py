@@ -149,7 +149,7 @@ def _read(path: Path, part: str | None, options: Options) -> pd.DataFrame:
     elif suffix == ".dbf":
         from stbayes.files.dbase import read_dbase
 
-        table = read_dbase(path, encoding, decimal, codes)
+        table = read_dbase(path, encoding)
     elif suffix in _R_DATA:
         from stbayes.files.r_data import read_frame
 

@@ -14,16 +14,6 @@ EXPECTED = pd.DataFrame(
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "survey.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return stb.read_table(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [

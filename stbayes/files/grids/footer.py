@@ -1,9 +1,10 @@
 """Telling sums and notes from the rows of a table. When in doubt, a row is data."""
 
-import contextlib
 import itertools
 import math
 import re
+from collections import defaultdict
+from collections.abc import Iterable
 
 from stbayes.files.grids import numerals
 from stbayes.files.grids.columns import is_error
@@ -25,17 +26,14 @@ _MOST_NOTES = 100
 
 def sum_rows(body: Rows) -> tuple[list[int], list[int]]:
     """The lines of totals and subtotals, and of any last row that only says it is one."""
-    labelled = _labelled(body)
-    last = next(reversed(body))
-    if not labelled and (all(body[last]) or not _only_numbers(body[last])):
-        return [], []
+    labelled, last = _labelled(body), next(reversed(body))
     ends = itertools.takewhile(lambda n: n in labelled or _is_summary(body[n]), reversed(body))
-    foot = set(ends) or {last}
+    if not (foot := set(ends)) and not labelled:
+        return [last] * _is_unlabelled_sum(list(body.values())), []
     data = {n: row for n, row in body.items() if n not in labelled and n not in foot}
-    if len(data) < 2:
+    if not data:
         return [], []
-    full = set.intersection(*({i for i, cell in enumerate(r) if cell} for r in data.values()))
-    whole = _sums(list(data.values()))
+    full, whole = _always_filled(data.values()), _sums(data.values(), 2)
     found: list[int] = []
     run: list[list[str]] = []
     for line, row in body.items():
@@ -43,21 +41,32 @@ def sum_rows(body: Rows) -> tuple[list[int], list[int]]:
             run.append(row)
             continue
         has_gaps = any(place >= len(row) or not row[place] for place in full)
-        if line in labelled:
-            is_alone = (
-                len(labelled) == 1 or " " in labelled[line] or "sub" in labelled[line].lower()
-            )
-            adds_up = _adds_up(row, whole) or _adds_up(row, _sums(run))
-            is_sum = (has_gaps and (adds_up or line in foot)) or (adds_up and is_alone)
-            run = []
-        elif _is_summary(row):
+        if line not in labelled:
             is_sum = has_gaps or bool(found and found[-1] in foot)
+        elif has_gaps:
+            is_sum = line in foot or any(_agreeing(row, whole) + _agreeing(row, _sums(run, 1)))
         else:
-            is_sum = has_gaps and len(data) > 2 and _adds_up(row, whole)
-        if is_sum:
-            found.append(line)
+            # Where many full rows say just "Total", it is a class like "cows".
+            is_class = len(labelled) > 1 and re.fullmatch(r"(?i)(?!sub)\w+", labelled[line])
+            is_sum = not is_class and any(_agreeing(row, whole) + _agreeing(row, _sums(run, 2)))
+        found += [line] * is_sum
+        run = []
     is_bare = len(labelled) == 1 and labelled.get(last, "").lower().rstrip("s:") == "total"
     return found, [last] * (is_bare and last not in found)
+
+
+def _is_unlabelled_sum(rows: list[list[str]]) -> bool:
+    """The last row lacks its site, and every number in it is the sum of those above."""
+    *above, last = rows
+    if len(above) < 3 or last[0] or not _only_numbers(last):
+        return False
+    agree = _agreeing(last, _sums(above, 2))
+    has_gaps = any(place >= len(last) or not last[place] for place in _always_filled(above))
+    return has_gaps and bool(agree) and all(agree)
+
+
+def _always_filled(rows: Iterable[list[str]]) -> list[int]:
+    return [place for place, column in enumerate(zip(*rows, strict=False)) if all(column)]
 
 
 def _labelled(body: Rows) -> dict[int, str]:
@@ -85,25 +94,29 @@ def _is_summary(row: list[str]) -> bool:
     return bool(_is_statistic(label) and others and _only_numbers(others))
 
 
-def _sums(rows: list[list[str]]) -> dict[tuple[int, str], float]:
-    """For each column and decimal mark. A sum of one number shows nothing, and is left out."""
+def _sums(rows: Iterable[list[str]], least: int) -> dict[tuple[int, str], float]:
+    """For each column and decimal mark, where at least so many numbers are not zero."""
+    entries = defaultdict(list)
+    for row in rows:
+        for place, cell in enumerate(row):
+            if cell:
+                entries[place].append(cell)
     sums = {}
-    for place, column in enumerate(itertools.zip_longest(*rows, fillvalue="")):
+    for place, column in entries.items():
         read = {cell: numerals.readings(cell) for cell in set(column)}
         for mark in ".,":
-            numbers = [read[cell][mark] for cell in column if read[cell].get(mark)]
-            if len(numbers) > 1:
-                with contextlib.suppress(ValueError, OverflowError):
-                    sums[place, mark] = math.fsum(numbers)
+            if len(numbers := [read[c][mark] for c in column if read[c].get(mark)]) >= least:
+                sums[place, mark] = sum(numbers)
     return sums
 
 
-def _adds_up(row: list[str], sums: dict[tuple[int, str], float]) -> bool:
-    return any(
-        number != 0 and math.isclose(number, sums.get((place, mark), math.nan), rel_tol=1e-4)
-        for place, cell in enumerate(row)
-        for mark, number in numerals.readings(cell).items()
-    )
+def _agreeing(row: list[str], sums: dict[tuple[int, str], float]) -> list[bool]:
+    """For each number in the row but 0, whether it is its column's sum, as it was displayed."""
+    return [
+        any(math.isclose(n, sums.get((place, m), math.nan), rel_tol=1e-4) for m, n in read.items())
+        for place, read in enumerate(map(numerals.readings, row))
+        if any(read.values())
+    ]
 
 
 def note_rows(body: Rows, width: int) -> list[int]:
@@ -113,7 +126,7 @@ def note_rows(body: Rows, width: int) -> list[int]:
     if not (count := len(list(ends))):
         return []
     first = len(lines) - count or (len(lines) + 1) // 2
-    above = [body[line] for line in lines[:first][-2000:]]
+    above = [body[line][: width + 1] for line in lines[:first][-500:]]
     is_after_sum = any(map(_is_sum, above[-1]))
     above = above[: -1 if is_after_sum and len(above) > 1 else None]
     columns = list(itertools.zip_longest(*above, fillvalue=""))

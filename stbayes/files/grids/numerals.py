@@ -21,11 +21,10 @@ PLAIN = {
 }
 # Groups of three, or of two and then three as in India.
 _GROUPED = {
-    mark: re.compile(
-        rf"[+-]?[1-9]\d{{0,2}}(?:([{other} '])\d{{3}}(?:\1\d{{3}}){{0,4}}|(?<!\d{{3}})"
-        rf"(?:,\d\d){{1,3}},\d{{3}})(?:[{mark}]\d++)?"
-    ).fullmatch
-    for mark, other in OTHER_MARK.items()
+    ".": re.compile(
+        r"[+-]?(?:[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3}){0,4}|[1-9]\d?(?:,\d\d){1,3},\d{3})(?:\.\d++)?"
+    ).fullmatch,
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '])\d{3}(?:\1\d{3}){0,4}(?:,\d++)?").fullmatch,
 }
 # A decimal with three places, or a thousand.
 is_doubtful = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").fullmatch
