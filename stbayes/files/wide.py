@@ -1,6 +1,7 @@
 """A table with a column for each year, turned into a row for each site and year."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -18,10 +19,11 @@ _BARE = {"", "x", "y", "yr", "year"}
 def year_columns(columns: Iterable[Hashable]) -> dict[str, dict[str, Hashable]]:
     """By what they hold, such as 'bulls' for bulls_2022 or '' for 2022, and then by time."""
     groups: dict[str, dict[str, Hashable]] = {}
+    spelt = dict.fromkeys(_BARE, "")
     for name in columns:
         if found := _NAME.fullmatch(str(name)):
             held = "_".join(filter(None, (part.strip(" _.-()") for part in found.group(1, 3))))
-            held = "" if held.lower() in _BARE else str(names.match(held, groups))
+            held = spelt.setdefault(held.casefold(), held)
             group, time = groups.setdefault(held, {}), re.sub("[./]", "-", found[2])
             if time in group:
                 raise InputError(f"Both {quoted([group[time], name])} are for {time}. Rename one.")
@@ -58,25 +60,23 @@ def stacked(
         called[main] = values
     rest = table.drop(columns=[name for group in groups.values() for name in group.values()])
     new = [time, *called.values()]
-    if taken := [
-        n for n in new if names.match(n, rest.columns) in rest.columns or new.count(n) > 1
-    ]:
+    known = Counter(str(name).casefold() for name in [*rest.columns, *new])
+    if taken := [name for name in new if known[name.casefold()] > 1]:
         raise InputError(
             f"The table has a column for each year, and also one named {quoted(taken[:1])}. Rename "
             "that, or leave out wide= (--wide)."
         )
-    limits.check_size(
-        "With a row for each year, the table", len(table) * len(times), limits.MOST_ROWS, "rows"
-    )
-    long = rest.iloc[np.tile(np.arange(len(table)), len(times))].copy()
-    long[time] = np.repeat(times if is_dated else list(map(int, times)), len(table))
+    rows, subject = len(table) * len(times), "With a row for each year, the table"
+    limits.check_size(subject, rows, limits.MOST_ROWS, "rows")
+    limits.check_size(subject, 8 * rows * (rest.shape[1] + len(new)), limits.MOST_BYTES, "bytes")
+    added = {time: np.repeat(times if is_dated else list(map(int, times)), len(table))}
+    blank = pd.Series(np.nan, table.index)
     for held, group in groups.items():
-        blank = pd.Series(np.nan, table.index)
         parts = [table[group[each]] if each in group else blank for each in times]
         # Codes may have been given for the column by its new name.
         frames = (missing.among_values(part.to_frame(called[held]), None, ()) for part in parts)
         parts = [frame[called[held]] for frame in frames]
         if not all(part.dtype.kind in "iuf" for part in parts):
             parts = [part.astype(object) for part in parts]
-        long[called[held]] = pd.concat(parts).infer_objects().array
-    return long
+        added[called[held]] = pd.concat(parts).infer_objects().array
+    return rest.iloc[np.tile(np.arange(len(table)), len(times))].assign(**added)

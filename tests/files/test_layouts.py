@@ -61,6 +61,17 @@ def test_one_field_more_is_not_always_a_row_name(read):
     assert read("x,count\n1,3,\n2,4,\n").to_dict("list") == {"x": [1, 2], "count": [3, 4]}
 
 
+def test_a_blank_name_does_not_make_the_first_row_a_header(read):
+    assert list(read(",site,year,end\n1,A,2020,2021\n2,B,2021,2022\n")) == [
+        "column_1",
+        "site",
+        "year",
+        "end",
+    ]
+    assert len(read("site,,year,end\nA,low,2020,2021\nB,high,2021,2022\n")) == 2
+    assert read('"","count"\n"1",3\n"2",4\n')["count"].tolist() == [3, 4]
+
+
 def test_text_that_only_looks_like_another_dialect(read):
     assert read("site name\nUnit 1\nUnit 2\n")["site name"].tolist() == ["Unit 1", "Unit 2"]
     assert read('"folder","n"\n"C:\\a\\",1\n"C:\\b\\",2\n')["folder"][0] == "C:\\a\\"

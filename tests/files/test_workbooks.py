@@ -1,4 +1,5 @@
 import io
+import struct
 
 import numpy as np
 import openpyxl
@@ -103,3 +104,11 @@ def test_repeats_in_an_ods_file_are_bounded(read, old, new):
     )
     with pytest.raises(stb.InputError, match="limit"):
         read(content, "a.ods")
+
+
+def test_an_xls_file_whose_sectors_form_a_circle(read):
+    content = bytearray((SAVED / "survey.xls").read_bytes())
+    (sector,) = struct.unpack_from("<I", content, 60)  # of the table of short sectors
+    struct.pack_into("<I", content, 512 * (sector + 1) + 4 * 3, 1)
+    with pytest.raises(stb.InputError, match="form a circle"):
+        read(bytes(content), "a.xls")

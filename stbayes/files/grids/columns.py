@@ -96,11 +96,14 @@ class _Column:
     def __init__(self, values: pd.Series) -> None:
         self._name, self._lines = values.name, values.index
         self._codes, every = pd.factorize(values.to_numpy(object))
-        self._is_present = np.array([each.lower() not in numerals.MISSING for each in every], bool)
+        self._is_present = np.array(
+            [len(each) > 4 or each.lower() not in numerals.MISSING for each in every], bool
+        )
         self.distinct = self.bare = every[self._is_present].tolist()
         self._joined = "\n".join(self.distinct)
-        self._is_dressed = bool(re.search(r"[^\d\n.,eE+-]|\d-(?!\d)", self._joined, re.ASCII))
-        self._has_words = bool(re.search(r"[a-dghj-mo-zA-DF-HJ-Z]", self._joined))
+        others = self._joined.encode(errors="replace").translate(None, b"0123456789\n.,eE+-")
+        self._is_dressed = bool(others) or "-\n" in f"{self._joined}\n"
+        self._has_words = bool(re.search(rb"[a-dghj-mo-zA-DF-HJ-Z]", others))
         if self._is_dressed and not self._has_words:
             self.bare = list(map(numerals.undressed, self.distinct))
 
@@ -172,7 +175,7 @@ class _Column:
     def filled_with(self, numbers: list[float], mark: str) -> np.ndarray:
         every = np.full(len(self._is_present), np.nan)
         every[self._is_present] = numbers
-        is_whole = not re.search(f"[{mark}eE%]", self._joined) and (abs(every) < 1e15).all()
+        is_whole = not any(map(self.has, f"{mark}eE%")) and (abs(every) < 1e15).all()
         if is_whole and not (every % 1).any():
             every = every.astype("int64")
         return every[self._codes]

@@ -160,6 +160,8 @@ def _is_note(row: list[str], columns: list[tuple[str, ...]], width: int, is_apar
     words, usual = len(text.split()), max((len(each.split()) for each in entries), default=0)
     if _MARKED.match(text) and not any(map(_MARKED.match, entries)):
         return is_misfit or is_apart or is_lone
+    if width == 1:
+        return is_ragged
     if words > usual + 1 and not text.istitle():
         is_sentence = text.endswith(".") or words > usual + 3
         return is_apart or is_ragged or (is_lone and (is_misfit or is_sentence))

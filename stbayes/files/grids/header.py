@@ -19,7 +19,7 @@ def find(rows: Rows) -> tuple[int, list[str]]:
     """The header's last line, and the names."""
     line = _likeliest(rows)
     for upper in (line - 1, line):
-        if names := _joined(rows.get(upper, []), rows.get(upper + 1, [])):
+        if names := _joined(rows.get(upper, []), rows.get(upper + 1, []), rows.get(upper + 2, [])):
             return upper + 1, names
     return line, rows[line]
 
@@ -53,9 +53,8 @@ def _likeliest(rows: Rows) -> int:
     for line, cells in first.items():
         is_note = len(cells) < 2 or any(cell.endswith(":") for cell in cells)
         if names is not None and not is_note and len(cells) > len(first[names]) / 2:
-            has_gaps = "" in rows[names][: len(cells)]
-            years = sum(map(numerals.is_year, cells))
-            if not _could_be_names(cells) or (years and not (has_gaps and years > 1)):
+            has_numbers = any(map(numerals.is_number, cells))
+            if has_numbers and not _heads(rows[line], rows.get(line + 1, [])):
                 break
         is_no_wider = names is not None and len(cells) <= len(first[names])
         if is_note or len(cells) <= usual / 2 or is_no_wider:
@@ -63,7 +62,12 @@ def _likeliest(rows: Rows) -> int:
         names = line
         if len(cells) >= usual:
             break
-    return min(first) if names is None else names
+    if names is None:
+        return min(first)
+    # Row names and a single column give a header with one name, which looks like a title.
+    above = rows.get(names - 1, [])
+    is_headed = len(above) == len(rows[names]) and not above[0] and all(above[1:])
+    return names - 1 if is_headed and not _could_be_names(first[names]) else names
 
 
 def _is_remark(first: Rows, lines: list[int]) -> bool:
@@ -75,14 +79,23 @@ def _could_be_names(cells: list[str]) -> bool:
     return all(numerals.is_year(cell) or not numerals.is_number(cell) for cell in cells)
 
 
-def _joined(upper: list[str], lower: list[str]) -> list[str] | None:
+def _heads(row: list[str], below: list[str]) -> bool:
+    """Whether this row names columns of numbers. Years do only if others do not follow them."""
+    pairs = [pair for pair in zip(row, below, strict=False) if pair[0]]
+    years = [under for cell, under in pairs if numerals.is_year(cell)]
+    if not _could_be_names(row) or len(years) == 1 or any(map(numerals.is_year, years)):
+        return False
+    return len({*filter(numerals.is_year, row)}) > 1 or any(numerals.is_number(u) for _, u in pairs)
+
+
+def _joined(upper: list[str], lower: list[str], below: list[str]) -> list[str] | None:
     """Names on two lines: 'site' stands above a blank, and 'count' above 2022 and 2023."""
     pairs = list(itertools.zip_longest(upper, lower, fillvalue=""))
     filled = [pair for pair in pairs if any(pair)]
     spans = [i for i in range(1, len(pairs)) if pairs[i][1] and not pairs[i][0] and pairs[i - 1][1]]
-    if not spans or filled[0][1] or not any(map(all, pairs)) or not _could_be_names(upper + lower):
+    if not spans or filled[0][1] or not any(map(all, pairs)) or not _could_be_names(upper):
         return None
-    if any(cell.endswith(":") for cell in upper):
+    if any(cell.endswith(":") for cell in upper) or not _heads(lower, below):
         return None
     is_repeated = len(set(filter(None, lower))) < sum(map(bool, lower))
     names, group = [], ""

@@ -69,7 +69,7 @@ def _take_out_others(body: Rows, names: list[str], named: int, path: Path) -> li
             del body[line]
 
     first, *below = itertools.islice(body.items(), 50)
-    if header.is_units(first[1], [row for _, row in below]):
+    if named > 1 and header.is_units(first[1], [row for _, row in below]):
         take_out([first[0]], "the units")
     if named > 1:
         take_out([line for line, row in body.items() if row == names], "the repeated names")

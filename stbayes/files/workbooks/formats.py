@@ -52,6 +52,7 @@ def _excel_97(path: Path, asked: str | None) -> dict[str, Sheet]:
     content = path.read_bytes()
     if "EncryptedPackage".encode("utf-16-le") in content:
         raise _locked(path)
+    _check_chains(content)
     options = {"on_demand": True, "ragged_rows": True, "formatting_info": True}
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), **options)
 
@@ -85,6 +86,22 @@ def _excel_97(path: Path, asked: str | None) -> dict[str, Sheet]:
         check_extent(sheets, path)
         sheet.fill(row + [""] * (sheet.last[1] + 1 - len(row)) for row in rows)
     return sheets
+
+
+def _check_chains(content: bytes) -> None:
+    """xlrd would follow a circle of short sectors until the memory is full."""
+    from xlrd import compdoc
+
+    if content.startswith(compdoc.SIGNATURE):
+        document = compdoc.CompDoc(content, logfile=io.StringIO())
+        for stream in document.dirlist:
+            if stream.name.lower() in ("workbook", "book"):
+                sector, seen = stream.first_SID, set()
+                while stream.tot_size < document.min_size_std_stream and sector >= 0:
+                    if sector in seen:
+                        raise ValueError("its sectors form a circle")
+                    seen.add(sector)
+                    sector = document.SSAT[sector]
 
 
 def _wanted(path: Path, names: list[str], asked: str | None) -> list[str]:
