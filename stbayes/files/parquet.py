@@ -32,7 +32,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
                 table = geopandas.read_parquet(file)
             else:
                 table = pyarrow.parquet.ParquetFile(file).read().to_pandas()
-    except InputError:
+    except (InputError, MemoryError):
         raise
     # Besides its own errors, pyarrow lets through those of reading what pandas stored.
     except Exception as error:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, explaining_memory
 from stbayes.files import delimited
 from stbayes.files.grids.missing import Missing
 from stbayes.tables import dates, limits, names
@@ -24,6 +24,7 @@ _COMPRESSED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY&|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\x
 _ZIPPED, _EXCEL_97 = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 
 
+@explaining_memory()
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -17,7 +17,7 @@ def test_damaged_files_give_a_table_or_an_input_error(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a" + "," * 9000 + "\n" + "1\n" * 5000 + "," * 9000 + "x\n", "cells or more"),
+        ("a" + "," * 9000 + "\n" + "1\n" * 5000 + "1" + "," * 9000 + "x\n", "cells or more"),
         ("site,count\nA,3\nB," + "\0" * 4096, "Line 3 .* zero bytes"),
         ('site,count\nA,"3\n' + "B,4\n" * 40_000, "quotation mark"),
     ],

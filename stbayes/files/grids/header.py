@@ -99,7 +99,7 @@ def _joined(upper: list[str], lower: list[str], below: list[str]) -> list[str] |
         return None
     is_repeated = len(set(filter(None, lower))) < sum(map(bool, lower))
     names, group = [], ""
-    for above, below in pairs:
-        group = above or group
-        names.append(f"{group} {below}" if below and is_repeated else below or above)
+    for top, bottom in pairs:
+        group = top or group
+        names.append(f"{group} {bottom}" if bottom and is_repeated else bottom or top)
     return names

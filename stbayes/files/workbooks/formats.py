@@ -119,7 +119,7 @@ def _failure_named(path: Path) -> Iterator[None]:
     except BaseException as error:
         # Neither library keeps to its own errors, and a panic in Rust is not even an Exception.
         is_failure = isinstance(error, Exception) or type(error).__name__ == "PanicException"
-        if isinstance(error, InputError) or not is_failure:
+        if isinstance(error, InputError | MemoryError) or not is_failure:
             raise
         if "encrypted" in str(error):
             raise _locked(path) from error
