@@ -2,14 +2,19 @@
 
 import contextlib
 import difflib
+import functools
 import inspect
 import math
 import numbers
 import os
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class InputError(ValueError):
@@ -33,23 +38,29 @@ _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=
 _is_quiet = ContextVar("is_quiet", default=False)
 
 
-@contextlib.contextmanager
-def explaining_memory() -> Iterator[None]:
-    """Put NumPy's and XLA's failures to allocate in plain words. It also serves as a decorator."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (MemoryError, RuntimeError, ValueError) as error:
-        # From compiled code it comes as text within one of the others.
-        if not isinstance(error, MemoryError) and not _NO_MEMORY.search(str(error)):
-            raise
-        raise OutOfMemoryError(
-            f"The computer ran out of memory{_size_in(str(error))}. Close other programs, or make "
-            "the job smaller: use mesh=True (--mesh) for thousands of surveyed sites; take fewer "
-            "draws; total over larger cells, or a few times at once, with frame=; or fit parts of "
-            "the region apart with strata=."
-        ) from None
+def explaining_memory() -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """A decorator that puts NumPy's and XLA's failures to allocate in plain words."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(function)
+        def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+            try:
+                return function(*args, **kwargs)
+            except (MemoryError, RuntimeError, ValueError) as error:
+                # From compiled code it comes as text within one of the others.
+                is_lack = isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))
+                if isinstance(error, InputError) or not is_lack:
+                    raise
+                raise OutOfMemoryError(
+                    f"The computer ran out of memory{_size_in(str(error))}. Close other programs, "
+                    "or make the job smaller: use mesh=True (--mesh) for thousands of surveyed "
+                    "sites; take fewer draws; total over larger cells, or a few times at once, "
+                    "with frame=; or fit parts of the region apart with strata=."
+                ) from None
+
+        return wrapped
+
+    return decorate
 
 
 def _size_in(message: str) -> str:

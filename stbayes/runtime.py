@@ -41,10 +41,10 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(), explaining_memory():
+        with jax.enable_x64():
             return function(*args, **kwargs)
 
-    return wrapped
+    return explaining_memory()(wrapped)
 
 
 def in_float64() -> bool:

@@ -44,3 +44,17 @@ def test_a_notebook_gets_a_bar_that_is_cleared_afterwards(monkeypatch):
     monkeypatch.setattr(module, "DELAY_SECONDS", 0.05)
     work(lambda: pages)
     assert "<progress" in pages[0] and pages[-1] == ""
+
+
+def test_the_bar_gives_the_time_left(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(module, "DELAY_SECONDS", 0.05)
+    monkeypatch.setattr(sys, "stderr", output := Terminal())
+    work(lambda: "left" in output.getvalue())
+    assert " s left" in output.getvalue()
+    assert [module.time_left(*each) for each in ((9, 0), (10, 0.25), (60, 0.1), (900, 0.1))] == [
+        "starting",
+        "about 30 s left",
+        "about 9 min left",
+        "about 2.2 h left",
+    ]

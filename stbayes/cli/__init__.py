@@ -70,8 +70,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("always", stb.StbayesWarning)
         warnings.showwarning = _show_warning
         try:
-            with explaining_memory():
-                app(arguments, prog_name="stbayes", obj=command)
+            explaining_memory()(app)(arguments, prog_name="stbayes", obj=command)
         except stb.InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)

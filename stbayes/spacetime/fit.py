@@ -252,7 +252,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     @functools.cached_property
     def _predictive(self) -> Predictive:
         ensembles = {
-            label: around(optimum, self._sampler, number)
+            label: around(optimum, self.spec.unsurveyed_cells(label), self._sampler, number)
             for number, (label, optimum) in enumerate(self.optima.items())
         }
         return Predictive(self.spec, self._sampler, ensembles)

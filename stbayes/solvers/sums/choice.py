@@ -11,10 +11,12 @@ from stbayes.solvers.sums import tree
 from stbayes.solvers.sums.lattice import Lattice
 
 # The tree's sums are held to this share of the largest, at some sites that are summed exactly.
-TOLERANCE, _CHECKED, _ORDERS = 1e-4, 64, (5, 8)
+TOLERANCE, _CHECKED, _ORDERS = 1e-4, 64, (6, 9)
 # Up to this many pairs, summing them all takes about a second.
 MOST_PAIRS = 2 * 10**8
 _MOST_ENTRIES = 2**25
+# In units of one pair's: a lattice's node; a site in the tree, and each of its weights.
+_NODE_COST, _TREE_COSTS = 40, (3000, 200)
 
 
 class Sums:
@@ -30,12 +32,11 @@ class Sums:
         pairs, count = len(self._rows) * len(self._columns), self._weights.shape[1]
         if pairs <= MOST_PAIRS or (len(self._rows) + len(self._columns)) * count > _MOST_ENTRIES:
             return None
-        # Each cost is in units of one pair's.
         sites, weights, rows = self._joined
-        if self._lattice and 40 * self._lattice.size * count < pairs:
+        if self._lattice and _NODE_COST * self._lattice.size * count < pairs:
             advance(1)
             return self._lattice.correlate(space, weights)[rows]
-        if len(sites) * (2000 + 200 * count) > pairs:
+        if len(sites) * (_TREE_COSTS[0] + _TREE_COSTS[1] * count) > pairs:
             return None
         sample = np.random.default_rng(0).choice(rows, _CHECKED)
         exact = np.vstack([space.between(sites[[row]], sites) @ weights for row in sample])

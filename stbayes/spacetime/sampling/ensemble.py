@@ -25,10 +25,18 @@ from stbayes.spacetime.estimation.coordinates import unit_of
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import matched_sets, plausible_sets
 from stbayes.spacetime.estimation.search import default_starts, interior_start
-from stbayes.spacetime.sampling.limits import MOST_POINTS, SETS, SETS_IF_LARGE, USUAL_DRAWS
+from stbayes.spacetime.sampling.limits import (
+    MOST_POINTS,
+    SETS,
+    SETS_IF_LARGE,
+    USUAL_DRAWS,
+    can_draw,
+    knots_for,
+)
 from stbayes.spacetime.sampling.surface import SurfaceChain
 from stbayes.spacetime.sampling.whitening import Whitened
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.survey.cells import Cells
 
 _BATCH, _FEW_STEPS = 16, 800
 # NUTS draws the surface itself, which is then kriged as data with this little noise.
@@ -180,13 +188,16 @@ def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> S
     return StandIn(prior, tuple(logged), offsets)
 
 
-def around(optimum: Optimum, sampler: Sampler, number: int) -> Ensemble:
-    """Parameters about a fit's estimates, for drawing the unsurveyed cells."""
+def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ensemble:
+    """Parameters about a fit's estimates, for drawing the unsurveyed `cells`."""
     stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
     declaration = declare(stratum, with_priors=optimum.objective.method == "map")
     rng = np.random.default_rng(np.random.SeedSequence([int(sampler.seed), number]).spawn(1)[0])
+    anchors = len(stratum.cells.sites) + knots_for(stratum, len(cells.sites), SETS)
     is_large = (
-        bool(stratum.mesh) or stratum.cost.seconds > 0.25 or len(stratum.cells.sites) > MOST_POINTS
+        bool(stratum.mesh)
+        or stratum.cost.seconds > 0.25
+        or (anchors > MOST_POINTS and not can_draw(stratum, cells, size))
     )
     wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, USUAL_DRAWS) // USUAL_DRAWS
     if stratum.mesh:

@@ -12,8 +12,8 @@ from stbayes.survey.cells import Cells
 MOST_POINTS, MOST_GRID, MOST_VALUES = 1500, 10**6, 10**8
 # A fit draws this many sets of parameters, and more in step with any draws beyond the usual.
 SETS, SETS_IF_LARGE, USUAL_DRAWS = 64, 16, 4000
-# The unsurveyed sites that are drawn exactly, before any tile.
-KNOTS = 300
+# The unsurveyed sites that are drawn exactly, before any tile: usually, and if that is needed.
+KNOTS, MOST_KNOTS = 300, 5000
 _MOST_WORK, _MOST_TIMES = 2e12, 60
 
 
@@ -31,13 +31,25 @@ def can_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
     )
 
 
+def is_screening(stratum: Stratum) -> bool:
+    """Whether the nearest sites hide the rest, as tiles need. If not, their error is checked."""
+    name = stratum.structure.space_corr
+    return isinstance(name, str) and name not in ("wave", "rational_quadratic")
+
+
+def knots_for(stratum: Stratum, sites: int, nodes: int) -> int:
+    """Of this many unsurveyed sites. A fit has few enough nodes to draw thousands exactly."""
+    is_exact = not is_screening(stratum) and sites <= MOST_KNOTS and nodes <= SETS
+    return sites if is_exact else KNOTS
+
+
 def is_tiled(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Gaussian totals can be kriged for each set of parameters, which suits a long series."""
     if stratum.mesh or can_draw(stratum, cells, size):
         return False
     is_long = len({*stratum.cells.times, *cells.times}) > _MOST_TIMES
     is_wide = len(stratum.cells.sites) > MOST_POINTS or stratum.structure.name == "independent"
-    return not (stratum.family.is_linear and (is_long or is_wide))
+    return not (stratum.family.is_linear and (is_long or is_wide or not is_screening(stratum)))
 
 
 def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:

@@ -16,7 +16,7 @@ from stbayes.solvers import lapack
 from stbayes.solvers.cross import indicators
 from stbayes.spacetime.prediction.tiled.tiling import spread_out
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.sampling.limits import KNOTS
+from stbayes.spacetime.sampling.limits import knots_for
 from stbayes.survey.cells import Cells, place_of
 
 # Its rounding is far below the draws' own error, and it halves their memory.
@@ -35,7 +35,8 @@ class Anchors:
         structure, nodes = ensemble.stratum.structure, ensemble.draws.count
         self.has_field = any(i == CORRELATED for i, _ in self.covariance(0).weights)
         new = cells.sites[place_of(cells.sites, seen.sites) < 0]
-        self.sites = np.vstack([seen.sites, new[spread_out(new, KNOTS)][: KNOTS * self.has_field]])
+        knots = spread_out(new, knots_for(ensemble.stratum, len(new), nodes))
+        self.sites = np.vstack([seen.sites, new[knots]]) if self.has_field else seen.sites
         self.times, self._all_times = cells.times, np.union1d(cells.times, seen.times)
         # Only surveyed sites that are wanted need what is independent from site to site.
         self._revisited = np.flatnonzero(place_of(seen.sites, cells.sites) >= 0)

@@ -13,19 +13,19 @@ from stbayes.covariance.correlations import Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT
 from stbayes.runtime import in_parallel
 from stbayes.solvers import lapack
+from stbayes.spacetime.prediction.tiled.accuracy import check
 from stbayes.spacetime.prediction.tiled.anchors import (
     SINGLE,
     Anchors,
     factorised,
     square_root,
 )
-from stbayes.spacetime.prediction.tiled.tiling import Tile, tiles_of
+from stbayes.spacetime.prediction.tiled.tiling import JITTER, Tile, tiles_of
+from stbayes.spacetime.sampling.limits import is_screening
 from stbayes.survey.cells import Cells, place_of
 
 # Sets of parameters whose spatial correlations are alike share a factorisation of each tile.
 MOST_BUNCHES = 12
-# It keeps the weights of a smooth correlation within what single precision can bear.
-_JITTER = 1e-6
 # Draws of about this many values are made at once.
 _VALUES = 2**23
 
@@ -45,6 +45,9 @@ class TiledField:
         self._spaces = [covariances[bunch[len(bunch) // 2]].space for bunch in bunches]
         typical = self._spaces[int(np.argmax(list(map(len, bunches))))].stretched(self._sites)
         self.tiles: list[Tile] = like.tiles if like else tiles_of(typical, len(anchors.sites))
+        if self.tiles and anchors.has_field and not is_screening(ensemble.stratum):
+            shortest = min(self._spaces, key=lambda space: float(space.parameter))
+            check(shortest, self._sites, self.tiles, len(ensemble.stratum.cells.sites))
 
         # Here the nodes run bunch by bunch.
         self._nodes, self._times = (
@@ -118,7 +121,7 @@ class TiledField:
         for space, start, end in zip(self._spaces, self._ends, self._ends[1:], strict=False):
             if distances is None or space.anisotropy is not None:
                 distances = space.distances(sites, sites)
-            factor = factorised(np.array(space(distances)), _JITTER)
+            factor = factorised(np.array(space(distances)), JITTER)
             lapack.solve_triangle(factor[:split, :split], factor[:split, split:])
             weights.append(factor[:split, split:].T.astype(SINGLE))
             root = factor[split:, split:].T.astype(SINGLE)

@@ -12,6 +12,8 @@ _TILE = 64
 FINER = 16
 # A tile takes each member's nearest sites: in its own level, in each coarser one, and of anchors.
 _OWN, _COARSER, _ANCHORS = 16, 8, 12
+# On the diagonal, this keeps a smooth correlation's weights within what single precision can bear.
+JITTER = 1e-6
 
 
 class Tile(NamedTuple):

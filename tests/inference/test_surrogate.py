@@ -1,0 +1,108 @@
+"""The learnt likelihood, and the samplers that it serves, on a posterior that is known."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+from stbayes.inference import laplace, nuts
+from stbayes.inference.sampling import Sampler, draw_posterior
+from stbayes.inference.surrogate import learning, population, steering
+from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
+from stbayes.inference.target import Target
+
+pytestmark = pytest.mark.usefixtures("x64")
+Partial = jax.tree_util.Partial
+
+
+def prior():
+    return {name: numpyro.sample(name, dist.LogNormal(0, 1.5)) for name in ("a", "b")}
+
+
+def banana():
+    """The data fix only a + b, as they do for two variances."""
+    numpyro.sample("y", dist.LogNormal(jax.numpy.log(sum(prior().values())), 0.15), obs=2.0)
+
+
+TARGET, START = Target(Partial(banana), {}), {"a": 1.2, "b": 0.8}
+STAND_IN = learning.StandIn(Partial(prior), ("a", "b"), {"a": 0.0, "b": 0.0})
+
+
+def exact_quantiles(chances):
+    """Of log a, by quadrature."""
+    grid = np.linspace(-8, 3, 1200)
+    joint = stats.norm.pdf(np.logaddexp.outer(grid, grid), np.log(2), 0.15)
+    density = joint @ stats.norm.pdf(grid, 0, 1.5) * stats.norm.pdf(grid, 0, 1.5)
+    return np.interp(chances, np.cumsum(density) / density.sum(), grid)
+
+
+def assert_exact(logs, tolerance):
+    chances = np.array([0.03, 0.25, 0.5, 0.75, 0.97])
+    found = np.mean(logs.reshape(-1, 1) < exact_quantiles(chances), axis=0)
+    assert (abs(found - chances) < tolerance * 2 * np.sqrt(chances * (1 - chances))).all()
+
+
+def learnt():
+    around = laplace.approximate(TARGET, [START])
+    return learning.learn(TARGET, STAND_IN, around, np.random.default_rng(0), False, lambda _: None)
+
+
+def steered(surrogate):
+    start, tuning = functools.partial(steering.Direct, TARGET), nuts.Tuning(100, 0.9, False)
+    how = (2, 1500), np.random.SeedSequence(0), False, lambda _: None
+    return steering.run_chains(surrogate, start, tuning, *how)
+
+
+def bent(surrogate, factor):
+    old = surrogate.interpolant
+    wrong = old._replace(weights=factor * old.weights, quadratic=factor * old.quadratic)
+    return replace(surrogate, interpolant=wrong)
+
+
+def test_the_interpolant_follows_a_smooth_function_and_stays_bounded():
+    def function(x):
+        return jax.numpy.sin(x[0]) * x[1] + x @ x + jax.numpy.exp(x[2] / 2)
+
+    points, others = np.random.default_rng(0).normal(size=(2, 80, 3))
+    values, slopes = map(np.asarray, jax.vmap(jax.value_and_grad(function))(points))
+    found = Interpolant.through(points, values, slopes, SMOOTHNESSES[0], 100)
+    errors = jax.vmap(found)(others * 0.8) + values.min() - jax.vmap(function)(others * 0.8)
+    assert abs(errors).max() < 0.02
+    assert found.floor < jax.vmap(found)(1e3 * others).min()
+
+
+@pytest.mark.parametrize("factor", [1, 0.25])
+def test_steered_draws_are_exact_even_if_the_stand_in_is_wrong(factor):
+    record = steered(bent(learnt(), factor))
+    assert_exact(record["position"][..., 0], 0.04)
+    assert np.logaddexp(*record["position"].T).std() == pytest.approx(0.15, rel=0.08)
+    assert record["lp"][0, 0] == pytest.approx(-TARGET.potential(record["position"][0, 0]))
+
+
+def test_a_useless_stand_in_is_noticed():
+    surrogate = learnt()
+    astray = surrogate.interpolant._replace(centre=surrogate.interpolant.centre + 1)
+    assert steered(replace(surrogate, interpolant=astray)) is None
+
+
+@pytest.mark.parametrize("is_learnt", [True, False])
+def test_the_laplace_route_finds_the_tails_and_nuts_needs_no_stand_in(monkeypatch, is_learnt):
+    monkeypatch.setattr(learning, "_WORST_ERROR", 0.7 * is_learnt)
+    sampler = Sampler("laplace" if is_learnt else "nuts", 1500, 100, 2, 0, 0.95)
+    how = np.random.SeedSequence(0), False, lambda _: None
+    draws = draw_posterior(TARGET, [START], sampler, *how, stand_in=STAND_IN)
+    assert_exact(np.log(draws.nodes["a"]), 0.07)
+
+
+def test_balanced_rows_keep_the_means_of_heavy_tails():
+    rng = np.random.default_rng(0)
+    traits = rng.lognormal(size=(4096, 6))
+    rows = population.balanced(traits, 256, rng)
+    assert len(set(rows)) == 256
+    # A random choice would be off by 8%.
+    assert traits[rows].mean(axis=0) == pytest.approx(traits.mean(axis=0), rel=0.02)
