@@ -14,7 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import stbayes as stb
 
@@ -82,6 +84,24 @@ def simulated_model(sites: int, times: int, observed: int, **settings: Any) -> s
     return stb.SpaceTimeModel("count ~ cover", table, x="x", y="y", time="t", **settings)
 
 
+def region(cells: int, is_lattice: bool = True, counts: int = 300) -> pd.DataFrame:
+    """Cells inside a wavy outline, with clumped counts in some of them."""
+    rng, side = np.random.default_rng(0), int((cells / 0.6) ** 0.5)
+    x, y = np.indices((side, side)).reshape(2, -1) / side - 0.5
+    inside = np.argsort(np.hypot(x, y) / (1 + 0.15 * np.sin(5 * np.arctan2(y, x))))[:cells]
+    shifts = 0 if is_lattice else rng.uniform(-0.5, 0.5, (cells, 2)) / side
+    xy, seen = (
+        500 + 100 * (np.column_stack([x, y])[inside] + shifts),
+        rng.permutation(cells)[:counts],
+    )
+    covariance = 0.6 * np.exp(-cdist(xy[seen], xy[seen]) / 12) + 0.1 * np.eye(counts)
+    values = np.full(cells, np.nan)
+    values[seen] = rng.poisson(
+        np.exp(0.7 + np.linalg.cholesky(covariance) @ rng.normal(size=counts))
+    )
+    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "count": values})
+
+
 def gradient_of(
     likelihood: Callable[..., Any], params: dict[str, float] = PARAMS
 ) -> Callable[[], Any]:
@@ -99,6 +119,25 @@ def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     """The median time, after one run that compiles."""
     clock(work)
     return statistics.median(clock(work) for _ in range(repeats))
+
+
+def unit(size: int) -> float:
+    """U(n): LAPACK's dpotrf + dpotri in place, on whichever of one thread or all is faster."""
+    matrix = np.asfortranarray(np.eye(size) + 0.5)
+    work = np.empty_like(matrix)
+
+    def once() -> float:
+        work[...] = matrix
+        start = time.perf_counter()
+        lapack.dpotri(
+            lapack.dpotrf(work, lower=1, overwrite_a=1, clean=0)[0], lower=1, overwrite_c=1
+        )
+        return time.perf_counter() - start
+
+    threaded = statistics.median(once() for _ in range(5))
+    time.sleep(0.2)  # until the idle BLAS threads stop spinning
+    with threadpool_limits(1):
+        return min(threaded, statistics.median(once() for _ in range(5)))
 
 
 def in_turn(work: Callable[[], Any], yardstick: Callable[[], Any]) -> tuple[float, float]:

@@ -1,14 +1,14 @@
-"""The dense solver and the moose survey: python benchmarks/dense.py
+"""The dense solver and the moose survey: python benchmarks/dense.py [processes]
 
-U is one in-place LAPACK dpotrf + dpotri of the observed size, on whichever of one thread or all is
-faster. It is timed next to each measurement, because a shared machine's speed drifts.
+U is timed next to each measurement, because a shared machine's speed drifts.
 """
 
 import functools
+import os
 import statistics
 import subprocess
 import sys
-import time
+import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,32 +17,12 @@ import common
 import jax
 import numpy as np
 import plain_numpyro
-from scipy.linalg import lapack
-from threadpoolctl import threadpool_limits
 
 import stbayes as stb
 
 
-def unit(size: int) -> float:
-    matrix = np.asfortranarray(np.eye(size) + 0.5)
-    work = np.empty_like(matrix)
-
-    def once() -> float:
-        work[...] = matrix
-        start = time.perf_counter()
-        lapack.dpotri(
-            lapack.dpotrf(work, lower=1, overwrite_a=1, clean=0)[0], lower=1, overwrite_c=1
-        )
-        return time.perf_counter() - start
-
-    threaded = statistics.median(once() for _ in range(5))
-    time.sleep(0.2)  # until the idle BLAS threads stop spinning
-    with threadpool_limits(1):
-        return min(threaded, statistics.median(once() for _ in range(5)))
-
-
 def report(name: str, work: Callable[[], Any], size: int, target: str, repeats: int = 5) -> None:
-    rounds = [(unit(size), common.median_seconds(work, repeats)) for _ in range(5)]
+    rounds = [(common.unit(size), common.median_seconds(work, repeats)) for _ in range(5)]
     ratio = statistics.median(seconds / u for u, seconds in rounds)
     u, seconds = np.median(rounds, axis=0) * 1e3
     common.row(name, f"{seconds:.1f} ms", f"{ratio:.1f} U (U = {u:.1f} ms)", target)
@@ -64,26 +44,33 @@ def processes() -> None:
     commands = {
         "import numpyro, xarray, pandas": ["-c", "import numpyro, xarray, pandas"],
         "stbayes total, moose": ["-m", "stbayes", *total],
+        "the same, the first time ever": ["-m", "stbayes", *total],
         "import stbayes": ["-c", "import stbayes"],
         "stbayes --help": ["-m", "stbayes", "--help"],
     }
 
-    def run(words: list[str]) -> float:
-        return common.clock(
-            lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
-        )
+    def run(name: str, cache: str) -> float:
+        with tempfile.TemporaryDirectory() as empty:
+            settings = os.environ | {"STBAYES_CACHE": empty if "first" in name else cache}
+            words = [sys.executable, *commands[name]]
+            return common.clock(
+                lambda: subprocess.run(words, check=True, capture_output=True, env=settings)
+            )
 
-    rounds = np.array([[run(words) for words in commands.values()] for _ in range(7)])
+    with tempfile.TemporaryDirectory() as cache:
+        run("stbayes total, moose", cache)
+        rounds = np.array([[run(name, cache) for name in commands] for _ in range(9)])
     for name, seconds in zip(commands, rounds.T, strict=True):
         ratio = f"{np.median(seconds / rounds[:, 0]):.2f} × the imports"
-        common.row(
-            f"`{name}`", f"{np.median(seconds):.2f} s", ratio, "2.5 ×" if "total" in name else ""
-        )
+        target = "1.3 ×" if name == "stbayes total, moose" else ""
+        common.row(f"`{name}`", f"{np.median(seconds):.2f} s", ratio, target)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     common.heading("case", "time", "ratio", "target")
+    if sys.argv[1:] == ["processes"]:
+        sys.exit(processes())
     moose = stb.read_table(common.data_file("moose.csv"))
     renamed = moose.set_axis(["count", "x", "y", "t", *moose.columns[4:]], axis=1)
     gradients(renamed.assign(cover=moose["strat_origin"] == "LOW"), common.moose_model())

@@ -1,4 +1,4 @@
-"""Posterior sampling: python benchmarks/sampling.py [moose] [oregon] [plain]
+"""Posterior sampling: python benchmarks/sampling.py [moose] [oregon] [counts] [plain]
 
 "plain" adds a dense NumPyro model with the same priors and NumPyro's default NUTS, its two chains
 in a process each. It takes many minutes.
@@ -36,21 +36,29 @@ def describe(name: str, posterior: Any, seconds: float, target: str) -> float:
     draws = [values.values for values in posterior.draws.drop_vars("coefficients").values()]
     diverging = posterior._ensembles[None].draws.statistics["diverging"]
     common.row(f"{name}: NUTS, compiling included", f"{seconds:.0f} s", target)
+    common.row(f"{name}: least bulk ESS", f"{(least := min(map(ess, draws))):.0f}", "400")
+    common.row(f"{name}: effective draws a second", f"{least / seconds:.1f}", "")
     common.row(f"{name}: worst R-hat", f"{max(map(r_hat, draws)):.4f}", "1.01")
     common.row(f"{name}: divergences", f"{diverging.mean():.2%}", "0.5%")
-    return min(map(ess, draws))
+    return least
 
 
 def oregon() -> None:
     start = time.perf_counter()
     posterior = common.oregon_model().sample()
-    describe("Oregon", posterior, time.perf_counter() - start, "60 s")
+    describe("Oregon", posterior, time.perf_counter() - start, "40 s")
+
+
+def counts() -> None:
+    posterior, _, seconds = timed_posterior(common.moose_model(family="negative_binomial"), "nuts")
+    describe("negative binomial moose", posterior, seconds, "")
 
 
 def moose(with_plain: bool) -> None:
-    model = common.moose_model()
+    model, before = common.moose_model(), common.unit(487)
     posterior, nuts, seconds = timed_posterior(model, "nuts")
-    least = describe("moose", posterior, seconds, "240 s")
+    least = describe("moose", posterior, seconds, "62 s")
+    common.row("the same, in U(487)", f"{2 * seconds / (before + common.unit(487)):,.0f}", "15,000")
     total = nuts.sel(Surveyyear=2020)
     common.row(
         "moose: effective draws of the 2020 total", f"{ess(total['draws'].values):.0f}", "400"
@@ -60,18 +68,13 @@ def moose(with_plain: bool) -> None:
     )
     model.sample("laplace", seed=1)
     _, laplace, quick = timed_posterior(model, "laplace")
-    common.row("moose: Laplace and totals, once compiled", f"{quick:.1f} s", "10 s")
-    for year, target in ((2020, "0.15 sd, 10%"), (2016, "")):
-        ours, exact = laplace.sel(Surveyyear=year), nuts.sel(Surveyyear=year)
-        shift, spread = (
-            (ours["estimate"] - exact["estimate"]) / exact["se"],
-            ours["se"] / exact["se"] - 1,
-        )
-        common.row(
-            f"moose: Laplace against NUTS, {year}",
-            f"mean {shift:+.2f} sd, spread {spread:+.1%}",
-            target,
-        )
+    common.row("moose: Laplace and totals, once compiled", f"{quick:.1f} s", "8.8 s")
+    shift, spread = (
+        (laplace["estimate"] - nuts["estimate"]) / nuts["se"],
+        laplace["se"] / nuts["se"] - 1,
+    )
+    common.row("moose: Laplace against NUTS, worst mean", f"{abs(shift).max():.2f} sd", "0.15")
+    common.row("each year's se", " ".join(f"{each:+.1%}" for each in spread.values), "10%")
     if with_plain:
         start = time.perf_counter()
         with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -80,13 +83,12 @@ def moose(with_plain: bool) -> None:
         their_least = min(
             ess(np.array([chain[name] for chain in chains])) for name in common.PARAMS
         )
-        common.row("moose: effective draws a second, worst parameter", f"{least / seconds:.2f}", "")
         common.row(
-            "the same, plain NumPyro",
+            "effective draws a second, plain NumPyro",
             f"{their_least / theirs:.2f} ({their_least:.0f} in {theirs:.0f} s)",
             "",
         )
-        common.row("their ratio", f"{least / seconds * theirs / their_least:.1f}", "4")
+        common.row("their ratio", f"{least / seconds * theirs / their_least:.1f}", "28")
 
 
 def plain_chain(seed: int) -> dict[str, np.ndarray]:
@@ -106,9 +108,11 @@ def plain_chain(seed: int) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["moose", "oregon", "plain"]
+    wanted = sys.argv[1:] or ["moose", "oregon", "counts", "plain"]
     common.heading("case", "measured", "target")
-    if "oregon" in wanted:
-        oregon()
     if {"moose", "plain"} & set(wanted):
         moose("plain" in wanted)
+    for case in (oregon, counts):
+        if case.__name__ in wanted:
+            jax.clear_caches()
+            case()

@@ -48,7 +48,6 @@ def gaps() -> None:
 
 def million() -> None:
     name, model = "1,000 × 1,000, complete", common.simulated_model(1000, 1000, 10**6)
-    report_fit(name, model, "90 s, 2 GB")
     rng = np.random.default_rng(0)
     matrices = [np.exp(-abs(points[:, None] - points)) for points in rng.uniform(0, 9, (2, 1000))]
 

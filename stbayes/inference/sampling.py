@@ -77,6 +77,7 @@ class Draws:
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS (chains, draws)
     found_mode: bool = True
     effective: float = math.inf  # the effective size of the sample that they were resampled from
+    is_learnt: bool = False  # whether Laplace nodes come from the learnt likelihood
 
     def by_chain(self, name: str, shape: tuple[int, int]) -> np.ndarray:
         return self.nodes[name][np.arange(shape[0] * shape[1]).reshape(shape) % self.count]
@@ -123,7 +124,7 @@ def draw_posterior(
             positions = laplace.nodes(approximation, LAPLACE_NODES, rng)[:size]
         advance(1)
         nodes = jax.device_get(_values(target, positions))
-        return Draws(nodes, len(positions), {}, approximation.converged, effective)
+        return Draws(nodes, len(positions), {}, approximation.converged, effective, bool(surrogate))
 
     wide = Widened(target, 0, functools.partial(steering.Direct, target))
     if widen:

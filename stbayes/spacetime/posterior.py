@@ -31,6 +31,10 @@ APPROXIMATE = (
     "be nearly Gaussian, which can make intervals too narrow, most of all for unsurveyed times. "
     "Confirm a result that matters with method='nuts'."
 )
+LEARNT = (
+    "This posterior is approximate: it rests on a few hundred values of the likelihood, "
+    "interpolated. Confirm a result that matters with method='nuts'."
+)
 
 
 class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
@@ -78,7 +82,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         snapshots = (label for label, stratum in self.spec.strata.items() if stratum.is_snapshot)
         notes = self._problems + [self.spec.in_stratum(n, health.SINGLE_TIME) for n in snapshots]
         notes += self._doubts + health.unsurveyed_levels(self.spec)
-        return notes + [APPROXIMATE] * (self.method == "laplace") + self._prior_sensitivity()
+        return notes + self._approximation + self._prior_sensitivity()
 
     def to_arviz(self) -> Any:
         """The posterior, prior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
@@ -128,7 +132,13 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
 
     @property
     def _caveat(self) -> str:
-        return " ".join(self._problems + self._doubts + [APPROXIMATE] * (self.method == "laplace"))
+        return " ".join(self._problems + self._doubts + self._approximation)
+
+    @property
+    def _approximation(self) -> list[str]:
+        runs = (each.draws for each in self._ensembles.values())
+        is_learnt = all(run.is_learnt for run in runs if run.count > 1)
+        return [LEARNT if is_learnt else APPROXIMATE] * (self.method == "laplace")
 
     def _prior_sensitivity(self) -> list[str]:
         notes, times = [], len(self.spec.survey.frame.cells.times)

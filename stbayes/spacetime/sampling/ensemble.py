@@ -38,7 +38,7 @@ from stbayes.spacetime.sampling.whitening import Whitened
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.survey.cells import Cells
 
-_BATCH, _FEW_STEPS = 16, 800
+_BATCH, _FEW_STEPS, _FEW_DRAWS = 16, 800, 200
 # NUTS draws the surface itself, which is then kriged as data with this little noise.
 _JITTER = 1e-6
 _site_values = jax.jit(Declaration.site_values)
@@ -177,8 +177,10 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
 
 def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> StandIn | None:
     """Unless the run is too short to repay learning the likelihood."""
-    steps = sampler.chains * (sampler.draws + sampler.warmup * (sampler.method == "nuts"))
+    steps = sampler.chains * (sampler.draws + sampler.warmup)
     is_short = steps < _FEW_STEPS and steps * stratum.cost.seconds < 0.5
+    if sampler.method == "laplace":
+        is_short = sampler.chains * sampler.draws < _FEW_DRAWS
     if is_short or not 0 < len(declaration.free) <= MOST_PARAMETERS:
         return None
     structure = stratum.structure
