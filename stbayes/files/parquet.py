@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from stbayes.errors import InputError
+from stbayes.files.grids import layout
 from stbayes.tables import limits
 
 
@@ -39,6 +40,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
         raise InputError(
             f"'{path}' cannot be read as Parquet ({error}). Copy or save it again."
         ) from error
+    layout.check_names(table.columns, path)
     # An index with a name is data, such as the sites' names.
     kept = [name for name in table.index.names if name is not None and name not in table.columns]
     table = table.reset_index(kept) if kept else table

@@ -11,6 +11,7 @@ import pandas as pd
 
 from stbayes.errors import InputError, explaining_memory
 from stbayes.files import delimited
+from stbayes.files.grids import layout
 from stbayes.files.grids.missing import Missing
 from stbayes.tables import dates, limits, names
 
@@ -165,4 +166,5 @@ def _read(path: Path, part: str | None, options: Options) -> pd.DataFrame:
         return read_sheet(path, part, decimal, codes, options.missing)
     else:
         return delimited.read_text(path, encoding, decimal, codes, options.missing)
+    layout.check_names(table.columns, path)
     return options.missing.among_values(table, decimal, codes)

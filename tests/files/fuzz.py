@@ -8,10 +8,14 @@ import io
 import itertools
 import random
 import sys
+import tempfile
 import time
 import warnings
 import zipfile
 from pathlib import Path
+
+import pandas as pd
+import pyogrio
 
 import stbayes as stb
 from tests.files import writers
@@ -34,6 +38,11 @@ def samples():
         yield "a.csv", text.encode()
     for suffix in ("xlsx", "xls", "xlsb", "ods"):
         yield f"a.{suffix}", (writers.SAVED / f"survey.{suffix}").read_bytes()
+    with tempfile.TemporaryDirectory() as folder:
+        table = pd.DataFrame({"site": ["é", "B"], "n": [1, 2], "x": [0.5, None]})
+        pyogrio.write_dataframe(table, Path(folder, "a.dbf"))
+        # Without the day on which it was written.
+        yield "a.dbf", b"\3\0\1\1" + Path(folder, "a.dbf").read_bytes()[4:]
     yield "a.csv.gz", gzip.compress(TEXTS[0].encode(), mtime=0)
     yield "a.zip", writers.zipped({"in/a.csv": TEXTS[1], "README.txt": "A survey"})
 

@@ -61,6 +61,8 @@ def test_a_lone_dbf(read, shapefile, tmp_path):
     assert list(table) == ["site", "count"] and table["site"][0] == "Rivière"
     assert read(shapefile["units.dbf"], "a.dbf")["site"][0] == "Rivière"
     assert read(shapefile["units.dbf"], "a.dbf", missing=3.5)["count"].isna().all()
+    with pytest.raises(stb.InputError, match="several columns named 'site'"):
+        read(shapefile["units.dbf"].replace(b"count", b"site\0"), "a.dbf", missing="ND")
     for content in (shapefile["units.dbf"][:-30], TEXT):
         with pytest.raises(stb.InputError, match="not a dBASE table, or is cut short"):
             read(content, "a.dbf")

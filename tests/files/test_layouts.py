@@ -148,6 +148,9 @@ def test_numbers_as_they_are_displayed(read, cells, numbers):
 def test_numbers_that_rest_on_a_reading_say_so(read):
     with pytest.warns(stb.StbayesWarning, match="'1,096' in column 'n' on line 2 is read as 1096"):
         assert read('x,n\n1.5,"1,096"\n2.5,8\n')["n"].tolist() == [1096, 8]
+    with pytest.warns(stb.StbayesWarning, match="'2.014' in column 'year' .* read as 2014"):
+        table = read("x;year;lat\n1,5;2.014;61.125\n2,5;2.015;61.250\n")
+    assert table["year"].tolist() == [2014, 2015] and table["lat"][0] == "61.125"
     for negative in ("(3.25)", "3.25-"):
         with pytest.warns(stb.StbayesWarning, match="read as -3.25"):
             assert read(f"n,y\n1,{negative}\n2,4.5\n")["y"].tolist() == [-3.25, 4.5]

@@ -156,9 +156,10 @@ class _Column:
         return is_whole and bool(re.search(r"(?m)^(0\d|\d{16})", self._joined))
 
     def _are_thousands(self, mark: str) -> bool:
-        """1,234 among whole numbers, in a file whose decimals have the other mark."""
+        """1,234 in a column with no decimals, in a file whose decimals have the other mark."""
         marked = [i for i, each in enumerate(self.bare) if OTHER_MARK[mark] in each]
-        if self.has(mark) or len(marked) == len(self.bare):
+        # Degrees are often pasted in from a program with the other mark.
+        if self.has(mark) or re.match("(?i)lat|lon|lng", str(self._name)):
             return False
         number = numerals.value(self.bare[marked[0]], mark)
         self._tell(marked[0], number, f"since the file's decimal mark is '{mark}'")

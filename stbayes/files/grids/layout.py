@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -45,13 +46,17 @@ def table_in(
             "another number of fields. Give every line all its fields, put quotes around text "
             "that holds the separator, and remove any notes above or below the table."
         )
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise InputError(f"'{path}' has several columns named {quoted(repeated)}. Rename them.")
+    check_names(filter(None, names), path)
     if not body:
         raise InputError(f"'{path}' has no data below the column names on line {start}.")
     if passed:
         warn(f"Reading '{path}' passed over {listing(passed)}, as no part of the table.")
     return _tabulated(body, names, named, path)
+
+
+def check_names(names: Iterable[object], path: Path) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"'{path}' has several columns named {quoted(repeated)}. Rename them.")
 
 
 def _take_out_others(body: Rows, names: list[str], named: int, path: Path) -> list[str]:
