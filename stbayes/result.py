@@ -29,7 +29,7 @@ from stbayes.formulas.formula import check_storable
 from stbayes.inference.export import to_arviz
 from stbayes.inference.sampling import Sampler
 from stbayes.output.contents import Contents, Verdict
-from stbayes.output.migration import FORMAT, migrated
+from stbayes.output.migration import FORMAT, migrated, needs_mark
 from stbayes.output.report import provenance, verdicts
 from stbayes.output.text import Text
 from stbayes.runtime import float64
@@ -76,7 +76,12 @@ class Model(Generic[Spec, Fitted]):
 def rebuild(kind: type[Model], arguments: Mapping[str, object], saved_as: int = 1) -> Model:
     """Users' pickles name this function, and those of format 1 give no `saved_as`."""
     with unheard():
-        return kind(**migrated(arguments, saved_as))
+        model = kind(**migrated(arguments, saved_as))
+        formula = model.spec.formula
+        if saved_as == 1 and formula.is_format_1:
+            is_changed = needs_mark(formula, model.spec.designs, arguments)
+            return model if is_changed else model.with_changes(formula=arguments["formula"])
+        return model
 
 
 class Result(abc.ABC, Generic[Spec]):

@@ -1,42 +1,64 @@
 """From an R-style formula to the response and the design matrix."""
 
-import ast
-import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import formulaic
 import numpy as np
 import pandas as pd
 import scipy.linalg
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Term
 
-from stbayes.errors import InputError, quoted, warn
+from stbayes.errors import InputError, quoted, unheard, warn
+from stbayes.formulas import format_1
+from stbayes.formulas.coding import Coding, one_column
+from stbayes.formulas.expression import Expression
 from stbayes.formulas.mixed import QUOTED, Split, split_terms
-from stbayes.formulas.transforms import calls_in, check_transforms
-from stbayes.tables import checks, limits
+from stbayes.formulas.syntax import Call, parse, unbracketed
+from stbayes.formulas.terms import NO_BARS, Expansion
+from stbayes.formulas.vectors import State, Value
+from stbayes.tables import checks
 from stbayes.tables.names import match
 
-# What R users write, beside formulaic's own transforms.
-_R_NAMES = {
-    "factor": TRANSFORMS["C"],
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-    "abs": np.abs,
-    "sin": np.sin,
-    "cos": np.cos,
-    "pi": np.pi,
-    "TRUE": True,
-    "FALSE": False,
-}
-_Terms: TypeAlias = formulaic.Formula | formulaic.ModelSpec
-_DECLARED = re.compile(r"(?:C|factor)\(`?([^`,()]+)`?[,)]")
-_KEYWORDS = {"if", "else", "and", "or", "not", "in", "is", "for", "lambda"}
+_Variable: TypeAlias = Expression | format_1.Code
+_FAILURES = (FormulaicError, SyntaxError, TypeError, ValueError, LookupError, AttributeError)
+_TRUTHS = {1: True, "TRUE": True, "True": True, 0: False, "FALSE": False, "False": False}
+_HOLDS_A_CONSTANT = re.compile(r"\b(?:c[rcs]\(|[bn]s\(.*intercept)")
+
+
+class _Reading(NamedTuple):
+    response: _Variable
+    terms: list[Term]
+    variables: Mapping[str, _Variable]  # of the terms, by label
+    offsets: dict[str, Expression]
+    groupings: list[str]
+
+
+def _read(text: str, mixed: bool) -> _Reading:
+    """Nothing is evaluated."""
+    bare = re.sub(QUOTED, "_", text) if isinstance(text, str) else ""
+    if bare.count("~") != 1 or text.count("~") != 1 or not bare.split("~")[0].strip():
+        raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
+    if text.endswith(format_1.MARK):
+        with _explained(f"The formula '{text}' cannot be read"):
+            return _Reading(*format_1.read(text.removesuffix(format_1.MARK)), {}, [])
+    split = split_terms(text) if mixed else Split(text, [], [])
+    with _explained(f"The formula '{text}' cannot be read"):
+        left, _, right = split.fixed.partition("~")
+        response, found = unbracketed(parse(left)), Expansion(parse(right.strip() or "1"))
+        offsets = {f"offset({each})": Expression(parse(each)) for each in split.offsets}
+        variable = Expression(response)
+    if isinstance(response, Call) and response.function in ("+", "|"):
+        raise InputError(f"The formula '{text}' {NO_BARS}")
+    if isinstance(response, Call) and response.function == "cbind":
+        raise InputError(
+            f"The formula '{text}' must have one response. For successes out of trials, give the "
+            "successes, with family='binomial' and a column of the totals as trials=."
+        )
+    return _Reading(variable, found.terms, found.variables, offsets, split.groupings)
 
 
 class Formula:
@@ -46,45 +68,34 @@ class Formula:
     """
 
     def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
-        if not isinstance(text, str) or text.count("~") != 1 or not text.split("~")[0].strip():
-            raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
-        if re.search(r"[~+]\s*\.\s*($|[-+])", text):
-            raise InputError(f"The formula '{text}' cannot use '.'. List the covariates by name.")
-        self.text = text
-        split = split_terms(text) if mixed else Split(text, [], [])
-        with _explained(f"The formula '{text}' cannot be read"):
-            parsed = formulaic.Formula(_from_r(split.fixed))
-            self._offsets = {f"offset({each})": _as_terms(each) for each in split.offsets}
-        self._left, self.terms = parsed.lhs, parsed.rhs
-        if isinstance(self.terms, tuple) or isinstance(self._left, tuple) or len(self._left) != 1:
-            raise InputError(
-                f"The formula '{text}' must have one response and one list of terms. Random "
-                "effects are set by covariance=, not with '|'. For a sum of columns, write "
-                "I(a + b)."
-            )
-        self.response_columns = _columns_used(self._left, table)
-        self.covariates = _columns_used(self.terms, table)
-        self.groupings, self.has_offset = split.groupings, bool(split.offsets)
+        self._left, self.terms, self.variables, self._offsets, self.groupings = _read(text, mixed)
+        self.text, self.has_offset = text, bool(self._offsets)
+        self.is_format_1 = text.endswith(format_1.MARK)
+        self.response_columns = _columns_used([self._left], table)
+        self.covariates = _columns_used(self.variables.values(), table)
         for name in self.groupings:
             checks.column(table, name, "a random intercept")
-        for label, terms in self._offsets.items():
-            if not _columns_used(terms, table):
+        for label, offset in self._offsets.items():
+            if not _columns_used([offset], table):
                 raise InputError(f"'{label}' uses no column. Put that effort in one, and name it.")
-        self.offset_columns = _columns_used(chain(*self._offsets.values()), table)
+        self.offset_columns = _columns_used(self._offsets.values(), table)
         self.columns = [*self.response_columns, *self.covariates]
         others = dict.fromkeys([*self.offset_columns, *self.groupings])
         self.columns += [name for name in others if name not in self.columns]
-        calls = calls_in(self.terms)
-        self.has_calls = bool(calls)
-        self.declared_factors = {found[1] for found in map(_DECLARED.match, calls) if found}
-        self.response = str(self._left[0])
-        if self.response.strip("`") in self.response_columns:
-            self.response = self.response.strip("`")
+        self.has_calls = any(each.is_call for each in self.variables.values())
+        self.declared_factors = {n for v in self.variables.values() for n in v.declared_factors()}
+        self.response = self._left.label
         self.is_column = self.response_columns == [self.response]
         # A sum of counts is a count, and has a total.
-        self.is_transformed = not self.is_column and not _is_sum(self._left[0])
+        self.is_transformed = not self.is_column and not _is_sum(self.response)
         if not self.response_columns:
             raise InputError(f"The response in '{text}' must be a column of the data.")
+        if self.is_format_1:
+            warn(
+                f"The formula '{text}' keeps the meaning that it had when it was saved, which may "
+                "not be R's: a logical was a number, %in% added a main effect, and log() ignored "
+                f"its base. For R's meaning, fit it again without '{format_1.MARK.strip()}'."
+            )
 
     def response_values(self, table: pd.DataFrame) -> np.ndarray:
         """The response on every row, with NaN where the row was not surveyed."""
@@ -102,11 +113,7 @@ class Formula:
                 "counted there are not added to the total. If none were seen, write 0."
             )
         if surveyed.any():
-            matrix = _evaluate(self._left, raw[surveyed])
-            if matrix.shape[1] != 1:
-                raise InputError(f"The response '{self.response}' must be one column of numbers.")
-            _check_finite(matrix, [self.response], table[surveyed])
-            values[surveyed] = matrix[:, 0]
+            values[surveyed] = _numbers(self.response, self._left, raw[surveyed], table[surveyed])
         return values
 
     def offset_values(self, table: pd.DataFrame) -> np.ndarray:
@@ -120,8 +127,8 @@ class Formula:
                     "area, or 1 for a density."
                 )
             values[name] = checks.numbers(table, name, "an offset")
-        for label, terms in self._offsets.items() if len(table) else ():
-            total += _offset(label, terms, values, table)
+        for label, offset in self._offsets.items() if len(table) else ():
+            total += _offset(label, offset, values, table)
         return total
 
     def columns_for(self, counts: np.ndarray) -> dict[str, np.ndarray]:
@@ -142,30 +149,44 @@ class Design:
         for name in self._covariates:
             if name not in formula.declared_factors:
                 _check_not_mistyped(surveyed, name)
-        _check_width(formula, values)
-        matrix = _evaluate(formula.terms, values)
-        self._recipe = matrix.model_spec
-        self.terms = list(self._recipe.column_names)
+        self._learned: dict[str, State] = {}
+        variables = self._variables(values)
+        with _explained("The formula cannot be evaluated", passing=InputError):
+            self._coding = coding = Coding(formula.terms, variables, surveyed, formula.is_format_1)
+        self.terms, self.matrix = coding.names, coding.matrix
         # The columns of each of the formula's terms: several for a factor.
-        self.columns_of = {str(t): list(i) for t, i in self._recipe.term_indices.items() if len(i)}
-        self.matrix = np.asarray(matrix, dtype=float)
+        self.columns_of = coding.columns_of
         _check_finite(self.matrix, self.terms, surveyed)
 
     def extend(self, table: pd.DataFrame) -> np.ndarray:
         """The design (n, p) of rows that a total or a prediction needs."""
         values = self._values(table, "which must be predicted")
+        if not len(table):
+            return self.matrix[:0]
         for name in self._covariates:
-            # formulaic goes by a column's type, which must therefore be that of the survey.
-            if self._surveyed[name].dtype.kind not in "biuf":
-                values[name] = values[name].astype(object)
-            elif values[name].dtype.kind not in "biuf":
-                values[name] = checks.numbers(table, name, "a covariate")
-        self._check_levels(values, table)
-        matrix = np.asarray(_evaluate(self._recipe, values), dtype=float)
+            values[name] = _as_surveyed(values[name], self._surveyed[name], table)
+        matrix = self._coding.extend(self._variables(values), table)
         _check_finite(matrix, self.terms, table)
         if self._formula.has_calls:
             self._check_row_by_row(values, matrix)
         return matrix
+
+    def is_like(self, formula: Formula) -> bool:
+        """Whether another formula gives these same columns, here and on any other rows."""
+        other = Design(formula, self._surveyed)
+        if other.terms != self.terms or not np.allclose(other.matrix, self.matrix, 1e-12, 1e-12):
+            return False
+        # A sum of logicals, or & beside a comparison, may agree on the surveyed rows alone.
+        has_logical = any(kind.kind == "b" for kind in self._surveyed.dtypes)
+        calls = [label for label, each in formula.variables.items() if each.is_call]
+        return not any(
+            re.search("[+&|]", call) and (has_logical or re.search("[<>]|[=!]=", call))
+            for call in calls
+        )
+
+    def _variables(self, values: pd.DataFrame) -> dict[str, Value]:
+        variables = self._formula.variables.items()
+        return {label: _evaluate(each, values, self._learned) for label, each in variables}
 
     def _values(self, table: pd.DataFrame, which: str) -> pd.DataFrame:
         values = pd.DataFrame(index=pd.RangeIndex(len(table)))
@@ -178,6 +199,8 @@ class Design:
                 )
             if column.dtype.kind == "M" and name in self._formula.declared_factors:
                 column = column.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")
+            if self._formula.is_format_1 and isinstance(column.dtype, pd.CategoricalDtype):
+                column = column.cat.remove_unused_categories()
             values[name] = _plain(column)
             if values[name].dtype.kind in "iu" and name not in self._formula.declared_factors:
                 values[name] = values[name].astype(float)  # Powers of integers overflow silently.
@@ -185,38 +208,21 @@ class Design:
 
     def _check_row_by_row(self, values: pd.DataFrame, matrix: np.ndarray) -> None:
         """A term such as x / max(x) would mean something else on each set of rows."""
-        together = _evaluate(self._recipe, pd.concat([self._surveyed, values], ignore_index=True))
+        as_text = dict.fromkeys(self._surveyed.select_dtypes("category"), object)
+        parts = [each.astype(as_text) for each in (self._surveyed, values)]
+        both = pd.concat(parts, ignore_index=True)
+        for name in self._covariates:
+            both[name] = _as_surveyed(both[name], self._surveyed[name], both)
+        with unheard():
+            together = self._coding.extend(self._variables(both), both)
         apart = np.vstack([self.matrix, matrix])
-        differs = abs(np.asarray(together, dtype=float) - apart) > 1e-9 * abs(apart).max(axis=0)
+        differs = ~(abs(together - apart) <= 1e-9 * abs(apart).max(axis=0))
         for index in np.flatnonzero(differs.any(axis=0)):
             raise InputError(
                 f"The value of '{self.terms[index]}' on a row depends on the other rows, so it "
-                "cannot be carried over to unsurveyed ones. Use center() or scale(), or compute "
-                "it as a column of the table."
+                "cannot be carried over to unsurveyed ones. Use scale(x) or scale(x, scale = "
+                "FALSE), or compute it as a column of the table."
             )
-
-    def _check_levels(self, values: pd.DataFrame, table: pd.DataFrame) -> None:
-        """formulaic would quietly treat an unknown level as the baseline."""
-        for factor, (_, state) in self._recipe.encoder_state.items():
-            if "categories" not in state:
-                continue
-            expression = f"`{factor}`" if factor in values.columns else factor
-            inner = re.sub(r"^(C|factor)\(", "level_of(", expression)
-            codes = _evaluate(
-                formulaic.Formula(f"0 + position({inner})"),
-                values,
-                level_of=lambda data, *_, **__: data,
-                position=lambda data, known=state["categories"]: pd.Index(known).get_indexer(data),
-            )
-            if (unknown := codes[:, 0] < 0).any():
-                used = [name for name in self._covariates if name in factor]
-                levels = table.loc[unknown, max(used, key=len)].unique()
-                raise InputError(
-                    f"Factor '{factor}' has the level {quoted(levels)} on "
-                    f"{checks.name_rows(table, unknown)}, but that level was never surveyed, so "
-                    "its mean is unknown. Merge it with a surveyed level, or leave those rows "
-                    "out with frame= or zero weights."
-                )
 
 
 def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
@@ -227,10 +233,15 @@ def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
         mix = scipy.linalg.solve_triangular(triangle[:index, :index], triangle[:index, index])
         partners = [terms[i] for i in np.flatnonzero(abs(mix) > 1e-7)]
         cause = f"is a combination of {quoted(partners)}" if partners else "is always zero"
+        cure = "Remove that term, or merge factor levels so that each combination is surveyed."
+        if _HOLDS_A_CONSTANT.search(terms[index]):
+            cure = (
+                "That spline holds a constant of its own. Write ns(x, df = 3), or give cr() and "
+                "cc() constraints='center'."
+            )
         raise InputError(
-            f"The design's columns are collinear: on the surveyed rows "
-            f"'{terms[index]}' {cause}. Remove that term, or merge factor levels "
-            "so that each combination is surveyed."
+            f"The design's columns are collinear: on the surveyed rows '{terms[index]}' {cause}. "
+            f"{cure}"
         )
 
 
@@ -238,113 +249,78 @@ def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
     variance = arguments.get("variance")
     for text in (str(arguments["formula"]), *[f"response {variance}"] * (variance is not None)):
-        split = split_terms(text)
-        with _explained("The formula cannot be read"):
-            parsed = formulaic.Formula(_from_r(split.fixed))
-            terms = [*parsed.lhs, *parsed.rhs, *chain(*map(_as_terms, split.offsets))]
-        check_transforms(terms, text)
+        found = _read(text, mixed=True)
+        for each in (found.response, *found.variables.values(), *found.offsets.values()):
+            if not each.is_storable:
+                raise InputError(
+                    f"'{each.label}' in the formula '{text}' cannot be saved or loaded. A saved "
+                    "formula may use arithmetic and R's functions in docs/formulas.md, but few of "
+                    "Python's. Write that term as in R, or compute it as a column of the table."
+                )
 
 
-def _as_terms(expression: str) -> formulaic.Formula:
-    """One column, in which + and / are arithmetic."""
-    return formulaic.Formula(f"0 + I({_from_r(expression)})")
+def _numbers(label: str, each: _Variable, values: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
+    column = one_column(label, _evaluate(each, values, {}), len(values))
+    _check_finite(column[:, None], [label], table)
+    return column
 
 
-def _offset(label: str, terms: _Terms, values: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
-    matrix = np.asarray(_evaluate(terms, values), dtype=float)
-    if matrix.shape != (len(values), 1):
-        raise InputError(f"'{label}' must give one number for each row.")
-    _check_finite(matrix, [label], table)
-    for row in {matrix.argmin(), matrix.argmax()}:
-        if not np.allclose(_evaluate(terms, values.iloc[[row]]), matrix[row], rtol=1e-9):
+def _offset(
+    label: str, offset: Expression, values: pd.DataFrame, table: pd.DataFrame
+) -> np.ndarray:
+    column = _numbers(label, offset, values, table)
+    for row in {column.argmin(), column.argmax()}:
+        if not np.allclose(_evaluate(offset, values.iloc[[row]], {}), column[row], rtol=1e-9):
             raise InputError(
                 f"The value of '{label}' on a row depends on the other rows, so it cannot be "
                 "carried over to unsurveyed ones. Compute it as a column of the table."
             )
-    return matrix[:, 0]
+    return column
 
 
-def _from_r(text: str) -> str:
-    """Read `^` as a power and `a.b` as a name, as R does. In Python `x^2` is a bitwise XOR.
-
-    Words with only spaces between them are one name too, since they could mean nothing else.
-    """
-
-    def quote_name(words: re.Match[str]) -> str:
-        has_keyword = not _KEYWORDS.isdisjoint(words[0].split())
-        is_code = has_keyword or words[0].startswith(("np.", "contr."))
-        return words[0] if is_code or words[2] else f"`{words[0]}`"
-
-    pieces = re.split(QUOTED, text)
-    for index in range(0, len(pieces), 2):
-        code = pieces[index].replace("^", "**").replace("as.factor(", "factor(")
-        pieces[index] = re.sub(r"(?<![\w.])[^\W\d]\w*+((?:\.| +)\w+)++(?=(\(?))", quote_name, code)
-    return "".join(pieces)
-
-
-def _is_sum(term: Term) -> bool:
-    """Whether a term is I(a + b + ...) of distinct columns."""
+def _is_sum(label: str) -> bool:
+    """Whether a response is I(a + b + ...) of distinct columns."""
     name = r"`[^`]*`|[^\W\d]\w*"
-    inner = re.sub(r"^I\((.*)\)$", r"\1", str(term))
+    inner = re.sub(r"^I\((.*)\)$", r"\1", label)
     names = [each.strip("`") for each in re.findall(name, inner)]
     is_sum = re.fullmatch(r"\(*n\)*(\+\(*n\)*)+", re.sub(name, "n", inner).replace(" ", ""))
     return bool(is_sum) and len(set(names)) == len(names) and "pi" not in names
 
 
-def _check_width(formula: Formula, values: pd.DataFrame) -> None:
-    """Count the design's columns before making them. Names used as a factor give very many."""
-
-    def width(factor: Factor) -> int:
-        if found := re.match(r"(?:poly|bs|cr|cc)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", factor.expr):
-            return int(found[1])
-        declared = _DECLARED.match(factor.expr)
-        name = declared[1] if declared else factor.expr
-        is_factor = name in values and (declared or values[name].dtype.kind == "O")
-        return values[name].nunique() - 1 if is_factor else 1
-
-    widths = {str(term): math.prod(map(width, term.factors)) for term in formula.terms}
-    widest = max(widths, key=widths.__getitem__, default="")
-    if sum(widths.values()) > limits.MOST_DESIGN_COLUMNS:
-        raise InputError(
-            f"The formula needs {sum(widths.values()):,} design columns, and the limit is "
-            f"{limits.MOST_DESIGN_COLUMNS}. Most come from '{widest}': "
-            "take it out, or merge its levels."
-        )
-
-
-def _columns_used(terms: Iterable[Term], table: pd.DataFrame) -> list[str]:
-    names: list[str] = []
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            code = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", factor.expr)
-            names.extend(_names_in(ast.parse(code.strip(), mode="eval"), table))
+def _columns_used(variables: Iterable[_Variable], table: pd.DataFrame) -> list[str]:
+    names = list(dict.fromkeys(n for each in variables for n in each.columns(table.columns)))
     for name in names:
         checks.column(table, name, "the formula")
-    return list(dict.fromkeys(names))
+    return names
 
 
-def _names_in(node: ast.AST, table: pd.DataFrame) -> Iterator[str]:
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            yield str(name)
-        case ast.Call(func=ast.Name(id="lag" | "offset" as function)):
-            cure = "area=" if function == "offset" else "a column of lagged values"
-            raise InputError(f"A formula cannot use {function}(). Use {cure} instead.")
-        case ast.Name(id=name):
-            if name in table.columns or name not in {**TRANSFORMS, **_R_NAMES}:
-                yield name
-        case _:
-            for child in ast.iter_child_nodes(node):
-                if not (isinstance(child, ast.Name) and child is getattr(node, "func", None)):
-                    yield from _names_in(child, table)
+def _as_surveyed(column: pd.Series, surveyed: pd.Series, table: pd.DataFrame) -> Value:
+    """A column's type decides what it means, so it must be that of the survey."""
+    name, kind = str(column.name), surveyed.dtype.kind
+    if isinstance(surveyed.dtype, pd.CategoricalDtype):
+        known, values = list(surveyed.cat.categories), column.astype(object)
+        new = values[~values.isin(known)].unique()
+        return pd.Categorical(values, pd.Index([*known, *new], dtype=object), surveyed.cat.ordered)
+    if kind not in "biuf":
+        return column.astype(object)
+    if kind == "b" and column.dtype.kind != "b":
+        truth = column.astype(object).map(_TRUTHS)
+        if (is_bad := truth.isna().to_numpy()).any():
+            raise InputError(
+                f"Covariate '{name}' is TRUE or FALSE in the survey, but "
+                f"{quoted(column[is_bad].unique(), 3)} on {checks.name_rows(table, is_bad)}. "
+                "Write it alike in both."
+            )
+        return truth.astype(bool)
+    if column.dtype.kind not in "biuf":
+        return checks.numbers(table, name, "a covariate")
+    return column.astype(surveyed.dtype) if column.dtype.kind == "b" else column
 
 
 def _plain(column: pd.Series) -> pd.Categorical | pd.Series | np.ndarray:
     """A column in one of the few types that formulaic handles alike in every pandas."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories().array
+        return column.array
     if column.dtype.kind == "M":
         raise InputError(
             f"Covariate '{column.name}' holds dates. Give the formula a column of numbers, such "
@@ -363,13 +339,13 @@ def _check_not_mistyped(table: pd.DataFrame, name: str) -> None:
             checks.numbers(table, name, f"a covariate; write factor({name}) if it is a factor")
 
 
-def _evaluate(terms: _Terms, values: pd.DataFrame, **functions: Callable) -> formulaic.ModelMatrix:
-    with _explained("The formula cannot be evaluated"), warnings.catch_warnings():
+def _evaluate(variable: _Variable, values: pd.DataFrame, learned: dict[str, State]) -> Value:
+    if not variable.is_call:
+        return variable.evaluate(values, learned)
+    with _explained(f"'{variable.label}' cannot be evaluated"), warnings.catch_warnings():
         # Values such as log(0) are reported afterwards, with their rows.
         warnings.simplefilter("ignore", RuntimeWarning)
-        settings = {} if isinstance(terms, formulaic.ModelSpec) else {"na_action": "ignore"}
-        context = {**_R_NAMES, **functions}
-        return terms.get_model_matrix(values, context=context, output="numpy", **settings)
+        return variable.evaluate(values, learned)
 
 
 def _check_finite(matrix: np.ndarray, names: list[str], table: pd.DataFrame) -> None:
@@ -383,8 +359,11 @@ def _check_finite(matrix: np.ndarray, names: list[str], table: pd.DataFrame) -> 
 
 
 @contextmanager
-def _explained(start: str) -> Iterator[None]:
+def _explained(start: str, passing: type[Exception] | tuple[()] = ()) -> Iterator[None]:
     try:
         yield
-    except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
-        raise InputError(f"{start}: {str(error).splitlines()[0]}") from error
+    except passing:
+        raise
+    except (*_FAILURES, ArithmeticError, NameError, RecursionError) as error:
+        reason = next(iter(str(error).splitlines()), type(error).__name__)
+        raise InputError(f"{start}: {reason}") from error

@@ -96,7 +96,8 @@ class IntensityModel(Model[Specification, IntensityFit]):
         arguments = self.arguments_among(locals())
         check_choice("family", family, _FAMILIES)
         table = checks.as_table(plots, "plots", keep_geometry=True)
-        parsed = Formula(formula, with_names_of(covariates, table, x, y))
+        with listening() as of_formula:
+            parsed = Formula(formula, with_names_of(covariates, table, x, y))
         if parsed.is_transformed:
             raise InputError(
                 f"The response must be a column of counts, or a sum, not '{parsed.response}'."
@@ -107,6 +108,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         counts = parsed.response_values(table)
         sizes = {name: arguments[name] for name in _SIZES if arguments[name] is not None}
         with listening() as self.notes:
+            self.notes += of_formula
             survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
             sources = Covariates(covariates, parsed.covariates, survey)
             placed = place_knots(knots, survey, seed)

@@ -17,7 +17,7 @@ from stbayes.errors import InputError
 from stbayes.formulas.formula import check_storable
 from stbayes.output.codec import Decoder, Encoder
 from stbayes.output.files import replacing
-from stbayes.output.migration import FORMAT
+from stbayes.output.migration import FORMAT, migrated
 from stbayes.runtime import available_memory
 from stbayes.version import __version__
 
@@ -79,7 +79,7 @@ def read(path: Path, functions: Mapping[str, Callable[..., object]]) -> Saved:
         decode, content = Decoder(arrays, functions), json.loads(file.attrs["content"])
         arguments, state = (decode(content[part]) for part in _PARTS)
         saved = Saved(file.attrs["result"], arguments, state, found)
-    check_storable(saved.arguments)
+    check_storable(migrated(saved.arguments, found))
     return saved
 
 

@@ -72,6 +72,10 @@ class Specification:
         self.priors = self._check_priors(priors)
 
     @property
+    def designs(self) -> list[Design]:
+        return [self.design]
+
+    @property
     def size(self) -> int:
         """The number q of effects."""
         return len(self.design.terms) + sum(map(len, self.knots.values()))

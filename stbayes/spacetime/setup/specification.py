@@ -8,6 +8,7 @@ import pandas as pd
 
 from stbayes.covariance.parameters import check_steps
 from stbayes.errors import InputError, check_count
+from stbayes.formulas.formula import Design
 from stbayes.spacetime.setup.labels import PART, Label, Labels, Part, apart
 from stbayes.spacetime.setup.settings import Settings
 from stbayes.spacetime.setup.stratum import Stratum
@@ -60,6 +61,10 @@ class Specification(Labels):
                 own = replace(own, variance=settings.variance[label])
             with self.naming(label):
                 self.strata[label] = Stratum(frame, rows, self.efforts(rows), own)
+
+    @property
+    def designs(self) -> list[Design]:
+        return [stratum.design for stratum in self.strata.values()]
 
     @property
     def surveyed_cells(self) -> Cells:

@@ -1,0 +1,143 @@
+"""R's algebra of terms: what + - : * / ^ and %in% mean outside a function."""
+
+from collections.abc import Iterable
+from itertools import chain
+from typing import TypeAlias
+
+from formulaic.parser.types import Factor, Term
+
+from stbayes.errors import InputError
+from stbayes.formulas.expression import Expression
+from stbayes.formulas.syntax import Call, Constant, Node, unbracketed
+from stbayes.tables import limits
+
+_Terms: TypeAlias = list[Term]
+INTERCEPT = Term([Factor("1", eval_method="literal")])
+NO_BARS = (
+    "must have one response and one list of terms. Random effects are set by covariance=, not "
+    "with '|'. For a sum of columns, write I(a + b)."
+)
+
+
+class Expansion:
+    """The `terms` of a right side, lowest order first, and the `variables` in them by label."""
+
+    def __init__(self, node: Node) -> None:
+        self._seen: dict[str, Expression] = {}
+        self._outer: dict[Term, Term] = {}  # what each term was nested in
+        self._has_intercept = True
+        terms = sorted(self._expand(node, True), key=lambda term: term.degree)
+        # With g in the model, x %in% g is named as g/x names it.
+        terms = [self._outer[t] * t if self._outer.get(t) in terms else t for t in terms]
+        self.terms = [INTERCEPT] * self._has_intercept + terms
+        labels = (factor.expr for term in terms for factor in term.factors)
+        self.variables = {label: self._seen[label] for label in labels if label in self._seen}
+
+    def _expand(self, node: Node, is_added: bool) -> _Terms:
+        match node := unbracketed(node):
+            case Constant(0 | 1 as number):
+                self._has_intercept = is_added == bool(number)
+                return []
+            case Constant(value):
+                raise InputError(
+                    f"{value!r} is no term. Arithmetic goes inside I(), as in I(x / 2), and a "
+                    "name with spaces inside `backticks`."
+                )
+            case Call("+" | "-", _):
+                return self._sum(node, is_added)
+            case Call("^", (base, exponent)):
+                return _power(self._expand(base, is_added), unbracketed(exponent), node.text)
+            case Call(":" | "*" | "/" | "%in%", _):
+                return self._product(node, is_added)
+            case Call("|", _):
+                raise InputError(f"it {NO_BARS} For 'or', write I(a | b).")
+        variable = Expression(node)
+        self._seen.setdefault(variable.label, variable)
+        return [Term([Factor(variable.label, eval_method="lookup")])]
+
+    def _sum(self, call: Call, is_added: bool) -> _Terms:
+        # A loop, since hundreds of terms would be too deep for recursion.
+        signed: list[tuple[str, Node]] = []
+        node: Node | None = call
+        while isinstance(node, Call) and node.function in ("+", "-"):
+            signed.append((node.function, node.arguments[-1]))
+            node = node.arguments[0] if len(node.arguments) == 2 else None
+        terms = [] if node is None else self._expand(node, is_added)
+        for sign, each in reversed(signed):
+            others = self._expand(each, is_added == (sign == "+"))
+            terms = _distinct(terms, others) if sign == "+" else _without(terms, others)
+        return terms
+
+    def _product(self, call: Call, is_added: bool) -> _Terms:
+        symbol, sides = call.function, []
+        for side in call.arguments:
+            if symbol == ":" and isinstance(side, Constant) and _is_multiplier(side.value):
+                sides.append([Term([Factor(str(side.value), eval_method="literal")])])
+            elif symbol == "%in%" and _is_list(side):
+                raise InputError(f"outside I(), %in% nests terms. Write I({call.text}).")
+            else:
+                sides.append(self._expand(side, is_added))
+        has_one = symbol == ":" and any(map(_holds_one, call.arguments))
+        left, right = sides
+        if has_one or not (left and right) or not any(term.degree for term in left + right):
+            raise InputError(
+                f"'{call.text}' needs columns on both sides of '{symbol}'. Arithmetic goes inside "
+                f"I(), as in I({call.text}); 0 and 1 are terms of their own."
+            )
+        if symbol == "/":
+            return _distinct(left, _crossed([_joined(left)], right))
+        if symbol == "%in%":
+            nested = _crossed(left, [_joined(right)])
+            self._outer |= dict.fromkeys(nested, _joined(right))
+            return nested
+        return _distinct(left + right if symbol == "*" else [], _crossed(left, right))
+
+
+def _is_multiplier(value: float | str) -> bool:
+    """2:x is formulaic's way to double x."""
+    return not isinstance(value, str) and value not in (0, 1)
+
+
+def _is_list(node: Node) -> bool:
+    match node:
+        case Call("c" | "[]", _) | Call(":", (Constant(), Constant())):
+            return True
+    return False
+
+
+def _holds_one(node: Node) -> bool:
+    """g:(1 + x) has g's main effect in some languages, and lacks it in R."""
+    node = unbracketed(node)
+    if isinstance(node, Call) and node.function == "+":
+        return any(map(_holds_one, node.arguments))
+    return isinstance(node, Constant) and node.value == 1
+
+
+def _power(terms: _Terms, exponent: Node, text: str) -> _Terms:
+    if not isinstance(exponent, Constant) or not isinstance(exponent.value, int):
+        raise InputError(f"outside I(), ^ crosses terms. For a power, write I({text}).")
+    if exponent.value < 1:
+        raise InputError(f"the exponent in '{text}' must be 1 or more.")
+    crossed = terms
+    for _ in range(min(exponent.value, len(terms)) - 1):
+        crossed = _crossed(crossed, terms)
+    return crossed
+
+
+def _joined(terms: _Terms) -> Term:
+    return Term(chain.from_iterable(term.factors for term in terms))
+
+
+def _crossed(left: _Terms, right: _Terms) -> _Terms:
+    return _distinct(one * other for one in left for other in right)
+
+
+def _without(terms: _Terms, others: _Terms) -> _Terms:
+    return [term for term in terms if term not in others]
+
+
+def _distinct(*lists: Iterable[Term]) -> _Terms:
+    terms = list(dict.fromkeys(chain(*lists)))
+    if len(terms) > 2 * limits.MOST_DESIGN_COLUMNS:
+        raise InputError(f"it has over {limits.MOST_DESIGN_COLUMNS} terms, which is the limit.")
+    return terms
