@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_choice, check_count, check_probability
 from stbayes.inference import laplace, nuts
-from stbayes.inference.surrogate import learning, steering
-from stbayes.inference.surrogate.learning import StandIn
+from stbayes.inference.surrogate import steering
+from stbayes.inference.surrogate.learning import Learner, StandIn
 from stbayes.inference.target import Target
 from stbayes.progress import Advance, part_of
 from stbayes.runtime import Array, Params, available_memory
@@ -109,22 +109,24 @@ def draw_posterior(
     """
     target, rng = jax.device_put(target), np.random.default_rng(seed)
     approximation, surrogate = laplace.approximate(target, starts), None
-    share = 0.0 if stand_in is None else 0.15 if sampler.method == "nuts" else 0.9
+    share = 0.0 if stand_in is None else 0.15 if sampler.method == "nuts" else 0.6
     if stand_in is not None:
-        how = rng, parallel, part_of(advance, share)
-        surrogate = learning.learn(target, stand_in, approximation, *how)
+        learner = Learner(target, approximation, rng, parallel)
+        surrogate = learner.learn(stand_in, part_of(advance, share))
     advance = part_of(advance, 1 - share)
     if sampler.method == "laplace":
         size, effective = math.prod(sampler.shape), math.inf
-        if surrogate:
-            positions = surrogate.draws(LAPLACE_NODES, rng)[:size]
+        if (learnt := learner.nodes(surrogate, LAPLACE_NODES) if surrogate else None) is not None:
+            positions = learnt[:size]
         elif resample:
             positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
         else:
             positions = laplace.nodes(approximation, LAPLACE_NODES, rng)[:size]
         advance(1)
         nodes = jax.device_get(_values(target, positions))
-        return Draws(nodes, len(positions), {}, approximation.converged, effective, bool(surrogate))
+        return Draws(
+            nodes, len(positions), {}, approximation.converged, effective, learnt is not None
+        )
 
     wide = Widened(target, 0, functools.partial(steering.Direct, target))
     if widen:

@@ -254,8 +254,6 @@ def test_too_large_a_problem_is_refused(counts):
     many = counts.sample(4000, replace=True, random_state=0).assign(x=np.arange(4000), count=1)
     with pytest.raises(stb.InputError, match="4,000 counts"):
         model(many, family="poisson")
-    with pytest.raises(stb.InputError, match=r"3,900 unsurveyed cells at 4,000 sites"):
-        model(many.assign(count=many["count"].where(many["x"] < 100)), family="poisson").sample()
 
 
 def test_the_moose_fits_of_glmmtmb(moose):

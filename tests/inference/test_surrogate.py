@@ -49,7 +49,9 @@ def assert_exact(logs, tolerance):
 
 def learnt():
     around = laplace.approximate(TARGET, [START])
-    return learning.learn(TARGET, STAND_IN, around, np.random.default_rng(0), False, lambda _: None)
+    return learning.Learner(TARGET, around, np.random.default_rng(0), False).learn(
+        STAND_IN, lambda _: 0
+    )
 
 
 def steered(surrogate):
@@ -70,7 +72,7 @@ def test_the_interpolant_follows_a_smooth_function_and_stays_bounded():
 
     points, others = np.random.default_rng(0).normal(size=(2, 80, 3))
     values, slopes = map(np.asarray, jax.vmap(jax.value_and_grad(function))(points))
-    found = Interpolant.through(points, values, slopes, SMOOTHNESSES[0], 100)
+    found = Interpolant.through(points, values, slopes, SMOOTHNESSES[1], 100)
     errors = jax.vmap(found)(others * 0.8) + values.min() - jax.vmap(function)(others * 0.8)
     assert abs(errors).max() < 0.02
     assert found.floor < jax.vmap(found)(1e3 * others).min()

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from scipy.spatial.distance import cdist
 
+from stbayes.inference.surrogate.population import spread_of
 from stbayes.runtime import Array, pad
 
 # The kernel's length, in standard deviations of the points, and the data's relative noise. The
-# first suits a smooth likelihood, and the second one with kinks, as a spherical correlation gives.
-SMOOTHNESSES = ((8.0, 1e-10), (3.0, 1e-4))
-# It levels off at this multiple of the furthest point's distance, where it is all guesswork.
+# first is the safer far from the points, and the second the closer for a very smooth likelihood.
+SMOOTHNESSES = ((4.0, 1e-8), (8.0, 1e-10))
+# Beyond this multiple of the furthest point's distance it is all guesswork, and is not used.
 _REACH = 1.5
 
 
@@ -39,9 +41,7 @@ class Interpolant(NamedTuple):
     ) -> "Interpolant":
         """Its arrays have `room` for that many points, so that all rounds share compiled code."""
         (count, size), (length, noise) = points.shape, smoothness
-        sd = points.std(axis=0)
-        root = np.linalg.cholesky(np.cov((points / sd).T).reshape(size, size) + 1e-9 * np.eye(size))
-        root = length * sd[:, None] * root
+        root = length * spread_of(points)
         centre, whitening = points.mean(axis=0), np.linalg.inv(root).T
         knots = (points - centre) @ whitening
         data = np.column_stack([values - values.min(), slopes @ root]).ravel()
@@ -57,6 +57,11 @@ class Interpolant(NamedTuple):
         reach, floor = _REACH * np.linalg.norm(knots, axis=1).max(), np.array(-3 - size / 4)
         return cls(centre, whitening, pad(knots, room), pad(weights, room), quadratic, reach, floor)
 
+    def remoteness(self, points: np.ndarray) -> np.ndarray:
+        """Each one's distance from the nearest knot."""
+        centre, whitening, knots = map(np.asarray, self[:3])
+        return cdist((points - centre) @ whitening, knots).min(axis=1)
+
     def __call__(self, point: Array) -> jax.Array:
         """Less the least of the given values. It never falls far below that."""
         u = (point - self.centre) @ self.whitening
@@ -67,8 +72,9 @@ class Interpolant(NamedTuple):
         along = slopes @ u - jnp.sum(slopes * self.knots, axis=1)
         lifted = jnp.append(1, u)
         height = kernel @ (values + kernel**2 * along) + lifted @ self.quadratic @ lifted
-        # Beyond its reach it rises only as a Student density would, so its tails are the heavier.
-        return self.floor + jax.nn.softplus(3 * (height - self.floor)) / 3 + len(u) * excess
+        # Beyond its reach it rises in a straight line: enough to hold draws in, but gently.
+        beyond = 2 * (3 + len(u)) * jnp.expm1(excess)
+        return self.floor + jax.nn.softplus(3 * (height - self.floor)) / 3 + beyond
 
 
 def _kernel(knots: np.ndarray) -> np.ndarray:

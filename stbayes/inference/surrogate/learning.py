@@ -5,6 +5,7 @@ interpolates again. The prior is cheap, and stays exact.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
@@ -19,7 +20,7 @@ from stbayes.inference.surrogate import population
 from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
 from stbayes.inference.target import Target
 from stbayes.parameters import RESPONSE
-from stbayes.progress import Advance
+from stbayes.progress import Advance, part_of
 from stbayes.runtime import Array, Params, in_parallel
 
 MOST_PARAMETERS, CHAINS = 20, 256
@@ -29,9 +30,9 @@ _MOST_DATA, _POINTS_A_PARAMETER = 2200, 30
 _HEATS, _SWEEPS = (1.3, 1.8, 1.6), 8
 # A point this far below the mode in log density is drawn in: it would only strain the interpolant.
 _DEEPEST = 25.0
-# The stand-in is given up if its typical error in the log density, at points that it has not yet
-# seen, is above this.
-_WORST_ERROR = 0.7
+# It is then checked at some of its own draws, and at the remotest ones. While it is wrong by much
+# at any, it learns the worst. It is given up if its error in the log density stays above the last.
+_CHECKED, _REMOTE, _MENDS, _MENDED, _MUCH, _WORST_ERROR = 32, 12, 3, 12, 2.5, 0.7
 # A variance is taken as log(v + c), with c this share of its median: it stops mattering near zero.
 _OFFSET = 0.4
 
@@ -104,18 +105,18 @@ class Surrogate:
             self, interpolant=jax.device_put(Interpolant.through(*data, smoothness, room))
         )
 
-    def error(self, known: list[_Known]) -> float:
-        """The standard deviation that a normal error with the same quartiles has."""
-        positions, potentials, _ = map(np.array, zip(*known, strict=True))
-        errors = potentials - self.potentials(positions)[0]
-        return float(np.ptp(np.quantile(errors, [0.25, 0.75])) / 1.35)
+    def errors(self, positions: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+        """How far the true log density is below this one, about the median of that."""
+        errors = np.minimum(potentials, 1e100) - self.potentials(positions)[0]
+        return errors - np.median(errors)
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Positions (count, d) that stand for 16 times as many, in their means and spreads."""
         path = population.moved(self.potentials, self.positions, 1, 32 * count // CHAINS, rng)[1::2]
         values = np.vstack([np.column_stack([*self.prior(each).values.values()]) for each in path])
         positions = path.reshape(-1, path.shape[2])
-        traits = np.hstack([values, positions, (positions - positions.mean(axis=0)) ** 2])
+        squares = (positions - positions.mean(axis=0)) ** 2
+        traits = np.hstack([values, values > values.mean(axis=0), positions, squares])
         return positions[population.balanced(traits, count, rng)]
 
     @functools.cached_property
@@ -123,52 +124,95 @@ class Surrogate:
         return jax.device_put(Target(self.model, self.units))
 
 
-def learn(
-    target: Target,
-    model: StandIn,
-    approximation: Approximation,
-    rng: np.random.Generator,
-    parallel: bool,
-    advance: Advance,
-) -> Surrogate | None:
-    """None if the likelihood proves too hard to learn."""
-    mode, size = approximation.mode, len(approximation.mode)
-    batch = min(_MOST_DATA // (size + 1), _POINTS_A_PARAMETER * max(size, 2)) // (len(_HEATS) + 1)
-    room, ceiling = batch * (len(_HEATS) + 1), evaluate(target, mode)[0] + _DEEPEST + size
+class Learner:
+    def __init__(
+        self, target: Target, approximation: Approximation, rng: np.random.Generator, parallel: bool
+    ) -> None:
+        self._target, self._approximation = target, approximation
+        self._rng, self._parallel, size = rng, parallel, len(approximation.mode)
+        count = min(_MOST_DATA // (size + 1), _POINTS_A_PARAMETER * max(size, 2))
+        self._batch = count // (len(_HEATS) + 1)
+        self._room = count + _MENDS * _MENDED
+        self._ceiling = evaluate(target, approximation.mode)[0] + _DEEPEST + size
 
-    def visit(position: np.ndarray) -> Iterator[_Known]:
-        for share in 0.7 ** np.arange(12):
-            value, gradient = evaluate(target, place := mode + share * (position - mode))
-            if value < ceiling:
-                advance(1 / room)
-                yield _Known(place, value, gradient)
-                return
-
-    def visited(positions: np.ndarray) -> list[_Known]:
-        return [each for found in in_parallel(visit, positions, parallel) for each in found]
-
-    positions = nodes(approximation, CHAINS, rng)
-    values = Surrogate(model, target.units).prior(positions).values
-    offsets = {name: _OFFSET * float(np.median(values[name])) for name in model.offsets}
-    blank = Surrogate(replace(model, offsets=offsets), target.units)
-    known = visited(np.vstack([mode, positions[1:batch]]))
-    try:
-        for heat in _HEATS:
-            latest = blank.through(known, SMOOTHNESSES[0], room)
-            positions = population.moved(latest.potentials, positions, heat, _SWEEPS, rng)[-1]
-            seen, fresh = known, visited(positions[rng.choice(CHAINS, batch, replace=False)])
-            known = seen + fresh
-        # Which smoothness is better shows only at points that neither has seen.
-        errors = [
-            each.error(fresh) for each in (latest, blank.through(seen, SMOOTHNESSES[1], room))
-        ]
-        if not min(errors) < _WORST_ERROR:
+    def learn(self, model: StandIn, advance: Advance) -> Surrogate | None:
+        """None if the likelihood proves too hard to learn."""
+        try:
+            return self._mended(*self._rounds(model, part_of(advance, 1 / (len(_HEATS) + 1))))
+        except np.linalg.LinAlgError:  # as when a prior pins a parameter down
             return None
-        best = blank.through(known, SMOOTHNESSES[np.argmin(errors)], room)
-        positions = population.moved(best.potentials, positions, 1, _SWEEPS, rng)[-1]
-    except np.linalg.LinAlgError:  # as when a prior pins a parameter down
-        return None
-    return replace(best, positions=positions)
+
+    def nodes(self, surrogate: Surrogate, count: int) -> np.ndarray | None:
+        """Its draws. A few that the true density disowns give way to others, but not many."""
+        positions = surrogate.draws(count, self._rng)
+        is_kept = surrogate.errors(positions, self._potentials(positions)) < 2 * _MUCH
+        return np.resize(positions[is_kept], positions.shape) if is_kept.mean() > 0.97 else None
+
+    def _rounds(
+        self, model: StandIn, advance: Advance
+    ) -> tuple[Surrogate, list[_Known], tuple[float, float]]:
+        positions, units = nodes(self._approximation, CHAINS, self._rng), self._target.units
+        values = Surrogate(model, units).prior(positions).values
+        offsets = {name: _OFFSET * float(np.median(values[name])) for name in model.offsets}
+        latest = Surrogate(replace(model, offsets=offsets), units, positions=positions)
+        known = self._visited(np.vstack([self._approximation.mode, positions[1 : self._batch]]))
+        advance(1)
+        for heat in _HEATS:
+            latest = self._moved(latest.through(known, SMOOTHNESSES[0], self._room), heat)
+            seen, fresh = (
+                known,
+                self._visited(self._rng.permutation(latest.positions)[: self._batch]),
+            )
+            known = seen + fresh
+            advance(1)
+        # Which smoothness is better shows only at points that neither has seen.
+        rivals = latest, latest.through(seen, SMOOTHNESSES[1], self._room)
+        positions, potentials, _ = map(np.array, zip(*fresh, strict=True))
+        errors = [abs(each.errors(positions, potentials)).mean() for each in rivals]
+        return latest, known, SMOOTHNESSES[np.argmin(errors)]
+
+    def _mended(
+        self, latest: Surrogate, known: list[_Known], smoothness: tuple[float, float]
+    ) -> Surrogate | None:
+        for left in range(_MENDS, -1, -1):
+            latest = self._moved(latest.through(known, smoothness, self._room), 1)
+            assert latest.interpolant is not None
+            others = latest.positions[_CHECKED:]
+            remoteness = latest.interpolant.remoteness(latest.prior(others).values["inputs"])
+            checked = np.vstack(
+                [latest.positions[:_CHECKED], others[np.argsort(-remoteness)[:_REMOTE]]]
+            )
+            errors = abs(latest.errors(checked, self._potentials(checked)))
+            if errors.max() < _MUCH or not left:
+                break
+            known = known + self._visited(checked[np.argsort(-errors)[:_MENDED]])
+            smoothness = SMOOTHNESSES[0]
+        # As a normal's standard deviation. One wild draw does no more harm than a refusal.
+        return latest if 1.25 * np.minimum(errors[:_CHECKED], 10).mean() < _WORST_ERROR else None
+
+    def _moved(self, surrogate: Surrogate, heat: float) -> Surrogate:
+        # A chain that an earlier round led astray starts again from another's place.
+        heights = surrogate.potentials(surrogate.positions)[0]
+        is_near = heights <= np.median(heights) + _DEEPEST
+        starts = np.resize(surrogate.positions[is_near], surrogate.positions.shape)
+        path = population.moved(surrogate.potentials, starts, heat, _SWEEPS, self._rng)
+        return replace(surrogate, positions=path[-1])
+
+    def _visited(self, positions: np.ndarray) -> list[_Known]:
+        mode = self._approximation.mode
+
+        def visit(position: np.ndarray) -> Iterator[_Known]:
+            for share in 0.8 ** np.arange(20):
+                value, gradient = evaluate(self._target, place := mode + share * (position - mode))
+                if value < self._ceiling:
+                    yield _Known(place, value, gradient)
+                    return
+
+        return [*itertools.chain(*in_parallel(visit, positions, self._parallel))]
+
+    def _potentials(self, positions: np.ndarray) -> np.ndarray:
+        found = in_parallel(lambda at: iter(evaluate(self._target, at)), positions, self._parallel)
+        return np.array([value for value, _ in found])
 
 
 def _filled(rows: np.ndarray) -> np.ndarray:

@@ -10,6 +10,12 @@ Potentials = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _LEAPS = 6
 
 
+def spread_of(points: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of their covariance, without squaring what is nearly collinear."""
+    upper = np.linalg.qr((points - points.mean(axis=0)) / len(points) ** 0.5, mode="r")
+    return np.transpose(upper) * np.sign(np.diagonal(upper))
+
+
 def moved(
     potentials: Potentials,
     positions: np.ndarray,
@@ -25,10 +31,10 @@ def moved(
     def at(places: np.ndarray) -> list[np.ndarray]:
         return [each / heat for each in potentials(places)]
 
-    (count, size), path, usual = positions.shape, [], 0.4
+    count, path, usual = len(positions), [], 0.4
     height, slope = at(positions)
     for _ in range(sweeps):
-        root = np.linalg.cholesky(np.cov(positions.T).reshape(size, size))
+        root = spread_of(positions)
         # Steps of many lengths, since the tails are narrower than the bulk.
         step = usual * np.exp(rng.uniform(-1, 0.5, (count, 1)))
         momentum = rng.normal(size=positions.shape)
@@ -58,7 +64,8 @@ def balanced(traits: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
         pairs = rng.permutation(rows).reshape(-1, 2)
         gaps = traits[pairs[:, 0]] - traits[pairs[:, 1]]
         # The widest gaps go first, so that the narrow ones can make up for them.
-        order, kept = np.argsort(-np.sum(gaps**2, axis=1)), []
+        # In coarse classes, rounding seldom changes their order.
+        order, kept = np.argsort(-np.frexp(np.sum(gaps**2, axis=1))[1], kind="stable"), []
         for pair, gap in zip(pairs[order], gaps[order], strict=True):
             is_second = imbalance @ gap > 0
             imbalance += -gap / 2 if is_second else gap / 2

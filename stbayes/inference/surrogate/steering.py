@@ -14,6 +14,7 @@ import numpy as np
 
 from stbayes.inference import nuts
 from stbayes.inference.surrogate.learning import Surrogate
+from stbayes.inference.surrogate.population import spread_of
 from stbayes.inference.target import Target
 from stbayes.progress import Advance
 from stbayes.runtime import in_parallel
@@ -77,8 +78,7 @@ def run_chains(
 ) -> dict[str, np.ndarray] | None:
     """Each draw's `position` and statistics (chains, draws, ...), or None if a chain sticks."""
     (chains, draws), target, positions = shape, surrogate.target, surrogate.positions
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(positions.T)))
-    frame, length = (positions.mean(axis=0), root), tuning.warmup + draws
+    frame, length = (positions.mean(axis=0), spread_of(positions)), tuning.warmup + draws
     steps = tuning._replace(warmup=TRANSITIONS * tuning.warmup)
 
     def chain(seed: np.random.SeedSequence) -> Iterator[dict[str, np.ndarray]]:

@@ -34,6 +34,7 @@ def test_a_fit_carries_the_change_that_a_trend_would_make(falling, family):
 
 
 def test_a_posterior_warns_and_keeps_its_own_limits(falling):
+    falling = falling.assign(count=falling["count"] + 3)  # so that no draw of a total is negative
     posterior = model(falling, "count ~ 1", covariance="independent").sample("laplace", draws=200)
     totals = posterior.total()
     with pytest.warns(stb.StbayesWarning, match=r"Add factor\(t\)"):

@@ -135,7 +135,7 @@ def test_the_stated_error_is_that_of_the_implied_covariance(name, reach):
 def test_a_correlation_that_tiles_get_wrong_is_refused(tile):
     tile()
     table = counts(survey(900, (0,)), "poisson")
-    fixed = SPATIAL | {"space_range": 0.2}
+    fixed = SPATIAL | {"space_range": 0.25}
     fit = model(
         table, "count ~ 1", time=None, family="poisson", space_corr="wave", fixed=fixed
     ).fit()
