@@ -16,6 +16,7 @@ nav:
       - from-r.md
   - Surveys:
       - input.md
+      - formulas.md
       - model.md
       - counts.md
       - points.md

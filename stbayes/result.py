@@ -26,7 +26,7 @@ from stbayes.errors import (
     warn,
 )
 from stbayes.formulas.formula import check_storable
-from stbayes.inference.export import to_arviz
+from stbayes.inference.export import netcdf_name, to_arviz
 from stbayes.inference.sampling import Sampler
 from stbayes.output.contents import Contents, Verdict
 from stbayes.output.migration import FORMAT, migrated, needs_mark
@@ -340,10 +340,13 @@ class Posterior(Result[Spec]):
         statistics: Mapping[str, np.ndarray],
         prior: xr.Dataset | None = None,
     ) -> Any:
-        label, rows, name = self._sampler.label, observed.indexes["row"], observed.name
+        label, rows = self._sampler.label, observed.indexes["row"]
+        name = netcdf_name(observed.name, ["row"])
         groups = {n: xr.Dataset({name: label(v, row=rows)}) for n, v in over_rows.items()}
         groups["posterior"] = self.draws.assign_attrs(method=self.method)
-        groups["observed_data"] = observed.to_dataset()
+        groups["observed_data"] = observed.assign_attrs(long_name=observed.name).to_dataset(
+            name=name
+        )
         if stats := {n: label(v.ravel()) for n, v in statistics.items()}:
             groups["sample_stats"] = xr.Dataset(stats)
         return to_arviz(groups if prior is None else {**groups, "prior": prior})

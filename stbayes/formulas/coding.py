@@ -114,13 +114,17 @@ def _with_margins(terms: list[Term], factors: set[str]) -> list[Term]:
     So in a:b + a:g the first level of g has no slope. Such margins are coded, and then left out.
     """
     every: list[Term] = []
+    has_constant = any(not term.degree for term in terms)
     for number, term in enumerate(terms):
-        for factor in (each for each in term.factors if each.expr in factors):
+        own = [each for each in term.factors if each.expr in factors]
+        # With no intercept, the first factor keeps all its levels.
+        for factor in own if has_constant else ():
             margin = Term(each for each in term.factors if each != factor)
             is_contained = any({*margin.factors} <= {*each.factors} for each in terms[:number])
             if margin.degree and is_contained and margin not in chain(terms, every):
                 every.append(margin)
         every.append(term)
+        has_constant |= bool(own)
     return every
 
 

@@ -21,6 +21,7 @@ from stbayes.formulas.vectors import (
     is_text,
     numbers,
     positions,
+    sorted_levels,
     text,
     whole,
 )
@@ -62,8 +63,7 @@ def as_levels(x: Value) -> Levels:
         return x
     if np.ndim(x) != 1:
         raise InputError("a factor is made from one column.")
-    found = pd.Categorical(x)
-    return Levels(found.codes.astype(int), list(found.categories), is_alphabetical=True)
+    return sorted_levels(x)
 
 
 def in_use(factor: Levels) -> list[Any]:
@@ -75,11 +75,12 @@ def _learned(x: Value, state: State) -> Levels:
     found = as_levels(x)
     if "levels" not in state:
         state["levels"] = in_use(found)
+        return found.with_levels(state["levels"])
     known, present = state["levels"], in_use(found)
     new = [
         each for each, place in zip(present, positions(present, known), strict=True) if place < 0
     ]
-    return found.with_levels([*known, *new])
+    return replace(found.with_levels([*known, *new]), is_doubtful=False)
 
 
 def factor(
@@ -115,7 +116,7 @@ def _in_order(x: Value, levels: Value) -> Levels:
     places = positions(present, wanted)
     if lost := [each for each, place in zip(present, places, strict=True) if place < 0]:
         raise InputError(f"levels lacks {quoted(text(lost))}, which the data have. List them all.")
-    return replace(found.with_levels(wanted), is_alphabetical=False)
+    return replace(found.with_levels(wanted), is_doubtful=False)
 
 
 def _labelled(found: Levels, labels: Value, count: int) -> Levels:
@@ -126,7 +127,7 @@ def _labelled(found: Levels, labels: Value, count: int) -> Levels:
         raise InputError(f"there are {len(names)} labels for {count} levels. Give one for each.")
     merged = list(dict.fromkeys(names))
     places = np.array([*map(merged.index, names), *[-1] * (len(found.levels) - count + 1)])
-    return replace(found, codes=places[found.codes], levels=merged, is_alphabetical=False)
+    return replace(found, codes=places[found.codes], levels=merged, is_doubtful=False)
 
 
 def _ordered(x: Value, levels: Value = None, labels: Value = None, *, state: State) -> Levels:

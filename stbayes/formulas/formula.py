@@ -116,6 +116,23 @@ class Formula:
             values[surveyed] = _numbers(self.response, self._left, raw[surveyed], table[surveyed])
         return values
 
+    def log_slopes(self, surveyed: pd.DataFrame) -> np.ndarray:
+        """log |∂ response / ∂ its first column| on each row. Not finite where there is no slope."""
+        names = self.response_columns
+        raw = pd.DataFrame({name: checks.numbers(surveyed, name, "the response") for name in names})
+        first, learned = raw[names[0]].to_numpy(), dict[str, State]()
+        sizes = np.where(first == 0, abs(first[first != 0]).min(initial=1), abs(first))
+
+        def at(step: np.ndarray) -> np.ndarray:
+            value = _evaluate(self._left, raw.assign(**{names[0]: first + step}), learned)
+            return one_column(self.response, value, len(raw))
+
+        with np.errstate(all="ignore"):
+            here, step = at(0 * sizes), 1e-6 * sizes
+            up, down = (at(step) - here) / step, (here - at(-step)) / step
+            # At a jump or a corner, the two sides differ.
+            return np.where(abs(up - down) < 0.01 * abs(up), np.log(abs(up + down) / 2), np.nan)
+
     def offset_values(self, table: pd.DataFrame) -> np.ndarray:
         """The sum of the offsets on every row."""
         values, total = pd.DataFrame(index=pd.RangeIndex(len(table))), np.zeros(len(table))
@@ -189,7 +206,7 @@ class Design:
         return {label: _evaluate(each, values, self._learned) for label, each in variables}
 
     def _values(self, table: pd.DataFrame, which: str) -> pd.DataFrame:
-        values = pd.DataFrame(index=pd.RangeIndex(len(table)))
+        values = {}
         for name in self._covariates:
             column = checks.column(table, name, "a covariate")
             if (missing := column.isna().to_numpy()).any():
@@ -204,7 +221,7 @@ class Design:
             values[name] = _plain(column)
             if values[name].dtype.kind in "iu" and name not in self._formula.declared_factors:
                 values[name] = values[name].astype(float)  # Powers of integers overflow silently.
-        return values
+        return pd.DataFrame(values, pd.RangeIndex(len(table)))
 
     def _check_row_by_row(self, values: pd.DataFrame, matrix: np.ndarray) -> None:
         """A term such as x / max(x) would mean something else on each set of rows."""
@@ -306,9 +323,10 @@ def _as_surveyed(column: pd.Series, surveyed: pd.Series, table: pd.DataFrame) ->
     if kind == "b" and column.dtype.kind != "b":
         truth = column.astype(object).map(_TRUTHS)
         if (is_bad := truth.isna().to_numpy()).any():
+            given = checks.column(table, name, "a covariate")[is_bad].unique()
             raise InputError(
                 f"Covariate '{name}' is TRUE or FALSE in the survey, but "
-                f"{quoted(column[is_bad].unique(), 3)} on {checks.name_rows(table, is_bad)}. "
+                f"{quoted(given, 3)} on {checks.name_rows(table, is_bad)}. "
                 "Write it alike in both."
             )
         return truth.astype(bool)

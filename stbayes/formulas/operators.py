@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -18,6 +19,7 @@ from stbayes.formulas.vectors import (
     logical,
     numbers,
     positions,
+    sorted_levels,
     text,
     whole,
 )
@@ -73,8 +75,7 @@ def _compare(test: Callable[[Value, Value], Value], left: Value, right: Value) -
 def _ranks(*sides: Value) -> list[np.ndarray]:
     factor = next((each for each in sides if isinstance(each, Levels)), None)
     if factor is None and all(map(is_text, sides)):
-        words = sorted({word for each in sides for word in np.ravel(text(each))} - {None})
-        factor = Levels(np.arange(0), words, is_ordered=True, is_alphabetical=True)
+        factor = replace(sorted_levels(combine(*sides)), is_ordered=True)
     if factor is None or not factor.is_ordered:
         raise InputError(
             "only numbers and ordered factors are greater or less. Write x %in% c('a', 'b'), or "

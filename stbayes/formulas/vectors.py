@@ -3,7 +3,9 @@
 Numbers are NumPy arrays, and so is text, as objects. So are logicals, until one is missing.
 """
 
+import unicodedata
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,7 +25,7 @@ class Levels:
     levels: list[Any]
     is_ordered: bool = False
     contrasts: object = None
-    is_alphabetical: bool = False  # rather than in an order that the user gave
+    is_doubtful: bool = False  # whether R might have sorted the levels otherwise
 
     @property
     def values(self) -> np.ndarray:
@@ -34,14 +36,23 @@ class Levels:
         return replace(self, codes=places[self.codes], levels=levels)
 
     def check_order(self) -> None:
-        """For uses in which the order counts. R's alphabet depends on the computer's language."""
-        if self.is_alphabetical and all(isinstance(level, str) for level in self.levels):
-            folded = ["".join(filter(str.isalnum, level.casefold())) for level in self.levels]
-            if folded != sorted(folded) or not all(level[:1].isascii() for level in self.levels):
-                raise InputError(
-                    f"the order of {quoted(self.levels)} depends on the language. State it, as in "
-                    f"factor(x, levels = c({', '.join(map(repr, self.levels[:8]))}))."
-                )
+        """For uses in which the order counts."""
+        if self.is_doubtful:
+            raise InputError(
+                f"the order of {quoted(self.levels)} depends on the language. State it, as in "
+                f"factor(x, levels = c({', '.join(map(repr, self.levels[:8]))}))."
+            )
+
+
+def sorted_levels(values: Value) -> Levels:
+    """Text is sorted by its characters' codes. R mostly sorts it as a dictionary does."""
+    found = pd.Categorical(values)
+    levels = list(found.categories)
+    words = [level for level in levels if isinstance(level, str)]
+    plain = (unicodedata.normalize("NFKD", word).casefold() for word in words)
+    folded = ["".join(filter(str.isalnum, word)) for word in plain]
+    is_doubtful = any(first >= second for first, second in pairwise(folded))
+    return Levels(found.codes.astype(int), levels, is_doubtful=is_doubtful)
 
 
 def vector(value: Value) -> Value:

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from stbayes.families.counts import CountFamily
+from stbayes.inference.plates import Flat, plate_shape
 from stbayes.intensity.parts.basis import WEIGHT_SD, basis_field, gaussian_basis
 from stbayes.intensity.setup.knots import SCALES
 from stbayes.intensity.setup.specification import Specification
@@ -18,7 +19,7 @@ from stbayes.parameters import RESPONSE, Priors, site_name
 from stbayes.runtime import Array, Params, Scalar, bucket, namespace, pad, running_model
 
 
-class Jeffreys(dist.ImproperUniform):
+class Jeffreys(Flat):
     """The density exp(β/2) for a log rate, which keeps it finite when nothing was counted."""
 
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
@@ -59,13 +60,15 @@ class Declaration:
         return values
 
     def observe(self, values: Params) -> None:
-        coefficients = jnp.stack([numpyro.sample(name, self.priors[name]) for name in self.terms])
-        log_mean = self.log_areas + self.design @ coefficients
+        drawn = [numpyro.sample(name, self.priors[name]) for name in self.terms]
+        log_mean = self.log_areas + jnp.stack(jnp.broadcast_arrays(*drawn), -1) @ self.design.T
+        # Inside a plate, each member's values stand against all the knots or plots.
+        values = {n: jnp.expand_dims(v, -1) if np.ndim(v) else v for n, v in values.items()}
         for scale in self.scales:
             site, reach = f"{scale}_weights", values[f"{scale}_range"]
             log_mean += basis_field(site, self.points, self.knots[scale], reach, self.priors[site])
-        counts = self.family.distribution(log_mean, values)
-        numpyro.sample(RESPONSE, counts.mask(self.included), obs=self.counts)
+        counts = self.family.distribution(log_mean, values).mask(self.included)
+        numpyro.sample(RESPONSE, counts.to_event(int(bool(plate_shape()))), obs=self.counts)
 
     def log_densities(self, values: Params, effects: Array) -> tuple[jax.Array, jax.Array]:
         """Of the counts given the effects, and of the effects."""
@@ -128,10 +131,9 @@ def declare(spec: Specification, padded: bool = True) -> Declaration:
 
 def _default_priors(spec: Specification) -> Priors:
     """Flat for the intercept. The rest get Normal(0, 3²) over a covariate's typical span."""
-    flat = Jeffreys if spec.is_empty else dist.ImproperUniform
     intercept, *slopes = map(site_name, spec.design.terms)
     priors = {name: extra.prior() for name, extra in spec.extra.items()}
-    priors[intercept] = flat(dist.constraints.real, (), (), validate_args=False)
+    priors[intercept] = Jeffreys() if spec.is_empty else Flat()
     for site, column in zip(slopes, spec.design.matrix.T[1:], strict=True):
         span = np.ptp(column) if len(np.unique(column)) == 2 else 2 * column.std()
         priors[site] = dist.Normal(0.0, WEIGHT_SD / span, validate_args=False)

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, add_warnings, check_choice, listening, warn
+from stbayes.errors import (
+    InputError,
+    add_warnings,
+    check_choice,
+    explaining_memory,
+    listening,
+    warn,
+)
 from stbayes.families.counts import CountFamily
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
@@ -70,6 +77,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
             the animals present, with the parts of se² that `SpaceTimeModel` describes.
     """
 
+    @explaining_memory()
     def __init__(
         self,
         formula: str,

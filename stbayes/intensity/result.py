@@ -11,7 +11,15 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, check_count, listening, listing, warn
+from stbayes.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    explaining_memory,
+    listening,
+    listing,
+    warn,
+)
 from stbayes.families.base import Surface
 from stbayes.geometry.shapes import Shapes
 from stbayes.intensity import description, effort, verdicts
@@ -47,6 +55,7 @@ class IntensityResult(Result[Specification]):
         """The ranges and any dispersion, fixed ones included. A posterior gives their medians."""
         return xr.Dataset({name: self._values[name] for name in self.spec.parameters})
 
+    @explaining_memory()
     def total(
         self,
         regions: Shapes | None = None,
@@ -80,6 +89,7 @@ class IntensityResult(Result[Specification]):
             self._warn_of_effect(totals, lambda fit: fit.total(regions, by=by))
         return self._keeping(totals, heard)
 
+    @explaining_memory()
     def mean(
         self,
         regions: Shapes | None = None,
@@ -100,6 +110,7 @@ class IntensityResult(Result[Specification]):
             self._warn_of_effect(means, lambda fit: fit.mean(regions, by=by))
         return self._keeping(means, heard)
 
+    @explaining_memory()
     def predict(
         self,
         newdata: Table | None = None,

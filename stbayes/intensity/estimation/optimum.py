@@ -15,7 +15,10 @@ from stbayes.inference.prior_checks import check_has_mode, support_limits
 from stbayes.intensity.declaration import declare
 from stbayes.intensity.estimation.objective import hessian_at, log_prior, solve
 from stbayes.intensity.setup.specification import Specification
+from stbayes.progress import progress
 from stbayes.runtime import float64, pad, serial_blas
+
+_STEP_SHARE = 0.03
 
 
 class Optimum:
@@ -76,10 +79,21 @@ class Optimum:
         if not free:
             return np.zeros(0), True
         levels = [(0.4,) if name in self.spec.extra else (0.1, 0.5, 0.9) for name in free]
-        start = min(map(np.array, itertools.product(*levels)), key=self._objective)
+        grid = [np.array(each) for each in itertools.product(*levels)]
         options = {"finite_diff_rel_step": 1e-4, "ftol": 1e-11, "gtol": 1e-3, "maxfun": 600}
         how = {"method": "L-BFGS-B", "bounds": [(0, 1)] * len(free), "jac": "3-point"}
-        search = scipy.optimize.minimize(self._objective, start, options=options, **how)
+        left = 1.0
+        with progress("Fitting") as advance:
+
+            def objective(position: np.ndarray) -> float:
+                # The number of steps is not known, so each is a share of what is left.
+                nonlocal left
+                advance(_STEP_SHARE * left)
+                left *= 1 - _STEP_SHARE
+                return self._objective(position)
+
+            start = min(grid, key=objective)
+            search = scipy.optimize.minimize(objective, start, options=options, **how)
         slope = np.clip(search.x - search.jac, 0, 1) - search.x
         return search.x, bool(search.success or abs(slope).max() < 0.1)
 

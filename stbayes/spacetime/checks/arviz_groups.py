@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpyro import handlers
 
-from stbayes.errors import warn
+from stbayes.errors import quoted, warn
+from stbayes.formulas.formula import Formula
 from stbayes.inference.sampling import Sampler
 from stbayes.parameters import site_name
 from stbayes.runtime import Array, Params, float64
@@ -72,6 +74,8 @@ def groups_of(
             "because a coefficient rests on it alone. Merge that factor level, or give its "
             "coefficient a prior."
         )
+    if spec.formula.is_transformed:
+        density += _log_jacobian(spec.formula, frame.table.iloc[surveyed])
     groups, parts = {"posterior_predictive": replicate, "log_likelihood": density}, []
     for ensemble in ensembles.values():
         stratum, keys = ensemble.stratum, ensemble.seed("prior").generate_state(2 * size)
@@ -88,6 +92,24 @@ def groups_of(
             stacked = np.column_stack([values[site_name(term)] for term in terms])
             parts[-1]["coefficients"] = sampler.label(stacked, term=np.array(terms, dtype=object))
     return {**groups, "prior_predictive": expected}, spec.join(parts)
+
+
+def _log_jacobian(formula: Formula, surveyed: pd.DataFrame) -> np.ndarray | float:
+    """It makes the density of log(count) one of count, which az.compare needs to be fair."""
+    slopes, (first, *others) = formula.log_slopes(surveyed), formula.response_columns
+    if (has_none := ~np.isfinite(slopes)).any():
+        warn(
+            f"'{formula.response}' has no finite, nonzero slope in '{first}' on "
+            f"{checks.name_rows(surveyed, has_none)}, so the pointwise log-likelihood is that of "
+            "the transformed values. Use az.compare only among models of this same response."
+        )
+        return 0.0
+    if others:
+        warn(
+            f"The pointwise log-likelihood of '{formula.response}' is that of '{first}', given "
+            f"{quoted(others)}. Use az.compare only among models of '{first}'."
+        )
+    return slopes
 
 
 @jax.jit

@@ -14,6 +14,8 @@ from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import VARIANCES
 from stbayes.errors import InputError, warn
 from stbayes.formulas.formula import check_rank
+from stbayes.inference import plates
+from stbayes.inference.plates import Shape
 from stbayes.runtime import Array, Params, in_float64
 from stbayes.solvers import likelihood
 from stbayes.solvers.interface import Solver
@@ -52,6 +54,7 @@ class SpaceTimeNormal(Distribution):
 
     β has a flat prior and is integrated out, so with a `design` the density is the restricted
     likelihood. `sample` then draws at β = 0, and `conditional` allows for β's uncertainty.
+    Inside a plate, `params` and `loc` may differ between its members.
 
     Args:
         layout: A `SpaceTimeLayout`.
@@ -75,7 +78,10 @@ class SpaceTimeNormal(Distribution):
         rows, given = len(layout), design
         loc = jnp.asarray(loc, float)
         design = jnp.zeros((rows, 0)) if design is None else jnp.asarray(design, float)
-        if loc.shape not in ((), (rows,)) or design.ndim != 2 or len(design) != rows:
+        is_whole = loc.shape[-1:] in ((), (1,), (rows,)) or plates.fits(
+            loc.shape, plates.plate_shape()
+        )
+        if not is_whole or design.ndim != 2 or len(design) != rows:
             raise InputError(
                 f"loc and design need a row for each of the layout's {rows:,} rows, surveyed or "
                 f"not, but their shapes are {loc.shape} and {design.shape}."
@@ -84,48 +90,80 @@ class SpaceTimeNormal(Distribution):
         if given is not None and not is_traced:
             names = [f"column {index}" for index in range(design.shape[1])]
             check_rank(np.asarray(given, dtype=float)[np.asarray(layout.surveyed)], names)
-        spec, loc = layout.spec, jnp.broadcast_to(loc, (rows,))
-        covariance = spec.covariance(params)
+        if plates.is_by_member("loc", loc.shape, rows, "row"):
+            loc = loc[..., None]
+        spec, params = layout.spec, layout.spec.checked(params)
+        members = jnp.broadcast_shapes(plates.shape_of(params), loc.shape[:-1])
+        covariance = plates.for_each_member(spec.structure.covariance, params, members)
+        loc = jnp.broadcast_to(loc, (*members, rows))
         self._set(Gaussian(spec.solver, covariance, spec.cells, layout.surveyed, loc, design))
 
     def _set(self, spec: Gaussian) -> None:
+        """`loc`, and each leaf of the covariance, starts with the batch's shape."""
         _warn_of_float32()
         covariance = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), spec.covariance)
         self.spec = spec._replace(covariance=covariance)
-        Distribution.__init__(self, event_shape=(len(spec.solver.cells),), validate_args=False)
+        shapes = jnp.shape(spec.loc)[:-1], (len(spec.solver.cells),)
+        Distribution.__init__(self, *shapes, validate_args=False)
 
     def log_prob(self, value: Array, intermediates: object = None) -> Array:
         """−∞ where the covariance is singular or a variance is negative."""
+
+        def density(spec: Gaussian, one: Array) -> Array:
+            is_valid = jnp.stack(list(spec.covariance.weights.values())).min() >= 0
+            return jnp.where(is_valid, spec.evaluate(one)[0], -jnp.inf)
+
         value = self._checked(value)
-        rows = value.reshape(-1, value.shape[-1])
-        density = _batched(lambda one: self.spec.evaluate(one)[0], rows)
-        is_valid = jnp.stack(list(self.spec.covariance.weights.values())).min() >= 0
-        return jnp.where(is_valid, density.reshape(value.shape[:-1]), -jnp.inf)
+        shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        return self._over(shape, density, plates.flattened(value, shape, 1))
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        def draw(key: Array) -> Array:
-            return self.mean + field.draw(key, self.spec.covariance, self.spec.solver.cells)
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        def draw(spec: Gaussian, key: Array) -> Array:
+            return spec.seen(spec.loc) + field.draw(key, spec.covariance, spec.solver.cells)
 
-        return _for_each_key(draw, key, sample_shape)
+        shape = (*sample_shape, *self.batch_shape)
+        return self._over(shape, draw, jax.random.split(key, math.prod(shape)))
 
-    def conditional(self, key: Array, value: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def conditional(self, key: Array, value: Array, sample_shape: Shape = ()) -> Array:
         """Draws (*sample_shape, rows) of every row of the layout, given the surveyed ones.
 
-        The surveyed rows keep `value` exactly.
+        The surveyed rows keep `value` exactly. With a vector of values for each member of a plate,
+        the draws are (*sample_shape, members, rows).
         """
+
+        def draws(spec: Gaussian, one: Array, key: Array) -> Array:
+            rows = jnp.arange(len(one)) if spec.surveyed is None else spec.surveyed
+            sampler = field.conditional_sampler(spec.solver, spec.problem(one), spec.cells, rows)
+
+            def draw(key: Array) -> Array:
+                coefficients, errors = sampler(key)
+                errors *= 1 if spec.covariance.scale is None else spec.covariance.scale
+                return jnp.asarray(spec.loc + spec.design @ coefficients + errors).at[rows].set(one)
+
+            return _batched(draw, jax.random.split(key, math.prod(sample_shape)))
+
         value = self._checked(value)
-        if value.ndim > 1:
-            raise InputError("conditional takes one vector of values. For several, use jax.vmap.")
-        spec = self.spec
-        rows = jnp.arange(len(value)) if spec.surveyed is None else spec.surveyed
-        sampler = field.conditional_sampler(spec.solver, spec.problem(value), spec.cells, rows)
+        shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        keys = jax.random.split(key, math.prod(shape)) if shape else key[None]
+        found = self._over(shape, draws, plates.flattened(value, shape, 1), keys)
+        return jnp.moveaxis(found, -2, 0).reshape(*sample_shape, *shape, found.shape[-1])
 
-        def draw(key: Array) -> Array:
-            coefficients, errors = sampler(key)
-            errors *= 1 if spec.covariance.scale is None else spec.covariance.scale
-            return jnp.asarray(spec.loc + spec.design @ coefficients + errors).at[rows].set(value)
+    def _over(self, shape: Shape, function: Callable[..., Array], *items: Array) -> Array:
+        """`function` of each of the items, which run over `shape`, with its member of the batch."""
+        spec, batch = self.spec, self.batch_shape
+        if not batch:
+            found = _batched(lambda *each: function(spec, *each), *items)
+            return found.reshape((*shape, *found.shape[1:]))
 
-        return _for_each_key(draw, key, sample_shape)
+        def of_member(inputs: tuple[Array, tuple[Array, ...]]) -> Array:
+            index = jnp.unravel_index(inputs[0], batch)
+            covariance, loc = jax.tree.map(lambda leaf: leaf[index], (spec.covariance, spec.loc))
+            return function(spec._replace(covariance=covariance, loc=loc), *inputs[1])
+
+        # One at a time, since each has a factorisation of its own.
+        members = plates.flattened(np.arange(math.prod(batch)).reshape(batch), shape)
+        found = jax.lax.map(of_member, (members, items))
+        return found.reshape((*shape, *found.shape[1:]))
 
     @property
     def loc(self) -> Array:
@@ -137,15 +175,21 @@ class SpaceTimeNormal(Distribution):
 
     @property
     def mean(self) -> Array:
-        return self.spec.seen(self.loc)
+        return self._over(self.batch_shape, lambda spec, _: spec.seen(spec.loc), self._numbers)
 
     @property
     def variance(self) -> Array:
-        scale = 1 if self.spec.covariance.scale is None else self.spec.covariance.scale
-        covariance, cells = self.spec.covariance, self.spec.solver.cells
-        if cells.basis is not None:
+        def variances(spec: Gaussian, _: Array) -> Array:
+            scale = 1 if spec.covariance.scale is None else spec.covariance.scale
+            return jnp.asarray(spec.covariance.variances(spec.solver.cells)) * scale**2
+
+        if self.spec.solver.cells.basis is not None:
             raise NotImplementedError("On a mesh, take the variance of draws from sample().")
-        return jnp.asarray(covariance.variances(cells)) * scale**2
+        return self._over(self.batch_shape, variances, self._numbers)
+
+    @property
+    def _numbers(self) -> np.ndarray:
+        return np.arange(math.prod(self.batch_shape))
 
     def _checked(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, float)
@@ -153,6 +197,12 @@ class SpaceTimeNormal(Distribution):
             raise InputError(
                 f"The value has shape {value.shape}, but the layout has {self.event_shape[0]:,} "
                 "surveyed rows. Pass those rows alone, as in counts[layout.surveyed]."
+            )
+        pairs = zip(reversed(value.shape[:-1]), reversed(self.batch_shape), strict=False)
+        if any(1 not in pair and pair[0] != pair[1] for pair in pairs):
+            raise InputError(
+                f"The value has shape {value.shape}, but the batch has {self.batch_shape}. Give "
+                "one vector for each member of the plate."
             )
         return value
 
@@ -169,12 +219,15 @@ def latent_field(name: str, layout: SpaceTimeLayout, params: Params) -> Array:
 
     It is non-centred: it samples standard normal sites whose names start with `name`, and records
     the field as the deterministic site `name`. A variance given as the number 0 adds no site.
+    Inside a plate it is (members, rows), and `params` may differ between the members.
     """
     check_layout(layout)
     _warn_of_float32()
-    covariance = layout.spec.covariance(params)
+    spec, checked = layout.spec, layout.spec.checked(params)
     absent = [VARIANCES.get(n) for n, v in params.items() if isinstance(v, int | float) and v == 0]
-    return field.sample_field(name, covariance, layout.spec.cells, absent)
+    batch = plates.shape_of(checked)
+    covariance = plates.for_each_member(spec.structure.covariance, checked, batch)
+    return field.sample_field(name, covariance, spec.cells, absent, batch)
 
 
 def _warn_of_float32() -> None:
@@ -185,10 +238,7 @@ def _warn_of_float32() -> None:
         )
 
 
-def _batched(function: Callable[[Array], Array], items: Array) -> Array:
-    return function(items[0])[None] if len(items) == 1 else jax.vmap(function)(items)
-
-
-def _for_each_key(draw: Callable[[Array], Array], key: Array, shape: tuple[int, ...]) -> Array:
-    draws = _batched(draw, jax.random.split(key, math.prod(shape)))
-    return draws.reshape(*shape, draws.shape[-1])
+def _batched(function: Callable[..., Array], *items: Array) -> Array:
+    if len(items[0]) == 1:
+        return function(*(each[0] for each in items))[None]
+    return jax.vmap(function)(*items)

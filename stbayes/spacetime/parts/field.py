@@ -1,5 +1,6 @@
 """A Gaussian space-time field, built from independent standard normal variates."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from numpyro.distributions import Normal
 
 from stbayes.covariance.correlations import MARKOV, Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, NUGGET, SHARED, Covariance
+from stbayes.inference.plates import Shape, flattened, plate_shape
 from stbayes.runtime import Array, Scalar
 from stbayes.solvers import products
 from stbayes.solvers.interface import Solver
@@ -74,15 +76,30 @@ def draw(key: Array, covariance: Covariance, cells: Cells) -> jax.Array:
 
 
 def sample_field(
-    name: str, covariance: Covariance, cells: Cells, absent: Collection[Term | None] = ()
+    name: str,
+    covariance: Covariance,
+    cells: Cells,
+    absent: Collection[Term | None] = (),
+    batch: Shape = (),
 ) -> Array:
-    """The field inside a NumPyro model, from a standard normal site for each term but `absent`."""
+    """The field inside a NumPyro model, from a standard normal site for each term but `absent`.
+
+    Inside plates each member has its own. The covariance's leaves start with the shape `batch`.
+    """
+    shapes = {t: shape for t, shape in noise_shapes(covariance, cells).items() if t not in absent}
     noise = {
         term: numpyro.sample("_".join([name, *term]), Normal().expand(shape).to_event(len(shape)))
-        for term, shape in noise_shapes(covariance, cells).items()
-        if term not in absent
+        for term, shape in shapes.items()
     }
-    return numpyro.deterministic(name, colour(covariance, cells, noise))
+    leading = (jnp.shape(noise[term])[: -len(shape)] for term, shape in shapes.items())
+    if not (members := jnp.broadcast_shapes(batch, plate_shape(), *leading)):
+        return numpyro.deterministic(name, colour(covariance, cells, noise))
+    noise = {term: flattened(noise[term], members, len(shapes[term])) for term in shapes}
+    if batch:
+        covariance = jax.tree.map(lambda x: flattened(x, members, x.ndim - len(batch)), covariance)
+    axes, size = (0 if batch else None, None, 0), math.prod(members)
+    fields = jax.vmap(colour, axes, axis_size=size)(covariance, cells, noise)
+    return numpyro.deterministic(name, fields.reshape(*members, len(cells)))
 
 
 def conditional_sampler(

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from stbayes.covariance.correlations import Choice
-from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.parameters import check_steps, check_values
 from stbayes.covariance.structures import Structure
 from stbayes.errors import InputError, quoted
 from stbayes.geometry.mesh import Mesh
+from stbayes.inference import plates
 from stbayes.parameters import check_complete, check_name
 from stbayes.runtime import Array, Params
 from stbayes.solvers.choice import choose_solver
@@ -32,21 +32,24 @@ class Arrangement:
     cells: Cells  # every row's
     solver: Solver  # for the surveyed rows
 
-    def covariance(self, params: Params) -> Covariance:
+    def checked(self, params: Params) -> Params:
+        """Each is one number or, inside plates, one for each member."""
         names = self.structure.parameters
         if not isinstance(params, Mapping):
             raise InputError(f"params must be a dictionary with {quoted(names)}.")
         for name, value in params.items():
             check_name("params", name, names, f"the {self.structure.name}")
-            if np.shape(value) != ():
+            if np.ndim(value) and not plates.fits(np.shape(value), plates.plate_shape()):
                 raise InputError(
-                    f"params has '{name}' of shape {np.shape(value)}, but it must be one number. "
-                    "For a batch of parameters use jax.vmap or a loop."
+                    f"params has '{name}' of shape {np.shape(value)}, but it must be one number, "
+                    "or one for each member of a plate around it. For a batch of parameters use "
+                    "numpyro.plate or jax.vmap."
                 )
             if not isinstance(value, jax.Array):
-                check_values("params", {name: value}, self.structure)
+                for each in np.ravel(value) if np.ndim(value) else [value]:
+                    check_values("params", {name: each}, self.structure)
         check_complete(params, names)
-        return self.structure.covariance({name: jnp.asarray(params[name], float) for name in names})
+        return {name: jnp.asarray(params[name], float) for name in names}
 
 
 @jax.tree_util.register_pytree_node_class

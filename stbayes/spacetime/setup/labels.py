@@ -41,7 +41,7 @@ class Labels:
 
     def part(self, label: Label, results: xr.Dataset) -> xr.Dataset:
         """The inverse of `join`."""
-        labels = zip((self.strata_column, PART), apart(label), strict=True)
+        labels = zip((str(self.strata_column), PART), apart(label), strict=True)
         return results.sel({name: each for name, each in labels if each is not None})
 
     def wholes(self, labelled: Iterable[tuple[Label, T]]) -> list[list[T]]:
@@ -78,7 +78,8 @@ class Labels:
             parts = [xr.concat(each, index, data_vars="all", join="outer") for each in wholes]
         if self.strata_column is None:
             return parts[0]
-        labels = pd.Index(np.asarray(pd.Index(self._labels)), name=self.strata_column)
+        # xarray joins only along a name that is text.
+        labels = pd.Index(np.asarray(pd.Index(self._labels)), name=str(self.strata_column))
         return xr.concat(parts, labels, data_vars="all", join="outer")
 
     def in_stratum(self, label: Label, message: str) -> str:
@@ -121,7 +122,7 @@ class Labels:
 
     def _spread(self, value: object) -> object:
         """An array over the strata as a dictionary by stratum."""
-        if isinstance(value, xr.DataArray) and value.dims == (self.strata_column,):
+        if isinstance(value, xr.DataArray) and value.dims == (str(self.strata_column),):
             return value.to_series().dropna().to_dict()
         if isinstance(value, list | tuple | np.ndarray | jax.Array | pd.Series | xr.DataArray):
             is_over_strata = np.shape(value) == (len(self._labels),)
