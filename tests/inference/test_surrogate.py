@@ -86,6 +86,12 @@ def test_steered_draws_are_exact_even_if_the_stand_in_is_wrong(factor):
     assert record["lp"][0, 0] == pytest.approx(-TARGET.potential(record["position"][0, 0]))
 
 
+def test_mending_may_take_more_points_than_there_are_chains(monkeypatch):
+    monkeypatch.setattr(learning, "_POINTS_A_PARAMETER", 120)
+    monkeypatch.setattr(learning, "_MUCH", 0)
+    assert np.count_nonzero(learnt().interpolant.weights[:, 0]) == 276 > learning.CHAINS
+
+
 def test_a_useless_stand_in_is_noticed():
     surrogate = learnt()
     astray = surrogate.interpolant._replace(centre=surrogate.interpolant.centre + 1)

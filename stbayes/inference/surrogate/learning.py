@@ -84,8 +84,9 @@ class Surrogate:
         return jax.device_put(Target(replace(self.model, interpolant=self.interpolant), self.units))
 
     def prior(self, positions: np.ndarray) -> _Prior:
-        found = _prior_at(self._prior, _filled(positions))
-        return jax.tree.map(lambda each: np.asarray(each)[: len(positions)], found)
+        firsts = range(0, len(positions), CHAINS)
+        found = (_prior_at(self._prior, _filled(positions[first:])) for first in firsts)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *found)
 
     def potentials(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The target's, in two steps, so that the prior's part is compiled only once."""
@@ -192,7 +193,7 @@ class Learner:
 
     def _moved(self, surrogate: Surrogate, heat: float) -> Surrogate:
         # A chain that an earlier round led astray starts again from another's place.
-        heights = surrogate.potentials(surrogate.positions)[0]
+        heights = np.nan_to_num(surrogate.potentials(surrogate.positions)[0], nan=1e300)
         is_near = heights <= np.median(heights) + _DEEPEST
         starts = np.resize(surrogate.positions[is_near], surrogate.positions.shape)
         path = population.moved(surrogate.potentials, starts, heat, _SWEEPS, self._rng)
