@@ -4,12 +4,12 @@ import pandas as pd
 import rdata
 
 
-def write_rds(path, table):
-    rdata.write_rds(path, without_arrow(table))
+def write_rds(path, table, **options):
+    rdata.write_rds(path, without_arrow(table), **options)
 
 
-def write_rda(path, tables):
-    rdata.write_rda(path, {name: without_arrow(table) for name, table in tables.items()})
+def write_rda(path, tables, **options):
+    rdata.write_rda(path, {name: without_arrow(table) for name, table in tables.items()}, **options)
 
 
 def without_arrow(table):

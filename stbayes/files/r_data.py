@@ -1,58 +1,91 @@
 """Reading a data frame from an R data file. No R code runs."""
 
-import bz2
-import gzip
-import lzma
-import warnings
-from collections.abc import Callable
+import itertools
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-import rdata
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, listing
+from stbayes.files import archives
+from stbayes.files.grids import layout
 from stbayes.files.parts import choose_part
+from stbayes.files.r import columns
+from stbayes.files.r.objects import Kind, Reader, RObject
+from stbayes.files.r.vectors import Vectors
 from stbayes.tables import limits
 
-_PACKINGS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
-_CLASSES = {
-    **rdata.conversion.DEFAULT_CLASS_MAP,
-    "Date": lambda days, _: pd.to_datetime(days, unit="D"),
-    "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s"),
-}
+# A file may hold this many R objects, and so many more for each byte that it takes on disk.
+_OBJECTS, _OBJECTS_PER_BYTE = 10**6, 20
+# What the wrong object in the wrong place raises. RuntimeError covers endless nesting.
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError)
 
 
 def read_frame(path: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
+    content = archives.unpacked(path)
     try:
-        with path.open("rb") as file:
-            unpack = _PACKINGS.get(file.read(2), open)
-        with unpack(path, "rb") as file:
-            raw = file.read(limits.MOST_BYTES + 1)
-        limits.check_size(f"'{path}'", len(raw), limits.MOST_BYTES, "bytes")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # such as that a tibble is read as a data frame
-            parsed = rdata.parser.parse_data(raw, extension=path.suffix.lower())
-            found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=encoding or "utf-8")
+        with np.errstate(all="ignore"):
+            reader = Reader(content, _OBJECTS + _OBJECTS_PER_BYTE * path.stat().st_size)
+            found, vectors = reader.read(), Vectors(path, encoding, reader.encoding)
+            if reader.is_workspace:
+                objects = {str(vectors.decoded(tag)): each for tag, each in found.values}
+            else:
+                objects = _members(vectors, found) or {path.stem: found}
+            return _table(vectors, path, _chosen(vectors, path, objects, name))
     except InputError:
         raise
-    except Exception as error:  # The parser has no error type of its own.
+    except _DAMAGE as error:
         raise InputError(
-            f"'{path}' cannot be read as R data ({type(error).__name__}: {error}). Save a plain "
-            "data frame with saveRDS(), or write it as CSV."
+            f"'{path}' cannot be read as R data ({error}). Save the data frame again with "
+            "saveRDS(), or write it as CSV."
         ) from error
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(n): each for n, each in objects.items() if isinstance(each, pd.DataFrame)}
-    table = frames[choose_part(path, "data frame", list(frames), name)]
-    columns = {str(column): _plain(values) for column, values in table.items()}
-    return pd.DataFrame(columns).set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def _plain(values: pd.Series) -> pd.Series:
-    """In the types that a text file gives. R keeps whole numbers, such as years, as doubles."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.rename_categories(str)
-    if values.dtype.kind not in "iuf":
-        return values
-    # R's NA is a signalling NaN, which makes NumPy warn of all arithmetic on it.
-    values = values.astype(float).where(values.notna(), float("nan"))
-    return values.astype("int64") if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
+def _members(vectors: Vectors, group: RObject) -> dict[str, RObject]:
+    """Of a plain list. The frame within a fitted model lacks the rows that were not surveyed."""
+    if not set(vectors.texts(group["class"])) <= {"list"}:
+        return {}
+    return {name or str(at): each for at, (name, each) in enumerate(vectors.members(group), 1)}
+
+
+def _chosen(vectors: Vectors, path: Path, objects: dict[str, RObject], name: str | None) -> RObject:
+    """Frames within lists, and bare geometry, are offered only by name or for want of others."""
+    inner = {
+        f"{outer}${key}": each
+        for outer, group in objects.items()
+        if group.kind == Kind.LIST
+        for key, each in _members(vectors, group).items()
+    }
+    every = inner | objects
+    classes = {key: vectors.texts(each["class"]) for key, each in every.items()}
+    tables = [key for key in every if {"data.frame", "sfc"}.intersection(classes[key])]
+    frames = [key for key in objects if "data.frame" in classes[key]]
+    if objects and (not tables or (name in every and name not in tables)):
+        shown = [name] if name is not None and name in every else list(objects)
+        held = listing(f"'{key}' ({next(iter(classes[key]), 'no class')})" for key in shown)
+        raise InputError(
+            f"In '{path}', no data frame is found: only {held}. In R, convert it with "
+            "as.data.frame(), or with sf::st_as_sf() if it is spatial, and save that."
+        )
+    offered = tables if name is not None or not frames else frames
+    key = choose_part(path, "data frame", offered, name)
+    if "data.frame" in classes[key]:
+        return every[key]
+    rows = RObject(Kind.INTEGER, np.arange(len(vectors.members(every[key]))))
+    names = RObject(Kind.TEXT, ["geometry"])
+    return RObject(Kind.LIST, [every[key]], {"names": names, "row.names": rows})
+
+
+def _table(vectors: Vectors, path: Path, frame: RObject) -> pd.DataFrame:
+    rows = columns.row_count(vectors, frame)
+    limits.check_size(f"'{path}'", rows, limits.MOST_ROWS, "rows")
+    found = list(itertools.islice(columns.of_frame(vectors, frame, rows), limits.MOST_COLUMNS + 1))
+    limits.check_size(f"'{path}'", len(found), limits.MOST_COLUMNS, "columns")
+    layout.check_names([name for name, _ in found], path)
+    table = pd.DataFrame(dict(found), pd.RangeIndex(rows)).set_axis(pd.RangeIndex(1, rows + 1))
+    if not (spatial := [name for name, values in found if str(values.dtype) == "geometry"]):
+        return table
+    import geopandas
+
+    active = [name for name in vectors.texts(frame["sf_column"]) if name in spatial]
+    return geopandas.GeoDataFrame(table, geometry=(active or spatial)[0])

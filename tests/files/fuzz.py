@@ -1,6 +1,7 @@
 """Damaged files must give a table or an InputError, soon, in bounded memory.
 
 `python -m tests.files.fuzz SECONDS FOLDER` searches at length, and keeps what fails in FOLDER.
+With `r` after those, it damages R's files.
 """
 
 import gzip
@@ -18,6 +19,7 @@ import pandas as pd
 import pyogrio
 
 import stbayes as stb
+from stbayes.files import archives
 from tests.files import writers
 
 TEXTS = [
@@ -85,6 +87,25 @@ def attempts(seed):
         yield name, (damaged_inside if is_inside else damaged)(content, rng), options
 
 
+def r_attempts(seed):
+    """Unpacked, and often with one whole word changed, so that the rest still parses."""
+    rng, files = random.Random(seed), sorted(Path(__file__).parent.glob("r/?*.[rR]??*"))
+    every = [archives.unpacked(file) for file in files]
+    sheets = {b"curves": ["shapes", "both", "two", "outline", "old_epsg"], b"grouped": ["table"]}
+    while True:
+        content = bytearray(rng.choice(every))
+        names = next((each for key, each in sheets.items() if key in content), [None])
+        if rng.random() < 0.3:
+            content = damaged(content, rng)
+        else:
+            for _ in range(rng.choice([1, 1, 3])):
+                at = content.find(b"\0\0\0", rng.randrange(len(content))) % len(content)
+                word = rng.choice([rng.randrange(26), rng.randrange(238, 256), -1, 2**31 - 1])
+                at += 4 * rng.randrange(3)
+                content[at : at + 4] = word.to_bytes(4, signed=True)
+        yield "a.rds", bytes(content), {"sheet": rng.choice(names)}
+
+
 def is_read(path, options):
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -94,7 +115,7 @@ def is_read(path, options):
     return True
 
 
-def search(seconds, folder):
+def search(seconds, folder, attempts):
     import faulthandler
     import resource
 
@@ -118,4 +139,4 @@ def search(seconds, folder):
 
 
 if __name__ == "__main__":
-    search(float(sys.argv[1]), Path(sys.argv[2]))
+    search(float(sys.argv[1]), Path(sys.argv[2]), r_attempts if "r" in sys.argv else attempts)

@@ -1,0 +1,1 @@
+"""The parts of reading R data: its bytes, its objects, their columns and their geometry."""
