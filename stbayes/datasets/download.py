@@ -2,8 +2,11 @@
 
 import hashlib
 import os
+import re
+import tempfile
 from pathlib import Path
 
+from stbayes.caches import cache_folder
 from stbayes.errors import InputError
 
 _HOST = "https://raw.githubusercontent.com"
@@ -32,11 +35,11 @@ SHA256 = {
 def fetch(name: str) -> Path:
     """A file whose checksum is right."""
     folder = os.environ.get("STBAYES_DATA")
-    path = Path(folder, name) if folder else _cache() / name
+    path = Path(folder, name).expanduser() if folder else cache_folder() / name
     if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == SHA256[name]:
         return path
     origin = next(origin for start, origin in _ORIGINS.items() if name.startswith(start))
-    host = os.environ.get("STBAYES_MIRROR", _HOST).rstrip("/")
+    host = (os.environ.get("STBAYES_MIRROR", "").strip() or _HOST).rstrip("/")
     # The trawl files have a folder of their own here, but none at their origin.
     url = f"{host}/{origin}/{name.removeprefix('trawl/')}"
     if folder:
@@ -44,25 +47,41 @@ def fetch(name: str) -> Path:
             f"'{path}' is missing, or is not the original. Download it from {url}, or unset "
             "STBAYES_DATA to let stbayes do so."
         )
+    if not re.match(r"(?i)https?://[^/\s]", host):
+        raise InputError(
+            f"STBAYES_MIRROR is '{host}', but must be an address that starts with http:// or "
+            "https://. For a folder that holds the files, set STBAYES_DATA instead."
+        )
+    _download(url, name, path)
+    return path
+
+
+def _download(url: str, name: str, path: Path) -> None:
     import pooch
 
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"Downloads are kept in '{path.parent}', which cannot be written to "
+            f"({error.strerror}). Set STBAYES_CACHE to another folder."
+        ) from error
     try:
         downloader = pooch.HTTPDownloader(timeout=20)
         pooch.retrieve(url, f"sha256:{SHA256[name]}", path.name, path.parent, downloader=downloader)
     except ValueError as error:
+        # The errors for a malformed address are ValueErrors too.
+        if type(error) is not ValueError:
+            raise InputError(f"{url} is no valid address. Check STBAYES_MIRROR.") from error
         raise InputError(
             f"What came from {url} has the wrong checksum, and was not kept."
         ) from error
     except OSError as error:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cause = f"the server answered {status}" if status else type(error).__name__
         raise InputError(
-            f"Cannot download {url} ({type(error).__name__}). If you are offline, fetch it on "
+            f"Cannot download {url} ({cause}). If you are offline, fetch it on "
             f"another machine, save it as '{name}' in a folder, and set STBAYES_DATA to that "
             "folder. stb.datasets.simulated_survey() needs no download."
         ) from error
-    return path
-
-
-def _cache() -> Path:
-    import pooch
-
-    return Path(os.environ.get("STBAYES_CACHE") or pooch.os_cache("stbayes"))

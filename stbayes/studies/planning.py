@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, check_count, quietly, quoted, warn
+from stbayes.progress import each_of
 from stbayes.runtime import generator
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.prediction.kriged import missed_in
@@ -120,7 +121,7 @@ def sample_size(
         if not (shares > 0).all():
             raise InputError(f"allocation needs a share above zero for each of {quoted(names)}.")
     variances = []
-    for _ in range(_ORDERS):
+    for _ in each_of("Planning", range(_ORDERS)):
         shuffled = rng.permutation(len(levels))
         turn = pd.Series(levels[shuffled]).groupby(levels[shuffled]).cumcount().to_numpy()
         order = np.argsort((turn + 0.5) / shares[levels[shuffled]], kind="stable")
@@ -230,7 +231,7 @@ class _Choice(NamedTuple):
         with_total, own = self.with_total[among], np.diagonal(self.covariance)[among]
         factors, is_free = np.zeros((count, len(among))), np.ones(len(among), dtype=bool)
         chosen = []
-        for step in range(count):
+        for step in each_of("Planning", range(count)):
             best = int(np.argmax(np.where(is_free, with_total**2 / np.maximum(own, 1e-300), -1)))
             rest = self.covariance[among[best], among] - factors[:step, best] @ factors[:step]
             factors[step] = rest / own[best] ** 0.5
@@ -242,7 +243,7 @@ class _Choice(NamedTuple):
     def swap(self, chosen: np.ndarray) -> np.ndarray:
         """Make the best exchange of a chosen row for another, until none helps."""
         chosen = chosen.copy()
-        for _ in range(10 * len(chosen)):
+        for _ in each_of("Planning", range(10 * len(chosen))):
             inverse = np.linalg.inv(self.covariance[np.ix_(chosen, chosen)])
             slopes, pull = inverse @ self.covariance[chosen], inverse @ self.with_total[chosen]
             with_total = self.with_total - pull @ self.covariance[chosen]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, Union
 
+from stbayes.caches import compilation_settings
 from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, check_count, warn
 from stbayes.progress import progress
 from stbayes.runtime import Json, cores, serial_blas
@@ -24,6 +25,10 @@ Cluster: TypeAlias = Union[str, "distributed.Client"]  # text is a scheduler's a
 _Results: TypeAlias = Generator[tuple[str, object], None, Data]
 
 LOST = "The worker died, or ran out of memory, on this."
+_UNSENDABLE = (
+    "Your functions use something that cannot be sent to another process, such as an open file. "
+    "Make it inside the function, or run with workers=1."
+)
 _HOPELESS = 5
 _ENVIRONMENT = {
     **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1"),
@@ -124,7 +129,7 @@ def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> _Results[li
     import loky
     from loky.process_executor import BrokenProcessPool
 
-    pool = loky.ProcessPoolExecutor(count, env=_ENVIRONMENT)
+    pool = loky.ProcessPoolExecutor(count, env={**_ENVIRONMENT, **compilation_settings()})
     running: dict[Future[object], str] = {}
     unsent: list[str] = []
     try:
@@ -139,10 +144,7 @@ def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> _Results[li
                 yield running[future], future.result()
                 del running[future]
     except pickle.PicklingError as error:
-        raise InputError(
-            "Your functions use something that cannot be sent to another process, such as an open "
-            "file. Make it inside the function, or run with workers=1."
-        ) from error
+        raise InputError(_UNSENDABLE) from error
     except BrokenProcessPool:
         return [*running.values(), *unsent]
     finally:
@@ -169,7 +171,11 @@ def _on_cluster(jobs: Jobs, client: Cluster) -> _Results[None]:
 
         def send(count: int) -> None:
             for key in itertools.islice(waiting, count):
-                running[future := client.submit(jobs[key], pure=False)] = key
+                try:
+                    future = client.submit(jobs[key], pure=False)
+                except (TypeError, pickle.PicklingError) as error:
+                    raise InputError(_UNSENDABLE) from error
+                running[future] = key
                 finished.add(future)
 
         try:

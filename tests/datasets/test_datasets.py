@@ -6,10 +6,10 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
-import rdata
 
 import stbayes as stb
 from stbayes.datasets import download
+from tests import r_writing
 
 NAME = "moose_14_20.rda"
 INVENTED = pd.DataFrame(
@@ -22,7 +22,7 @@ def mirror(tmp_path, monkeypatch):
     """A server on loopback that has an invented file in the moose data's place."""
     served = tmp_path / "served" / download._ORIGINS["moose"] / NAME
     served.parent.mkdir(parents=True)
-    rdata.write_rda(served, {"moose_14_20": INVENTED})
+    r_writing.write_rda(served, {"moose_14_20": INVENTED})
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -76,7 +76,7 @@ def test_the_cod_match_their_plain_copies(data_folder):
 def test_the_cod_come_from_their_origins_own_folder(mirror, tmp_path, monkeypatch):
     served = tmp_path / "served" / download._ORIGINS["trawl"] / "qcs_grid.rda"
     served.parent.mkdir(parents=True)
-    rdata.write_rda(served, {"qcs_grid": pd.DataFrame({"X": [1.0], "Y": 2.0, "depth": 3.0})})
+    r_writing.write_rda(served, {"qcs_grid": pd.DataFrame({"X": [1.0], "Y": 2.0, "depth": 3.0})})
     checksum = hashlib.sha256(served.read_bytes()).hexdigest()
     monkeypatch.setitem(download.SHA256, "trawl/qcs_grid.rda", checksum)
     assert stb.datasets.cod_grid().to_numpy().tolist() == [[1, 2, 3, 4]]
@@ -91,3 +91,27 @@ def test_the_invented_trawl_survey():
     assert len(grid) == 400 and grid["area"].sum() == 100**2
     assert tows.equals(stb.datasets.simulated_trawl_survey(0)[0])
     assert not tows.equals(stb.datasets.simulated_trawl_survey(1)[0])
+
+
+def test_folders_may_start_at_home(mirror, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("STBAYES_CACHE", "~/c")
+    assert download.fetch(NAME) == tmp_path / "c" / NAME and len(stb.datasets.moose()) == 2
+    monkeypatch.setenv("STBAYES_DATA", "~/c")
+    assert download.fetch(NAME) == tmp_path / "c" / NAME
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "cause"),
+    [
+        ("STBAYES_MIRROR", "127.0.0.1:{port}", "starts with http://"),
+        ("STBAYES_MIRROR", "http://127.0.0.1:port", "no valid address"),
+        ("STBAYES_MIRROR", "http://127.0.0.1:{port}/absent", "answered 404"),
+        ("STBAYES_CACHE", "{file}/below", "cannot be written to"),
+    ],
+)
+def test_a_wrong_setting_is_named(mirror, monkeypatch, variable, value, cause):
+    monkeypatch.setenv(variable, value.format(port=mirror[0].server_port, file=mirror[1]))
+    with pytest.raises(stb.InputError, match=cause):
+        stb.datasets.moose()
