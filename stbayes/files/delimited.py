@@ -12,10 +12,9 @@ from pathlib import Path
 import pandas as pd
 
 from stbayes.errors import InputError, warn
-from stbayes.files.decoding import decode as decode
+from stbayes.files.decoding import decode
 from stbayes.files.grids import columns, layout, numerals
-from stbayes.files.grids.columns import decimal_mark as decimal_mark
-from stbayes.files.grids.columns import typed_table as typed_table
+from stbayes.files.grids.columns import decimal_mark, typed_table
 from stbayes.files.grids.header import Rows
 from stbayes.files.grids.missing import Missing
 from stbayes.tables import limits

@@ -1,17 +1,16 @@
 """Reading shapefiles, GeoPackages and GeoJSON."""
 
-import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
-import geopandas
 import pandas as pd
 import pyogrio
 import shapely
 
 from stbayes.errors import InputError, listing, quoted
-from stbayes.files import delimited
+from stbayes.files.decoding import decode
+from stbayes.files.grids import columns, numerals
 from stbayes.files.parts import choose_part
 from stbayes.tables import limits, names
 
@@ -26,7 +25,7 @@ def read_layer(
             _check_binary(path)
             layers = [name for name, _ in pyogrio.list_layers(path.resolve())]
             name = choose_part(path, "layer", layers, layer)
-            table = geopandas.read_file(path.resolve(), layer=name, encoding=encoding)
+            table = _read(path.resolve(), layer=name, encoding=encoding)
         else:
             table = _read_geojson(path, encoding)
     except (
@@ -40,17 +39,49 @@ def read_layer(
         ) from error
     except (UnicodeDecodeError, LookupError) as error:
         raise InputError(f"The text in '{path}' cannot be decoded. Give its encoding.") from error
-    # One "NA" makes a GIS keep a whole column of counts as text.
-    text = [name for name, values in table.items() if names.is_text(values)]
-    fields = table[text].astype(object).fillna("").map(str.strip)
-    decimal = decimal or delimited.decimal_mark(fields, ",", codes)
-    for name, values in delimited.typed_table(fields, decimal, codes).items():
-        table[name] = values
+    named = [names.match(name, table.columns) for name in codes]
+    for name, values in list(table.items()):
+        if names.is_text(values):
+            fields = values.astype(object).fillna("").map(str.strip)
+            table[name] = _text(fields) if name in named else _text_or_numbers(fields, decimal)
+    return table
+
+
+def _text(fields: pd.Series) -> pd.Series:
+    return fields.astype(object).mask(fields.str.lower().isin(numerals.MISSING)).infer_objects()
+
+
+def _text_or_numbers(fields: pd.Series, decimal: str | None) -> pd.Series:
+    """Text stays text, but for two cases in which no two codes would become one number.
+
+    One "NA" makes a GIS keep a whole column of counts as text. And `decimal` has no other use here.
+    """
+    text = _text(fields)
+    if decimal is None and not (text.isna() & (fields != "")).any():
+        return text
+    mark = decimal or columns.decimal_mark(fields.to_frame(), ",", ())
+    typed = columns.typed_table(fields.to_frame(), mark, ())[fields.name]
+    return typed if typed.dtype.kind in "iuf" and typed.nunique() == text.nunique() else text
+
+
+def _read(source: Path | bytes, **options: str | None) -> pd.DataFrame:
+    """With the declared types of fields that have gaps, which would all come as floats."""
+    table = pyogrio.read_dataframe(source, **options)
+    declared = pyogrio.read_info(source, **options)
+    for name, kind in zip(declared["fields"], declared["dtypes"], strict=True):
+        if name not in table.columns or (values := table[name]).dtype.kind not in "fO":
+            continue
+        if kind == "bool":
+            table[name] = values.astype("boolean")
+        elif kind == "int64" and (values.abs() >= 2**53).any():
+            present = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+            exact = pyogrio.read_dataframe(source, where=present, **options)[name]
+            table[name] = exact.astype("Int64").set_axis(values.dropna().index)
     return table
 
 
 def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
-    text = delimited.decode(path, encoding)
+    text = decode(path, encoding)
     content = json.loads(text)
     is_geojson = isinstance(content, dict) and (
         "coordinates" in content or str(content.get("type")).startswith(("Feature", "Geometry"))
@@ -65,7 +96,7 @@ def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
             f"In '{path}', the type of feature {listing(skipped)} is not \"Feature\". Correct it, "
             "or export the file again."
         )
-    return geopandas.read_file(io.BytesIO(text.encode()))
+    return _read(text.encode())
 
 
 def _require_kind(path: Path, is_right: bool) -> None:

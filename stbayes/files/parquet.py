@@ -6,7 +6,7 @@ import pandas as pd
 
 from stbayes.errors import InputError
 from stbayes.files.grids import layout
-from stbayes.tables import limits
+from stbayes.tables import foreign, limits
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
@@ -46,13 +46,5 @@ def read_parquet(path: Path) -> pd.DataFrame:
     table = table.reset_index(kept) if kept else table
     for name, values in list(table.items()):
         if str(values.dtype) != "geometry":
-            table[name] = _plain(values)
+            table[name] = foreign.plain(values)
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
-
-
-def _plain(values: pd.Series) -> pd.Series:
-    """Decimals and days would otherwise be Python objects."""
-    kind = pd.api.types.infer_dtype(values) if values.dtype == object else None
-    if kind == "decimal":
-        return values.astype(float)
-    return pd.to_datetime(values) if kind == "date" else values

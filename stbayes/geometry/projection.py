@@ -8,7 +8,8 @@ import pyproj
 from stbayes.errors import InputError
 from stbayes.tables.checks import Crs
 
-# Put before a system's name, this takes even degrees as the plane, as files of format 1 may.
+# Put before a system's name, or alone, this keeps the plane that a file of format 1 had: even
+# degrees, or a system that distorts areas away from the middle of the survey.
 AS_PLANE = "plane:"
 
 
@@ -27,13 +28,20 @@ def is_off_the_globe(points: np.ndarray) -> np.ndarray:
     return (abs(points[:, 0]) > 360) | (abs(points[:, 1]) > 90)
 
 
-def distorts(crs: pyproj.CRS, points: np.ndarray) -> bool:
-    """Whether areas are off by more than 3% at these points, as they are in Web Mercator."""
+def distorts(crs: pyproj.CRS, points: np.ndarray, only_middle: bool = False) -> bool:
+    """Whether areas are off by more than 3% anywhere among these points, as in Web Mercator."""
     if not crs.is_projected:
         return crs.is_geographic
-    projection, (x, y) = pyproj.Proj(crs), np.median(points, axis=0)
-    factors = projection.get_factors(*projection(x, y, inverse=True))
-    return bool(0.03 < abs(factors.areal_scale - 1) < np.inf)
+    places = middle = np.median(points, axis=0, keepdims=True)
+    if not only_middle:
+        # The worst place may be at the edge or, between two true parallels, inside.
+        angles = np.arange(32) * np.pi / 16
+        edge = points[[np.argmax(points @ [np.cos(a), np.sin(a)]) for a in angles]]
+        places = (middle + np.linspace(0, 1, 9)[:, None, None] * (edge - middle)).reshape(-1, 2)
+    projection = pyproj.Proj(crs)
+    longitude, latitude = projection(places[:, 0], places[:, 1], inverse=True)
+    error = abs(projection.get_factors(longitude, latitude).areal_scale - 1)
+    return bool(((error > 0.03) & np.isfinite(error)).any())
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import shapely
 
 from stbayes.errors import InputError, check_positive, warn
 from stbayes.geometry.projection import AS_PLANE, EqualArea, distorts, is_off_the_globe, read_crs
-from stbayes.tables import checks
+from stbayes.tables import checks, foreign
 from stbayes.tables.checks import Column, Crs, has_geometry
 
 _Geometries: TypeAlias = Sequence[shapely.Geometry] | Mapping[str, shapely.Geometry] | np.ndarray
@@ -32,6 +32,7 @@ class Layer(NamedTuple):
     @classmethod
     def of(cls, name: str, given: Shapes) -> "Layer":
         """From GeoPandas, a geometry, or a list or dictionary of geometries."""
+        given = foreign.in_pandas(given, name)
         if isinstance(given, pd.DataFrame | pd.Series) and has_geometry(given):
             values = given.geometry
             layer = cls(name, pd.DataFrame(given), np.asarray(values.array), values.crs)
@@ -71,9 +72,9 @@ class Plane:
 
     def __init__(self, layers: Sequence[Layer], named: Crs | None) -> None:
         is_plane = isinstance(named, str) and named.startswith(AS_PLANE)
-        crs = read_crs(str(named).removeprefix(AS_PLANE) if is_plane else named)
+        crs = read_crs(str(named).removeprefix(AS_PLANE) or None if is_plane else named)
         declared = [layer.crs for layer in layers if layer.crs is not None]
-        self._given = crs
+        self._given, self._is_format_1 = crs, is_plane
         self.crs = crs or (declared[0] if declared else None)
         self.projection: EqualArea | None = None
         for layer in layers:
@@ -85,11 +86,17 @@ class Plane:
         systems = [self.system_of(layer) for layer in layers]
         first = systems[0]
         self._first, points = first, shapely.get_coordinates(layers[-1].geometries)
-        if first and (any(not _same(each, first) for each in systems) or distorts(first, points)):
+        if first and (any(not _same(s, first) for s in systems) or self.distorts(first, points)):
             self.projection = EqualArea.around(points, systems[-1])
         # crs= says what undeclared coordinates are. Degrees are no plane to take the others to.
         in_degrees = self.projection is None and crs is not None and crs.is_geographic
         self._target = first if in_degrees and not is_plane else self.crs
+        if is_plane and first and not (in_degrees or self.projection) and distorts(first, points):
+            warn(
+                f"This model was saved by an earlier stbayes, which missed that '{first.name}' "
+                "distorts areas by over 3% in parts of the region. It opens as it was. For true "
+                "areas, build the model again from your data."
+            )
         if in_degrees and is_plane:
             warn(
                 "This model was saved by an earlier stbayes, in which crs= turned a projected "
@@ -97,6 +104,9 @@ class Plane:
                 "areas in degrees, but its distances are distorted. For the right total, build the "
                 "model again from your data, without crs=."
             )
+
+    def distorts(self, crs: pyproj.CRS, points: np.ndarray) -> bool:
+        return distorts(crs, points, only_middle=self._is_format_1)
 
     def system_of(self, layer: Layer) -> pyproj.CRS:
         """None where nothing is declared, but then nothing is projected or compared."""
@@ -154,6 +164,17 @@ class Plane:
     def points(self, name: str, table: pd.DataFrame, x: Column, y: Column) -> np.ndarray:
         """Each row's centre (n, 2) in this plane, from its geometry or from two columns."""
         return shapely.get_coordinates(shapely.centroid(self.place(located(name, table, x, y))))
+
+
+def crs_as_in_format_1(layers: Sequence[Layer], named: Crs | None) -> Crs | None:
+    """Format 1 judged distortion at the middle alone, and its ranges are in the units that gave."""
+    given = read_crs(named)
+    for layer in layers:
+        points = shapely.get_coordinates(layer.geometries)
+        for crs in filter(None, [given, *(each.crs for each in layers)]):
+            if distorts(crs, points) != distorts(crs, points, only_middle=True):
+                return AS_PLANE + (given.to_wkt() if given else "")
+    return named
 
 
 def located(name: str, table: pd.DataFrame, x: Column, y: Column) -> Layer:

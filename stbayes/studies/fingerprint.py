@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.result import Model, Result
+from stbayes.tables import foreign
 
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
 _OPTIONAL = ("surveyed", "variance")
@@ -53,6 +54,8 @@ def _members(thing: object) -> Sequence[object]:
         return [type(thing), None, (model, {n: v for n, v in found.items() if n != "notes"})]
     if isinstance(thing, xr.Dataset | xr.DataArray):
         return [thing.to_dict("array")]
+    if type(thing).__name__ == "LazyFrame":  # Its plan is the same when its file has changed.
+        thing = foreign.in_pandas(thing, "A table")
     if isinstance(thing, pd.DataFrame):
         return [thing.index, *thing.items()]
     if isinstance(thing, np.ndarray | np.generic | pd.Series | pd.Index) or hasattr(thing, "dtype"):

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from stbayes.errors import InputError, check_choice, quoted, warn
+from stbayes.errors import InputError, check_choice, explaining_memory, quoted, warn
 from stbayes.survey import matching
 from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import Records, label
@@ -19,9 +19,10 @@ _DAYS_IN_A_SURVEY = 14
 _SUM = re.compile(r"(?i)(grand )?totals?:?")
 
 
+@explaining_memory()
 def build_frame(
-    sites: pd.DataFrame,
-    counts: pd.DataFrame,
+    sites: checks.Table,
+    counts: checks.Table,
     *,
     site: str | Sequence[str],
     time: str | None,
@@ -87,7 +88,7 @@ def _title(table: pd.DataFrame, which: str) -> str:
     return next((file for _, file in origins.files(table.index).values()), f"the {which} table")
 
 
-def _keyed(given: pd.DataFrame, which: str, key: list[Column], time: Column) -> pd.DataFrame:
+def _keyed(given: checks.Table, which: str, key: list[Column], time: Column) -> pd.DataFrame:
     """A copy, with a whole key under the names that were asked for."""
     table = checks.as_table(given, which, keep_geometry=which == "sites")
     table = names.as_asked(table, [*key, time])

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from stbayes.errors import InputError, check_positive, unheard, warn
+from stbayes.errors import InputError, check_positive, explaining_memory, unheard, warn
 from stbayes.geometry.mesh import as_points
 from stbayes.survey.intake import Intake
-from stbayes.tables import checks, limits, names
+from stbayes.tables import checks, foreign, limits, names
 from stbayes.tables.checks import Column, Crs
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Boundary: TypeAlias = Union["Shapes", ArrayLike]
 
 
+@explaining_memory()
 def make_grid(
     boundary: Boundary,
     cell: float | tuple[float, float],
@@ -53,6 +54,7 @@ def make_grid(
     sides = _sides(cell)
     if len({x, y, area}) < 3:
         raise InputError(f"x, y and area must be three different names, not {(x, y, area)}.")
+    boundary = foreign.in_pandas(boundary, "boundary")
     given = boundary_layer(boundary, x, y)
     if isinstance(crs, str) and crs == "planar":
         layer = given._replace(crs=None)
@@ -82,6 +84,7 @@ def boundary_layer(boundary: Boundary, x: Column | None, y: Column | None) -> "L
 
     from stbayes.geometry.shapes import Layer
 
+    boundary = foreign.in_pandas(boundary, "boundary")
     if isinstance(boundary, pd.DataFrame) and not checks.has_geometry(boundary):
         columns = _vertex_columns(boundary, x, y)
         boundary = np.column_stack([checks.numbers(boundary, n, "the boundary") for n in columns])

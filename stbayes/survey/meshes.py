@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, explaining_memory
 from stbayes.geometry.mesh import Mesh, as_points
 from stbayes.geometry.meshing import triangulate
 from stbayes.survey.grids import Boundary, boundary_layer
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from stbayes.geometry.shapes import Layer
 
 
+@explaining_memory()
 def make_mesh(
     data: Table | ArrayLike,
     x: Column | None = None,

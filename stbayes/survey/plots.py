@@ -6,7 +6,6 @@ import shapely
 
 from stbayes.errors import InputError, check_choice, quoted, warn
 from stbayes.geometry.overlay import SLIVER, Overlay, clip
-from stbayes.geometry.projection import distorts
 from stbayes.geometry.shapes import Layer, Plane, Shapes, Sizes, around, located
 from stbayes.tables import checks
 
@@ -100,7 +99,8 @@ class PlotSurvey:
         cure = f"Polygons have their own size, so leave out {quoted(sizes)}"
         layer.refuse(~is_point, "is not a point", cure)
         source = self.plane.system_of(layer)
-        if self.plane.projection and distorts(source, shapely.get_coordinates(layer.geometries)):
+        points = shapely.get_coordinates(layer.geometries)
+        if self.plane.projection and self.plane.distorts(source, points):
             # Such coordinates are no measure of a plot's size, so sizes are metres on the ground.
             centres = 1000 * shapely.get_coordinates(self.plane.place(layer))
             return shapely.transform(around(centres, self.table, sizes), lambda xy: xy / 1000)

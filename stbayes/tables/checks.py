@@ -1,6 +1,7 @@
 """Checked access to a table's columns. Each error names the column, the rows and the cure."""
 
 import math
+import re
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, TypeAlias, Union
 
@@ -10,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, listing, quoted, suggestion, warn
-from stbayes.tables import limits, names, origins
+from stbayes.tables import foreign, limits, names, origins
 
 if TYPE_CHECKING:
     import pyproj
@@ -22,6 +23,7 @@ RowValues: TypeAlias = str | ArrayLike  # a column's name, or an array in row or
 Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
 # The outer level of the index of a table that has been repeated, as a grid is for each time.
 COPY = "copy of the table"
+_NAMES_A_YEAR = re.compile(r"\D*(1[89]|20)\d\d(\D*|-\d\d-\d\d)")
 
 
 def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.DataFrame:
@@ -31,10 +33,10 @@ def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.Da
         if isinstance(table, xr.DataArray) and table.name is None:
             raise InputError(f"{argument} needs a name for its values. Use .rename('count').")
         table = table.to_dataframe().reset_index()
-    if not isinstance(table, pd.DataFrame):
+    if not isinstance(table := foreign.in_pandas(table, argument), pd.DataFrame):
         raise InputError(
-            f"{argument} must be a pandas DataFrame or xarray data, not {type(table).__name__}. "
-            "stb.read_table(path) reads one from a file."
+            f"{argument} must be a pandas DataFrame, a Polars or Arrow table, or xarray data, not "
+            f"{type(table).__name__}. stb.read_table(path) reads one from a file."
         )
     if table.empty:
         raise InputError(f"{argument} has no rows.")
@@ -58,9 +60,11 @@ def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
     if not pd.api.types.is_hashable(name):
         raise InputError(f"Give the name of a column for {role}, not a {type(name).__name__}.")
     if (name := names.match(name, table.columns)) not in table.columns:
+        is_wide = sum(bool(_NAMES_A_YEAR.fullmatch(str(each))) for each in table.columns) > 1
+        wide = " If there is a column for each year, read the file with wide=True (--wide)."
         raise InputError(
             f"There is no column '{name}' for {role}.{suggestion(name, table.columns)} "
-            f"The columns are {quoted(table.columns, 20)}."
+            f"The columns are {quoted(table.columns, 20)}.{wide * is_wide}"
         )
     values = table[name]
     if isinstance(values, pd.DataFrame):
@@ -156,15 +160,28 @@ def unreadable(values: pd.Series) -> np.ndarray:
 def _not_numbers(table: pd.DataFrame, name: Column, role: str, other: np.ndarray) -> str:
     start = f"Column '{name}' ({role}) must hold numbers, but"
     if (text := unreadable(values := column(table, name, role))).any():
-        marks = " If a comma or a point marks decimals, give decimal= (--decimal) when reading."
-        is_marked = bool(values[text].astype(str).str.fullmatch(r"[-+\d.,]+").all())
+        found = list(dict.fromkeys(map(str, values[text])))
         return (
-            f"{start} has {quoted(values[text].unique(), 3)} on {name_rows(table, text)}. Write "
-            f"plain numbers, and leave a cell empty where there is no value.{marks * is_marked}"
+            f"{start} has {quoted(found, 3)} on {name_rows(table, text)}. Write "
+            f"plain numbers, and leave a cell empty where there is no value. {_cure_for(found)}"
         )
     return (
         f"{start} holds them as text or categories on {name_rows(table, other)}. "
-        "Convert it with pandas.to_numeric."
+        "Convert it with pandas.to_numeric or, if it is a GIS layer's text field, read the file "
+        "with decimal='.' (--decimal .)."
+    )
+
+
+def _cure_for(texts: list[str]) -> str:
+    if all(re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", each) for each in texts):
+        return (
+            "Brackets or a trailing minus could mean a negative or a doubtful value: write -3 or 3."
+        )
+    if all(re.fullmatch(r"[-+.,]*\d[-+\d.,]*", each) for each in texts):
+        return "If a comma or a point marks decimals, give decimal= (--decimal) when reading."
+    return (
+        f"If {quoted(texts[:3])} means that there is none, read the file with "
+        f"missing={texts[:3]} (--missing)."
     )
 
 

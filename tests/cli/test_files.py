@@ -21,6 +21,7 @@ def test_missing_codes(agency, clean):
     whole = merged().astype({"count": object})
     blank = whole.index[whole["count"].isna()]
     whole.loc[blank, "count"] = [["ND", "-", 1000][n % 3] for n in range(len(blank))]
+    assert "--missing" in agency("", WHOLE, 2, whole=whole)[1]
     options = "--missing ND --missing - --missing count=1000 --json"
     assert_same(agency(options, WHOLE, whole=whole)[0], clean)
     assert "no column 'cont'" in agency("--missing cont=1000", WHOLE, 2, whole=merged())[1]
@@ -28,6 +29,8 @@ def test_missing_codes(agency, clean):
 
 def test_a_column_for_each_year(agency, clean):
     whole = SITES.merge(BY_YEAR, how="left")
+    assert "--wide" in agency("", WHOLE, 2, whole=whole)[1]
+    assert "--wide" in agency(PLACE, JOIN, 2, counts=BY_YEAR)[1]
     assert_same(agency("--wide --json", WHOLE, whole=whole)[0], clean)
     counts = whole.drop(columns=["x", "y", "stratum"])
     records, _ = agency(f"--wide --forecast 2022 {PLACE}", JOIN, counts=counts)

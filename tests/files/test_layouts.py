@@ -240,3 +240,11 @@ def test_several_things_for_each_year(read):
 def test_years_that_cannot_be_stacked(read, names, message):
     with pytest.raises(stb.InputError, match=message):
         read(WIDE.format(names), wide=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "option"), [(CODED, "missing="), (WIDE.format("2022,2023,2024"), "wide=")]
+)
+def test_without_its_option_the_error_names_it(read, content, option):
+    with pytest.raises(stb.InputError, match=option):
+        stb.design_total(read(content), "count")
