@@ -13,8 +13,17 @@ from formulaic.transforms import C
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from stbayes.errors import InputError, quoted
-from stbayes.formulas.factors import as_levels, in_use
-from stbayes.formulas.vectors import Levels, Value, is_logical, is_missing, is_text, numbers, vector
+from stbayes.formulas.vectors import (
+    Levels,
+    Value,
+    as_levels,
+    in_use,
+    is_logical,
+    is_missing,
+    is_text,
+    numbers,
+    vector,
+)
 from stbayes.tables import checks, limits
 
 
@@ -79,6 +88,7 @@ def _ready(label: str, value: Value, table: pd.DataFrame) -> Value:
         raise InputError(f"'{label}' must give a value for each row. Use a column in it.")
     if not (is_text(value) or is_logical(value)):
         return value
+    value = value if is_logical(value) else as_levels(value)
     if (missing := is_missing(value)).any():
         raise InputError(
             f"'{label}' is undefined on {checks.name_rows(table, missing)}. Correct the data "
@@ -87,11 +97,10 @@ def _ready(label: str, value: Value, table: pd.DataFrame) -> Value:
     if is_logical(value):
         return C(pd.Series(np.asarray(value, dtype=bool)), _Logical(), levels=[False, True])
     # As in R's lm(), a level with no rows has no column.
-    factor = as_levels(value)
-    is_used = np.bincount(factor.codes, minlength=len(factor.levels)) > 0
-    codes, levels = (np.cumsum(is_used) - 1)[factor.codes], pd.Index(in_use(factor), dtype=object)
+    is_used = np.bincount(value.codes, minlength=len(value.levels)) > 0
+    codes, levels = (np.cumsum(is_used) - 1)[value.codes], pd.Index(in_use(value), dtype=object)
     column = pd.Series(pd.Categorical.from_codes(codes, levels))
-    return column if factor.contrasts is None else C(column, factor.contrasts)
+    return column if value.contrasts is None else C(column, value.contrasts)
 
 
 def _is_constant(value: Value) -> bool:

@@ -16,12 +16,13 @@ from stbayes.formulas.vectors import (
     Levels,
     State,
     Value,
+    as_levels,
     flag,
+    in_use,
     is_logical,
     is_text,
     numbers,
     positions,
-    sorted_levels,
     text,
     whole,
 )
@@ -56,18 +57,6 @@ class Contrast(NamedTuple):
 def contrast(kind: str, /, *arguments: Value, **keywords: Value) -> Contrast:
     named = {"base" if name == "reference" else name: each for name, each in keywords.items()}
     return Contrast(kind, arguments, tuple(named.items()))
-
-
-def as_levels(x: Value) -> Levels:
-    if isinstance(x, Levels):
-        return x
-    if np.ndim(x) != 1:
-        raise InputError("a factor is made from one column.")
-    return sorted_levels(x)
-
-
-def in_use(factor: Levels) -> list[Any]:
-    return [factor.levels[code] for code in np.unique(factor.codes[factor.codes >= 0])]
 
 
 def _learned(x: Value, state: State) -> Levels:

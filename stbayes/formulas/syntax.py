@@ -84,6 +84,10 @@ def walk(node: Node) -> Iterator[Node]:
         yield from walk(child)
 
 
+def calls_in(node: Node) -> list[Call]:
+    return [each for each in walk(node) if isinstance(each, Call)]
+
+
 def unbracketed(node: Node) -> Node:
     while isinstance(node, Call) and node.function == "(":
         node = node.arguments[0]

@@ -55,6 +55,18 @@ def sorted_levels(values: Value) -> Levels:
     return Levels(found.codes.astype(int), levels, is_doubtful=is_doubtful)
 
 
+def as_levels(x: Value) -> Levels:
+    if isinstance(x, Levels):
+        return x
+    if np.ndim(x) != 1:
+        raise InputError("a factor is made from one column.")
+    return sorted_levels(x)
+
+
+def in_use(factor: Levels) -> list[Any]:
+    return [factor.levels[code] for code in np.flatnonzero(np.bincount(factor.codes + 1)[1:])]
+
+
 def vector(value: Value) -> Value:
     """What pandas or Python gave, as one of the kinds here."""
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
