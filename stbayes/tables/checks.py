@@ -69,6 +69,13 @@ def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
     values = table[name]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"Several columns are named '{name}'. Rename or drop all but one.")
+    if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
+        is_nested = np.array([not pd.api.types.is_hashable(each) for each in values])
+        if is_nested.any():
+            raise InputError(
+                f"Column '{name}' ({role}) holds lists on {name_rows(table, is_nested)}. Give each "
+                "row one value."
+            )
     return values
 
 

@@ -98,7 +98,7 @@ def test_every_kind_of_column(form):
     assert shown(table) == expected and list(table) == list(expected)
     assert list(table["factor"].cat.categories) == ["low", "mid", "high"]
     assert table["ordered"].cat.ordered and table["ordered"].max() == "10"
-    with pytest.raises(stb.InputError, match=r"'several'.*must hold numbers"):
+    with pytest.raises(stb.InputError, match=r"'several'.*holds lists"):
         stb.design_total(table, "several")
 
 

@@ -1,6 +1,6 @@
 """R's dates and times, as R shows them."""
 
-import datetime
+import time
 import zoneinfo
 
 import numpy as np
@@ -27,8 +27,10 @@ def instants(vectors: Vectors, name: str, column: RObject) -> pd.Series:
         return moments
     if zone:
         return moments.dt.tz_localize("UTC").dt.tz_convert(_zone(zone))
-    offsets = {each: _local_offset(each) for each in moments.dropna().unique()}
-    return moments + pd.to_timedelta(moments.map(offsets)).dt.as_unit("us") if offsets else moments
+    # Clocks change only on a quarter of an hour.
+    codes, quarters = pd.factorize(moments.dt.floor("15min"))
+    offsets = np.array([*map(_local_offset, quarters), 0], "m8[s]")
+    return moments + offsets[codes]
 
 
 def clock_times(vectors: Vectors, name: str, column: RObject) -> pd.Series:
@@ -71,7 +73,7 @@ def _zone(name: str) -> zoneinfo.ZoneInfo:
         raise UnreadableError(f"times in the unknown zone '{name}'") from error
 
 
-def _local_offset(moment: pd.Timestamp) -> datetime.timedelta | None:
+def _local_offset(moment: pd.Timestamp) -> int:
     # Windows knows no offsets before 1970.
     seconds = max(moment.timestamp(), _DAY)
-    return datetime.datetime.fromtimestamp(seconds, datetime.UTC).astimezone().utcoffset()
+    return time.localtime(seconds).tm_gmtoff
