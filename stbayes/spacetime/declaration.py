@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.covariance.structures import Structure
 from stbayes.families.base import Family
 from stbayes.families.latent import LatentFamily
+from stbayes.inference.plates import Flat, for_each_member, plate_shape
 from stbayes.inference.prior_checks import support_limits
 from stbayes.parameters import RESPONSE, Priors, site_name
 from stbayes.runtime import Array, Params, Scalar, pad
@@ -48,16 +47,24 @@ class Declaration:
 
     def __call__(self) -> None:
         values = self.sample_parameters()
+        members = plate_shape()  # none, unless a user's own model puts this one in a plate
         if not self.family.is_latent:
-            numpyro.sample(RESPONSE, self.distribution(values), obs=self.response)
+            covariance, loc = for_each_member(self._gaussian, values, members)
+            response = OnSolver(self.solver, covariance, loc, self.basis)
+            numpyro.sample(RESPONSE, response, obs=self.response)
             if not self.family.is_linear:
                 numpyro.factor("jacobian", self.family.log_jacobian(self.response))
             return
-        covariance, loc, basis, layer = self.latent(values)
-        surface = loc + sample_field("field", covariance, self.solver.cells)
-        if basis.shape[1]:
-            surface += basis @ numpyro.sample("flat_coefficients", _flat(basis.shape[1:]))
-        numpyro.sample(RESPONSE, layer.distribution(surface), obs=layer.counts)
+        covariance, loc, _, layer = for_each_member(self.latent, values, members)
+        if members:
+            layer = replace(layer, params={n: v[..., None] for n, v in layer.params.items()})
+        surface = loc + sample_field("field", covariance, self.solver.cells, batch=members)
+        if self.basis.shape[1]:
+            surface += (
+                numpyro.sample("flat_coefficients", Flat(self.basis.shape[1:])) @ self.basis.T
+            )
+        counts = layer.distribution(surface).to_event(int(bool(members)))
+        numpyro.sample(RESPONSE, counts, obs=layer.counts)
 
     def integrated(self) -> None:
         """The same model, with any latent field integrated out by Laplace's approximation."""
@@ -71,9 +78,9 @@ class Declaration:
         values = {name: self._sample(name) for name in self.free if name not in self.pooled}
         if self.pooled:
             total = self._sample("total_sd") ** 2
-            shares = self._sample("shares") if len(self.pooled) > 1 else [1.0]
+            shares = self._sample("shares") if len(self.pooled) > 1 else np.ones(1)
             for index, name in enumerate(self.pooled):
-                values[name] = numpyro.deterministic(name, total * shares[index])
+                values[name] = numpyro.deterministic(name, total * shares[..., index])
         return values
 
     def distribution(self, values: Params) -> OnSolver:
@@ -140,13 +147,9 @@ class Declaration:
         if name in self.priors:
             return numpyro.sample(name, self.priors[name])
         if name in self.columns:
-            return numpyro.sample(name, _flat(()))
+            return numpyro.sample(name, Flat())
         prior = default_prior(name, self.structure, self.family, self.scales, len(self.pooled))
         return numpyro.sample(name, prior)
-
-
-def _flat(shape: tuple[int, ...]) -> dist.Distribution:
-    return dist.ImproperUniform(constraints.real, (), shape, validate_args=False)
 
 
 def declare(
