@@ -10,8 +10,10 @@ import ctypes
 import functools
 import hashlib
 import math
+import re
 from collections.abc import Callable, Sequence
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -33,7 +35,7 @@ def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
 
 def call_host(step: Step, shapes: object, *arguments: object) -> Any:
     """Run step(outputs, *arguments), which fills the outputs and uses no JAX operation."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir and _version():  # type: ignore[attr-defined]
         arguments = jax.tree.map(jnp.asarray, arguments)
         leaves, layout = jax.tree.flatten((shapes, *arguments))
         kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
@@ -43,6 +45,17 @@ def call_host(step: Step, shapes: object, *arguments: object) -> Any:
             call = jax.ffi.ffi_call(name, outputs, vmap_method="sequential")
             return jax.tree.unflatten(form, call(*leaves[len(outputs) :]))
     return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
+
+
+@functools.cache
+def _version() -> tuple[int, int] | None:
+    """The interface's version that both sides know. Only a new major one may move a structure."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+        major, minor = map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header))
+    except (OSError, ValueError):
+        return None
+    return min(_VERSION, (major, minor)) if major == _VERSION[0] else None
 
 
 @functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
@@ -98,7 +111,7 @@ def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, o
                 call.extension
                 and _Extension.from_address(call.extension).kind == _ASKS_FOR_METADATA
             ):
-                _describe(_Extension.from_address(call.extension), call.api.contents)
+                _describe(_Extension.from_address(call.extension))
                 return None
             buffers = (
                 call.outputs.each[: call.outputs.count] + call.inputs.each[: call.inputs.count]
@@ -121,8 +134,7 @@ def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, o
     return name, handler
 
 
-def _describe(extension: _Extension, api: Any) -> None:
+def _describe(extension: _Extension) -> None:
     metadata = _Metadata.from_address(extension.metadata)
-    version = min(_VERSION, (api.version.major, api.version.minor))
     metadata.version.size, metadata.traits = ctypes.sizeof(metadata.version), 0
-    metadata.version.major, metadata.version.minor = version
+    metadata.version.major, metadata.version.minor = _version() or _VERSION

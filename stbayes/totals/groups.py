@@ -51,6 +51,8 @@ class Groups:
     @classmethod
     def each_row(cls, table: pd.DataFrame) -> "Groups":
         labels = table.index if table.index.nlevels == 1 else np.arange(len(table))
+        if isinstance(labels, pd.CategoricalIndex):  # NetCDF has no such type.
+            labels = np.asarray(labels)
         weights = sparse.eye_array(len(table), format="csr")
         return cls({"row": pd.Index(labels, name="row")}, weights)
 
