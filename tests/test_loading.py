@@ -166,8 +166,7 @@ def test_an_interrupted_write_leaves_the_old_file(path, monkeypatch):
     [
         "I(open('ran', 'w').write('x') + cover)",
         "I(np.save('ran', cover))",
-        "I((cover).values)",
-        "I(cover + 9**9**9)",
+        "I(cover.to_csv('ran'))",
     ],
 )
 def test_a_stored_formula_cannot_run_code(path, monkeypatch, term):
@@ -182,6 +181,14 @@ def test_a_stored_formula_cannot_run_code(path, monkeypatch, term):
     with pytest.raises(stb.InputError, match="cannot be saved or loaded"):
         stb.load(path)
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_stored_formula_cannot_ask_for_a_vast_integer(path):
+    fit = fixed_fit(TABLE)
+    fit.model.arguments["formula"] = "count ~ I(cover + 9**9**9)"
+    fit.save(path)
+    with pytest.raises(stb.InputError, match="finite"):
+        stb.load(path)
 
 
 def test_files_that_cannot_be_opened(path):

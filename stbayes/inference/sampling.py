@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_choice, check_count, check_probability
 from stbayes.inference import laplace, nuts
-from stbayes.inference.surrogate import steering
+from stbayes.inference.surrogate import steering, tilting
 from stbayes.inference.surrogate.learning import Learner, StandIn
 from stbayes.inference.target import Target
 from stbayes.progress import Advance, part_of
@@ -23,6 +23,8 @@ LAPLACE_NODES = 256
 
 # Points of the approximation that are weighed for each draw, where it is resampled.
 _CANDIDATES = 8
+# A steered run that sticks starts again, with the likelihood learnt at that place too.
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -132,12 +134,23 @@ def draw_posterior(
     if widen:
         at_mode = _values(target, approximation.mode[None])
         wide = widen({name: values[0] for name, values in at_mode.items()})
-    warmup, run = int(sampler.warmup), (sampler.shape, seed, parallel, advance)
+    warmup, run = int(sampler.warmup), (sampler.shape, seed, parallel)
     tuning = nuts.Tuning(warmup, float(sampler.target_accept), warmup >= nuts.WARMUP_TO_LEARN_MASS)
-    record = steering.run_chains(surrogate, wide.start, tuning, *run) if surrogate else None
-    if record is None:
-        target, tuning = wide.target, tuning._replace(scores=wide.scores)
-        record = nuts.run_chains(target, approximation, tuning, *run)
+    for left in reversed(range(_ATTEMPTS)):
+        if surrogate is None:
+            break
+        guide = tilting.tilted(surrogate, wide.start, rng, parallel) if widen else surrogate
+        found = steering.run_chains(guide, wide.start, tuning, *run, advance)
+        if not isinstance(found, steering.Stuck):
+            return _draws_of(target, found)
+        surrogate = learner.learn_near(surrogate, found.position) if left else None
+    tuning = tuning._replace(scores=wide.scores)
+    return _draws_of(
+        wide.target, nuts.run_chains(wide.target, approximation, tuning, *run, advance)
+    )
+
+
+def _draws_of(target: Target, record: dict[str, np.ndarray]) -> Draws:
     others = {n: np.concatenate(record.pop(n)) for n in [*record] if record[n].ndim > 2}
     positions = others.pop("position")
     return Draws(jax.device_get(_values(target, positions)) | others, len(positions), record)

@@ -12,7 +12,7 @@ from scipy import stats
 
 from stbayes.inference import laplace, nuts
 from stbayes.inference.sampling import Sampler, draw_posterior
-from stbayes.inference.surrogate import learning, population, steering
+from stbayes.inference.surrogate import learning, population, steering, tilting
 from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
 from stbayes.inference.target import Target
 
@@ -95,7 +95,38 @@ def test_mending_may_take_more_points_than_there_are_chains(monkeypatch):
 def test_a_useless_stand_in_is_noticed():
     surrogate = learnt()
     astray = surrogate.interpolant._replace(centre=surrogate.interpolant.centre + 1)
-    assert steered(replace(surrogate, interpolant=astray)) is None
+    assert isinstance(steered(replace(surrogate, interpolant=astray)), steering.Stuck)
+
+
+@pytest.mark.parametrize("sticks, is_steered", [(1, True), (3, False)])
+def test_a_run_that_sticks_learns_that_place_and_starts_again(monkeypatch, sticks, is_steered):
+    place, run_chains, distances = np.log([0.002, 2.0]), steering.run_chains, []
+
+    def sticking(surrogate, *others):
+        inputs = surrogate.prior(place[None]).values["inputs"]
+        distances.append(surrogate.interpolant.remoteness(inputs)[0])
+        stuck = len(distances) <= sticks
+        return steering.Stuck(0, 0, place) if stuck else run_chains(surrogate, *others)
+
+    monkeypatch.setattr(steering, "run_chains", sticking)
+    how = Sampler("nuts", 1500, 100, 2, 0, 0.95), np.random.SeedSequence(0), False, lambda _: None
+    draws = draw_posterior(TARGET, [START], *how, stand_in=STAND_IN)
+    assert len(distances) == sticks + is_steered
+    assert distances[1] < 1e-9 < distances[0]
+    assert_exact(np.log(draws.nodes["a"]), 0.07)
+
+
+def test_a_stand_in_that_leans_is_set_upright():
+    upright = learnt()
+    positions, old = upright.positions, upright.interpolant
+    lean = np.zeros((3, 3))
+    lean[0, 1:] = 0.7 / old.lifted(upright.prior(positions).values["inputs"])[:, 1:].std(axis=0)
+    leaning = replace(upright, interpolant=old._replace(quadratic=old.quadratic + lean))
+    start = functools.partial(steering.Direct, TARGET)
+    found = tilting.tilted(leaning, start, np.random.default_rng(0), False)
+    exact = np.array([TARGET.potential(each) for each in positions])
+    before, after = (np.std(each.potentials(positions)[0] - exact) for each in (leaning, found))
+    assert after < 0.2 < 0.7 < before
 
 
 @pytest.mark.parametrize("is_learnt", [True, False])

@@ -59,8 +59,12 @@ class Interpolant(NamedTuple):
 
     def remoteness(self, points: np.ndarray) -> np.ndarray:
         """Each one's distance from the nearest knot."""
-        centre, whitening, knots = map(np.asarray, self[:3])
-        return cdist((points - centre) @ whitening, knots).min(axis=1)
+        return cdist(self.lifted(points)[:, 1:], np.asarray(self.knots)).min(axis=1)
+
+    def lifted(self, points: np.ndarray) -> np.ndarray:
+        """(1, u) for each."""
+        centre, whitening = map(np.asarray, self[:2])
+        return np.insert((points - centre) @ whitening, 0, 1, axis=1)
 
     def __call__(self, point: Array) -> jax.Array:
         """Less the least of the given values. It never falls far below that."""

@@ -33,8 +33,11 @@ _DEEPEST = 25.0
 # It is then checked at some of its own draws, and at the remotest ones. While it is wrong by much
 # at any, it learns the worst. It is given up if its error in the log density stays above the last.
 _CHECKED, _REMOTE, _MENDS, _MENDED, _MUCH, _WORST_ERROR = 32, 12, 3, 12, 2.5, 0.7
+# About a place where a chain has stuck, it learns points within this share of the spread.
+_NEAR = 0.5
 # A variance is taken as log(v + c), with c this share of its median: it stops mattering near zero.
-_OFFSET = 0.4
+# So is 1 / k, for a dispersion k that acts as a nugget does.
+_OFFSET, _OFFSET_IF_INVERTED = 0.4, 1.5
 
 
 @jax.tree_util.register_dataclass
@@ -45,12 +48,14 @@ class StandIn:
     prior: Callable[[], Params]  # samples the sites, and returns the parameters
     logged: tuple[str, ...] = field(metadata={"static": True})
     offsets: Params  # c, for each variance
+    inverted: tuple[str, ...] = field(default=(), metadata={"static": True})
     interpolant: Interpolant | None = None
 
     def __call__(self) -> None:
+        values = {n: 1 / v if n in self.inverted else v for n, v in self.prior().items()}
         inputs = [
             jnp.log(value + self.offsets.get(name, 0)) if name in self.logged else value
-            for name, value in sorted(self.prior().items())
+            for name, value in sorted(values.items())
         ]
         point = numpyro.deterministic("inputs", jnp.stack(inputs))
         if self.interpolant is not None:
@@ -135,12 +140,24 @@ class Learner:
         self._batch = count // (len(_HEATS) + 1)
         self._room = count + _MENDS * _MENDED
         self._ceiling = evaluate(target, approximation.mode)[0] + _DEEPEST + size
+        self._known = list[_Known]()
 
     def learn(self, model: StandIn, advance: Advance) -> Surrogate | None:
         """None if the likelihood proves too hard to learn."""
         try:
             return self._mended(*self._rounds(model, part_of(advance, 1 / (len(_HEATS) + 1))))
         except np.linalg.LinAlgError:  # as when a prior pins a parameter down
+            return None
+
+    def learn_near(self, surrogate: Surrogate, place: np.ndarray) -> Surrogate | None:
+        """Where it is far too low, its own draws seldom go, and so it was not checked there."""
+        offsets = self._rng.normal(0, _NEAR, (_MENDED, len(place)))
+        near = place + offsets @ population.spread_of(surrogate.positions).T
+        self._known += self._visited(np.vstack([place, near]))
+        room = max(self._room, len(self._known))
+        try:
+            return self._moved(surrogate.through(self._known, SMOOTHNESSES[0], room), 1)
+        except np.linalg.LinAlgError:
             return None
 
     def nodes(self, surrogate: Surrogate, count: int) -> np.ndarray | None:
@@ -155,6 +172,7 @@ class Learner:
         positions, units = nodes(self._approximation, CHAINS, self._rng), self._target.units
         values = Surrogate(model, units).prior(positions).values
         offsets = {name: _OFFSET * float(np.median(values[name])) for name in model.offsets}
+        offsets |= {n: _OFFSET_IF_INVERTED / float(np.median(values[n])) for n in model.inverted}
         latest = Surrogate(replace(model, offsets=offsets), units, positions=positions)
         known = self._visited(np.vstack([self._approximation.mode, positions[1 : self._batch]]))
         advance(1)
@@ -188,6 +206,7 @@ class Learner:
                 break
             known = known + self._visited(checked[np.argsort(-errors)[:_MENDED]])
             smoothness = SMOOTHNESSES[0]
+        self._known = known
         # As a normal's standard deviation. One wild draw does no more harm than a refusal.
         return latest if 1.25 * np.minimum(errors[:_CHECKED], 10).mean() < _WORST_ERROR else None
 

@@ -7,7 +7,7 @@ stand-in's error, and each costs one value of the likelihood in place of some si
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -63,8 +63,12 @@ class Direct:
         self.potential = self._proposed if is_accepted else self.potential
 
 
-class _Stuck(Exception):
-    pass
+class Stuck(NamedTuple):
+    """A chain that the stand-in cannot move."""
+
+    draw: int
+    chain: int
+    position: np.ndarray
 
 
 def run_chains(
@@ -75,14 +79,15 @@ def run_chains(
     seed: np.random.SeedSequence,
     parallel: bool,
     advance: Advance,
-) -> dict[str, np.ndarray] | None:
-    """Each draw's `position` and statistics (chains, draws, ...), or None if a chain sticks."""
+) -> dict[str, np.ndarray] | Stuck:
+    """Each draw's `position` and statistics (chains, draws, ...), or the first chain to stick."""
     (chains, draws), target, positions = shape, surrogate.target, surrogate.positions
     frame, length = (positions.mean(axis=0), spread_of(positions)), tuning.warmup + draws
-    steps = tuning._replace(warmup=TRANSITIONS * tuning.warmup)
+    steps, seeds = tuning._replace(warmup=TRANSITIONS * tuning.warmup), seed.spawn(chains)
+    stuck: list[Stuck] = []
 
-    def chain(seed: np.random.SeedSequence) -> Iterator[dict[str, np.ndarray]]:
-        rng = np.random.default_rng(seed)
+    def chain(number: int) -> Iterator[dict[str, np.ndarray]]:
+        rng = np.random.default_rng(seeds[number])
         here = nuts.Chain(target, frame, steps, rng)
         exact, proposals, stay = start(here.position, rng), 1, 0
         chances: list[float] = []
@@ -90,9 +95,14 @@ def run_chains(
             if draw == tuning.warmup and len(late := chances[len(chances) // 3 :]):
                 refused = min(max(1 - np.mean(late), 1e-9), 1 - 1e-9)
                 proposals = math.ceil(math.log(1 - _CHANCE) / math.log(refused))
+                stay //= proposals
             stay += 1
             if proposals > _MOST_PROPOSALS or stay > _LONGEST_STAY * (1 + (draw < tuning.warmup)):
-                raise _Stuck
+                stuck.append(Stuck(draw, number, here.position))
+            # Each runs as far as the first, so that which is first does not depend on threads.
+            if any(each.draw <= draw for each in stuck):
+                advance(-draw / (chains * length))
+                return
             for _ in range(proposals):
                 there, record = here.after(TRANSITIONS)
                 gain = exact.potential - exact.propose(there.position)
@@ -106,7 +116,5 @@ def run_chains(
             yield {**record, **true, **exact.kept, "position": here.position}
             advance(1 / (chains * length))
 
-    try:
-        return nuts.gathered(in_parallel(chain, seed.spawn(chains), parallel), tuning.warmup)
-    except _Stuck:
-        return None
+    runs = in_parallel(chain, range(chains), parallel)
+    return min(stuck) if stuck else nuts.gathered(runs, tuning.warmup)

@@ -187,7 +187,8 @@ def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> S
     logged = [n for n in stratum.free if limits(n, structure) == (0, math.inf)]
     offsets = {name: 0.0 for name in logged if name in structure.variances}
     prior = jax.tree_util.Partial(Declaration.sample_parameters, declaration)
-    return StandIn(prior, tuple(logged), offsets)
+    inverted = [n for n in logged if n in structure.extra and structure.extra[n].is_like_nugget]
+    return StandIn(prior, tuple(logged), offsets, tuple(inverted))
 
 
 def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ensemble:
