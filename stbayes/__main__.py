@@ -1,3 +1,3 @@
-from stbayes.cli import main
+from stbayes.cli import run
 
-main()
+run()

@@ -74,3 +74,21 @@ def main(arguments: list[str] | None = None) -> None:
         except stb.InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+
+
+def run() -> None:
+    """The `stbayes` program. After a success it skips Python's slow dismantling of JAX."""
+    has_succeeded = False
+
+    @atexit.register  # The first to be registered runs last.
+    def leave() -> None:
+        if has_succeeded:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(0)
+
+    try:
+        main()
+    except SystemExit as ending:
+        has_succeeded = not ending.code and sys.argv[1:2] != ["study"]
+        raise

@@ -1,12 +1,13 @@
 """Damped Newton minimisation within bounds, from several starts that race each other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from stbayes.progress import Advance
+from stbayes.runtime import in_parallel
 
 # A search has converged once a full Newton step promises less than this.
 TOLERANCE = 1e-7
@@ -132,15 +133,22 @@ class Search:
         return np.select([result.active_mask < 0, result.active_mask > 0], [lower, upper], free)
 
 
-def race(searches: Sequence[Search], advance: Advance) -> Search:
+def race(searches: Sequence[Search], advance: Advance, parallel: bool = False) -> Search:
     """Advance the searches in turn, and return the best. `advance` hears of each fraction done.
 
     One drops out when it has no hope of the lead, or is bound for the same place as the leader.
     """
+
+    def stepped(search: Search) -> Iterator[Search]:
+        search.step()
+        yield search
+
     remaining = 1.0
-    while not all(search.finished for search in searches):
-        for search in searches:
-            if not search.finished:
+    while running := [search for search in searches if not search.finished]:
+        if parallel and len(running) > 1:
+            in_parallel(stepped, running)
+        else:
+            for search in running:
                 search.step()
         leader = min(searches, key=lambda search: search.point.value)
         searches = [s for s in searches if s is leader or _may_overtake(s, leader)]

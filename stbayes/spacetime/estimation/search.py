@@ -36,6 +36,8 @@ _SHAPES = {
 }
 # A pilot's mode is followed up if its log-likelihood is within this of the best one's.
 _NEARLY = 3.0
+# Searches step side by side if an evaluation takes more seconds than this.
+_WORTH_A_THREAD = 2e-3
 
 
 def default_starts(stratum: Stratum) -> int:
@@ -65,9 +67,17 @@ def find_optimum(
             "The covariance matrix is singular, or a prior has no density, at every starting "
             "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
         )
-    best = race(searches, part_of(advance, 0.8))
+    parallel = _suits_threads(stratum, objective)
+    best = race(searches, part_of(advance, 0.8), parallel)
     probes = _begin(objective, _probes(stratum, objective, best, at_short_end=not is_screened))
-    return race([best, *probes], part_of(advance, 0.2))
+    return race([best, *probes], part_of(advance, 0.2), parallel)
+
+
+def _suits_threads(stratum: Stratum, objective: Objective) -> bool:
+    """On a mesh, one evaluation starts from another's mode, so their order would matter."""
+    if stratum.mesh or isinstance(objective, WeightedSquares):
+        return False
+    return stratum.cost.suits_parallel_chains and _WORTH_A_THREAD < stratum.cost.seconds < 0.25
 
 
 def _begin(objective: Objective, candidates: Iterable[Params]) -> list[Search]:
