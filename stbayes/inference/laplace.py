@@ -1,7 +1,7 @@
 """A skewed Gaussian approximation to a posterior, around its mode."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,13 +11,16 @@ from scipy.special import ndtr, ndtri
 
 from stbayes.errors import InputError
 from stbayes.inference.target import Target
-from stbayes.runtime import Array, Params
+from stbayes.runtime import Array, Params, in_parallel
+
+R = TypeVar("R")
 
 # Each half-axis is stretched to match the posterior this many standard deviations out.
 _REACH = 2.0
 _ROUNDS = 8
 
 _potential_and_gradient = jax.jit(jax.value_and_grad(Target.potential, argnums=1))
+_potential = jax.jit(Target.potential)
 _position = jax.jit(Target.position)
 
 
@@ -25,6 +28,18 @@ def evaluate(target: Target, position: np.ndarray) -> tuple[float, np.ndarray]:
     value, gradient = map(np.asarray, _potential_and_gradient(target, position))
     is_finite = np.isfinite(value) and np.isfinite(gradient).all()
     return (float(value), gradient) if is_finite else (np.inf, np.zeros_like(position))
+
+
+def potential_at(target: Target, position: np.ndarray) -> float:
+    """Without the gradient, which is most of the cost. It is compiled separately."""
+    value = float(np.asarray(_potential(target, position)))
+    return np.inf if np.isnan(value) else value
+
+
+def at_each(work: Callable[[np.ndarray], R], rows: Iterable[np.ndarray], parallel: bool) -> list[R]:
+    if not parallel:
+        return [work(row) for row in rows]
+    return [found for (found,) in in_parallel(lambda row: iter([work(row)]), rows)]
 
 
 class Approximation(NamedTuple):
@@ -49,13 +64,14 @@ class Approximation(NamedTuple):
         return self.mode + (left + right) @ self.axes.T
 
 
-def approximate(target: Target, starts: Sequence[Params]) -> Approximation:
+def approximate(target: Target, starts: Sequence[Params], parallel: bool = False) -> Approximation:
     """Find the best mode from these values of the model's sites, and measure its shape."""
     if not starts:
         return Approximation(np.zeros(0), np.zeros((0, 0)), np.zeros((2, 0)), True)
     positions = [np.asarray(_position(target, start)) for start in starts]
     root = np.eye(len(positions[0]))
-    modes = [_descend(target, at, root) for at in positions if np.isfinite(evaluate(target, at)[0])]
+    positions = [at for at in positions if np.isfinite(evaluate(target, at)[0])]
+    modes = at_each(lambda at: _descend(target, at, root), positions, parallel)
     if not modes:
         raise InputError(
             "The covariance matrix is singular, or a prior has no density, at every starting "
@@ -65,7 +81,7 @@ def approximate(target: Target, starts: Sequence[Params]) -> Approximation:
     # Scales can differ by many orders of magnitude, as with an uncentred covariate. So the mode and
     # the Hessian are found again in each round's whitened coordinates, until those are round.
     for _ in range(_ROUNDS):
-        values, vectors = np.linalg.eigh(_hessian(target, mode, root))
+        values, vectors = np.linalg.eigh(_hessian(target, mode, root, parallel))
         root = root @ vectors / np.sqrt(np.maximum(abs(values), 1e-4))
         least, gradient = evaluate(target, mode)
         converged = abs(values - 1).max() < 0.5 and np.linalg.norm(gradient @ root) < 0.05
@@ -75,8 +91,9 @@ def approximate(target: Target, starts: Sequence[Params]) -> Approximation:
     vectors, lengths, _ = np.linalg.svd(root)
     # Fixing the axes' signs keeps the draws the same when only the units differ.
     axes = vectors * lengths * np.sign(vectors[abs(vectors).argmax(axis=0), np.arange(len(root))])
-    stretch = [[_stretch(target, mode, least, side * axis) for axis in axes.T] for side in (-1, 1)]
-    return Approximation(mode, axes, np.array(stretch), bool(converged))
+    sides = np.vstack([-axes.T, axes.T])
+    stretch = at_each(lambda axis: _stretch(target, mode, least, axis), sides, parallel)
+    return Approximation(mode, axes, np.reshape(stretch, (2, -1)), bool(converged))
 
 
 def _descend(target: Target, start: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -90,10 +107,13 @@ def _descend(target: Target, start: np.ndarray, root: np.ndarray) -> np.ndarray:
     return start + root @ search.x
 
 
-def _hessian(target: Target, mode: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _hessian(target: Target, mode: np.ndarray, root: np.ndarray, parallel: bool) -> np.ndarray:
     """In whitened coordinates, by central differences of the exact gradient."""
-    changes = [evaluate(target, mode + h)[1] - evaluate(target, mode - h)[1] for h in 1e-3 * root.T]
-    hessian = np.array(changes) @ root / 2e-3
+
+    def change(step: np.ndarray) -> np.ndarray:
+        return evaluate(target, mode + step)[1] - evaluate(target, mode - step)[1]
+
+    hessian = np.array(at_each(change, 1e-3 * root.T, parallel)) @ root / 2e-3
     return (hessian + hessian.T) / 2
 
 

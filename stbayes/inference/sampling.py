@@ -110,7 +110,7 @@ def draw_posterior(
     the likelihood is learnt first, and both methods use what was learnt if it is close enough.
     """
     target, rng = jax.device_put(target), np.random.default_rng(seed)
-    approximation, surrogate = laplace.approximate(target, starts), None
+    approximation, surrogate = laplace.approximate(target, starts, parallel), None
     share = 0.0 if stand_in is None else 0.15 if sampler.method == "nuts" else 0.6
     if stand_in is not None:
         learner = Learner(target, approximation, rng, parallel)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from stbayes.inference.laplace import Approximation, evaluate, nodes
+from stbayes.inference.laplace import Approximation, at_each, evaluate, nodes, potential_at
 from stbayes.inference.surrogate import population
 from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
 from stbayes.inference.target import Target
@@ -163,7 +163,8 @@ class Learner:
     def nodes(self, surrogate: Surrogate, count: int) -> np.ndarray | None:
         """Its draws. A few that the true density disowns give way to others, but not many."""
         positions = surrogate.draws(count, self._rng)
-        is_kept = surrogate.errors(positions, self._potentials(positions)) < 2 * _MUCH
+        exact = at_each(functools.partial(potential_at, self._target), positions, self._parallel)
+        is_kept = surrogate.errors(positions, np.array(exact)) < 2 * _MUCH
         return np.resize(positions[is_kept], positions.shape) if is_kept.mean() > 0.97 else None
 
     def _rounds(
@@ -231,7 +232,7 @@ class Learner:
         return [*itertools.chain(*in_parallel(visit, positions, self._parallel))]
 
     def _potentials(self, positions: np.ndarray) -> np.ndarray:
-        found = in_parallel(lambda at: iter(evaluate(self._target, at)), positions, self._parallel)
+        found = at_each(functools.partial(evaluate, self._target), positions, self._parallel)
         return np.array([value for value, _ in found])
 
 

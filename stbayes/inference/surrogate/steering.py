@@ -9,10 +9,10 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from stbayes.inference import nuts
+from stbayes.inference.laplace import potential_at
 from stbayes.inference.surrogate.learning import Surrogate
 from stbayes.inference.surrogate.population import spread_of
 from stbayes.inference.target import Target
@@ -24,8 +24,6 @@ TRANSITIONS = 5  # of NUTS, in each proposal
 _CHANCE, _MOST_PROPOSALS = 0.8, 8
 # A chain that stays put for this many draws has met a place that the stand-in gets wrong.
 _LONGEST_STAY = 25
-
-_potential = jax.jit(Target.potential)
 
 
 class Exact(Protocol):
@@ -56,7 +54,7 @@ class Direct:
         self.potential = self.propose(position)
 
     def propose(self, position: np.ndarray) -> float:
-        self._proposed = float(np.asarray(_potential(self._target, position)))
+        self._proposed = potential_at(self._target, position)
         return self._proposed
 
     def settle(self, is_accepted: bool, is_tuning: bool) -> None:
