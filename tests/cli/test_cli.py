@@ -107,6 +107,7 @@ def test_heavy_libraries_load_only_when_needed():
     assert "jax" in to_fit and not to_fit & {"arviz", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_a_posterior_total(total, table):
     status, out, err = total(table, "--method", "laplace", "--seed", "3", "--json")
     expected = model(table, solver="auto").sample("laplace", seed=3).total()

@@ -120,6 +120,7 @@ def test_every_structure_agrees_roughly_with_reml(settings):
     )
 
 
+@pytest.mark.slow
 @short_run
 def test_the_seed_fixes_the_draws(table):
     first, again, other = (

@@ -103,6 +103,7 @@ def test_other_settings_are_refused(tmp_path):
         run(*toy(), path=tmp_path / "other")
 
 
+@pytest.mark.slow
 def test_local_processes_outlive_a_lost_worker(tmp_path):
     found = stb.run_study(*tripwire(tmp_path, lambda: os._exit(1)), 40, workers=2)
     xr.testing.assert_identical(found, EXPECTED)
@@ -114,6 +115,7 @@ def test_a_replicate_that_always_kills_its_worker_is_a_failure(tmp_path):
         stb.run_study(*tripwire(tmp_path, lambda: os._exit(1), once=False), 9, workers=2)
 
 
+@pytest.mark.slow
 def test_a_cluster_outlives_a_lost_worker(tmp_path):
     from distributed import LocalCluster
 
@@ -125,6 +127,7 @@ def test_a_cluster_outlives_a_lost_worker(tmp_path):
     assert (tmp_path / "tripped").exists()
 
 
+@pytest.mark.slow
 def test_kriging_with_known_parameters_has_its_stated_error(tmp_path):
     fit = fixed_fit(simulate())
     study = (stb.scenario_from(fit), {"known": lambda data: fixed_fit(data).total()})
@@ -136,6 +139,7 @@ def test_kriging_with_known_parameters_has_its_stated_error(tmp_path):
         stb.run_study(other, study[1], 120, workers=1, path=tmp_path / "study")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "setting", "estimator", "rmspe"),
     [

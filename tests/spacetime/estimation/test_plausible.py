@@ -92,6 +92,7 @@ def test_units_change_nothing(logs):
         assert [each[name] * factor for each in first] == near([v[name] for v in second], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_methods_paragraph_says_which_it_is(logs):
     for fit, words in (
         (lognormal(logs).fit(), "allow for the uncertainty"),

@@ -17,6 +17,7 @@ def falling():
     return table.assign(count=table["truth"].where(table["count"].notna()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_a_fit_carries_the_change_that_a_trend_would_make(falling, family):
     settings = {"family": family, "covariance": "separable"}
