@@ -90,13 +90,31 @@ def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
     _require_kind(path, isinstance(crs, dict) and crs.get("type", "name") == "name")
     features = content.get("features")
     # GDAL would leave these out without a word.
-    numbered = enumerate(features if isinstance(features, list) else [], 1)
+    numbered = list(enumerate(features if isinstance(features, list) else [], 1))
     if skipped := [n for n, f in numbered if not isinstance(f, dict) or f.get("type") != "Feature"]:
         raise InputError(
             f"In '{path}', the type of feature {listing(skipped)} is not \"Feature\". Correct it, "
             "or export the file again."
         )
+    # It would also leave out any ring that has such a coordinate.
+    if spoilt := [n for n, f in numbered or [(1, content)] if not _has_only_numbers(f)]:
+        raise InputError(
+            f"In '{path}', the coordinates of feature {listing(spoilt)} are not all numbers. "
+            "Take off any quotation marks, or export the file again."
+        )
     return _read(text.encode())
+
+
+def _has_only_numbers(feature: object) -> bool:
+    waiting = [feature]
+    while waiting:
+        if isinstance(part := waiting.pop(), dict):
+            waiting += filter(None, map(part.get, ("geometry", "geometries", "coordinates")))
+        elif isinstance(part, list):
+            waiting += part
+        elif type(part) not in (int, float):
+            return False
+    return True
 
 
 def _require_kind(path: Path, is_right: bool) -> None:

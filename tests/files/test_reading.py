@@ -135,6 +135,14 @@ def test_geojson_in_other_encodings(tmp_path, saved, told):
     assert list(stb.read_table(path, encoding=told)["zone"]) == ["élevé"]
 
 
+@pytest.mark.parametrize("corner", ['"2"', "null"])
+def test_a_ring_with_a_bad_coordinate_is_not_dropped(tmp_path, corner):
+    rings = f"[[[0,0],[9,0],[9,9],[0,0]], [[3,1],[{corner},1],[3,2],[3,1]]]"
+    (path := tmp_path / "edge.geojson").write_text(f'{{"type":"Polygon","coordinates":{rings}}}')
+    with pytest.raises(stb.InputError, match="coordinates of feature 1 are not all numbers"):
+        stb.read_table(path)
+
+
 def test_a_malformed_feature_is_not_dropped(tmp_path):
     (path := tmp_path / "sites.geojson").write_text(geojson("Feature", "FEATURE"), "utf-8")
     with pytest.raises(stb.InputError, match="the type of feature 2 is not"):
