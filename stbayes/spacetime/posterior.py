@@ -136,7 +136,10 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
 
     @property
     def _approximation(self) -> list[str]:
-        runs = (each.draws for each in self._ensembles.values())
+        ensembles = self._ensembles.values()
+        if not any(each.declaration.free or each.stratum.family.is_latent for each in ensembles):
+            return []
+        runs = (each.draws for each in ensembles)
         is_learnt = all(run.is_learnt for run in runs if run.count > 1)
         return [LEARNT if is_learnt else APPROXIMATE] * (self.method == "laplace")
 

@@ -159,6 +159,11 @@ def test_an_unsurveyed_time_brings_a_note_on_the_priors(table):
     ]
 
 
+def test_laplace_with_nothing_free_is_not_called_approximate(table):
+    assert "approximate" not in " ".join(model(table, fixed=PRODUCT_SUM).sample("laplace").notes)
+    assert "approximate" in " ".join(model(table).sample("laplace").notes)
+
+
 def test_default_priors_are_free_of_units(table):
     changed = table.assign(
         x=table["x"] * 1e3, y=table["y"] * 1e3, t=table["t"] * 365, count=table["count"] / 1e4
