@@ -47,6 +47,11 @@ class Cost(NamedTuple):
     def suits_parallel_chains(self) -> bool:
         return not (self.threaded or self.holds_gil)
 
+    @property
+    def suits_parallel_steps(self) -> bool:
+        """Whether one evaluation is worth a thread, and a second one's memory is no burden."""
+        return self.suits_parallel_chains and 2e-3 < self.seconds < 0.25
+
 
 @dataclass(frozen=True)
 class Solver(abc.ABC, Generic[Parts]):

@@ -145,3 +145,10 @@ def test_balanced_rows_keep_the_means_of_heavy_tails():
     assert len(set(rows)) == 256
     # A random choice would be off by 8%.
     assert traits[rows].mean(axis=0) == pytest.approx(traits.mean(axis=0), rel=0.02)
+
+
+def test_balanced_rows_do_not_hang_on_one_far_row():
+    rng = np.random.default_rng(0)
+    traits = rng.lognormal(size=(1024, 3))
+    traits[0, 0] = 100  # Among 64 rows it would double the mean.
+    assert all(0 not in population.balanced(traits, 64, rng) for _ in range(60))

@@ -7,7 +7,7 @@ import numpy as np
 # From positions (m, d) to minus the log density at each, and its gradient.
 Potentials = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_LEAPS = 6
+_LEAPS, _TRIES = 6, 6
 
 
 def spread_of(points: np.ndarray) -> np.ndarray:
@@ -54,11 +54,15 @@ def moved(
 
 
 def balanced(traits: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` of these 2ᵏ × count rows, whose traits have nearly the means that all have.
-
-    The rows are halved k times. Each pair keeps the row that best offsets the choices so far.
-    """
+    """`count` of these 2ᵏ × count rows, whose traits have nearly the means that all have."""
     traits = (traits - traits.mean(axis=0)) / np.maximum(traits.std(axis=0), 1e-300)
+    # One try may keep a row from so far out in a tail that no others can offset it.
+    tries = (_halved(traits, count, rng) for _ in range(_TRIES))
+    return min(tries, key=lambda rows: float(np.linalg.norm(traits[rows].mean(axis=0))))
+
+
+def _halved(traits: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """In each halving, a pair keeps the row that best offsets the choices so far."""
     rows, imbalance = np.arange(len(traits)), np.zeros(traits.shape[1])
     while len(rows) > count:
         pairs = rng.permutation(rows).reshape(-1, 2)

@@ -30,7 +30,7 @@ from stbayes.spacetime.estimation.optimum import Optimum
 _WIDEST = 2.0
 # A set is passed over if a likelihood-ratio test rejects it at this level.
 _REJECTED = 1e-3
-_TRIES, _SWEEPS = 4, 30
+_TRIES, _SWEEPS, _LITTLE_MEMORY = 4, 30, 5e7
 # The cubature needs only the Gaussian's first two moments, which short chains give well enough.
 _CHAINS, _SHORT_SWEEPS, _LEAST_SETS = 256, 6, 4
 
@@ -97,9 +97,17 @@ def _estimate(optimum: Optimum) -> ParameterSet:
 
 def cubature(optimum: Optimum) -> Iterator[Conditional]:
     """A few sets with the right mean and covariance, for averaging a smooth function."""
-    if (around := _Neighbourhood.of(optimum)) is not None:
-        for move in _matched_moves(optimum, around):
-            yield from (optimum.condition(*found) for found in around.visit(move))
+    if (around := _Neighbourhood.of(optimum)) is None:
+        return iter([])
+
+    def visit(move: np.ndarray) -> Iterator[Conditional]:
+        return (optimum.condition(*found) for found in around.visit(move))
+
+    moves, cost = _matched_moves(optimum, around), optimum.stratum.cost
+    # Side by side, all their factors are held at once.
+    if cost.suits_parallel_steps and cost.memory < _LITTLE_MEMORY and not optimum.stratum.mesh:
+        return itertools.chain(*in_parallel(visit, moves))
+    return itertools.chain.from_iterable(map(visit, moves))
 
 
 def _matched_moves(optimum: Optimum, around: "_Neighbourhood") -> np.ndarray:

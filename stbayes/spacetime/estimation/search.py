@@ -36,8 +36,6 @@ _SHAPES = {
 }
 # A pilot's mode is followed up if its log-likelihood is within this of the best one's.
 _NEARLY = 3.0
-# Searches step side by side if an evaluation takes more seconds than this.
-_WORTH_A_THREAD = 2e-3
 
 
 def default_starts(stratum: Stratum) -> int:
@@ -67,17 +65,12 @@ def find_optimum(
             "The covariance matrix is singular, or a prior has no density, at every starting "
             "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
         )
-    parallel = _suits_threads(stratum, objective)
+    # On a mesh, one evaluation starts from another's mode, so their order would matter.
+    is_serial = stratum.mesh or isinstance(objective, WeightedSquares)
+    parallel = stratum.cost.suits_parallel_steps and not is_serial
     best = race(searches, part_of(advance, 0.8), parallel)
     probes = _begin(objective, _probes(stratum, objective, best, at_short_end=not is_screened))
     return race([best, *probes], part_of(advance, 0.2), parallel)
-
-
-def _suits_threads(stratum: Stratum, objective: Objective) -> bool:
-    """On a mesh, one evaluation starts from another's mode, so their order would matter."""
-    if stratum.mesh or isinstance(objective, WeightedSquares):
-        return False
-    return stratum.cost.suits_parallel_chains and _WORTH_A_THREAD < stratum.cost.seconds < 0.25
 
 
 def _begin(objective: Objective, candidates: Iterable[Params]) -> list[Search]:
