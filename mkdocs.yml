@@ -32,6 +32,7 @@ nav:
       - cli.md
       - api.md
       - validation.md
+      - performance.md
       - architecture.md
 
 # Under `strict`, each warning fails the build.

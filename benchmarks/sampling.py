@@ -66,7 +66,7 @@ def moose(with_plain: bool) -> None:
     common.row(
         "moose: 2020 total", f"{total['estimate']:.0f} ± {total['se']:.0f}", "near 2939 ± 267"
     )
-    model.sample("laplace", seed=1)
+    model.sample("laplace", seed=1).total()
     _, laplace, quick = timed_posterior(model, "laplace")
     common.row("moose: Laplace and totals, once compiled", f"{quick:.1f} s", "8.8 s")
     shift, spread = (
