@@ -54,9 +54,15 @@ def _take_over_the_process() -> None:
     os.environ.update(compilation_settings())
     # A damaged entry is only compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if sys.argv[1:2] != ["study"]:
-        # xarray imports Dask wherever it is installed, which takes a tenth of the run.
+    if {"total", "area-total"} & set(sys.argv[1:2]) and _xarray_imports_dask():
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
+def _xarray_imports_dask() -> bool:
+    """That takes a tenth of the run. Later releases do not, and fail if Dask is hidden."""
+    from importlib.metadata import version
+
+    return [int(part) for part in version("xarray").split(".")[:2]] <= [2026, 9]
 
 
 def main(arguments: list[str] | None = None) -> None:
