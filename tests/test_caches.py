@@ -17,6 +17,7 @@ from tests.surveys import SPATIAL, fixed_fit, simulate
 OTHERS = {name: value for name, value in os.environ.items() if "COMPIL" not in name}
 
 
+@pytest.mark.long
 def test_a_second_run_of_the_command_compiles_nothing(tmp_path):
     simulate(times=(0,), missing=4).to_csv(tmp_path / "survey.csv", index=False)
     command = [sys.executable, "-m", "stbayes", "total", "survey.csv", "--formula", "count ~ 1"]

@@ -29,6 +29,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if code_of(p) and p != FIRST], ids=lambda p: p.name
 )
@@ -63,6 +64,7 @@ def test_only_last_digits_may_differ(printed):
         assert_same_output("total 2957 (0.92)", printed)
 
 
+@pytest.mark.long
 def test_the_first_analysis_prints_what_it_shows(data_folder, scratch):
     """With STBAYES_DATA set, stb.datasets downloads nothing."""
     shown = FIRST.read_text("utf-8")

@@ -66,6 +66,7 @@ def test_a_result_comes_back_whole_without_fitting(path, no_fitting, kind):
         assert copy.summary() == result.summary()
 
 
+@pytest.mark.long
 def test_a_new_process_gives_identical_totals(path):
     fit = fixed_fit(TABLE, "count ~ scale(cover) + zone")
     fit.save(path)

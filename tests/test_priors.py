@@ -22,6 +22,7 @@ def test_each_has_the_tail_that_was_asked_for(x64, prior, tail):
     assert quad(density, *tail)[0] == approx(0.1, rel=1e-5)
 
 
+@pytest.mark.long
 def test_they_serve_as_a_models_priors(table):
     priors = {"space_range": stb.priors.pc_range(30, 0.01), "total_sd": stb.priors.pc_sd(5, 0.1)}
     assert model(table, priors=priors).sample("laplace").params["space_range"] > 20

@@ -78,6 +78,7 @@ def test_the_interpolant_follows_a_smooth_function_and_stays_bounded():
     assert found.floor < jax.vmap(found)(1e3 * others).min()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factor", [1, 0.25])
 def test_steered_draws_are_exact_even_if_the_stand_in_is_wrong(factor):
     record = steered(bent(learnt(), factor))
@@ -98,6 +99,7 @@ def test_a_useless_stand_in_is_noticed():
     assert isinstance(steered(replace(surrogate, interpolant=astray)), steering.Stuck)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sticks, is_steered", [(1, True), (3, False)])
 def test_a_run_that_sticks_learns_that_place_and_starts_again(monkeypatch, sticks, is_steered):
     place, run_chains, distances = np.log([0.002, 2.0]), steering.run_chains, []

@@ -76,6 +76,7 @@ def test_results_show_as_tables(filed):
     assert MARKUP not in fit._repr_html_()
 
 
+@pytest.mark.long
 def test_the_host_programs_settings_are_left_alone(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     code = """

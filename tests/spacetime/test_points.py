@@ -66,6 +66,7 @@ def test_tweedie_against_a_dense_laplace(tweedie):
     assert tweedie.loglik == pytest.approx(plain(own, tweedie.coefficients, density), abs=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["delta_gamma", "delta_lognormal"])
 def test_delta_families_against_a_dense_laplace(name, delta):
     mesh = name == "delta_gamma"

@@ -67,6 +67,7 @@ def test_draws_of_different_totals_belong_together(table):
     assert [ratio["lower"], ratio["upper"]] == approx(np.quantile(later / earlier, [0.05, 0.95]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "solver"),
     [("nuts", "dense"), ("laplace", "dense")]
@@ -164,6 +165,7 @@ def test_laplace_with_nothing_free_is_not_called_approximate(table):
     assert "approximate" in " ".join(model(table).sample("laplace").notes)
 
 
+@pytest.mark.long
 def test_default_priors_are_free_of_units(table):
     changed = table.assign(
         x=table["x"] * 1e3, y=table["y"] * 1e3, t=table["t"] * 365, count=table["count"] / 1e4

@@ -215,6 +215,7 @@ def test_oregon_at_the_authors_parameters(oregon, covariance):
         assert_allclose(fit.coefficients["se"], errors, rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
 def test_oregon_optimum_on_each_solver(oregon, solver):
     fit, rmspe, _ = oregon_fit(oregon, solver=solver)
@@ -223,6 +224,7 @@ def test_oregon_optimum_on_each_solver(oregon, solver):
     assert f"Solver: {solver}" in fit.summary()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("covariance", ["sum", "separable"])
 def test_oregon_other_structures_improve_on_the_authors(oregon, covariance):
     fit = oregon_fit(oregon, covariance=covariance)[0]

@@ -110,6 +110,7 @@ def test_local_processes_outlive_a_lost_worker(tmp_path):
     assert (tmp_path / "tripped").exists()
 
 
+@pytest.mark.long
 def test_a_replicate_that_always_kills_its_worker_is_a_failure(tmp_path):
     with pytest.warns(stb.StbayesWarning, match="1 of 9 estimates failed.*worker died"):
         stb.run_study(*tripwire(tmp_path, lambda: os._exit(1), once=False), 9, workers=2)

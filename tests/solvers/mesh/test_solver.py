@@ -89,6 +89,7 @@ def test_totals_and_predictions_over_gaps_and_forecasts(case, mesh):
         np.testing.assert_allclose(predicted["se"] ** 2, np.diagonal(spread), rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The mesh's edges")
 @pytest.mark.parametrize(
     ("name", "mesh"), [("walk", True), ("every term", True), ("every term", False)]

@@ -81,6 +81,7 @@ def test_pointwise_likelihood_follows_the_draws(exported, table):
     )
 
 
+@pytest.mark.long
 def test_predictive_draws_have_the_models_spread(table):
     priors = {"Intercept": dist.Normal(50.0, 1.0)}
     export = (

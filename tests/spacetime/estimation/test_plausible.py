@@ -46,6 +46,7 @@ def test_sets_that_the_data_reject_are_passed_over(monkeypatch, logs):
     assert len(falls) == 30 and 0 < min(falls) < max(falls) <= stats.chi2.median(8) / 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["lognormal", "poisson"])
 def test_a_variance_estimated_as_zero_still_widens_an_unsurveyed_year(logs, family):
     fixed = {**FIELD, "time_var": 0}

@@ -138,6 +138,7 @@ def test_scope_condition_and_predictive(table):
     assert "a/field_correlated_shared" in draws and "a/field_shared_correlated" not in draws
 
 
+@pytest.mark.long
 def test_the_models_own_declaration_composes(table):
     declared = model(table, strata="zone").numpyro_model
     draws = Predictive(handlers.uncondition(declared), num_samples=3)(KEY)
@@ -145,6 +146,7 @@ def test_the_models_own_declaration_composes(table):
     assert draws["east/response"].shape[1] + draws["west/response"].shape[1] == 76
 
 
+@pytest.mark.long
 def test_float32_warns_and_names_the_cure():
     table = simulate()
     layout, seen = lay_out(table), table.dropna()

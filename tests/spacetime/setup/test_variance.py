@@ -102,6 +102,7 @@ def test_simulation_and_planning_carry_it(uneven):
     assert stb.planned_se(fit, design)["covariance"].values == approx(expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_posterior_against_quadrature(uneven, method):
     # The default gives NUTS some 600 effective draws here, and R-hat then passes 1.01 by chance.

@@ -49,6 +49,7 @@ def test_the_design_based_upper_limit_is_the_same(table):
     assert totals["upper"] - alone["upper"] > 30
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [
