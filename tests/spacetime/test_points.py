@@ -266,7 +266,7 @@ def test_laplace_agrees_with_nuts():
     # Chains this short put R-hat near 1.01, on either side from one platform to the next.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains disagree|.*edges")
-        nuts = small.sample(draws=400)
+        nuts = small.sample(draws=600)
     assert all(r_hat(draws.values) < 1.05 for draws in nuts.draws.values() if draws.ndim == 2)
     exact = nuts.total(frame=GRID, target="expected")
     for result in (small.sample("laplace"), small.fit()):
