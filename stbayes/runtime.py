@@ -107,6 +107,13 @@ def in_parallel(
             stop.set()
 
 
+def at_each(work: Callable[[T], R], items: Iterable[T], parallel: bool) -> list[R]:
+    """As `in_parallel`, for work that has one result. If not parallel, it starts no thread."""
+    if not parallel:
+        return [work(item) for item in items]
+    return [found for (found,) in in_parallel(lambda item: iter([work(item)]), items)]
+
+
 class _SerialBlas:
     """Holds BLAS to one thread while any caller, in any thread, asks for that."""
 

@@ -1,7 +1,7 @@
 """A skewed Gaussian approximation to a posterior, around its mode."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from stbayes.errors import InputError
 from stbayes.inference.target import Target
-from stbayes.runtime import Array, Params, in_parallel
-
-R = TypeVar("R")
+from stbayes.runtime import Array, Params, at_each
 
 # Each half-axis is stretched to match the posterior this many standard deviations out.
 _REACH = 2.0
@@ -34,12 +32,6 @@ def potential_at(target: Target, position: np.ndarray) -> float:
     """Without the gradient, which is most of the cost. It is compiled separately."""
     value = float(np.asarray(_potential(target, position)))
     return np.inf if np.isnan(value) else value
-
-
-def at_each(work: Callable[[np.ndarray], R], rows: Iterable[np.ndarray], parallel: bool) -> list[R]:
-    if not parallel:
-        return [work(row) for row in rows]
-    return [found for (found,) in in_parallel(lambda row: iter([work(row)]), rows)]
 
 
 class Approximation(NamedTuple):

@@ -1,13 +1,13 @@
 """Damped Newton minimisation within bounds, from several starts that race each other."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from stbayes.progress import Advance
-from stbayes.runtime import in_parallel
+from stbayes.runtime import at_each
 
 # A search has converged once a full Newton step promises less than this.
 TOLERANCE = 1e-7
@@ -138,18 +138,9 @@ def race(searches: Sequence[Search], advance: Advance, parallel: bool = False) -
 
     One drops out when it has no hope of the lead, or is bound for the same place as the leader.
     """
-
-    def stepped(search: Search) -> Iterator[Search]:
-        search.step()
-        yield search
-
     remaining = 1.0
     while running := [search for search in searches if not search.finished]:
-        if parallel and len(running) > 1:
-            in_parallel(stepped, running)
-        else:
-            for search in running:
-                search.step()
+        at_each(Search.step, running, parallel and len(running) > 1)
         leader = min(searches, key=lambda search: search.point.value)
         searches = [s for s in searches if s is leader or _may_overtake(s, leader)]
         # The number of rounds is not known beforehand; it is typically about ten.

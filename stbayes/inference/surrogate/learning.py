@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from stbayes.inference.laplace import Approximation, at_each, evaluate, nodes, potential_at
+from stbayes.inference.laplace import Approximation, evaluate, nodes, potential_at
 from stbayes.inference.surrogate import population
 from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
 from stbayes.inference.target import Target
 from stbayes.parameters import RESPONSE
 from stbayes.progress import Advance, part_of
-from stbayes.runtime import Array, Params, in_parallel
+from stbayes.runtime import Array, Params, at_each, in_parallel
 
 MOST_PARAMETERS, CHAINS = 20, 256
 # The interpolation solves for this many values and slopes at most.
