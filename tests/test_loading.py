@@ -184,6 +184,21 @@ def test_a_stored_formula_cannot_run_code(path, monkeypatch, term):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.filterwarnings("ignore:.*keeps the meaning")
+def test_python_attributes_are_read_but_never_loaded(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    with pytest.warns(stb.StbayesWarning, match="without Python attributes"):
+        fit = fixed_fit(TABLE, "count ~ I((cover).values)")
+    assert fit.loglik == pytest.approx(fixed_fit(TABLE, "count ~ cover").loglik)
+    fit.model.arguments["formula"] = "count ~ I((cover).to_csv('ran'))"
+    with monkeypatch.context() as patch:
+        patch.setattr(saving, "check_storable", lambda _: None)
+        fit.save(path)
+    with pytest.raises(stb.InputError, match="cannot be saved or loaded"):
+        stb.load(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
 def test_a_stored_formula_cannot_ask_for_a_vast_integer(path):
     fit = fixed_fit(TABLE)
     fit.model.arguments["formula"] = "count ~ I(cover + 9**9**9)"

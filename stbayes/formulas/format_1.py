@@ -76,6 +76,11 @@ class Code:
         return value.astype(float) if is_logical else value
 
 
+def applies_to(text: str) -> bool:
+    """R has no attributes, so a formula with one, such as `(x).mean()`, is read this way too."""
+    return text.endswith(MARK) or bool(re.search(r"\)\.[^\W\d]", re.sub(QUOTED, "()", text)))
+
+
 def read(text: str) -> tuple[Code, list[Term], dict[str, Code]]:
     """The response, the terms, and their variables by label."""
     parsed = formulaic.Formula(_from_r(text))

@@ -42,7 +42,7 @@ def _read(text: str, mixed: bool) -> _Reading:
     bare = re.sub(QUOTED, "_", text) if isinstance(text, str) else ""
     if bare.count("~") != 1 or text.count("~") != 1 or not bare.split("~")[0].strip():
         raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
-    if text.endswith(format_1.MARK):
+    if format_1.applies_to(text):
         with _explained(f"The formula '{text}' cannot be read"):
             return _Reading(*format_1.read(text.removesuffix(format_1.MARK)), {}, [])
     split = split_terms(text) if mixed else Split(text, [], [])
@@ -70,7 +70,7 @@ class Formula:
     def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
         self._left, self.terms, self.variables, self._offsets, self.groupings = _read(text, mixed)
         self.text, self.has_offset = text, bool(self._offsets)
-        self.is_format_1 = text.endswith(format_1.MARK)
+        self.is_format_1 = format_1.applies_to(text)
         self.response_columns = _columns_used([self._left], table)
         self.covariates = _columns_used(self.variables.values(), table)
         for name in self.groupings:
@@ -91,10 +91,13 @@ class Formula:
         if not self.response_columns:
             raise InputError(f"The response in '{text}' must be a column of the data.")
         if self.is_format_1:
+            why, cause = "before R's rules came in", "Python attributes such as .mean()"
+            if text.endswith(format_1.MARK):
+                why, cause = "when it was saved", f"'{format_1.MARK.strip()}'"
             warn(
-                f"The formula '{text}' keeps the meaning that it had when it was saved, which may "
-                "not be R's: a logical was a number, %in% added a main effect, and log() ignored "
-                f"its base. For R's meaning, fit it again without '{format_1.MARK.strip()}'."
+                f"The formula '{text}' keeps the meaning that it had {why}, which may not be R's: "
+                "a logical was a number, %in% added a main effect, and log() ignored its base. "
+                f"For R's meaning, fit it again without {cause}."
             )
 
     def response_values(self, table: pd.DataFrame) -> np.ndarray:
