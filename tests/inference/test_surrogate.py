@@ -102,18 +102,28 @@ def test_a_useless_stand_in_is_noticed():
 @pytest.mark.long
 @pytest.mark.parametrize("sticks, is_steered", [(1, True), (3, False)])
 def test_a_run_that_sticks_learns_that_place_and_starts_again(monkeypatch, sticks, is_steered):
-    place, run_chains, distances = np.log([0.002, 2.0]), steering.run_chains, []
+    place, run_chains, distances, outcomes = np.log([0.002, 2.0]), steering.run_chains, [], []
 
     def sticking(surrogate, *others):
         inputs = surrogate.prior(place[None]).values["inputs"]
         distances.append(surrogate.interpolant.remoteness(inputs)[0])
-        stuck = len(distances) <= sticks
-        return steering.Stuck(0, 0, place) if stuck else run_chains(surrogate, *others)
+        if len(distances) <= sticks:
+            outcomes.append(None)
+            return steering.Stuck(0, 0, place)
+        found = run_chains(surrogate, *others)
+        outcomes.append(None if isinstance(found, steering.Stuck) else found["position"])
+        return found
 
     monkeypatch.setattr(steering, "run_chains", sticking)
     how = Sampler("nuts", 1500, 100, 2, 0, 0.95), np.random.SeedSequence(0), False, lambda _: None
     draws = draw_posterior(TARGET, [START], *how, stand_in=STAND_IN)
-    assert len(distances) == sticks + is_steered
+    # A real run may stick as well, by chance. The first that does not is the one that is kept.
+    *given_up, last = outcomes
+    assert all(each is None for each in given_up)
+    if is_steered:
+        assert np.log(draws.nodes["a"]) == pytest.approx(last[..., 0].ravel())
+    else:
+        assert last is None and len(outcomes) == sticks
     assert distances[1] < 1e-9 < distances[0]
     assert_exact(np.log(draws.nodes["a"]), 0.07)
 
