@@ -1,5 +1,6 @@
 """A table with a column for each year, turned into a row for each site and year."""
 
+import difflib
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
@@ -7,7 +8,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, quoted, warn
 from stbayes.files.grids.missing import Missing
 from stbayes.tables import limits, names
 
@@ -59,6 +60,12 @@ def stacked(
     if values and len(groups) == 1:
         called[main] = values
     rest = table.drop(columns=[name for group in groups.values() for name in group.values()])
+    if strays := _strays(rest.columns, [n for group in groups.values() for n in group.values()]):
+        warn(
+            f"{quoted(strays)} is not named quite like the other years, such as "
+            f"'{groups[main][times[0]]}', so its values are in no year's rows. If it holds a "
+            "year's counts, name it as they are."
+        )
     new = [time, *called.values()]
     known = Counter(str(name).casefold() for name in [*rest.columns, *new])
     if taken := [name for name in new if known[name.casefold()] > 1]:
@@ -80,3 +87,16 @@ def stacked(
             parts = [part.astype(object) for part in parts]
         added[called[held]] = pd.concat(parts).infer_objects().array
     return rest.iloc[np.tile(np.arange(len(table)), len(times))].assign(**added)
+
+
+def _strays(rest: Iterable[Hashable], taken: Iterable[Hashable]) -> list[Hashable]:
+    """Such as 2021*, 2021/22 or counts2021, which start as the years' columns do."""
+
+    def start(name: Hashable) -> str | None:
+        found = _NAME.match(str(name))
+        text = found[1].strip(" _.-()*").casefold() if found else None
+        return "" if text in _BARE else text
+
+    usual = {start(name) or "" for name in taken}
+    starts = ((name, start(name)) for name in rest)
+    return [n for n, s in starts if s is not None and difflib.get_close_matches(s, usual, 1, 0.8)]

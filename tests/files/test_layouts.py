@@ -90,6 +90,11 @@ def test_text_that_only_looks_like_another_dialect(read):
         (f"{HEAD}{BODY},,,Summe,14\n", "totals on line 6"),
         (f"{HEAD}{BODY},,,,15\n", "totals on line 6"),
         (f"{HEAD}{BODY}Total,15\n", "totals on line 6"),
+        (f"{HEAD}{BODY}Total,12,8,All,15\n", "totals on line 6"),
+        (f"{HEAD}{BODY}Total,,,both strata,15\n", "totals on line 6"),
+        (f"{HEAD}{BODY}All sites,,,,15\n", "totals on line 6"),
+        (f"{HEAD}Overall,12,8,all,15\n{BODY}", "totals on line 2"),
+        (f"{HEAD}{BODY}Total,,,,15\nMean,,,,5\nSD,,,,6.2\nn,,,,3\n", "lines 6, 7, 8 and 9"),
         (f"{HEAD}All sites total,,,,15\n{BODY}", "totals on line 2"),
         (HEAD + BODY.replace("A3", "North Total,,,,3\nA3") + "Grand Total,,,,15", "lines 4 and 7"),
         (f"{HEAD}{BODY}* Flown twice,,,,\nObserver:,AB,,,\n", "text on lines 6 and 7"),
@@ -112,6 +117,9 @@ def test_what_is_not_data_is_passed_over_with_a_notice(read, content, notice):
         f"{HEAD}{BODY}\nA5,,,,\n",
         f"{HEAD}{BODY}Sum,8,5,high,15\n",
         f"{HEAD}{BODY}A5,12,8,,15\n",
+        "site,x,remark,count\n1,1,,1\n2,2,,1\n3,3,all cows,2\n4,4,,0\n",
+        f"{HEAD}{BODY}All Saints,8,5,high,7\nSE,9,9,high,\n",
+        "site,class,count\nA,cows,2\nA,bulls,3\nA,All,5\nB,cows,1\nB,bulls,1\nB,All,2\n",
         "site,count\nElk,3\nBear,4\nUpper Moose Creek North,\n",
         "site,count\nElk,3\nBear,4\nMax,9\n",
         "site,count\nA1,-\nA2,4\nA3,5\n",
@@ -123,6 +131,18 @@ def test_what_is_not_data_is_passed_over_with_a_notice(read, content, notice):
 )
 def test_rows_that_could_be_sites_are_kept(read, content):
     assert len(read(content)) == len(content.split("\n")) - content.count("\n\n") - 2
+
+
+def test_each_stratums_total_is_passed_over(read):
+    content = "site,stratum,count\nA,lo,3\nB,lo,5\nTotal,lo,8\nC,hi,1\nD,hi,6\nTotal,hi,7\n"
+    with pytest.warns(stb.StbayesWarning, match="totals on lines 4 and 7"):
+        assert read(content)["count"].tolist() == [3, 5, 1, 6]
+
+
+def test_totals_that_may_be_a_class_are_kept_with_a_warning(read):
+    content = "site,year,count\nA,2021,3\nB,2021,5\nTotal,2021,8\nA,2022,1\nB,2022,6\nTotal,2022,7"
+    with pytest.warns(stb.StbayesWarning, match="Line 4 and 7 .* counted twice"):
+        assert len(read(content)) == 6
 
 
 def test_a_total_that_does_not_add_up_is_kept_with_a_warning(read):
@@ -248,3 +268,23 @@ def test_years_that_cannot_be_stacked(read, names, message):
 def test_without_its_option_the_error_names_it(read, content, option):
     with pytest.raises(stb.InputError, match=option):
         stb.design_total(read(content), "count")
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["2020,2021*,2022", "2020,2021/22,2023", "X2020,X2021.1,X2021", "cow2020,cows2021,cow2022"],
+)
+def test_a_year_that_is_named_unlike_the_others_is_not_lost_in_silence(read, names):
+    with pytest.warns(stb.StbayesWarning, match="is not named quite like") as caught:
+        read(WIDE.format(names), wide=True)
+    assert str(caught[0].message).startswith(f"'{names.split(',')[1]}'")
+
+
+def test_the_missing_values_of_arcgis_and_of_excel_in_other_languages(read):
+    table = read("site,count\nA,<Null>\nB,#NV\nC,#N/D\nD,#N/B\nE,2\n")
+    assert table["count"].fillna(-1).tolist() == [-1, -1, -1, -1, 2]
+
+
+def test_squares_of_a_grid_are_not_powers_of_ten(read):
+    table = read("square,a,b\n37E5,1E3,15E+2\n38E4,2E4,25E+2\n")
+    assert table.iloc[0].tolist() == ["37E5", 1000, 1500]

@@ -14,6 +14,7 @@ from stbayes.tables.names import match
 
 # As spreadsheets of any language write them, such as #DIV/0!, #NAME?, #¡VALOR! and Err:502.
 is_error = re.compile(r"#[¡¿]?[^\W\d_]{3,12}(/0)?[!?]|Err:\d{3}").fullmatch
+_is_square = re.compile(r"\d{1,3}E\d{1,3}").fullmatch
 # With no more levels than this, "25%" and "50%" are as likely the names of classes.
 _MOST_CLASSES = 8
 
@@ -97,7 +98,7 @@ class _Column:
         self._name, self._lines = values.name, values.index
         self._codes, every = pd.factorize(values.to_numpy(object))
         self._is_present = np.array(
-            [len(each) > 4 or each.lower() not in numerals.MISSING for each in every], bool
+            [len(each) > 6 or each.lower() not in numerals.MISSING for each in every], bool
         )
         self.distinct = self.bare = every[self._is_present].tolist()
         self._joined = "\n".join(self.distinct)
@@ -151,7 +152,9 @@ class _Column:
         return numbers
 
     def _are_codes(self) -> bool:
-        """Such as 007, or more digits than a float holds."""
+        """Such as 007, the grid square 37E5, or more digits than a float holds."""
+        if self.has("E") and all(map(_is_square, self.distinct)):
+            return any(each[1] != "E" for each in self.distinct)
         is_whole = not re.search(r"[^\d\n+-]", self._joined)
         return is_whole and bool(re.search(r"(?m)^(0\d|\d{16})", self._joined))
 

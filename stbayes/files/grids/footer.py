@@ -4,7 +4,8 @@ import itertools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from stbayes.files.grids import numerals
 from stbayes.files.grids.columns import is_error
@@ -15,20 +16,101 @@ _SUM = (
     r"|ergebnis|yhteensä|итого|всего|合計|合计"
 )
 _is_sum = re.compile(rf"(?i)(?:{_SUM})(?:\W.{{0,40}})?|.{{1,40}} (?:{_SUM})\W?").fullmatch
-# Not N, SE or Max, which sites are called too.
 _is_statistic = re.compile(
     r"(?i)(mean|average|avg|median|minimum|maximum|std\.? ?dev)[.:]?"
 ).fullmatch
+# Sites are called N, SE or Max too, so these count only below a total or a mean.
+_is_lesser_statistic = re.compile(r"(?i)(n|s\.?[de]|cv|min|max|count|var(iance)?)[.:]?").fullmatch
+# These name a total only on a row that adds up.
+_ALL = r"(?:all|overall|combined)(?: \w{1,20}){0,2}:?"
+_is_all = re.compile(rf"(?i){_ALL}").fullmatch
 _SUM_WORDS = ("tota", "sum", "somme", "gesamt", "ergebnis", "yhteensä", "итого", "всего", "合")
 _MARKED = re.compile(r"(?i)[*†‡#©¹²³]+ ?[^\W\d]|(notes?|sources?|n\.?b\.?)\b|.*(:$|: | = )")
 _MOST_NOTES = 100
 
 
-def sum_rows(body: Rows) -> tuple[list[int], list[int]]:
-    """The lines of totals and subtotals, and of any last row that only says it is one."""
-    labelled, last = _labelled(body), next(reversed(body))
-    ends = itertools.takewhile(lambda n: n in labelled or _is_summary(body[n]), reversed(body))
-    if not (foot := set(ends)) and not labelled:
+class Sums(NamedTuple):
+    """Lines of a table."""
+
+    found: list[int]  # totals and subtotals
+    unequal: list[int]  # a last row that only says it is a total
+    repeated: list[int]  # rows that add up, but may be a class like "cows"
+
+
+def sum_rows(body: Rows) -> Sums:
+    # A total is named in the first columns, or on the last row.
+    cells = {cell for row in body.values() for cell in row[:3]}
+    words = "\n".join([*cells, *body[next(reversed(body))]]).lower()
+    has_sum = any(word in words for word in _SUM_WORDS)
+    found, unequal = _plain_sums(body, _labelled(body) if has_sum else {})
+    if not has_sum and not re.search(f"(?m)^{_ALL}$", words):
+        return Sums(found, unequal, [])
+    more, repeated = _worded_sums(body, set(found))
+    return Sums(sorted([*found, *more]), [n for n in unequal if n not in more], repeated)
+
+
+def _worded_sums(body: Rows, found: set[int]) -> tuple[list[int], list[int]]:
+    """Totals with other text on their row, or named All; and those that may be a class."""
+    distinct = {cell for row in body.values() for cell in row}
+    named = {cell for cell in distinct if _is_sum(cell) or _is_all(cell)}
+    labels = {
+        line: next(place for place, cell in enumerate(row) if cell in named)
+        for line, row in body.items()
+        if line not in found and not named.isdisjoint(row)
+    }
+    data = [row for line, row in body.items() if line not in labels and line not in found]
+    if not labels or not data:
+        return [], []
+    full, whole = _always_filled(data), _sums(data, 2)
+    # Sites' names do not repeat, whereas classes do.
+    names = {p: [row[p] for row in data if p < len(row)] for p in set(labels.values())}
+    of_sites = {place for place, each in names.items() if len(set(each)) == len(each)}
+    sure: list[int] = []
+    repeated: list[int] = []
+    run: list[list[str]] = []
+    for line, row in body.items():
+        if line not in labels and line not in found:
+            run.append(row)
+            continue
+        has_gaps = _has_gaps(row, full)
+        # Further along a full row, such a word is a remark.
+        if line in labels and (has_gaps or not any(row[: labels[line]])):
+            is_sure = has_gaps or len(labels) == 1 or labels[line] in of_sites
+            if _adds_up(row, run, whole):
+                (sure if is_sure else repeated).append(line)
+        run = []
+    return sure, repeated
+
+
+def _adds_up(row: list[str], run: list[list[str]], whole: dict[tuple[int, str], float]) -> bool:
+    """Whether half its numbers or more are sums, of the whole table or of the rows just above."""
+    # A year that all the rows share is no sum.
+    shared = {p for p, each in enumerate(zip(row, *run, strict=False)) if len(set(each)) == 1}
+    own = ["" if run and place in shared else cell for place, cell in enumerate(row)]
+    tries = (_agreeing(own, whole), _agreeing(own, _sums(run, 2)))
+    return any(any(each) and 2 * sum(each) >= len(each) for each in tries)
+
+
+def _has_gaps(row: list[str], full: list[int]) -> bool:
+    return any(place >= len(row) or not row[place] for place in full)
+
+
+def _foot(body: Rows, labelled: dict[int, str]) -> set[int]:
+    """The last lines, from the first that names a total or a mean."""
+
+    def is_sure(line: int) -> bool:
+        return line in labelled or _is_summary(body[line], _is_statistic)
+
+    ends = itertools.takewhile(
+        lambda n: is_sure(n) or _is_summary(body[n], _is_lesser_statistic), reversed(body)
+    )
+    return set(itertools.dropwhile(lambda n: not is_sure(n), reversed(list(ends))))
+
+
+def _plain_sums(body: Rows, labelled: dict[int, str]) -> tuple[list[int], list[int]]:
+    """Totals with no other text on their row; and any last row that only says it is one."""
+    last = next(reversed(body))
+    if not (foot := _foot(body, labelled)) and not labelled:
         return [last] * _is_unlabelled_sum(list(body.values())), []
     data = {n: row for n, row in body.items() if n not in labelled and n not in foot}
     if not data:
@@ -40,7 +122,7 @@ def sum_rows(body: Rows) -> tuple[list[int], list[int]]:
         if line in data:
             run.append(row)
             continue
-        has_gaps = any(place >= len(row) or not row[place] for place in full)
+        has_gaps = _has_gaps(row, full)
         if line not in labelled:
             is_sum = has_gaps or bool(found and found[-1] in foot)
         elif has_gaps:
@@ -61,8 +143,7 @@ def _is_unlabelled_sum(rows: list[list[str]]) -> bool:
     if len(above) < 3 or last[0] or not _only_numbers(last):
         return False
     agree = _agreeing(last, _sums(above, 2))
-    has_gaps = any(place >= len(last) or not last[place] for place in _always_filled(above))
-    return has_gaps and bool(agree) and all(agree)
+    return _has_gaps(last, _always_filled(above)) and bool(agree) and all(agree)
 
 
 def _always_filled(rows: Iterable[list[str]]) -> list[int]:
@@ -71,10 +152,6 @@ def _always_filled(rows: Iterable[list[str]]) -> list[int]:
 
 def _labelled(body: Rows) -> dict[int, str]:
     """Rows whose only text is a word such as Total."""
-    words = "\n".join({cell for row in body.values() for cell in row[:3]}).lower()
-    words += "\n".join(body[next(reversed(body))]).lower()
-    if not any(word in words for word in _SUM_WORDS):
-        return {}
     found = {}
     for line, row in body.items():
         label = next(filter(_is_sum, row), None)
@@ -89,9 +166,9 @@ def _only_numbers(cells: list[str]) -> bool:
     return all(numerals.is_number(cell) or is_error(cell) or cell == "-" for cell in entries)
 
 
-def _is_summary(row: list[str]) -> bool:
+def _is_summary(row: list[str], is_label: Callable[[str], object]) -> bool:
     label, *others = filter(None, row)
-    return bool(_is_statistic(label) and others and _only_numbers(others))
+    return bool(is_label(label) and others and _only_numbers(others))
 
 
 def _sums(rows: Iterable[list[str]], least: int) -> dict[tuple[int, str], float]:

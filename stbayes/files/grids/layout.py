@@ -81,12 +81,18 @@ def _take_out_others(body: Rows, names: list[str], named: int, path: Path) -> li
     if body:
         take_out(footer.note_rows(body, named), "the text")
     if body:
-        sums, doubtful = footer.sum_rows(body)
+        sums, doubtful, repeated = footer.sum_rows(body)
         take_out(sums, "the totals")
         if doubtful:
             warn(
                 f"Line {doubtful[0]} of '{path}' says 'Total' but is not the sum of the lines "
                 "above, so it is kept as data. Remove it or, if it is a site, rename it."
+            )
+        if repeated:
+            warn(
+                f"Line {listing(repeated, 5)} of '{path}' holds the totals of the lines above it, "
+                "but is kept as data, since it may be a class of its own. If it is no site, remove "
+                "it, or its animals are counted twice."
             )
     return passed
 

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-MISSING = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null", "<na>"})
+MISSING = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null", "<na>", "<null>"})
+MISSING |= {"#nv", "#n/d", "#n/b"}  # Excel's #N/A in other languages
 OTHER_MARK = {".": ",", ",": "."}
 # Full-width forms, spaces and hyphens that look like the ASCII ones, and invisible characters.
 LOOKALIKES = {
