@@ -1,6 +1,7 @@
 """The functions and constants that a formula may name, and the value of a call to them."""
 
 import builtins
+import difflib
 import functools
 import inspect
 import operator
@@ -45,6 +46,9 @@ _ELSEWHERE = {
     "lag": "Use a column of lagged values instead.",
     **dict.fromkeys(("s", "te", "ti", "t2", "lo", "rcs"), "For a smooth, write ns(x, df = 4)."),
     "if_else": "Write ifelse(test, yes, no).",
+    "logb": "Write log(x, 2), with the base last.",
+    **dict.fromkeys(("rev", "unique", "sort", "levels"), "List the values, as in c('v', 'u')."),
+    "reorder": "Write factor(x, levels = c('low', 'high')).",
     "ln": "Write log(x).",
     "strata": "Write factor(x), or give strata=.",
 }
@@ -75,7 +79,9 @@ def _check_known(call: Call, available: Collection[object]) -> None:
     if name in _FUNCTIONS or name in operators.OPERATORS or name in _PYTHON:
         return
     if not name.startswith("np.") or "._" in name:
-        cure = f"Compute it as a column of the table.{suggestion(name, _FUNCTIONS)}"
+        # Most such names are other functions of R's, so only a near miss is taken for a slip.
+        near = difflib.get_close_matches(name.lower(), _FUNCTIONS, 1, 0.82)
+        cure = f"Compute it as a column of the table.{suggestion(name, near)}"
         raise InputError(
             f"'{call.text}' cannot be evaluated. A formula cannot use {name}(). "
             f"{_ELSEWHERE.get(name, cure)}"

@@ -17,6 +17,7 @@ from stbayes.formulas.vectors import (
     State,
     Value,
     as_levels,
+    as_read,
     flag,
     in_use,
     is_logical,
@@ -257,7 +258,7 @@ def as_numeric(x: Value, *, state: State) -> np.ndarray:
             state["levels"] = x.levels
         codes = x.with_levels(state["levels"]).codes
         return np.where(codes < 0, np.nan, codes + 1) if (codes < 0).any() else codes + 1
-    if not is_text(x):
+    if not is_text(x := as_read(x)):
         return numbers(x)
     words = pd.Series(np.ravel(text(x)))
     values = pd.to_numeric(words, errors="coerce")

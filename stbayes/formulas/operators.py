@@ -12,6 +12,7 @@ from stbayes.errors import InputError
 from stbayes.formulas.vectors import (
     Levels,
     Value,
+    as_read,
     flag,
     is_logical,
     is_missing,
@@ -63,6 +64,8 @@ def _whole_division(function: np.ufunc) -> Callable[[Value, Value], Value]:
 
 def _compare(test: Callable[[Value, Value], Value], left: Value, right: Value) -> Value:
     _alike(left, right)
+    if is_text(left) != is_text(right):
+        left, right = as_read(left), as_read(right)
     if not (is_text(left) or is_text(right)):
         left, right = numbers(left), numbers(right)
     elif test in (operator.eq, operator.ne):
@@ -110,6 +113,8 @@ def ifelse(test: Value, yes: Value, no: Value) -> Value:
     if isinstance(yes, Levels) or isinstance(no, Levels):
         raise InputError("R would give a factor's codes. For its levels, write as.character(x).")
     chosen = numbers(test)
+    if is_text(yes) != is_text(no):
+        yes, no = as_read(yes), as_read(no)
     if is_text(yes) or is_text(no):
         return np.where(np.isnan(chosen), np.array(None), np.where(chosen, text(yes), text(no)))
     result = np.where(chosen, numbers(yes), numbers(no))
@@ -195,6 +200,7 @@ def _present(x: Value, na_rm: Value) -> np.ndarray:
 
 def _column(first: int, matrix: Value, index: Value) -> Value:
     array = numbers(matrix)
+    array = array[:, None] if array.ndim == 1 else array  # R's scale() gives a matrix.
     return array[:, whole("the column", index, first, array.shape[-1] - 1 + first) - first]
 
 
@@ -242,6 +248,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "paste": paste,
     "paste0": lambda *values: paste(*values, sep=""),
     "c": combine,
+    "as.vector": lambda x: combine(x),
     "cbind": lambda *columns: np.column_stack([numbers(each) for each in columns]),
     "seq": seq,
     **{name: _of_all(getattr(np, name)) for name in ("min", "max", "sum")},

@@ -15,6 +15,11 @@ from stbayes.errors import InputError, quoted
 
 Value: TypeAlias = Any  # whatever a part of a formula comes to
 State: TypeAlias = dict[str, Any]  # what one call learned from the surveyed rows
+_TRUTHS = {
+    spelt(word): word == "true"
+    for word in ("true", "false")
+    for spelt in (str.upper, str.title, str.lower)
+}
 
 
 @dataclass(frozen=True)
@@ -90,12 +95,24 @@ def is_text(value: Value) -> bool:
     return np.asarray(value).dtype.kind in "OU"
 
 
+def as_read(value: Value) -> Value:
+    """Text that holds only TRUE and FALSE is a logical, as R would have read it from a file."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "O" or not value.size:
+        return value
+    codes, words = pd.factorize(value.ravel())
+    if not len(words) or not all(word in _TRUTHS for word in words):
+        return value
+    truth = np.array([_TRUTHS[word] for word in words])[codes]
+    return logical(truth.reshape(value.shape), (codes < 0).reshape(value.shape))
+
+
 def is_missing(value: Value) -> np.ndarray:
     return value.codes < 0 if isinstance(value, Levels) else np.asarray(pd.isna(value))
 
 
 def numbers(value: Value) -> np.ndarray:
     """TRUE is 1."""
+    value = as_read(value)
     if isinstance(value, pd.arrays.BooleanArray):
         return value.to_numpy(float, na_value=np.nan)
     if is_text(value):
@@ -130,6 +147,8 @@ def _written(item: object) -> str:
 
 def positions(values: Value, among: Value) -> np.ndarray:
     """R's match(), from 0. If either is text, both are compared as text."""
+    if is_text(values) != is_text(among):
+        values, among = as_read(values), as_read(among)
     kind = text if is_text(values) or is_text(among) else numbers
     places: dict[object, int] = {}
     for place, each in enumerate(np.ravel(kind(among)).tolist()):

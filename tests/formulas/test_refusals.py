@@ -9,7 +9,7 @@ import stbayes as stb
 from stbayes.formulas.formula import Design, Formula, check_rank, check_storable
 from tests.formulas.test_against_r import NEW, SITES, SURVEYED, design_of
 
-MIXED = SURVEYED.assign(cased=SURVEYED["g"].replace({"v": "V"}), said=SURVEYED["wet"].astype(str))
+MIXED = SURVEYED.assign(cased=SURVEYED["g"].replace({"v": "V"}))
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,10 @@ MIXED = SURVEYED.assign(cased=SURVEYED["g"].replace({"v": "V"}), said=SURVEYED["
         ("as.numeric(factor(cased))", "depends on the language"),
         ("ordered(cased)", "depends on the language"),
         ("I(f > 'low')", r"ordered\(x, levels"),
-        ("I(said + said)", "needs numbers"),
+        ("I(g - 1)", "needs numbers"),
+        ("factor(h, levels = rev(c('p', 'q')))", "List the values"),
+        ("substr(g, 1, 1)", r"column of the table\.$"),
+        ("factr(g)", "Did you mean 'factor'"),
         ("log(f)", "needs numbers"),
         ("ifelse(burnt, f, 'none')", r"as.character\(x\)"),
         ("ifelse(burnt, 'yes', NA)", "undefined on rows"),
@@ -87,6 +90,18 @@ def test_what_release_1_read_rightly_is_unchanged(terms, names):
         released = design_of(f"{terms} # as in format 1")
     assert design.terms == released.terms == ["Intercept", *names]
     assert_allclose(design.matrix, released.matrix)
+
+
+@pytest.mark.parametrize("spelt", [str.upper, str.title, str.lower])
+def test_true_and_false_from_a_text_file_are_logicals(spelt):
+    terms = (
+        "I(burnt + wet) + I(!burnt & wet) + ifelse(burnt, a, 0) + as.numeric(wet):z + scale(wet)"
+        " + I(burnt == TRUE | a > 7) + I(wet == 1) + I(wet %in% TRUE) + ifelse(a > 5, wet, FALSE)"
+    )
+    read = SITES.assign(**{name: SITES[name].map(str).map(spelt) for name in ("burnt", "wet")})
+    design, expected = design_of(terms, read[~read["new"]]), design_of(terms)
+    assert_allclose(design.matrix, expected.matrix)
+    assert_allclose(design.extend(read[read["new"]]), expected.extend(NEW))
 
 
 def test_python_s_list_gives_levels():
