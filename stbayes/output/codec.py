@@ -54,6 +54,12 @@ class Encoder:
             return None
         if isinstance(value, datetime.date):
             return {"moment" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+        if isinstance(value, pd.Period):
+            return {"period": [value.ordinal, value.freqstr]}
+        if isinstance(value, pd.Interval):
+            return {"interval": self([value.left, value.right, value.closed], name)}
+        if isinstance(value, datetime.timedelta):
+            return {"duration": [int((ticks := pd.Timedelta(value)).asm8.view("i8")), ticks.unit]}
         if isinstance(value, list | tuple):
             return [self(each, name) for each in value]
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -141,6 +147,12 @@ def _zone_name(zone: datetime.tzinfo) -> str:
     return name
 
 
+def _uncoded(codes: np.ndarray, distinct: list[object]) -> Any:
+    if {*map(type, distinct)} in ({pd.Period}, {pd.Interval}, {pd.Timedelta}):
+        return pd.Series(distinct).array.take(codes, allow_fill=True)
+    return pd.Series([*distinct, None], dtype=object).to_numpy()[codes]
+
+
 class Decoder:
     def __init__(
         self, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., object]]
@@ -159,6 +171,12 @@ class Decoder:
                 return pd.Timestamp(text)
             case "date", text:
                 return datetime.date.fromisoformat(text)
+            case "period", [ordinal, frequency]:
+                return pd.Period(ordinal=ordinal, freq=frequency)
+            case "interval", ends:
+                return pd.Interval(*self(ends))
+            case "duration", [ticks, "s" | "ms" | "us" | "ns" as unit]:
+                return pd.Timedelta(np.timedelta64(ticks, unit))
             case "array", [key, kind]:
                 return self._arrays[key].astype(bool) if kind == "bool" else self._arrays[key]
             case "pairs", pairs:
@@ -171,7 +189,7 @@ class Decoder:
                 moments = pd.DatetimeIndex(self(ticks).view(f"M8[{unit}]"))
                 return moments.tz_localize("UTC").tz_convert(zone) if zone else moments
             case "coded", [codes, distinct]:
-                return pd.Series([*self(distinct), None], dtype=object).to_numpy()[self(codes)]
+                return _uncoded(self(codes), self(distinct))
             case "geometry", text:
                 import shapely
 
