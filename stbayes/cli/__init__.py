@@ -6,12 +6,13 @@ import os
 import shlex
 import sys
 import warnings
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import stbayes as stb
-from stbayes.caches import compilation_settings
+from stbayes import caches
 from stbayes.cli import area_total, demo, study, total
 from stbayes.cli.help import Grouped
 from stbayes.errors import explaining_memory
@@ -51,7 +52,9 @@ def _take_over_the_process() -> None:
     # The collector would take a sixth of the run to scan the imports.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    os.environ.update(compilation_settings())
+    os.environ.update(settings := caches.compilation_settings())
+    if settings and sys.argv[1:2] == ["total"]:
+        caches.traces.folder = Path(settings["JAX_COMPILATION_CACHE_DIR"])
     # A damaged entry is only compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if {"total", "area-total"} & set(sys.argv[1:2]) and _xarray_imports_dask():

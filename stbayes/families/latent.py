@@ -22,14 +22,16 @@ HALF = 0.5
 
 def dispersion(at_limit: str) -> Extra:
     """k, which adds μ² / k to the variance. So 1 / k acts like a nugget, and can reach zero."""
+    limits = (0, np.inf), (1e-3, 1e5)
+    return Extra("dispersion", *limits, (2.0, 20.0), _dispersion_prior, _flip, _flip, at_limit)
 
-    def flip(value: Scalar) -> Scalar:
-        return -1 / value
 
-    def prior() -> dist.Distribution:
-        return dist.LogNormal(1.0, 2.0, validate_args=False)
+def _flip(value: Scalar) -> Scalar:
+    return -1 / value
 
-    return Extra("dispersion", (0, np.inf), (1e-3, 1e5), (2.0, 20.0), prior, flip, flip, at_limit)
+
+def _dispersion_prior() -> dist.Distribution:
+    return dist.LogNormal(1.0, 2.0, validate_args=False)
 
 
 def shared_out(amount: float, areas: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ _Kind = tuple[tuple[int, ...], str]  # an array's shape and type
 _VERSION = (0, 3)
 _ASKS_FOR_METADATA, _UNKNOWN_ERROR = 1, 2
 
+_named: dict[str, tuple[Step, Any, Sequence[_Kind]]] = {}
+
 
 def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     """An output of floats, in the precision that JAX is using."""
@@ -41,10 +43,15 @@ def call_host(step: Step, shapes: object, *arguments: object) -> Any:
         kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
         outputs, form = jax.tree.flatten(shapes)
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may outgrow our version.
-            name = _registered(step, layout, kinds)[0]
+            name = register(step, layout, kinds)[0]
             call = jax.ffi.ffi_call(name, outputs, vmap_method="sequential")
             return jax.tree.unflatten(form, call(*leaves[len(outputs) :]))
     return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
+
+
+def named_steps() -> dict[str, tuple[Step, Any, Sequence[_Kind]]]:
+    """Each name so far, with what another process must `register` before it runs such code."""
+    return dict(_named)
 
 
 @functools.cache
@@ -97,7 +104,7 @@ _Call = _structure(
 
 
 @functools.cache  # This also keeps each handler alive.
-def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, object]:
+def register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, object]:
     """A name that is the same in every process, and the handler that it stands for."""
     types: list[Any] = [
         (ctypes.c_char * (math.prod(s) * np.dtype(t).itemsize), s, t) for s, t in kinds
@@ -131,6 +138,7 @@ def _registered(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, o
     name = f"stbayes_{step.__name__}_{digest}"
     jax.devices("cpu")  # Before that has started, a refusal would come only later.
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    _named[name] = step, layout, kinds
     return name, handler
 
 

@@ -7,9 +7,11 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Wrapped
 from numpyro import handlers
 
 from stbayes.inference.newton import Point
+from stbayes.inference.traces import kept
 from stbayes.parameters import RESPONSE
 from stbayes.runtime import Array, Params, Scalar, running_model
 from stbayes.solvers.likelihood import Solution, average_information
@@ -63,7 +65,17 @@ class Objective:
         self._is_searching, self._last = True, dict[bytes, tuple[Array, Solution]]()
 
     def compile(self) -> None:
-        _evaluate.lower(*self._on_device, self.box.lower, self.method).compile()
+        self._code().lower(*self._on_device, self.box.lower, method=self.method).compile()
+
+    def _code(self) -> Wrapped:
+        if (
+            self.declaration.structure.on_mesh
+        ):  # It is found by a number that dies with the process.
+            return _evaluate
+        return kept(_evaluate, *self._on_device, self.box.lower, method=self.method)
+
+    def _at(self, position: np.ndarray) -> tuple[Array, tuple[Array, Solution]]:
+        return self._code()(*self._on_device, position, method=self.method)
 
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
@@ -74,7 +86,7 @@ class Objective:
 
     def _evaluate(self, position: np.ndarray) -> Array:
         self._last = {}
-        packed, (density, solution) = _evaluate(*self._on_device, position, self.method)
+        packed, (density, solution) = self._at(position)
         if self._is_searching:
             self._last = {position.tobytes(): (density, solution)}
         declaration, coordinates = self._on_device
@@ -87,14 +99,14 @@ class Objective:
     def solve(self, position: np.ndarray) -> tuple[Array, Solution]:
         """What `log_likelihood` gives at a position, from code that is compiled already."""
         found, self._last, self._is_searching = self._last.get(position.tobytes()), {}, False
-        return found or _evaluate(*self._on_device, position, self.method)[1]
+        return found or self._at(position)[1]
 
     def value(self, position: np.ndarray) -> tuple[float, Solution]:
         """The objective, which under MAP includes the prior, and the solution behind it."""
         if self.is_dear:
             value, (_, solution) = _value_alone(*self._on_device, position, self.method)
             return float(value), solution
-        packed, (_, solution) = _evaluate(*self._on_device, position, self.method)
+        packed, (_, solution) = self._at(position)
         return float(np.asarray(packed)[0]), solution
 
 
