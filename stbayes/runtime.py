@@ -32,6 +32,9 @@ Json: TypeAlias = Any  # what `json.loads` gives, whose shape only the file can 
 # NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
 running_model = threading.RLock()
 
+# For an outermost `jit`. XLA's older code generator, while it has one, compiles in half the time.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run a function in double precision, whatever JAX's global setting.

@@ -22,6 +22,7 @@ import scipy
 from jax.stages import Wrapped
 
 from stbayes import caches
+from stbayes.runtime import QUICK_COMPILE
 from stbayes.solvers import host
 from stbayes.version import __version__
 
@@ -47,7 +48,7 @@ def _kept(
         file = folder / f"trace-{_name(function, layout, kinds, static)}"
         with contextlib.suppress(OSError, ValueError):
             return _opened(file.read_bytes(), static)
-        stored = _traced(functools.partial(function, **dict(static)), layout, kinds)
+        stored = _traced(functools.partial(function.__wrapped__, **dict(static)), layout, kinds)
         file.write_bytes(stored)
         # Even this first time, so that JAX's cache gets the code that the next process asks for.
         return _opened(stored, static)
@@ -86,7 +87,8 @@ def _opened(stored: bytes, static: _Settings) -> Wrapped:
     def from_trace(*arguments: object, **_: Hashable) -> object:
         return form.unflatten(exported.call(*jax.tree.leaves(arguments)))
 
-    return jax.jit(from_trace, static_argnames=[name for name, _ in static])
+    names = [name for name, _ in static]
+    return jax.jit(from_trace, static_argnames=names, compiler_options=QUICK_COMPILE)
 
 
 def _name(function: Any, *parts: object) -> str:

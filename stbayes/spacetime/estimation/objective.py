@@ -13,7 +13,7 @@ from numpyro import handlers
 from stbayes.inference.newton import Point
 from stbayes.inference.traces import kept
 from stbayes.parameters import RESPONSE
-from stbayes.runtime import Array, Params, Scalar, running_model
+from stbayes.runtime import QUICK_COMPILE, Array, Params, Scalar, running_model
 from stbayes.solvers.likelihood import Solution, average_information
 from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.coordinates import Coordinates
@@ -124,7 +124,7 @@ def _value(
 _value_alone = jax.jit(_value, static_argnames="method")
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jax.jit, static_argnames="method", compiler_options=QUICK_COMPILE)
 def _evaluate(
     declaration: Declaration, coordinates: Coordinates, position: Array, method: str
 ) -> tuple[Array, tuple[Array, Solution]]:
