@@ -83,6 +83,11 @@ def read_by_line(path: str | os.PathLike[str], part: str | None, options: Option
     if options.decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {options.decimal!r}.")
     path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(
+            f"Cannot read '{path}': it is a folder. Name a file in it or, if it is a geodatabase, "
+            "export the layer as a GeoPackage."
+        )
     if not path.is_file():
         raise InputError(f"Cannot read '{path}': there is no such file. Check the path.")
     if not path.stat().st_size:

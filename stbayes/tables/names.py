@@ -6,6 +6,9 @@ from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
+# What comes along with text that is pasted from a web page, Markdown or a terminal.
+_MARKUP = re.compile(r"</?(?:b|i|u|p|br|em|strong|span)>|&nbsp;|\x1b\[[\d;]*m|^\*\*(\w.*)\*\*$")
+
 
 def match(name: Hashable, columns: Iterable[Hashable]) -> Hashable:
     """The one column with this name but for case, accents and spaces. Failing that, the name."""
@@ -31,7 +34,8 @@ def spellings(values: pd.Series) -> list[list[Hashable]]:
     """Each set of levels that look like one, the commonest first."""
     groups: dict[str, list[Hashable]] = {}
     for level, count in values.value_counts().items():
-        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+        bare = _MARKUP.sub(r"\1", str(level))
+        plain = " ".join(unicodedata.normalize("NFKC", bare).casefold().split()).rstrip(".")
         groups.setdefault(plain, []).extend([level] * bool(count))
     return [levels for levels in groups.values() if len(levels) > 1]
 

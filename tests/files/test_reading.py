@@ -192,3 +192,15 @@ def test_spellings_merge_in_r_text_and_factors(tmp_path):
     assert (stb.read_table(tmp_path / "a.rds", merge_spellings=True).astype(str) == "High").all(
         axis=None
     )
+
+
+def test_a_geodatabase_is_named_as_a_folder(tmp_path):
+    (tmp_path / "survey.gdb").mkdir()
+    with pytest.raises(stb.InputError, match=r"it is a folder.*GeoPackage"):
+        stb.read_table(tmp_path / "survey.gdb")
+
+
+@pytest.mark.parametrize("pasted", ["<b>low</b>&nbsp;", "**low**", "\x1b[32mlow\x1b[0m"])
+def test_a_level_pasted_with_its_markup_is_another_spelling(read, pasted):
+    table = read(f"x,stratum\n1,{pasted}\n2,low\n3,low\n4,**\n5,****\n", merge_spellings=True)
+    assert table["stratum"].tolist() == ["low", "low", "low", "**", "****"]
