@@ -4,10 +4,12 @@ This is what totals need of the unsurveyed cells. It runs in NumPy, so that no n
 compilation, and its memory does not grow with the square of anything.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
-from stbayes.covariance.kronecker import KINDS, Covariance
+from stbayes.covariance.kronecker import CORRELATED, KINDS, Covariance
 from stbayes.progress import Advance
 from stbayes.runtime import Array
 from stbayes.solvers.sums.choice import Sums
@@ -51,9 +53,23 @@ class CrossProduct:
 
     def __call__(self, covariance: Covariance, advance: Advance) -> np.ndarray:
         """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
+        return self._product(covariance, self._sums(covariance.space, advance), advance)
+
+    def estimates(
+        self, covariance: Covariance, advance: Advance
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Ever closer products, each with its columns' typical errors (k,). The last is exact."""
+        for summed, errors in self._sums.estimates(covariance.space, advance):
+            in_time = covariance.between_times(CORRELATED, self._rows.times, self._times)
+            errors = errors * np.abs(in_time).max(axis=0)[self._time_index]
+            yield self._product(covariance, summed, advance), errors @ self._join_slices
+        yield self(covariance, advance), np.zeros(self._join_slices.shape[1])
+
+    def _product(
+        self, covariance: Covariance, summed: np.ndarray | None, advance: Advance
+    ) -> np.ndarray:
         rows, (slices, totals) = self._rows, self._join_slices.shape
         product = np.empty((len(rows), totals))
-        summed = self._sums(covariance.space, advance)
         width = max(len(self._sites), slices) if summed is None else slices
         site_step = max(_BLOCK_ENTRIES // width, 8)
         row_step = max(_BLOCK_ENTRIES // slices, 1)

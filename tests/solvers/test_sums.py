@@ -1,9 +1,11 @@
 """Sums of correlations over very many sites, against visiting every pair."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import stbayes as stb
 from stbayes.covariance.correlations import Correlation
 from stbayes.solvers.sums import choice, tree
 from stbayes.solvers.sums.lattice import Lattice
@@ -61,8 +63,11 @@ def test_a_tree_that_misses_the_tolerance_is_not_used(monkeypatch):
     monkeypatch.setattr(choice, "_TREE_COSTS", (0, 0))
     sites = SCATTERS["even"]
     sums = choice.Sums(sites, sites, np.ones((len(sites), 1)))
-    assert sums(Correlation("wave", 0.005), lambda _: None) is None
-    assert sums(Correlation("exponential", 0.1), lambda _: None).shape == (2500, 1)
+    assert not list(sums.estimates(Correlation("wave", 0.005), lambda _: None))
+    space = Correlation("exponential", 0.1)
+    found, typical = next(sums.estimates(space, lambda _: None))
+    errors = found - direct(space, sites, np.ones((len(sites), 1)))
+    assert typical[0] == pytest.approx(np.mean(errors**2) ** 0.5, rel=0.5)
 
 
 @pytest.mark.parametrize("lattice", [True, False])
@@ -79,3 +84,24 @@ def test_totals_against_the_plain_equations(monkeypatch, lattice):
     assert used
     assert_allclose(found["estimate"], estimate)
     assert_allclose(found["covariance"], spread, rtol=1e-9 if lattice else 1e-4)
+
+
+@pytest.mark.parametrize("orders", [choice._ORDERS, (6,)])
+@pytest.mark.parametrize("by", [None, "zone"])
+def test_the_tree_is_held_to_the_little_variance_that_a_smooth_field_has_left(
+    monkeypatch, orders, by
+):
+    sites = 100 * SCATTERS["even"]
+    table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "zone": sites[:, 0] > 30})
+    table["count"] = np.where(table.index < 400, 10 + np.sin(table["x"] / 20), np.nan)
+    fixed = {"space_var": 1.0, "space_range": 25.0, "nugget": 1e-6}
+    settings = {"x": "x", "y": "y", "crs": "planar", "space_corr": "gaussian", "fixed": fixed}
+    fit = stb.SpaceTimeModel("count ~ 1", table, **settings).fit()
+    exact = fit.total(by, interval="normal")["se"]
+    monkeypatch.setattr(choice, "MOST_PAIRS", 0)
+    monkeypatch.setattr(choice, "_TREE_COSTS", (0, 0))
+    monkeypatch.setattr(choice, "_ORDERS", orders)
+    assert_allclose(fit.total(by, interval="normal")["se"], exact, rtol=0.01)
+    first = choice.Sums(sites, sites, np.ones((2500, 1))).estimates
+    _, errors = next(first(Correlation("gaussian", 25.0), lambda _: None))
+    assert 2500 * errors[0] > np.sum(exact**2)  # So the first estimate would not have done.

@@ -21,6 +21,8 @@ from stbayes.spacetime.setup.variance import scale_at
 
 # Totals are taken in blocks, so that no array over the cells has more entries than this.
 BLOCK_ENTRIES = 2**23
+# The share of a total's variance that a tree's errors may be, even if they all had one sign.
+_TREE_ERROR = 0.02
 
 
 class Kriging:
@@ -62,9 +64,11 @@ class Kriging:
             solved = given.solve(cross := scale * cross)
             mean[block] += given.weights @ cross
             drift[block] -= cross.T @ given.correction
-            prior = self._prior(block, covariance, lambda done: report(0.9 * done))
+            explained = np.sum(cross * solved, axis=0)
+            spared = explained - np.sum(drift[block] ** 2, axis=1)
+            prior = self._prior(block, covariance, spared, lambda done: report(0.9 * done))
             if not self._joint:
-                spread[block] = prior - np.sum(cross * solved, axis=0)
+                spread[block] = prior - explained
                 continue
             spread[:, block] = prior
             for earlier in self._blocks[:number]:
@@ -92,21 +96,30 @@ class Kriging:
             self._products.cache_clear()
         return self._stratum.scale(given.params)[:, None]
 
-    def _prior(self, block: range, covariance: Covariance, advance: Advance) -> np.ndarray:
-        """A block's columns of B′Σ_uu B, or only their diagonal entries."""
-        own = 0.0 if covariance.own is None else covariance.own
+    def _prior(
+        self, block: range, covariance: Covariance, spared: np.ndarray, advance: Advance
+    ) -> np.ndarray:
+        """A block's columns of B′Σ_uu B, or only their diagonal entries.
+
+        The data may have `spared` all but a millionth of each, so its error is judged by the rest.
+        """
+        weights = self._weights[:, block.start : block.stop]
         if self._joint:
-            product = self._products(block, False)(covariance, advance)
-            if own:
-                product += own * self._weights[:, block.start : block.stop].toarray()
-            return self._weights.T @ product
-        used, weights = self._used(block)
-        cells = self._cells.take(used)
-        if weights.nnz == len(block):
-            advance(1)
-            return covariance.variances(cells) @ weights.power(2)
-        product = CrossProduct(cells, cells, weights)(covariance, advance)
-        return weights.multiply(product).sum(axis=0) + own * weights.power(2).sum(axis=0)
+            products = self._products(block, False)
+        else:
+            used, weights = self._used(block)
+            cells = self._cells.take(used)
+            if weights.nnz == len(block):
+                advance(1)
+                return covariance.variances(cells) @ weights.power(2)
+            products = CrossProduct(cells, cells, weights)
+        for product, errors in products.estimates(covariance, advance):
+            if covariance.own:
+                product += covariance.own * weights.toarray()
+            variances = weights.multiply(product).sum(axis=0)
+            if (errors * abs(weights).sum(axis=0) <= _TREE_ERROR * (variances - spared)).all():
+                break
+        return self._weights.T @ product if self._joint else variances
 
     def _product(self, block: range, with_observed: bool) -> CrossProduct:
         used, weights = self._used(block)

@@ -6,6 +6,7 @@ import numpy as np
 
 from stbayes.covariance.correlations import Correlation
 from stbayes.errors import InputError
+from stbayes.progress import each_of
 from stbayes.solvers.sums.choice import Sums
 from stbayes.spacetime.prediction.tiled.tiling import JITTER, Tile
 
@@ -25,7 +26,7 @@ def errors_of(space: Correlation, sites: np.ndarray, tiles: list[Tile], surveyed
     """The sites start with the surveyed ones, and then the other anchors."""
     # From the last tile back, each passes its weights on to the sites that it is drawn from.
     weights, fresh = np.ones(len(sites)), _NUGGET * len(sites)
-    for members, given in reversed(tiles):
+    for members, given in each_of("Checking tiles", tiles[::-1]):
         both, split = sites[np.append(given, members)], len(given)
         matrix = space.between(both, both) + JITTER * np.eye(len(both))
         carried = np.linalg.solve(matrix[:split, :split], matrix[:split, split:] @ weights[members])
@@ -34,8 +35,9 @@ def errors_of(space: Correlation, sites: np.ndarray, tiles: list[Tile], surveyed
         weights[given] += carried
     anchors = sites[: len(sites) - sum(len(tile.members) for tile in tiles)]
     weights, prior = weights[: len(anchors)], np.asarray(space.between(anchors, anchors))
-    sums = Sums(sites, sites, np.ones((len(sites), 1)))(space, lambda _: None)
-    if sums is None:
+    quick = Sums(sites, sites, np.ones((len(sites), 1)))
+    estimates = (each for each, _ in quick.estimates(space, lambda _: None))
+    if (sums := next(estimates, quick(space, lambda _: None))) is None:
         blocks = np.array_split(sites, 1 + len(sites) // 32)
         sums = np.concatenate([space.between(block, sites).sum(axis=1) for block in blocks])
     data, true = prior[:surveyed, :surveyed] + _NUGGET * np.eye(surveyed), sums.ravel()[:surveyed]
