@@ -7,7 +7,7 @@ import numpy as np
 
 from stbayes.covariance.correlations import MARKOV
 from stbayes.covariance.parameters import is_shape
-from stbayes.covariance.structures import RANGES, VARIANCES
+from stbayes.covariance.structures import RANGES, VARIANCES, Structure
 from stbayes.errors import InputError
 from stbayes.inference.newton import Point, Search, race
 from stbayes.inference.prior_checks import support_limits
@@ -34,8 +34,6 @@ _SHAPES = {
     "ratio": (0.6, 0.6, 0.3),
     "angle": (20, 110, 65, 155),
 }
-# A pilot's mode is followed up if its log-likelihood is within this of the best one's.
-_NEARLY = 3.0
 
 
 def default_starts(stratum: Stratum) -> int:
@@ -45,10 +43,14 @@ def default_starts(stratum: Stratum) -> int:
         return 1
     if seconds > 0.25:
         return 2
-    is_smooth = {structure.space_corr, structure.time_corr} <= {*MARKOV, "random_walk"}
     if "wave" in (structure.space_corr, structure.time_corr):
         return 16
-    return 4 if is_smooth and not structure.anisotropy else 8
+    return 4 if _has_few_modes(structure) else 8
+
+
+def _has_few_modes(structure: Structure) -> bool:
+    is_markov = {structure.space_corr, structure.time_corr} <= {*MARKOV, "random_walk"}
+    return is_markov and not structure.anisotropy
 
 
 def find_optimum(
@@ -58,8 +60,10 @@ def find_optimum(
     is_screened = starts is None and not isinstance(objective, WeightedSquares)
     pilot = pilot_of(stratum, objective.declaration) if is_screened else None
     searches = _begin(objective, _screened(stratum, objective, pilot)) if pilot else []
-    is_screened = bool(searches)
-    searches = searches or _begin(objective, _starts(stratum, objective, starts))
+    # Among many modes, a subsample may not show the best at all.
+    is_screened = bool(searches) and _has_few_modes(stratum.structure)
+    if not is_screened:
+        searches += _begin(objective, _starts(stratum, objective, starts))
     if not searches:
         raise InputError(
             "The covariance matrix is singular, or a prior has no density, at every starting "
@@ -88,7 +92,7 @@ def _starts(stratum: Stratum, objective: Objective, count: int | None) -> list[P
 
 
 def _screened(stratum: Stratum, objective: Objective, pilot: Declaration) -> list[Params]:
-    """The pilot's distinct modes that are nearly as good as its best."""
+    """The pilot's distinct modes, the best first."""
     cheap = Objective(pilot, objective.method, objective.coordinates)
 
     def modes(candidates: Iterable[Params]) -> list[Search]:
@@ -107,8 +111,8 @@ def _screened(stratum: Stratum, objective: Objective, pilot: Declaration) -> lis
     points = (search.point for search in in_parallel(work, (True, False))[0])
     for point in sorted(points, key=lambda point: point.value):
         gaps = (point.position - other.position for other in kept)
-        is_new = all(gap @ point.curvature @ gap > 1 for gap in gaps)
-        if not kept or (is_new and point.value < kept[0].value + _NEARLY):
+        # A subsample may rank modes wrongly, so the race on all the data decides among them.
+        if all(gap @ point.curvature @ gap > 1 for gap in gaps):
             kept.append(point)
     return [objective.coordinates.values(point.position) for point in kept]
 
