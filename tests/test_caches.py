@@ -12,6 +12,7 @@ import stbayes as stb
 from stbayes import caches
 from stbayes.runtime import float64
 from stbayes.solvers.host import call_host, like
+from stbayes.studies import simulation
 from tests.surveys import SPATIAL, fixed_fit, simulate
 
 OTHERS = {name: value for name, value in os.environ.items() if "COMPIL" not in name}
@@ -89,3 +90,9 @@ def test_a_lack_of_memory_in_a_total_is_put_plainly(table, monkeypatch, module):
     with pytest.raises(MemoryError, match=r"asked for 1,125,899.9 GB.*held.*fewer draws") as caught:
         fit.total()
     assert isinstance(caught.value, stb.InputError)
+
+
+def test_a_lack_of_memory_in_a_simulation_is_put_plainly(table, monkeypatch):
+    monkeypatch.setattr(simulation, "_label", lambda *_: np.ones(2**47))
+    with pytest.raises(stb.InputError, match="out of memory"):
+        stb.simulate(fixed_fit(table))

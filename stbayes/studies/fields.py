@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from stbayes.covariance.correlations import Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, SHARED, Covariance
 from stbayes.errors import InputError
+from stbayes.progress import Advance, progress
 from stbayes.solvers.mesh.spde import OnMesh, Spde
 from stbayes.survey.cells import Cells
 
@@ -63,12 +64,13 @@ def field_sampler(
 
 def _root(correlation: Correlation, points: np.ndarray) -> Root:
     if len(points) > MOST_EXACT and not correlation.is_walk:
-        return _vecchia(correlation, points)
+        with progress("Preparing to simulate", len(points)) as advance:
+            return _vecchia(correlation, points, advance)
     matrix = correlation.between(points, points) + _JITTER * np.eye(len(points))
     return np.linalg.cholesky(matrix).__matmul__
 
 
-def _vecchia(correlation: Correlation, points: np.ndarray) -> Root:
+def _vecchia(correlation: Correlation, points: np.ndarray, advance: Advance) -> Root:
     """Vecchia's approximation: in a random order, each point depends on its nearest forerunners."""
     order = np.random.default_rng(0).permutation(count := len(points))
     points = points[order].reshape(count, -1)
@@ -94,6 +96,7 @@ def _vecchia(correlation: Correlation, points: np.ndarray) -> Root:
             neighbours[rows, : slope.shape[1]] = group[:, :-1]
             slopes[rows, : slope.shape[1]] = slope
             spread[rows] = np.sqrt(np.maximum(1 - np.sum(slope * matrix[:, :-1, -1], axis=1), 0))
+            advance(len(rows))
         first = last
     starts = _NEIGHBOURS * np.arange(count + 1)
     regression = sparse.csr_array((slopes.ravel(), neighbours.ravel(), starts), (count, count))

@@ -10,9 +10,10 @@ import xarray as xr
 
 from stbayes.covariance.parameters import check_steps, check_values
 from stbayes.covariance.structures import Structure
-from stbayes.errors import InputError, check_count, quoted
+from stbayes.errors import InputError, check_count, explaining_memory, quoted
 from stbayes.intensity.fit import IntensityFit
 from stbayes.parameters import check_complete
+from stbayes.progress import each_of
 from stbayes.runtime import Seed, float64, generator
 from stbayes.spacetime.estimation.least_squares import regression_means
 from stbayes.spacetime.fit import SpaceTimeFit
@@ -42,6 +43,7 @@ _SETTINGS: dict[str, Any] = {
 }
 
 
+@explaining_memory()
 def simulate(
     source: SpaceTimeModel | SpaceTimeFit,
     frame: Table | None = None,
@@ -69,6 +71,7 @@ def simulate(
     return _label(sampler, located, draws, seed).rename(source.spec.formula.response)
 
 
+@explaining_memory()
 def simulate_field(
     frame: Table,
     params: _Values,
@@ -237,4 +240,4 @@ def _label(
     if draws is None:
         return rows.label(draw(rng))
     check_count("draws", draws, 1)
-    return rows.label(np.array([draw(rng) for _ in range(draws)]), "draw")
+    return rows.label(np.array([draw(rng) for _ in each_of("Simulating", range(draws))]), "draw")

@@ -34,7 +34,9 @@ def test_skewed_and_poisson_responses(family, variance):
 
 def test_the_approximation_for_many_sites():
     points = np.random.default_rng(0).uniform(0, 10, (600, 2))
-    root = fields._vecchia(Correlation("exponential", 2.0, None, (90.0, 0.5)), points)(np.eye(600))
+    root = fields._vecchia(Correlation("exponential", 2.0, None, (90.0, 0.5)), points, lambda _: 0)(
+        np.eye(600)
+    )
     errors = abs(root @ root.T - np.exp(-cdist(*[points * [2, 1]] * 2) / 2))
     assert errors.max() < 0.05 and errors.mean() < 0.002
 

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from stbayes.errors import InputError, warn
 from stbayes.families.base import Family, Surface
+from stbayes.progress import Advance, progress
 from stbayes.runtime import Array, Scalar
 from stbayes.spacetime.checks.validation import left_out, of_response
 from stbayes.spacetime.estimation.optimum import Optimum
@@ -51,7 +52,8 @@ def normalised(whole: Whole, _: object) -> np.ndarray:
     optimum = whole.parts[0]
     given = optimum.conditional
     product = given.project if optimum.stratum.structure.is_intrinsic else given.solve
-    return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(whole))
+    with progress("Normalising") as advance:
+        return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(whole), advance)
 
 
 def quantile(whole: Whole, rng: np.random.Generator) -> np.ndarray:
@@ -104,7 +106,9 @@ def _variance(whole: Whole) -> Scalar:
     return family.residual_variance(surface, whole.parts[-1].params)
 
 
-def _apply_root(product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray) -> np.ndarray:
+def _apply_root(
+    product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, advance: Advance
+) -> np.ndarray:
     """A^(1/2) v by Lanczos's method, which needs only products with A and so suits any solver."""
     length = np.linalg.norm(vector)
     if not length:
@@ -114,6 +118,7 @@ def _apply_root(product: Callable[[np.ndarray], np.ndarray], vector: np.ndarray)
     beside: list[np.floating] = []
     for count in range(1, _MOST_ITERATIONS + 1):
         rest = product(basis[-1])
+        advance(0.02 * 0.98 ** (count - 1))  # It typically takes about a hundred.
         diagonal.append(basis[-1] @ rest)
         for _ in range(2):
             rest = rest - basis @ rest @ basis
