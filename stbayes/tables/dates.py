@@ -34,8 +34,10 @@ def times(table: pd.DataFrame, name: checks.Column) -> tuple[np.ndarray, bool]:
 
 
 def as_times(table: pd.DataFrame, name: checks.Column, dayfirst: bool | None = None) -> pd.Series:
-    """The time column, with text read as dates."""
+    """The time column, with text read as dates, and a period as its start."""
     values = checks.complete(table, name, "time")
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return values.dt.start_time
     if values.dtype.kind not in "biufM" and checks.unreadable(pd.Series(values.unique())).all():
         return parse(table, name, dayfirst)
     return values
