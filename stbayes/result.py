@@ -35,6 +35,7 @@ from stbayes.output.text import Text
 from stbayes.runtime import float64
 from stbayes.survey.slips.slip import Mend, effect
 from stbayes.tables.checks import Table
+from stbayes.tables.netcdf import savable
 from stbayes.totals.results import check_totals
 
 if TYPE_CHECKING:
@@ -219,7 +220,7 @@ class Result(abc.ABC, Generic[Spec]):
         self.raised = list(dict.fromkeys([*self.raised, *heard]))
         doubts = [note for note in self.model.notes if note not in self.model.notices]
         add_warnings(result.attrs, [*doubts, *heard])
-        return result
+        return savable(result)
 
     def _warn_of_slips(self) -> None:
         """Their effect on the default totals, unless the model has none or predicts nothing."""

@@ -5,10 +5,9 @@ import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
+from stbayes.tables.netcdf import plain_labels
 from stbayes.version import __version__
 
 # ArviZ gives these dimensions a meaning of its own.
@@ -40,16 +39,8 @@ def _savable(group: xr.Dataset) -> xr.Dataset:
     for name in group.variables:
         if name not in ("chain", "draw") and netcdf_name(name) != name:
             names[name] = netcdf_name(name, [*group.variables, *names.values()])
-    labels = {name: ((name,), _plain(index)) for name, index in group.indexes.items()}
+    labels = {name: ((name,), plain_labels(index)) for name, index in group.indexes.items()}
     group = group.assign_coords(labels).rename(names)
     for old, new in names.items():
         group[new] = group[new].assign_attrs(long_name=str(old))
     return group
-
-
-def _plain(index: pd.Index) -> np.ndarray:
-    """Numbers, times with no zone, or else text."""
-    plain = pd.Index(index.to_numpy(dtype=object), tupleize_cols=False).infer_objects()
-    if isinstance(plain.dtype, np.dtype) and plain.dtype.kind in "biufM":
-        return plain.to_numpy()
-    return np.array([str(each) for each in index], dtype=object)

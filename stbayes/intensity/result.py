@@ -35,6 +35,7 @@ from stbayes.runtime import generator, serial_blas
 from stbayes.survey.slips.review import announce
 from stbayes.tables import checks
 from stbayes.tables.checks import Columns, Table
+from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value, scaled
 
@@ -173,7 +174,8 @@ class IntensityResult(Result[Specification]):
 
     def fitted(self) -> xr.DataArray:
         """Each plot's expected count, over `row`."""
-        return Groups.each_row(self.spec.survey.table).label(self._fitted.copy()).rename("fitted")
+        rows = Groups.each_row(self.spec.survey.table)
+        return savable(rows.label(self._fitted.copy()).rename("fitted"))
 
     def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
         """For each plot's `row`: "response", "pearson", or randomised "quantile" residuals."""
@@ -183,7 +185,8 @@ class IntensityResult(Result[Specification]):
         if kind == "quantile":
             known, rng = Surface(np.zeros(len(counts)), 0.0, self._fitted), generator(seed)
             values = self.spec.family.quantile_residuals(rng, counts, known, self._values)
-        return Groups.each_row(self.spec.survey.table).label(values).rename("residual")
+        rows = Groups.each_row(self.spec.survey.table)
+        return savable(rows.label(values).rename("residual"))
 
     def plot_map(self, what: str = "estimate", ax: "Axes | None" = None) -> "Axes":
         """The intensity's "estimate" or "se", with the plots and the knots. Returns the axes."""

@@ -27,6 +27,7 @@ from stbayes.survey.detection import Detection, Sightings, sightings_of
 from stbayes.survey.slips.review import announce
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Columns, RowValues, Table
+from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import Groups
 from stbayes.totals.ratios import Flights, Ratios
 from stbayes.totals.results import ERROR, SOURCES, critical_value
@@ -98,7 +99,7 @@ def composition(
     response = f"{numerator} to {denominator}"
     result.attrs.update(interval="calibrated", response=response, method="reml", quantity="ratio")
     add_warnings(result.attrs, [note for note in heard if note not in model.notices])
-    return result
+    return savable(result)
 
 
 def _check_settings(settings: dict[str, Any]) -> None:

@@ -32,6 +32,7 @@ from stbayes.spacetime.sampling.ensemble import around
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import Column, Table
+from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import Groups
 
 if TYPE_CHECKING:
@@ -264,7 +265,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         for parts in self.spec.wholes(self.optima.items()):
             with serial_blas(not parts[0].stratum.cost.threaded):
                 values[parts[0].stratum.rows] = function(Whole(self.spec.family, parts))
-        return Groups.each_row(frame.table).label(values)[frame.surveyed]
+        return savable(Groups.each_row(frame.table).label(values)[frame.surveyed])
 
     @property
     def _problems(self) -> list[str]:

@@ -23,6 +23,7 @@ from stbayes.spacetime.setup.variance import Learned
 from stbayes.studies.simulation import check_untransformed
 from stbayes.tables import checks
 from stbayes.tables.checks import Column, Columns, RowValues, Table
+from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import MOST_JOINT, Groups
 
 _ORDERS = 50
@@ -66,7 +67,7 @@ def planned_se(
         totals = model.fit("map" if priors else "reml").total(by, weights, interval="normal")
     if fit.spec.detection is not None:
         totals = _with_detection(totals, fit, table, by, weights)
-    return totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan")
+    return savable(totals[["se", "covariance", "surveyed"]].assign_attrs(quantity="plan"))
 
 
 def _with_detection(
@@ -165,7 +166,7 @@ def next_sites(
     chosen = choice.greedy(count, choice.swap(chosen))
     curve = np.sqrt(choice.variances(chosen))
     rows = pd.Index(choice.table.index[chosen], name="row")
-    return xr.Dataset({"se": ("row", curve[1:]), "se_now": curve[0]}, {"row": rows})
+    return savable(xr.Dataset({"se": ("row", curve[1:]), "se_now": curve[0]}, {"row": rows}))
 
 
 class _Choice(NamedTuple):

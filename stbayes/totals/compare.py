@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing
+from stbayes.tables.netcdf import savable
 from stbayes.totals.intervals import NORMAL_FREEDOM
 from stbayes.totals.results import ERROR, FREEDOM, OF_TRENDS, PULL, SOURCES, SUMMARIES, check_totals
 from stbayes.totals.tables import ESTIMATOR
@@ -44,9 +45,9 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     )
     joined.attrs.pop("method", None)
     if ESTIMATOR in joined.dims:
-        return joined
+        return savable(joined)
     # Without an index: a second one on this dimension would break alignment, reindex and stack.
-    return joined.assign_coords({ESTIMATOR: ("method", joined["method"].values)})
+    return savable(joined.assign_coords({ESTIMATOR: ("method", joined["method"].values)}))
 
 
 def _unlabelled(totals: xr.Dataset) -> xr.Dataset:

@@ -17,6 +17,7 @@ from stbayes.survey.slips import review, unused
 from stbayes.survey.slips.slip import Records, effect, set_aside
 from stbayes.tables import checks, dates, names
 from stbayes.tables.checks import Column, Columns, RowValues
+from stbayes.tables.netcdf import savable
 from stbayes.totals import intervals
 from stbayes.totals.detected import Correction, at_once, surveyed_with
 from stbayes.totals.groups import Groups
@@ -91,7 +92,7 @@ def design_total(
                 other = estimate(rest)
             warn(effect(mends, totals, other))
     add_warnings(totals.attrs, heard)
-    return totals
+    return savable(totals)
 
 
 def _counted(

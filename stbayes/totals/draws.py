@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError
 from stbayes.tables import checks
+from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import from_draws
 
@@ -59,4 +60,4 @@ def total_from_draws(
     unobserved = groups.label((values @ groups.weights[rest]).reshape(*shape, -1), "chain", "draw")
     unobserved = unobserved.assign_coords(chain=np.arange(shape[0]), draw=np.arange(shape[1]))
     counted = groups.label(groups.weights.T @ np.nan_to_num(counts))
-    return from_draws(counted, unobserved, level, groups.count <= MOST_JOINT)
+    return savable(from_draws(counted, unobserved, level, groups.count <= MOST_JOINT))

@@ -19,6 +19,7 @@ from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables import checks
+from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value
 
@@ -65,7 +66,7 @@ def cross_validate(
         )
     errors, is_covered = values[0] - observed, (values[2] <= observed) & (observed <= values[3])
     over_rows = {"observed": observed, **dict(zip(_VARIABLES, values, strict=True))}
-    return xr.Dataset(
+    found = xr.Dataset(
         {
             "bias": errors[known].mean(),
             "rmspe": np.mean(errors[known] ** 2) ** 0.5,
@@ -75,6 +76,7 @@ def cross_validate(
         {"row": Groups.each_row(frame.table).coords["row"][surveyed]},
         {"level": float(level), "response": spec.formula.response, "quantity": "prediction"},
     )
+    return savable(found)
 
 
 def of_response(
