@@ -49,8 +49,9 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def _take_over_the_process() -> None:
-    # The collector would take a sixth of the run to scan the imports.
-    gc.set_threshold(100_000)
+    # The collector would take a sixth of a short run to scan the imports, so it starts late.
+    gc.set_threshold(1_000_000)
+    gc.callbacks.append(lambda *_: gc.set_threshold(100_000))
     atexit.register(gc.freeze)
     os.environ.update(settings := caches.compilation_settings())
     if settings and sys.argv[1:2] == ["total"]:
