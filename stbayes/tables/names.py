@@ -33,11 +33,19 @@ def is_text(values: pd.Series) -> bool:
 def spellings(values: pd.Series) -> list[list[Hashable]]:
     """Each set of levels that look like one, the commonest first."""
     groups: dict[str, list[Hashable]] = {}
-    for level, count in values.value_counts().items():
-        bare = _MARKUP.sub(r"\1", str(level))
-        plain = " ".join(unicodedata.normalize("NFKC", bare).casefold().split()).rstrip(".")
-        groups.setdefault(plain, []).extend([level] * bool(count))
+    counts = values.value_counts()
+    plain = {level: _plain(str(level)) for level in counts.index[counts > 0]}
+    known = set(plain.values())
+    for level, text in plain.items():
+        # A remark on a cell's second line, or after a tab, makes no new level.
+        first = _plain(re.split(r"[\t\r\n]", str(level).strip())[0])
+        groups.setdefault(first if first in known else text, []).append(level)
     return [levels for levels in groups.values() if len(levels) > 1]
+
+
+def _plain(level: str) -> str:
+    bare = unicodedata.normalize("NFKC", _MARKUP.sub(r"\1", level))
+    return " ".join(bare.casefold().split()).rstrip(".")
 
 
 def merge_spellings(values: pd.Series) -> pd.Series:

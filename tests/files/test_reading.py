@@ -200,7 +200,14 @@ def test_a_geodatabase_is_named_as_a_folder(tmp_path):
         stb.read_table(tmp_path / "survey.gdb")
 
 
-@pytest.mark.parametrize("pasted", ["<b>low</b>&nbsp;", "**low**", "\x1b[32mlow\x1b[0m"])
+@pytest.mark.parametrize(
+    "pasted", ["<b>low</b>&nbsp;", "**low**", "\x1b[32mlow\x1b[0m", '"low\nfog"', '"low\tfog"']
+)
 def test_a_level_pasted_with_its_markup_is_another_spelling(read, pasted):
     table = read(f"x,stratum\n1,{pasted}\n2,low\n3,low\n4,**\n5,****\n", merge_spellings=True)
     assert table["stratum"].tolist() == ["low", "low", "low", "**", "****"]
+
+
+def test_levels_that_only_share_a_first_line_stay_apart(read):
+    table = read('x,zone\n1,"A\nnorth"\n2,"A\nsouth"\n3,B\n', merge_spellings=True)
+    assert table["zone"].nunique() == 3
