@@ -163,8 +163,7 @@ class Learner:
     def nodes(self, surrogate: Surrogate, count: int) -> np.ndarray | None:
         """Its draws. A few that the true density disowns give way to others, but not many."""
         positions = surrogate.draws(count, self._rng)
-        exact = at_each(functools.partial(potential_at, self._target), positions, self._parallel)
-        is_kept = surrogate.errors(positions, np.array(exact)) < 2 * _MUCH
+        is_kept = surrogate.errors(positions, self._potentials(positions)) < 2 * _MUCH
         return np.resize(positions[is_kept], positions.shape) if is_kept.mean() > 0.97 else None
 
     def _rounds(
@@ -232,8 +231,8 @@ class Learner:
         return [*itertools.chain(*in_parallel(visit, positions, self._parallel))]
 
     def _potentials(self, positions: np.ndarray) -> np.ndarray:
-        found = at_each(functools.partial(evaluate, self._target), positions, self._parallel)
-        return np.array([value for value, _ in found])
+        at = functools.partial(potential_at, self._target)
+        return np.array(at_each(at, positions, self._parallel))
 
 
 def _filled(rows: np.ndarray) -> np.ndarray:

@@ -186,7 +186,7 @@ def _draw_totals(ensemble: Ensemble, task: Task, joint: bool, request: np.ndarra
             spread, axes = np.linalg.eigh(spread) if joint else (spread, None)
             noise = rng.normal(size=(repeats, len(mean))) * np.sqrt(np.maximum(spread, 0))
             draws.append(mean + (noise if axes is None else noise @ axes.T))
-    return ensemble.in_draw_order(np.array(draws))
+    return ensemble.in_draw_order(draws)
 
 
 @functools.partial(jax.jit, static_argnames="smooth")

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import jax
@@ -107,11 +107,12 @@ class Ensemble:
 
             batches = in_parallel(batch, range(0, count, _BATCH), cost.suits_parallel_chains)
         outputs = zip(*(result for batch in batches for result in batch), strict=True)
-        return [self.in_draw_order(np.array(output)) for output in outputs]
+        return [self.in_draw_order(output) for output in outputs]
 
-    def in_draw_order(self, by_node: np.ndarray) -> np.ndarray:
-        """(nodes, repeats, k) as (draws, k)."""
-        return np.concatenate(np.swapaxes(by_node, 0, 1))[: self.size]
+    def in_draw_order(self, by_node: Collection[np.ndarray]) -> np.ndarray:
+        """Each node's (repeats, k) as (draws, k)."""
+        stacked = np.stack([*by_node], axis=1)
+        return stacked.reshape(len(stacked) * len(by_node), *stacked.shape[2:])[: self.size]
 
     def seed(self, purpose: str, request: np.ndarray | bytes = b"") -> np.random.SeedSequence:
         """The same request gets the same draws, and another request independent ones."""
