@@ -162,6 +162,16 @@ def test_an_interrupted_write_leaves_the_old_file(path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
+def assert_never_loads(fit, path, monkeypatch):
+    """Even from a file that was written past the check, and with nothing run on the way."""
+    with monkeypatch.context() as patch:
+        patch.setattr(saving, "check_storable", lambda _: None)
+        fit.save(path)
+    with pytest.raises(stb.InputError, match="cannot be saved or loaded"):
+        stb.load(path)
+    assert list(path.parent.iterdir()) == [path]
+
+
 @pytest.mark.parametrize(
     "term",
     [
@@ -176,12 +186,7 @@ def test_a_stored_formula_cannot_run_code(path, monkeypatch, term):
     fit.model.arguments["formula"] = f"count ~ {term}"
     with pytest.raises(stb.InputError, match="cannot be saved"):
         fit.save(path)
-    with monkeypatch.context() as patch:
-        patch.setattr(saving, "check_storable", lambda _: None)
-        fit.save(path)
-    with pytest.raises(stb.InputError, match="cannot be saved or loaded"):
-        stb.load(path)
-    assert list(path.parent.iterdir()) == [path]
+    assert_never_loads(fit, path, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore:.*keeps the meaning")
@@ -191,12 +196,7 @@ def test_python_attributes_are_read_but_never_loaded(path, monkeypatch):
         fit = fixed_fit(TABLE, "count ~ I((cover).values)")
     assert fit.loglik == pytest.approx(fixed_fit(TABLE, "count ~ cover").loglik)
     fit.model.arguments["formula"] = "count ~ I((cover).to_csv('ran'))"
-    with monkeypatch.context() as patch:
-        patch.setattr(saving, "check_storable", lambda _: None)
-        fit.save(path)
-    with pytest.raises(stb.InputError, match="cannot be saved or loaded"):
-        stb.load(path)
-    assert list(path.parent.iterdir()) == [path]
+    assert_never_loads(fit, path, monkeypatch)
 
 
 def test_a_stored_formula_cannot_ask_for_a_vast_integer(path):
