@@ -220,11 +220,9 @@ def test_ranks_of_the_true_total_are_uniform():
 @pools_strata
 def test_moose(moose):
     declared = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS)
-    nuts = (
-        declared.sample(draws=200, warmup=40, chains=2, target_accept=0.85)
-        .total()
-        .sel(Surveyyear=2020)
-    )
+    # Rounding sends a seeded chain elsewhere on another processor. With 2,000 draws, the bounds
+    # below are five Monte Carlo errors away.
+    nuts = declared.sample(draws=1000, chains=2).total().sel(Surveyyear=2020)
     laplace = declared.sample("laplace").total().sel(Surveyyear=2020)
     for totals in (nuts, laplace):
         assert float(totals["estimate"]) == approx(2939, abs=0.15 * 267)
