@@ -38,7 +38,7 @@ def exact_quantiles(chances):
     grid = np.linspace(-8, 3, 1200)
     joint = stats.norm.pdf(np.logaddexp.outer(grid, grid), np.log(2), 0.15)
     density = joint @ stats.norm.pdf(grid, 0, 1.5) * stats.norm.pdf(grid, 0, 1.5)
-    return np.interp(chances, np.cumsum(density) / density.sum(), grid)
+    return np.interp(chances, (np.cumsum(density) - density / 2) / density.sum(), grid)
 
 
 def assert_exact(logs, tolerance):
@@ -56,7 +56,7 @@ def learnt():
 
 def steered(surrogate):
     start, tuning = functools.partial(steering.Direct, TARGET), nuts.Tuning(100, 0.9, False)
-    how = (2, 1500), np.random.SeedSequence(0), False, lambda _: None
+    how = (2, 3000), np.random.SeedSequence(0), False, lambda _: None
     return steering.run_chains(surrogate, start, tuning, *how)
 
 
