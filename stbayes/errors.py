@@ -9,12 +9,28 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Container, Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeAlias, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Accept: TypeAlias = str | Iterable[str] | None
+
+# The checks that refuse, by the names that accept= takes. Saved results hold these names.
+CHECKS = (
+    "codes",  # a number such as -9999 that stands for "no data"
+    "strata",  # an unused column whose levels were surveyed at different rates
+    "flown",  # zeros on rows that an unused column marks as not flown
+    "zeros",  # surveyed sites with no animals, left out of the table
+    "sites",  # a time that lists only its surveyed sites
+    "times",  # a time far from the surveys, or several surveys summed as one
+    "coordinates",  # a frame with x and y swapped, or in another unit
+    "areas",  # areas that are used twice, or are in another unit
+    "family",  # a total that its own sample contradicts
+    "extrapolation",  # a prediction far beyond anything that was surveyed
+    "frames",  # a change between totals whose frames differ
+)
 
 
 class InputError(ValueError):
@@ -25,12 +41,20 @@ class OutOfMemoryError(InputError, MemoryError):
     """A step that needed more memory than there is."""
 
 
+class UnsoundTotalError(InputError):
+    """A total that its own sample contradicts."""
+
+
 class StbayesWarning(UserWarning):
     """Something to know before trusting a result."""
 
 
 class ConvergenceWarning(StbayesWarning):
     """A fit that has failed, although it is returned."""
+
+
+class IdleOptionWarning(StbayesWarning):
+    """An option that has no effect in this call. The command line makes it an error."""
 
 
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|Out of memory|MemoryError|bad_alloc")
@@ -136,6 +160,51 @@ def warn(message: str, category: type[StbayesWarning] = StbayesWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def accepted(value: Accept) -> frozenset[str]:
+    """The checks that a user's accept= names."""
+    if value is None:
+        return frozenset()
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    for name in names:
+        check_choice("accept", name, CHECKS)
+    return frozenset(map(str, names))
+
+
+def refuse(
+    check: str, message: str, accept: Collection[str], kind: type[InputError] = InputError
+) -> None:
+    """Raise what a check has found, or only warn of it if the user accepts that."""
+    if check not in accept:
+        raise kind(
+            f"{message} This is the check '{check}'. If all is as you meant it, give "
+            f'accept=["{check}"] (--accept {check}).'
+        )
+    warn(message)
+
+
+def given_to(function: Callable[..., object], values: Mapping[str, object]) -> set[str]:
+    """The names of a function's options whose values are not its defaults."""
+
+    def differs(value: object, default: object) -> bool:
+        is_plain = isinstance(value, str | numbers.Number)
+        return value != default if is_plain else value is not default
+
+    options = inspect.signature(function).parameters
+    return {n for n in options.keys() & values.keys() if differs(values[n], options[n].default)}
+
+
+def warn_of_idle(reasons: Mapping[str, str], given: Container[str] | None = None) -> list[str]:
+    """Say that these options, or those of them that were given, have no effect; and give the notes.
+
+    Each reason goes on from "has no effect". A refit, whose options are our own, says nothing.
+    """
+    names = [] if is_quiet() else [name for name in reasons if given is None or name in given]
+    notes = [f"{name}= has no effect {reasons[name]}." for name in names]
+    for note in notes:
+        warn(note, IdleOptionWarning)
+    return notes
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Write 'a, b and c', cutting a long list short."""
     every = list(items)
@@ -175,6 +244,8 @@ def check_probability(argument: str, value: object, example: str) -> None:
         raise InputError(f"{argument} must lie between 0 and 1, such as {example}, not {value!r}.")
 
 
-def check_count(argument: str, value: object, least: int) -> None:
+def check_count(argument: str, value: object, least: int, most: float = math.inf) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{argument} must be a whole number, {least} or more, not {value!r}.")
+    if value.__index__() > most:
+        raise InputError(f"{argument} is {value.__index__():,}, and the limit is {most:,}.")

@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stbayes.errors import (
+    CHECKS,
     ConvergenceWarning,
     InputError,
     StbayesWarning,
+    accepted,
     add_warnings,
     is_quiet,
     listening,
@@ -28,13 +31,15 @@ from stbayes.errors import (
 from stbayes.formulas.formula import check_storable
 from stbayes.inference.export import netcdf_name, to_arviz
 from stbayes.inference.sampling import Sampler
+from stbayes.output import checksums
 from stbayes.output.contents import Contents, Verdict
-from stbayes.output.migration import FORMAT, migrated, needs_mark
+from stbayes.output.migration import FORMAT, holding_negative_ar1, migrated, needs_mark
 from stbayes.output.report import provenance, verdicts
-from stbayes.output.text import Text
-from stbayes.runtime import float64
+from stbayes.output.report.privacy import Redaction, only
+from stbayes.output.text import Summary, Text
+from stbayes.runtime import float64, own_settings_throughout
 from stbayes.survey.slips.slip import Mend, effect
-from stbayes.tables.checks import Table
+from stbayes.tables.checks import Column, Columns, Table
 from stbayes.tables.netcdf import savable
 from stbayes.totals.results import check_totals
 
@@ -48,11 +53,13 @@ Fitted = TypeVar("Fitted", bound="Result")
 
 
 # Not an ABC, because the fingerprints in saved studies hold the name of its metaclass.
+@own_settings_throughout
 class Model(Generic[Spec, Fitted]):
     """A model is wholly described by the arguments that it was built from."""
 
     arguments: dict[str, Any]
     spec: Spec
+    accept: frozenset[str]  # the checks that only warn
     notes: list[str]  # the warnings that building it gave
     notices: list[str]  # those of them that cast no doubt on a total
     mends: list[Mend]  # trial corrections of the slips among them
@@ -67,8 +74,17 @@ class Model(Generic[Spec, Fitted]):
         names = (name for name in inspect.signature(cls).parameters if name in values)
         return {n: copy.copy(values[n]) if n in ("fixed", "priors") else values[n] for n in names}
 
+    def as_saved(self, state: Mapping[str, Any]) -> "Model":
+        """This model, with whatever its defaults chose for the result that has this state."""
+        return self
+
     def with_changes(self, **changes: object) -> Self:
         return type(self)(**{**self.arguments, **changes})
+
+    def derived(self, **changes: object) -> Self:
+        """For a refit to data of our own making, whose slips are not the user's to answer for."""
+        of_data = {*CHECKS} - {"family", "extrapolation"}
+        return self.with_changes(**changes, accept=self.accept | of_data)
 
     def __reduce__(self) -> tuple[object, ...]:
         return rebuild, (type(self), self.arguments, FORMAT)
@@ -77,14 +93,21 @@ class Model(Generic[Spec, Fitted]):
 def rebuild(kind: type[Model], arguments: Mapping[str, object], saved_as: int = 1) -> Model:
     """Users' pickles name this function, and those of format 1 give no `saved_as`."""
     with unheard():
-        model = kind(**migrated(arguments, saved_as))
+        # What was once fitted must open, whatever the checks make of the columns that were kept.
+        current: dict[str, Any] = {**migrated(arguments, saved_as)}
+        model = kind(**current | {"accept": CHECKS})
+        model.accept = accepted(current.get("accept"))
+        model.arguments["accept"] = sorted(model.accept) or None
         formula = model.spec.formula
         if saved_as == 1 and formula.is_format_1:
+            strata = getattr(model.spec, "strata", {}).values()
             is_changed = needs_mark(formula, model.spec.designs, arguments)
+            is_changed |= not all(stratum.counts.any() for stratum in strata)
             return model if is_changed else model.with_changes(formula=arguments["formula"])
         return model
 
 
+@own_settings_throughout
 class Result(abc.ABC, Generic[Spec]):
     """A subclass sets its own attributes first, since this `__init__` warns of its problems."""
 
@@ -110,7 +133,10 @@ class Result(abc.ABC, Generic[Spec]):
         return list(dict.fromkeys([*self.model.notes, *self.raised, *self._notes]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write this result with its data as one NetCDF file, which `stb.load` opens."""
+        """Write this result with its data as one NetCDF file, which `stb.load` opens.
+
+        It replaces only another saved result, whose permissions it keeps.
+        """
         from stbayes.output.saving import Saved, write
 
         write(Saved(type(self).__name__, self.model.arguments, self._whole_state()), Path(path))
@@ -125,6 +151,7 @@ class Result(abc.ABC, Generic[Spec]):
         command: str | None = None,
         compare: xr.Dataset | None = None,
         composition: xr.Dataset | None = None,
+        keep: Columns = None,
     ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
@@ -138,10 +165,12 @@ class Result(abc.ABC, Generic[Spec]):
             command: The text that repeats the run. The default is the Python that does.
             compare: Design-based totals to show alongside.
             composition: A result of `stb.composition`, which is also written as composition.csv.
+            keep: Further columns for the files, which otherwise hold only those that were used
+                and the sites' labels.
         """
         from stbayes.output.report.order import Order
 
-        order = Order.checked(folder, title, files, command, compare, composition)
+        order = Order.checked(folder, title, files, command, compare, composition, keep)
         return self._report(order, totals, self.total, self._contents)
 
     def _report(
@@ -150,10 +179,13 @@ class Result(abc.ABC, Generic[Spec]):
         totals: xr.Dataset | None,
         by_default: Callable[[], xr.Dataset],
         describe: Callable[[xr.Dataset], Contents],
+        frame: pd.DataFrame | None = None,
     ) -> Path:
         from stbayes.output.report.folder import write_report
+        from stbayes.output.saving import Saved, write
 
         check_storable(self.model.arguments)
+        order.check_columns([*self.model.arguments.values(), frame])
         with listening() as heard:
             totals = by_default() if totals is None else totals
         check_totals("totals", totals)
@@ -163,13 +195,23 @@ class Result(abc.ABC, Generic[Spec]):
                 "A report takes this result's own total() or mean(), which it describes. Give "
                 "design-based totals as compare=, and a composition as composition=."
             )
+        if totals.attrs.get("result") != self._fingerprint:
+            raise InputError(
+                "These totals do not come from this result, so its report would show one model "
+                "and another's estimates. Ask this result for them, with its total() or mean()."
+            )
         order.check_against(totals)
         with quietly():
+            used = {name: [*each, *order.keep] for name, each in self._used(totals).items()}
+            redact = Redaction(self.model.arguments, used, order.paths)
             contents = describe(totals)
-            account = self._account(totals, contents, heard)
-            return write_report(order, totals, contents, account, self.save)
+            account = self._account(totals, contents, heard, redact)
+            saved = Saved(type(self).__name__, redact.arguments, self._whole_state(redact))
+            return write_report(order, totals, contents, account, functools.partial(write, saved))
 
-    def _account(self, totals: xr.Dataset, contents: Contents, heard: list[str]) -> "Account":
+    def _account(
+        self, totals: xr.Dataset, contents: Contents, heard: list[str], redact: Redaction
+    ) -> "Account":
         from stbayes.output.report.page import Account
 
         model, said = self.model, totals.attrs.get("warning", "")
@@ -179,10 +221,21 @@ class Result(abc.ABC, Generic[Spec]):
         # The result's own notes have verdicts of their own.
         doubts = [each for each in warnings if each not in (*model.notices, *self._notes)]
         checks = [self._soundness, *contents.verdicts, *verdicts.of_warnings(doubts)]
-        tables = provenance.tables_among(model.arguments)
+        tables = provenance.listed(
+            {name: only(model.arguments[name], each) for name, each in self._used(None).items()}
+        )
         script = provenance.script(type(model), model.arguments, self._call, contents.ask)
         detection = str(model.arguments.get("detection") or "")
-        return Account(self.summary(), warnings, checks, tables, script, detection)
+        summary = cast(Summary, self.summary())
+        return Account(summary, warnings, checks, tables, script, detection, redact)
+
+    @functools.cached_property
+    def _fingerprint(self) -> str:
+        """Totals carry this. It is of what decides them, so it outlives saving and loading."""
+        state: dict[str, Any] = self._state()
+        names = ("values", "effects", "draws")
+        found = [[each.get(name) for name in names] for each in state.get("strata", [state])]
+        return checksums.of_values([self.method, found, self._evidence])[:12]
 
     def _remember(self, key: Hashable, question: object) -> None:
         """What some totals were of, since their report must describe the same rows or regions."""
@@ -193,7 +246,9 @@ class Result(abc.ABC, Generic[Spec]):
     @float64
     def from_state(cls, model: Model[Spec, Any], state: Mapping[str, Any]) -> Self:
         with unheard():
-            result = cls._restore(model, state)
+            if changes := holding_negative_ar1(model.arguments, model.spec, state):
+                model = model.with_changes(**changes)
+            result = cls._restore(model := model.as_saved(state), state)
         if notes := state.get("notes"):
             model.notes, model.notices = list(notes["model"]), list(notes["notices"])
             result.raised = list(notes["totals"])
@@ -209,9 +264,9 @@ class Result(abc.ABC, Generic[Spec]):
         # Pickled as they are, JAX's float64 arrays would come back as float32.
         return self.from_state, (self.model, self._whole_state())
 
-    def _whole_state(self) -> dict[str, object]:
-        model = {"model": self.model.notes, "notices": self.model.notices}
-        return {**self._state(), "notes": {**model, "totals": self.raised}}
+    def _whole_state(self, redact: Callable[[str], str] = str) -> dict[str, object]:
+        notes = {"model": self.model.notes, "notices": self.model.notices, "totals": self.raised}
+        return {**self._state(), "notes": {k: list(map(redact, v)) for k, v in notes.items()}}
 
     def _keeping(self, result: xr.Dataset, heard: list[str]) -> xr.Dataset:
         """Keep the warnings that a question gave, and put them and the model's with the answer."""
@@ -247,7 +302,7 @@ class Result(abc.ABC, Generic[Spec]):
     @functools.cached_property
     def _without_slips(self) -> "Result":
         """A fit, even for a posterior: a second run of the sampler would cost too much."""
-        model = self.model.with_changes(**self.model.mended)
+        model = self.model.derived(**self.model.mended)
         return model.fit(self.method) if isinstance(self, Fit) else model.fit()
 
     @abc.abstractmethod
@@ -283,6 +338,15 @@ class Result(abc.ABC, Generic[Spec]):
     def _contents(self, totals: xr.Dataset) -> Contents: ...
 
     @abc.abstractmethod
+    def _used(self, totals: xr.Dataset | None) -> dict[str, list[Column]]:
+        """For each argument that is a table, the columns that the model and any totals need."""
+
+    @property
+    @abc.abstractmethod
+    def _evidence(self) -> list[object]:
+        """The data and the settings, as the model takes them."""
+
+    @abc.abstractmethod
     def _state(self) -> dict[str, object]:
         """All that fitting or sampling found, as plain values and NumPy arrays."""
 
@@ -292,6 +356,7 @@ class Result(abc.ABC, Generic[Spec]):
         """The result that has this state, without fitting. Users' pickles name this method."""
 
 
+@own_settings_throughout
 class Fit(Result[Spec]):
     _category = ConvergenceWarning
 
@@ -308,6 +373,7 @@ class Fit(Result[Spec]):
         return provenance.call("fit", self.method)
 
 
+@own_settings_throughout
 class Posterior(Result[Spec]):
     _sampler: Sampler
 
@@ -332,7 +398,7 @@ class Posterior(Result[Spec]):
 
     @property
     def _call(self) -> str:
-        return provenance.call("sample", **vars(self._sampler))
+        return provenance.call("sample", **self._sampler.settings)
 
     def _export(
         self,

@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -36,18 +36,71 @@ running_model = threading.RLock()
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
-def float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a function in double precision, whatever JAX's global setting.
+# What our code is written for, and what makes a seed give the same draws. Searches and samplers
+# meet NaN and infinity on purpose, and results are checked for them afterwards.
+_SETTINGS: tuple[tuple[Callable[[Any], contextlib.AbstractContextManager[Any]], object], ...] = (
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.default_matmul_precision, None),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.disable_jit, False),
+    (jax.check_tracer_leaks, False),
+    (jax.transfer_guard, "allow"),
+    (jax.default_prng_impl, "threefry2x32"),
+    (jax.threefry_partitionable, True),
+    (jax.legacy_prng_key, "allow"),
+    (jax.debug_key_reuse, False),
+)
 
-    As every entry point passes through this, it also explains any lack of memory.
+
+def own_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function with our settings of JAX and NumPy, in the caller's precision.
+
+    They hold for this thread alone, and only until the function returns.
     """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with contextlib.ExitStack() as held, np.errstate(all="ignore"):
+            for setting, value in _SETTINGS:
+                held.enter_context(setting(value))
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def own_settings_throughout(kind: type[T]) -> type[T]:
+    """Give `own_settings` to a class's constructor, and to its public methods and properties."""
+    for name, member in list(vars(kind).items()):
+        if name.startswith("_") and name != "__init__":
+            continue
+        if isinstance(member, functools.cached_property):
+            member.func = own_settings(member.func)
+        elif isinstance(member, property) and member.fget:
+            setattr(kind, name, member.getter(own_settings(member.fget)))
+        elif isinstance(member, classmethod):
+            setattr(kind, name, classmethod(own_settings(member.__func__)))
+        elif isinstance(member, FunctionType):
+            setattr(kind, name, own_settings(member))
+    return kind
+
+
+def float64(function: Callable[P, R]) -> Callable[P, R]:
+    """As `own_settings`, in double precision. It also explains any lack of memory."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         with jax.enable_x64():
             return function(*args, **kwargs)
 
-    return explaining_memory()(wrapped)
+    return explaining_memory()(own_settings(wrapped))
+
+
+def on_cpu() -> bool:
+    """Whether JAX would put a new array there."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
 
 
 def in_float64() -> bool:
@@ -95,13 +148,14 @@ def in_parallel(
 
     An error or an interrupt stops every job at its next yield.
     """
-    stop = threading.Event()
+    stop, device = threading.Event(), jax.default_device.value
 
     @float64
     def run(item: T) -> list[R]:
         if stop.is_set():
             return []
-        return list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
+        with jax.default_device(device):  # A new thread would forget the caller's choice.
+            return list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
 
     with ThreadPoolExecutor(min(cores(), 4) if parallel else 1) as pool:
         try:

@@ -135,10 +135,20 @@ def broken(released, current):
     ]
 
 
+# The changelog gives the step for each.
+NEW_DEFAULTS = {
+    "overlap='keep'": "overlap='share'",
+    "--overlap VALUE='keep'": "--overlap VALUE='share'",
+}
+
+
 def test_released_signatures_are_kept():
     current = public()
     files = sorted(FORMATS.glob("*-signatures.txt"))
-    changes = [line for file in files for line in broken(read(file.read_text("utf-8")), current)]
+    texts = [file.read_text("utf-8") for file in files]
+    for old, new in NEW_DEFAULTS.items():
+        texts = [text.replace(old, new) for text in texts]
+    changes = [line for text in texts for line in broken(read(text), current)]
     assert files and not changes, "\n".join(changes)
 
 

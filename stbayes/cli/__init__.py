@@ -15,7 +15,8 @@ import stbayes as stb
 from stbayes import caches
 from stbayes.cli import area_total, demo, study, total
 from stbayes.cli.help import Grouped
-from stbayes.errors import explaining_memory
+from stbayes.cli.options import with_flags
+from stbayes.errors import IdleOptionWarning, explaining_memory
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -78,11 +79,18 @@ def main(arguments: list[str] | None = None) -> None:
     command = shlex.join(["stbayes", *(sys.argv[1:] if arguments is None else arguments)])
     with warnings.catch_warnings():
         warnings.simplefilter("always", stb.StbayesWarning)
+        warnings.simplefilter("error", IdleOptionWarning)
+        # NumPy's warnings of arithmetic mean nothing to a user, and the totals are checked instead.
+        # GDAL's, which are of the same class, are about the user's files.
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="(?!pyogrio)")
         warnings.showwarning = _show_warning
         try:
             explaining_memory()(app)(arguments, prog_name="stbayes", obj=command)
         except stb.InputError as error:
             print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+        except IdleOptionWarning as idle:
+            print(f"Error: {with_flags(str(idle))} Leave it out.", file=sys.stderr)
             sys.exit(2)
 
 

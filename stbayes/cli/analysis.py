@@ -6,7 +6,7 @@ import pandas as pd
 
 import stbayes as stb
 from stbayes.cli import beside, common, survey
-from stbayes.cli.answers import Answers
+from stbayes.cli.answers import Answers, check_usable
 from stbayes.cli.design import design_total
 from stbayes.cli.inputs import Reader
 from stbayes.cli.points import Region
@@ -71,6 +71,7 @@ class Analysis:
             result = model.fit(method, draws=4000 if draws is None else draws, seed=seed)
         covered = (asked.by or None, asked.weights, self.cells, asked.level)
         totals = result.total(*covered, interval=asked.interval, target=asked.target)
+        check_usable(totals)
         if asked.wants_trend:
             trend = beside.trend(totals, asked)
         return result, Answers(totals, design, ratios, trend)

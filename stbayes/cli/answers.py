@@ -5,10 +5,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.errors import InputError
 from stbayes.output.text import align, totals_json, totals_table
+from stbayes.result import Fit, Result
 from stbayes.survey.slips.slip import label
 from stbayes.totals.results import SOURCES
 
@@ -80,6 +83,27 @@ class Answers:
             shares = (f"{part / whole:.0%}" if whole else "-" for part in sources.values())
             rows.append([*row[: table.left], *shares])
         return align(rows, table.left)
+
+
+def check_usable(totals: xr.Dataset) -> None:
+    """Some totals may be wholly unknown, as the library has warned. The rest must be sound."""
+    estimate, se, lower, upper = values = np.array([totals[n].values.ravel() for n in _SUMMARIES])
+    is_unknown = np.isnan(values).all(axis=0)
+    is_sound = np.isfinite(values).all(axis=0) & (se >= 0) & (lower <= upper)
+    if (is_sound & (se == 0) & (upper == 0) & (totals["surveyed"].values.ravel() == 0)).all():
+        raise InputError("There is no usable total: each is of nothing. Check --weights.")
+    if not is_sound.any() or not (is_sound | is_unknown).all():
+        raise InputError(
+            "There is no usable total: the estimate, its standard error or its interval could not "
+            f"be computed for {np.sum(~is_sound):,} of {len(estimate):,}. See any warnings above. "
+            "Check the units of the covariates, offsets and weights, or try a simpler model."
+        )
+
+
+def check_converged(result: Result) -> None:
+    """It comes last, since the output may show what went wrong."""
+    if isinstance(result, Fit) and not result.converged:
+        raise InputError("The fit did not converge, so these totals are not usable.")
 
 
 def _trend_table(trend: xr.Dataset) -> str:

@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 import stbayes as stb
-from stbayes.cli import common, inputs
+from stbayes.cli import common, inputs, options
 from stbayes.cli import detection as sighting
 from stbayes.cli.help import MODEL, TOTALS, under
-from stbayes.errors import check_choice, listening
+from stbayes.errors import accepted, check_choice, listening
 
 _AT_RANDOM = (
     "The design-based total is the plots' density times the area. It is biased unless the plots "
@@ -37,7 +37,9 @@ def area_total(
     radius: Annotated[str | None, Option(help="The same, for round plots.")] = None,
     area: Annotated[str | None, Option(help="The same, for plots taken as square.")] = None,
     crs: inputs.Crs = None,
-    overlap: Annotated[str, Option(help="keep, or share counts where plots overlap.")] = "keep",
+    overlap: Annotated[
+        str, Option(help="share, or keep every count where plots overlap.")
+    ] = "share",
     fixed: common.Fixed = None,
     regions: Annotated[
         Path | None, under(TOTALS, "Polygons to total over.", metavar="FILE")
@@ -50,6 +52,7 @@ def area_total(
     level: common.Level = 0.90,
     draws: Annotated[int, under(MODEL, "For each of two chains, with nuts or laplace.")] = 1000,
     seed: Annotated[int, under(MODEL, "For the knots, and for nuts or laplace.")] = 0,
+    accept: common.Accept = None,
     compare: common.Compare = False,
     detection: sighting.Probability = None,
     detection_se: sighting.Se = None,
@@ -71,10 +74,16 @@ def area_total(
     paths = [plots, boundary, covariates, regions, detection_trials]
     output = common.Output(out, title, summary, json, context.obj, paths)
     check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
+    is_sampled = method in common.SAMPLERS
+    options.check_fixed_once(fixed)
+    accepted(accept)
+    options.refuse_idle(context, options.idle_in_reading(plots))
+    options.refuse_idle(context, _idle(is_sampled, knots, overdispersion))
     output.check()
 
     from stbayes.cli import beside
-    from stbayes.cli.answers import Answers
+    from stbayes.cli.answers import Answers, check_converged, check_usable
+    from stbayes.tables.checks import has_geometry
     from stbayes.totals.results import critical_value
 
     critical_value(level)
@@ -88,11 +97,13 @@ def area_total(
         )
         settings["plots"] = reader.plain(plots, sheet)
         parts, outline, layer = (
-            path and reader.plain(path, merge_spellings=False)
-            for path in (regions, boundary, covariates)
+            path and reader.plain(path, as_typed=True) for path in (regions, boundary, covariates)
         )
     reader.options.missing.check_columns()
-    settings |= {"boundary": outline, "covariates": layer}
+    if all(has_geometry(each) for each in (settings["plots"], layer) if each is not None):
+        options.refuse_idle(context, dict.fromkeys("xy", "on plots that have geometry"))
+    # Without knots, the seed is the sampler's alone.
+    settings |= {"boundary": outline, "covariates": layer, "seed": seed if any(knots) else 0}
     model = stb.IntensityModel(**settings)
     model.notes += heard
     design = None
@@ -100,10 +111,22 @@ def area_total(
         with beside.new_warnings("Design-based", model.notes) as own:
             design = model.design_total(parts, level, by=by)
         design = beside.with_only(design, own)
-    is_sampled = method in common.SAMPLERS
     result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
     totals = result.total(parts, overdispersion, trim, level, by=by)
+    check_usable(totals)
     output.show(result, Answers(totals, design), [_AT_RANDOM] * compare)
+    check_converged(result)
+
+
+def _idle(is_sampled: bool, knots: tuple[int, int], overdispersion: str) -> dict[str, str]:
+    idle = {}
+    if not is_sampled:
+        idle["draws"] = "unless --method is nuts or laplace"
+    if not is_sampled and not any(knots):
+        idle["seed"] = "on a fit with no knots to place"
+    if overdispersion in ("classic", "regression", "none"):
+        idle["trim"] = f"with --overdispersion {overdispersion}, which leaves no plots out"
+    return idle
 
 
 def _size(text: str | None) -> str | float | None:

@@ -10,10 +10,11 @@ import xarray as xr
 import stbayes as stb
 from stbayes.cli import beside
 from stbayes.cli.questions import Questions
-from stbayes.errors import quoted, warn
+from stbayes.cli.strata import choose, left_out_of_design
 from stbayes.survey import remainders
 from stbayes.survey.detection import covariates_of
 from stbayes.survey.frame import Frame
+from stbayes.survey.slips.review import announce
 from stbayes.tables import checks, names
 
 if TYPE_CHECKING:
@@ -31,9 +32,11 @@ def design_total(
         covariates_of(detection),
     )
     with beside.new_warnings("Design-based", model.notes) as own:
-        strata, how = _strata(spec, asked.compare_strata)
-        if spec.survey.repeats == "visits":
+        if has_visits := spec.survey.repeats == "visits":
             frame = _mean_of_visits(frame, covariates)
+        strata, how = choose(spec, frame, asked.compare_strata)
+        announce(left_out_of_design(spec, frame, strata, asked.by or []), model.accept)
+        if has_visits:
             how += " Each site has the mean of its visits."
         if spec.area is not None:
             how += " It expands the mean count for a site, whatever the sites' areas."
@@ -50,6 +53,7 @@ def design_total(
             by=asked.by or None,
             weights=asked.weights,
             detection=detection,
+            accept=model.accept,
         )
     totals.attrs |= {} if strata is None else {"strata": strata}
     return beside.with_only(totals, own), how
@@ -73,30 +77,6 @@ def _sampled(spec: "Specification", cells: pd.DataFrame | None) -> Frame:
             "or list the region's sites with --sites in place of the frame."
         )
     return frame
-
-
-def _strata(spec: "Specification", asked: str | None) -> tuple[str | None, str]:
-    start = "The design-based total is"
-    if asked is not None:
-        return asked, f"{start} stratified by '{asked}', from --compare-strata."
-    if spec.strata_column is not None:
-        name = str(spec.strata_column)
-        return name, f"{start} stratified by '{name}', from --strata."
-    table, formula = spec.survey.frame.table, spec.formula
-    factors = [
-        name
-        for name in formula.covariates
-        if name != spec.survey.time
-        and (name in formula.declared_factors or table[name].dtype.kind in "Ob")
-    ]
-    if len(factors) == 1:
-        return factors[0], f"{start} stratified by '{factors[0]}', the formula's one factor."
-    how = f"{start} that of a simple random sample"
-    cure = "If sites were drawn by strata it is biased: name those with --compare-strata."
-    if factors:
-        warn(f"It has no strata, since any of {quoted(factors)} could be those. {cure}")
-        return None, f"{how}."
-    return None, f"{how}, since the formula has no factor. {cure}"
 
 
 def _mean_of_visits(frame: Frame, covariates: list[str]) -> Frame:

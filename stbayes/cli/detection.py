@@ -18,7 +18,7 @@ Trials = Annotated[
 ]
 Formula = Annotated[str | None, under(DETECTION, 'For the trials, such as "seen ~ cover".')]
 GroupSize = Annotated[
-    float | None, under(DETECTION, "Of the average animal's group, if groups are missed whole.")
+    float | None, under(DETECTION, "Of the average animal's group. By default, from the counts.")
 ]
 
 
@@ -30,7 +30,6 @@ def detection_of(
     group_size: float | None,
     reader: Reader,
 ) -> "stb.Detection | None":
-    size = 1 if group_size is None else group_size
     if trials is not None or formula is not None:
         if probability is not None or se is not None:
             raise stb.InputError(
@@ -42,7 +41,7 @@ def detection_of(
                 '--detection-trials FILE and --detection-formula go together. Write "seen ~ 1" '
                 'for one chance everywhere, or such as "seen ~ cover".'
             )
-        return stb.Detection.from_trials(formula, reader.named(trials), group_size=size)
+        return stb.Detection.from_trials(formula, reader.named(trials), group_size=group_size)
     if probability is None:
         if se is not None or group_size is not None:
             flag = "--group-size" if se is None else "--detection-se"
@@ -53,4 +52,4 @@ def detection_of(
             "--detection needs its standard error as --detection-se. From n trials that is "
             "sqrt(P (1 - P) / n). Give 0 only if the chance is known exactly."
         )
-    return stb.Detection(probability, se, group_size=size)
+    return stb.Detection(probability, se, group_size=group_size)

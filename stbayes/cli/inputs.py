@@ -19,7 +19,7 @@ DayFirst = Annotated[
 Sheet = Annotated[
     str | None, under(FILES, "Of the first file. For any, write FILE:NAME.", "--sheet", "--layer")
 ]
-Merge = Annotated[bool, under(FILES, "Take High and HIGH as one level.", "--merge-spellings")]
+Merge = Annotated[bool, under(FILES, "Take codes like h and H as one.", "--merge-spellings")]
 Missing = Annotated[
     list[str] | None,
     under(
@@ -39,7 +39,7 @@ def file_and_part(path: Path) -> tuple[Path, str | None]:
 
 
 class Reader:
-    """`codes` are the columns that name sites."""
+    """`codes` are the columns that name sites. With one file, every option must suit it."""
 
     def __init__(
         self,
@@ -49,6 +49,7 @@ class Reader:
         merge_spellings: bool,
         missing: Sequence[str] | None,
         codes: Sequence[str] = (),
+        has_one_file: bool = False,
     ) -> None:
         from stbayes.files.grids.missing import Missing
         from stbayes.files.reading import Options
@@ -57,8 +58,17 @@ class Reader:
         for each in missing or ():
             column, _, code = each.rpartition("=")
             by_column.setdefault(column or None, []).append(code if column else each)
+        # In any file, text becomes numbers once codes for no value are taken out.
+        given = {"encoding": encoding, "decimal": None if missing else decimal}
+        needed = [name for name, value in given.items() if has_one_file and value is not None]
         self.options = Options(
-            encoding, decimal, dayfirst, merge_spellings, Missing(by_column), codes
+            encoding,
+            decimal,
+            dayfirst,
+            merge_spellings,
+            Missing(by_column),
+            codes,
+            ["sheet", *needed],
         )
 
     def plain(self, path: Path, part: str | None = None, **changes: Any) -> "pd.DataFrame":

@@ -69,11 +69,12 @@ class Region:
             )
         if self.cell is not None and self.boundary is None:
             raise stb.InputError("--cell needs the region as --boundary FILE.")
-        if (
-            self.boundary
-            and self.cell is None
-            and not (self.mesh or self.mesh_files or self._sizes)
-        ):
+        if self.boundary and self.mesh_files and self.cell is None:
+            raise stb.InputError(
+                "--boundary has no effect on the mesh of --mesh-files. Leave it out, or give "
+                "--cell to cut the region into cells."
+            )
+        if self.boundary and self.cell is None and not (self.mesh or self._sizes):
             raise stb.InputError(
                 "--boundary needs --cell, to cut the region into cells, or --mesh."
             )

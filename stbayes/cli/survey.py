@@ -11,6 +11,7 @@ from stbayes.errors import quoted, warn
 from stbayes.formulas.formula import Formula
 from stbayes.survey import flags, forecasts, matching
 from stbayes.survey.detection import covariates_of
+from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import label
 from stbayes.tables import checks, dates, names, origins
 
@@ -165,7 +166,9 @@ class Forecast:
                 f"factor({time}) gives each surveyed time a mean of its own, and says nothing of "
                 "any other. For --forecast, take it out of the formula."
             )
-        forecasts.warn_if_far(self._times, times[is_surveyed])
+        announce(
+            forecasts.far_from_surveys(self._times, times[is_surveyed]), settings["accept"] or ()
+        )
         self._is_census = bool(is_surveyed.all())
         self.remarks = [
             f"{time} {label(each)} was surveyed, so --forecast adds nothing for it. Its total "

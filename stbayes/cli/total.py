@@ -7,10 +7,10 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 import stbayes as stb
-from stbayes.cli import common, inputs, points, questions
+from stbayes.cli import common, inputs, options, points, questions
 from stbayes.cli import detection as sighting
 from stbayes.cli.help import MODEL, under
-from stbayes.errors import check_choice, listening
+from stbayes.errors import accepted, check_choice, listening
 
 
 def total(
@@ -63,6 +63,7 @@ def total(
     level: common.Level = 0.90,
     interval: questions.Interval = None,
     forecast: questions.Forecast = None,
+    accept: common.Accept = None,
     compare: common.Compare = False,
     compare_strata: questions.CompareStrata = None,
     trend: questions.Trend = False,
@@ -120,16 +121,28 @@ def total(
             "--sites FILE and --site COLUMN go together: the list of the region's sites, and the "
             "column that names a site both there and in the counts."
         )
+    options.check_fixed_once(fixed)
+    accepted(accept)
+    options.refuse_idle(context, options.idle_in_reading(file))
     asked.check(region.has_cells)
     region.check()
     output.check(composition is not None)
 
     from stbayes.cli.analysis import Analysis
+    from stbayes.cli.answers import check_converged
+    from stbayes.families.registry import FAMILIES
+    from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
     from stbayes.totals.results import critical_value
 
     critical_value(level)
+    check_choice("family", family, FAMILIES)
+    options.refuse_idle(context, idle_in_model(covariance, time, FAMILIES[family].is_latent))
+    if method not in common.SAMPLERS:
+        options.refuse_idle(context, idle_in_fit(FAMILIES[family]))
     settings = stb.SpaceTimeModel.arguments_among(given) | {"fixed": common.fixed_values(fixed)}
-    reader = inputs.Reader(encoding, decimal, day_first, merge_spellings, missing, site or ())
+    reader = inputs.Reader(
+        encoding, decimal, day_first, merge_spellings, missing, site or (), len(output.files) == 1
+    )
     with listening() as heard:
         settings["detection"] = sighting.detection_of(
             detection, detection_se, detection_trials, detection_formula, group_size, reader
@@ -142,4 +155,7 @@ def total(
     analysis = Analysis(counts, listed, site or [], settings, asked, region, reader)
     analysis.model.notes += heard
     result, answers = analysis.run(method, draws, seed)
-    output.show(result, answers, analysis.remarks, frame=analysis.cells, trend_years=trend_years)
+    output.show(
+        result, answers, analysis.remarks, frame=analysis.cells, trend_years=trend_years, keep=site
+    )
+    check_converged(result)

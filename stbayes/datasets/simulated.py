@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from stbayes.tables.arithmetic import quiet_arithmetic
 
+
+@quiet_arithmetic
 def simulated_survey(seed: int = 0) -> pd.DataFrame:
     """An invented aerial moose survey: about 300 sites from 2018 to 2025, with no flight in 2021.
 
@@ -46,6 +49,7 @@ def simulated_survey(seed: int = 0) -> pd.DataFrame:
     return survey.assign(count=count.ravel(), true_count=true_count.ravel())
 
 
+@quiet_arithmetic
 def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     """An invented aerial survey of seals, in small groups on the ice of a fjord with an island.
 
@@ -82,6 +86,7 @@ def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
 
 
+@quiet_arithmetic
 def simulated_trawl_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     """An invented trawl survey of a shelf 100 km square: 120 tows at new places in each of 4 years.
 

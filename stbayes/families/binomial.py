@@ -53,7 +53,7 @@ class Successes(dist.Distribution):
 
 class Binomial(LatentFamily):
     name, modelled, link_name = "binomial", "log odds of {}", "logit"
-    is_discrete, has_trials = True, True
+    is_discrete, has_trials, allows_zeros = True, True, True
 
     def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
         check_not_negative(table, name, values, self.name)
@@ -81,6 +81,10 @@ class Binomial(LatentFamily):
                 f"Column '{name}' (the response) has more successes than trials on "
                 f"{name_rows(table, bad)}. {cure}"
             )
+
+    def needs_nugget(self, areas: np.ndarray) -> bool:
+        """Single trials say nothing of one."""
+        return bool((areas > 1).any())
 
     def link(self, values: np.ndarray, areas: np.ndarray) -> np.ndarray:
         return np.log((values + HALF) / (areas - values + HALF))

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
-from stbayes.runtime import Array, Scalar, namespace
+from stbayes.runtime import Array, Scalar, namespace, own_settings
 
 # The density's series takes this many terms, of which so many lie before the largest.
 _TERMS, _BEFORE = 38, 16
@@ -118,6 +118,7 @@ def _log_series(log_peak: jax.Array, power: jax.Array) -> jax.Array:
 
 
 @_log_series.defjvp
+@own_settings
 def _tangent(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:

@@ -58,7 +58,7 @@ def draw_counts(rng: np.random.Generator, mean: np.ndarray, k: Scalar | None) ->
 
 
 class CountFamily(LatentFamily):
-    is_discrete = True
+    is_discrete, allows_zeros = True, True
 
     @abc.abstractmethod
     def dispersion(self, params: Params) -> Scalar | None:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +65,7 @@ class LatentFamily(Family):
     """A subclass gives the four abstract methods. For μ = area × exp(η), the rest follows."""
 
     modelled, is_latent = "log mean {}", True
+    allows_zeros: ClassVar[bool] = False  # as a value that a low enough η makes certain
 
     @abc.abstractmethod
     def distribution(self, log_mean: Array, params: Params) -> dist.Distribution: ...
@@ -78,6 +80,10 @@ class LatentFamily(Family):
     @abc.abstractmethod
     def tails(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
         """The chances (3, n) of a response below, at and above each value."""
+
+    def needs_nugget(self, areas: np.ndarray) -> bool:
+        """Not if it has a scatter of its own, which a nugget could hardly be told from."""
+        return not self.parameters
 
     def clumping(self, params: Params) -> Scalar:
         """The squared CV about a large mean."""

@@ -43,7 +43,7 @@ _POWER = Extra(
 
 
 class Tweedie(LatentFamily):
-    name, parameters = "tweedie", (_DISPERSION, _POWER)
+    name, parameters, allows_zeros = "tweedie", (_DISPERSION, _POWER), True
 
     def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
         check_not_negative(table, name, values, self.name)

@@ -9,10 +9,12 @@ import pyogrio
 import shapely
 
 from stbayes.errors import InputError, listing, quoted
+from stbayes.files.dbase import undeclared_encoding
 from stbayes.files.decoding import decode
 from stbayes.files.grids import columns, numerals
 from stbayes.files.parts import choose_part
-from stbayes.tables import limits, names
+from stbayes.tables import checks, limits, names
+from stbayes.tables.systems import declared
 
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3"}
 
@@ -22,7 +24,10 @@ def read_layer(
 ) -> pd.DataFrame:
     try:
         if path.suffix.lower() in _SIGNATURES:
-            _check_binary(path)
+            _check_signature(path)
+            if path.suffix.lower() == ".shp":
+                fields = _fields_file(path)
+                encoding = encoding or undeclared_encoding(fields)
             layers = [name for name, _ in pyogrio.list_layers(path.resolve())]
             name = choose_part(path, "layer", layers, layer)
             table = _read(path.resolve(), layer=name, encoding=encoding)
@@ -32,13 +37,16 @@ def read_layer(
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
         shapely.errors.GEOSException,
-        json.JSONDecodeError,
     ) as error:
         raise InputError(
             f"'{path}' cannot be read as a GIS file ({error}). Export it again."
         ) from error
     except (UnicodeDecodeError, LookupError) as error:
-        raise InputError(f"The text in '{path}' cannot be decoded. Give its encoding.") from error
+        raise InputError(
+            f"The text in '{path}' cannot be decoded. Give its encoding= (--encoding)."
+        ) from error
+    if checks.has_geometry(table) and table.crs and not declared(table.crs):
+        table = table.set_crs(None, allow_override=True)
     named = [names.match(name, table.columns) for name in codes]
     for name, values in list(table.items()):
         if names.is_text(values):
@@ -67,8 +75,8 @@ def _text_or_numbers(fields: pd.Series, decimal: str | None) -> pd.Series:
 def _read(source: Path | bytes, **options: str | None) -> pd.DataFrame:
     """With the declared types of fields that have gaps, which would all come as floats."""
     table = pyogrio.read_dataframe(source, **options)
-    declared = pyogrio.read_info(source, **options)
-    for name, kind in zip(declared["fields"], declared["dtypes"], strict=True):
+    info = pyogrio.read_info(source, **options)
+    for name, kind in zip(info["fields"], info["dtypes"], strict=True):
         if name not in table.columns or (values := table[name]).dtype.kind not in "fO":
             continue
         if kind == "bool":
@@ -82,7 +90,13 @@ def _read(source: Path | bytes, **options: str | None) -> pd.DataFrame:
 
 def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
     text = decode(path, encoding)
-    content = json.loads(text)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = "its brackets nest too deeply" if isinstance(error, RecursionError) else error
+        raise InputError(
+            f"'{path}' cannot be read as a GIS file ({cause}). Export it again."
+        ) from error
     is_geojson = isinstance(content, dict) and (
         "coordinates" in content or str(content.get("type")).startswith(("Feature", "Geometry"))
     )
@@ -102,7 +116,8 @@ def _read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
             f"In '{path}', the coordinates of feature {listing(spoilt)} are not all numbers. "
             "Take off any quotation marks, or export the file again."
         )
-    return _read(text.encode())
+    # GDAL would take 15/06/20, and codes such as 01-02-03, for dates that start with the year.
+    return _read(text.encode(), DATE_AS_STRING="YES")
 
 
 def _has_only_numbers(feature: object) -> bool:
@@ -125,16 +140,19 @@ def _require_kind(path: Path, is_right: bool) -> None:
         )
 
 
-def _check_binary(path: Path) -> None:
-    suffix = path.suffix.lower()
+def _check_signature(path: Path) -> None:
     with path.open("rb") as file:
-        _require_kind(path, file.read(16).startswith(_SIGNATURES[suffix]))
-    if suffix == ".shp":
-        beside = {f.suffix.lower(): f for f in path.parent.iterdir() if f.stem == path.stem}
-        if absent := [each for each in (".shx", ".dbf") if each not in beside]:
-            raise InputError(
-                f"A shapefile is several files, and '{path}' lacks its {quoted(absent)}. Copy "
-                "them all into one folder."
-            )
-        fields = beside[".dbf"]
-        limits.check_size(f"'{fields}'", fields.stat().st_size, limits.MOST_BYTES, "bytes")
+        _require_kind(path, file.read(16).startswith(_SIGNATURES[path.suffix.lower()]))
+
+
+def _fields_file(path: Path) -> Path:
+    """A shapefile's .dbf."""
+    beside = {f.suffix.lower(): f for f in path.parent.iterdir() if f.stem == path.stem}
+    if absent := [each for each in (".shx", ".dbf") if each not in beside]:
+        raise InputError(
+            f"A shapefile is several files, and '{path}' lacks its {quoted(absent)}. Copy them "
+            "all into one folder."
+        )
+    fields = beside[".dbf"]
+    limits.check_size(f"'{fields}'", fields.stat().st_size, limits.MOST_BYTES, "bytes")
+    return fields

@@ -22,6 +22,7 @@ from stbayes.formulas.vectors import (
     in_use,
     is_logical,
     is_text,
+    level_positions,
     numbers,
     positions,
     text,
@@ -68,7 +69,9 @@ def _learned(x: Value, state: State) -> Levels:
         return found.with_levels(state["levels"])
     known, present = state["levels"], in_use(found)
     new = [
-        each for each, place in zip(present, positions(present, known), strict=True) if place < 0
+        each
+        for each, place in zip(present, level_positions(present, known), strict=True)
+        if place < 0
     ]
     return replace(found.with_levels([*known, *new]), is_doubtful=False)
 
@@ -103,7 +106,7 @@ def _in_order(x: Value, levels: Value) -> Levels:
     if len(set(wanted)) < len(wanted):
         raise InputError("levels has the same level twice.")
     present = in_use(found)
-    places = positions(present, wanted)
+    places = level_positions(present, wanted)
     if lost := [each for each, place in zip(present, places, strict=True) if place < 0]:
         raise InputError(f"levels lacks {quoted(text(lost))}, which the data have. List them all.")
     return replace(found.with_levels(wanted), is_doubtful=False)
@@ -171,7 +174,8 @@ def relevel(x: Value, ref: Value, *, state: State) -> Levels:
     found = as_levels(x)
     if "first" not in state:
         state["first"] = _level_at(found, "ref", ref)
-    rest = [level for level in found.levels if level != state["first"]]
+    places = level_positions(found.levels, [state["first"]])
+    rest = [level for level, place in zip(found.levels, places, strict=True) if place < 0]
     return found.with_levels([state["first"], *rest])
 
 

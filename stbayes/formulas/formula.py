@@ -13,15 +13,15 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Term
 
 from stbayes.errors import InputError, quoted, unheard, warn
-from stbayes.formulas import format_1
+from stbayes.formulas import format_1, measures
 from stbayes.formulas.coding import Coding, one_column
 from stbayes.formulas.expression import Expression
 from stbayes.formulas.mixed import QUOTED, Split, split_terms
 from stbayes.formulas.syntax import Call, parse, unbracketed
 from stbayes.formulas.terms import NO_BARS, Expansion
-from stbayes.formulas.vectors import State, Value
+from stbayes.formulas.vectors import State, Value, level_positions
 from stbayes.tables import checks
-from stbayes.tables.names import match
+from stbayes.tables.names import match, with_levels_merged
 
 _Variable: TypeAlias = Expression | format_1.Code
 _FAILURES = (FormulaicError, SyntaxError, TypeError, ValueError, LookupError, AttributeError)
@@ -136,6 +136,11 @@ class Formula:
             # At a jump or a corner, the two sides differ.
             return np.where(abs(up - down) < 0.01 * abs(up), np.log(abs(up + down) / 2), np.nan)
 
+    @property
+    def offsets(self) -> list[str]:
+        """As they were written."""
+        return list(self._offsets)
+
     def offset_values(self, table: pd.DataFrame) -> np.ndarray:
         """The sum of the offsets on every row."""
         values, total = pd.DataFrame(index=pd.RangeIndex(len(table))), np.zeros(len(table))
@@ -146,6 +151,7 @@ class Formula:
                     "there the effort that one row of the frame stands for, such as the cell's "
                     "area, or 1 for a density."
                 )
+            measures.refuse(name, checks.column(table, name, "an offset"), may_be_factor=False)
             values[name] = checks.numbers(table, name, "an offset")
         for label, offset in self._offsets.items() if len(table) else ():
             total += _offset(label, offset, values, table)
@@ -165,12 +171,12 @@ class Design:
 
     def __init__(self, formula: Formula, surveyed: pd.DataFrame) -> None:
         self._formula, self._covariates = formula, formula.covariates
-        self._surveyed = values = self._values(surveyed, "which were surveyed")
+        self._surveyed = self._values(surveyed, "which were surveyed")
         for name in self._covariates:
             if name not in formula.declared_factors:
                 _check_not_mistyped(surveyed, name)
         self._learned: dict[str, State] = {}
-        variables = self._variables(values)
+        variables = {label: self._first_value(each) for label, each in formula.variables.items()}
         with _explained("The formula cannot be evaluated", passing=InputError):
             self._coding = coding = Coding(formula.terms, variables, surveyed, formula.is_format_1)
         self.terms, self.matrix = coding.names, coding.matrix
@@ -183,6 +189,7 @@ class Design:
         values = self._values(table, "which must be predicted")
         if not len(table):
             return self.matrix[:0]
+        values = with_levels_merged(values, self._covariates, like=self._surveyed)
         for name in self._covariates:
             values[name] = _as_surveyed(values[name], self._surveyed[name], table)
         matrix = self._coding.extend(self._variables(values), table)
@@ -203,6 +210,22 @@ class Design:
             re.search("[+&|]", call) and (has_logical or re.search("[<>]|[=!]=", call))
             for call in calls
         )
+
+    def _first_value(self, variable: _Variable) -> Value:
+        """A duration or a date may be compared or made a factor, but is no number."""
+        names = variable.columns(self._surveyed.columns)
+        names = [name for name in names if name not in set(variable.declared_factors())]
+        try:
+            value = _evaluate(variable, self._surveyed, self._learned)
+        except InputError:
+            for name in names:
+                measures.refuse(name, self._surveyed[name])
+            raise
+        is_plain = isinstance(variable, Expression) and isinstance(value, np.ndarray)
+        for name in names:
+            if is_plain and variable.label in (name, f"I({name})", f"I(`{name}`)", f"Q({name!r})"):
+                measures.refuse(name, self._surveyed[name])
+        return value
 
     def _variables(self, values: pd.DataFrame) -> dict[str, Value]:
         variables = self._formula.variables.items()
@@ -265,6 +288,14 @@ def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
         )
 
 
+def bare_names(text: str) -> list[str]:
+    """The columns that stand alone in a formula's terms. Nothing is evaluated."""
+    try:
+        return [name for name, each in _read(text, True).variables.items() if not each.is_call]
+    except InputError:  # It may be of format 1, which only its own rules can read.
+        return []
+
+
 def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
     variance = arguments.get("variance")
@@ -319,6 +350,10 @@ def _as_surveyed(column: pd.Series, surveyed: pd.Series, table: pd.DataFrame) ->
     name, kind = str(column.name), surveyed.dtype.kind
     if isinstance(surveyed.dtype, pd.CategoricalDtype):
         known, values = list(surveyed.cat.categories), column.astype(object)
+        if surveyed.cat.categories.dtype.kind == "f":
+            places = level_positions(values.tolist(), known)
+            is_near = (places >= 0) & ~values.isin(known)
+            values = values.mask(is_near, np.array(known, dtype=object)[places])
         new = values[~values.isin(known)].unique()
         return pd.Categorical(values, pd.Index([*known, *new], dtype=object), surveyed.cat.ordered)
     if kind not in "biuf":
@@ -334,6 +369,7 @@ def _as_surveyed(column: pd.Series, surveyed: pd.Series, table: pd.DataFrame) ->
             )
         return truth.astype(bool)
     if column.dtype.kind not in "biuf":
+        measures.refuse(name, column, may_be_factor=False)
         return checks.numbers(table, name, "a covariate")
     return column.astype(surveyed.dtype) if column.dtype.kind == "b" else column
 
@@ -343,10 +379,7 @@ def _plain(column: pd.Series) -> pd.Categorical | pd.Series | np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
     if column.dtype.kind == "M":
-        raise InputError(
-            f"Covariate '{column.name}' holds dates. Give the formula a column of numbers, such "
-            "as days since the start, or write factor() around it."
-        )
+        measures.refuse(str(column.name), column)
     values = np.asarray(column.astype(object).infer_objects())
     return values if values.dtype.kind in "biuf" else pd.Series(values, dtype=object)
 

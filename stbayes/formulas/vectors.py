@@ -37,7 +37,7 @@ class Levels:
         return np.array([*self.levels, None], dtype=object)[self.codes]
 
     def with_levels(self, levels: list[Any]) -> "Levels":
-        places = np.append(positions(self.levels, levels), -1)
+        places = np.append(level_positions(self.levels, levels), -1)
         return replace(self, codes=places[self.codes], levels=levels)
 
     def check_order(self) -> None:
@@ -53,6 +53,12 @@ def sorted_levels(values: Value) -> Levels:
     """Text is sorted by its characters' codes. R mostly sorts it as a dictionary does."""
     found = pd.Categorical(values)
     levels = list(found.categories)
+    if found.categories.dtype.kind == "f":
+        # Numbers that R writes alike are one level. The shortest of them names it.
+        names = _rounded(levels)
+        shortest = dict(sorted(zip(names, levels, strict=True), key=lambda p: -len(str(p[1]))))
+        merged = [shortest[name] for name in dict.fromkeys(names)]
+        return Levels(found.codes.astype(int), levels).with_levels(merged)
     words = [level for level in levels if isinstance(level, str)]
     plain = (unicodedata.normalize("NFKD", word).casefold() for word in words)
     folded = ["".join(filter(str.isalnum, word)) for word in plain]
@@ -155,6 +161,16 @@ def positions(values: Value, among: Value) -> np.ndarray:
         places.setdefault(each, place)
     codes, distinct = pd.factorize(np.ravel(kind(values)))
     return np.array([*(places.get(each, -1) for each in distinct.tolist()), -1])[codes]
+
+
+def level_positions(levels: list[Any], among: list[Any]) -> np.ndarray:
+    """R holds levels as text, so numbers that agree to 15 digits match."""
+    return positions(_rounded(levels), _rounded(among))
+
+
+def _rounded(levels: list[Any]) -> list[Any]:
+    """R writes a whole number of 16 digits in full, as a tag or an identifier needs."""
+    return [float(_written(v)) if isinstance(v, float) and abs(v) < 1e15 else v for v in levels]
 
 
 def flag(name: str, value: Value) -> bool:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stbayes.errors import InputError, listing
+from stbayes.tables.arithmetic import quiet_arithmetic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +33,7 @@ class Mesh:
             orientation. Corners are rows of `vertices`, counted from 0.
     """
 
+    @quiet_arithmetic
     def __init__(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
         self._vertices = as_points(vertices, "vertices")
         self._triangles = _as_triangles(triangles, len(self._vertices))
@@ -45,21 +47,25 @@ class Mesh:
         return Mesh, (self._vertices, self._triangles)
 
     @property
+    @quiet_arithmetic
     def vertices(self) -> np.ndarray:
         """Coordinates (m, 2), read-only."""
         return self._vertices
 
     @property
+    @quiet_arithmetic
     def triangles(self) -> np.ndarray:
         """Corners (t, 3), read-only."""
         return self._triangles
 
     @property
+    @quiet_arithmetic
     def mass(self) -> np.ndarray:
         """The diagonal (m,) of the lumped mass matrix C: a third of each triangle's area."""
         return np.bincount(self._triangles.ravel(), np.repeat(abs(self._signed_areas()) / 3, 3))
 
     @property
+    @quiet_arithmetic
     def stiffness(self) -> sparse.csr_array:
         """The matrix G (m, m), for which f′Gf is the integral of f's squared gradient."""
         edges, areas = self._edges(), abs(self._signed_areas())
@@ -68,6 +74,7 @@ class Mesh:
         shape = (len(self._vertices),) * 2
         return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
+    @quiet_arithmetic
     def project(self, points: ArrayLike) -> Projection:
         """The corners around each point (n, 2), and its barycentric weights on them.
 
@@ -102,6 +109,7 @@ class Mesh:
             found.is_inside[held] = True
         return found
 
+    @quiet_arithmetic
     def edge_near(self, points: ArrayLike) -> float:
         """The median, over the points inside the mesh, of their triangles' mean edge length."""
         found = self.project(points)
@@ -112,6 +120,7 @@ class Mesh:
         places = self._vertices[found.corners[found.is_inside]]
         return float(np.median(np.linalg.norm(places - places[:, [1, 2, 0]], axis=2).mean(axis=1)))
 
+    @quiet_arithmetic
     def plot(self, ax: "Axes | None" = None, points: ArrayLike | None = None) -> "Axes":
         """Draw the edges, and any points (n, 2) in the mesh's coordinates."""
         marked = None if points is None else as_points(points, "points")

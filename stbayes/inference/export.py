@@ -1,13 +1,12 @@
 """Handing results to whichever ArviZ is installed."""
 
 import importlib.metadata
-import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import xarray as xr
 
-from stbayes.tables.netcdf import plain_labels
+from stbayes.tables.netcdf import legal_name, plain_labels
 from stbayes.version import __version__
 
 # ArviZ gives these dimensions a meaning of its own.
@@ -25,9 +24,7 @@ def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
 
 def netcdf_name(name: Hashable, taken: Collection[Hashable] = ()) -> str:
     """The name itself, unless NetCDF forbids it or it is taken. `I(c / 2)` is `I(c_per_2)`."""
-    text = re.sub(r"\s*/\s*", "_per_", str(name)).strip()
-    text = re.sub(r"[\x00-\x1f\x7f]+", " ", text).encode()[:200].decode(errors="ignore").strip()
-    text = text if re.match(r"\w|[^\x00-\x7f]", text) else f"_{text}"
+    text = legal_name(name)
     while text in taken or text in _RESERVED:
         text += "_"
     return text

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from stbayes.runtime import Scalar, float64, in_float64
+from stbayes.runtime import Scalar, float64, in_float64, own_settings
 
 T = TypeVar("T")
 _Values = Mapping[str, jax.Array]
@@ -33,6 +33,7 @@ def call_precisely(function: Callable[[_Values], jax.Array], traced: _Values) ->
     # JAX runs a backward pass after this function has returned, when float64 is off again, so the
     # whole gradient is worked out in the forward pass.
     @rounded.defjvp
+    @own_settings
     def tangent(primals: tuple[_Values], tangents: tuple[_Values]) -> tuple[jax.Array, jax.Array]:
         with jax.enable_x64():
             value, gradient = _cast(jax.value_and_grad(precise)(primals[0]), jnp.float32)

@@ -1,10 +1,11 @@
 """Draws from a NumPyro model's posterior, by NUTS or by the Laplace approximation."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -19,7 +20,8 @@ from stbayes.inference.target import Target
 from stbayes.progress import Advance, part_of
 from stbayes.runtime import Array, Params, available_memory
 
-LAPLACE_NODES = 256
+LAPLACE_NODES, MOST_DRAWS = 256, 1_000_000
+_LIMITS = {"draws": (8, MOST_DRAWS), "warmup": (0, 100_000), "chains": (1, 64), "seed": (0,)}
 
 # Points of the approximation that are weighed for each draw, where it is resampled.
 _CANDIDATES = 8
@@ -37,12 +39,41 @@ class Sampler:
     chains: int
     seed: int
     target_accept: float
+    # With the seed, it sets the random numbers, so that those of other results are unrelated.
+    stream: int = 0
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ["nuts", "laplace"])
-        for name, least in (("draws", 8), ("warmup", 0), ("chains", 1), ("seed", 0)):
-            check_count(name, getattr(self, name), least)
+        for name, limits in _LIMITS.items():
+            check_count(name, getattr(self, name), *limits)
+        check_count("draws × chains", self.draws * self.chains, 1, MOST_DRAWS)
         check_probability("target_accept", self.target_accept, "0.95")
+
+    def of(self, *description: object) -> Self:
+        """With the stream of the result that these arrays and texts describe."""
+        digest = hashlib.sha256(self.method.encode())
+        for each in description:
+            is_array = isinstance(each, np.ndarray)
+            digest.update(np.asarray(each, "<f4").tobytes() if is_array else str(each).encode())
+        return replace(self, stream=1 + int.from_bytes(digest.digest()[:6]))
+
+    @property
+    def entropy(self) -> tuple[int, ...]:
+        return (int(self.seed), self.stream) if self.stream else (int(self.seed),)
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """The arguments of `sample`."""
+        return {name: value for name, value in vars(self).items() if name != "stream"}
+
+    def in_chains(self, draws: np.ndarray) -> np.ndarray:
+        """(chains × draws, ...) as (chains, draws, ...).
+
+        Only NUTS's order means anything. The others go round their nodes, and so are shuffled.
+        """
+        if self.method != "nuts" and self.stream:
+            draws = draws[np.random.default_rng(self.entropy).permutation(len(draws))]
+        return draws.reshape(*self.shape, *draws.shape[1:])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -59,7 +90,7 @@ class Sampler:
     def label(self, draws: np.ndarray, **coords: ArrayLike) -> xr.DataArray:
         """Draws (chains × draws, ...) over `chain`, `draw` and the named dimensions."""
         coords = {**self.coords, **coords}
-        return xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), coords, list(coords))
+        return xr.DataArray(self.in_chains(draws), coords, list(coords))
 
     def check_memory(self, columns: int) -> None:
         needed, available = 32 * math.prod(self.shape) * columns, available_memory()

@@ -1,6 +1,10 @@
 """An intensity result in words and labelled data, for `output` to lay out."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
+import shapely
 import xarray as xr
 
 from stbayes.errors import listing
@@ -10,6 +14,8 @@ from stbayes.output.contents import VER_HOEF, Methods, on_detection
 from stbayes.output.report.provenance import Code, call
 from stbayes.output.tables import coefficient_table, detection_line
 from stbayes.output.text import Text, align, significant, with_notes
+from stbayes.survey.detection import covariates_of
+from stbayes.tables.checks import Column, has_geometry
 from stbayes.totals.results import as_table
 
 
@@ -40,6 +46,30 @@ def surface_table(spec: Specification, surface: xr.Dataset) -> pd.DataFrame:
     table = as_table(surface).dropna(subset="estimate")
     table[["x", "y"]] = spec.survey.plane.restore(table[["x", "y"]].to_numpy())
     return table[["x", "y", "estimate", "se", "lower", "upper"]]
+
+
+def columns_used(spec: Specification, arguments: Mapping[str, Any]) -> dict[str, list[Column]]:
+    """For each table, those without which the model could not be built again."""
+    sizes = [arguments.get(name) for name in ("width", "height", "radius", "area")]
+    of_plots = [*spec.formula.columns, *covariates_of(spec.detection)]
+    of_plots += [name for name in sizes if isinstance(name, str)]
+    wanted = {"plots": of_plots, "boundary": [], "covariates": spec.formula.covariates}
+    used: dict[str, list[Column]] = {}
+    for name, columns in wanted.items():
+        if isinstance(table := arguments[name], pd.DataFrame):
+            place = [table.active_geometry_name] if has_geometry(table) else spec.survey.columns
+            used[name] = [*columns, *place]
+    return used
+
+
+def evidence(spec: Specification, arguments: Mapping[str, Any]) -> list[object]:
+    """Two models that agree in these, and in their estimates, give the same totals."""
+    survey, source = spec.survey, arguments["covariates"]
+    outline = shapely.get_coordinates(survey.region)
+    plots = [survey.counts, survey.centres, spec.efforts, survey.credit, spec.design.matrix]
+    values = source[spec.formula.covariates] if isinstance(source, pd.DataFrame) else None
+    settings = [spec.family.name, spec.knots, spec.fixed, spec.resolution, str(spec.detection)]
+    return [plots, outline, values, settings]
 
 
 def methods(spec: Specification, totals: xr.Dataset, estimation: str) -> Methods:

@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import listing
+from stbayes.errors import UnsoundTotalError, listing, refuse
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.intensity import description
 from stbayes.intensity.estimation.optimum import Optimum
 from stbayes.intensity.prediction.moments import densest, totals_of, unsampled
+from stbayes.intensity.prediction.new_plots import contradiction
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.result import IntensityResult
 from stbayes.intensity.setup.specification import Specification
@@ -19,7 +20,7 @@ from stbayes.output.contents import estimation
 from stbayes.output.tables import how_fitted
 from stbayes.output.text import Text
 from stbayes.result import Fit, Model
-from stbayes.runtime import float64
+from stbayes.runtime import float64, own_settings_throughout
 from stbayes.totals.results import critical_value
 
 DIVERGED = (
@@ -30,6 +31,7 @@ DIVERGED = (
 NOT_CONVERGED = "The fit did not converge, so do not trust its totals. Try fewer knots."
 
 
+@own_settings_throughout
 class IntensityFit(IntensityResult, Fit[Specification]):
     """The result of `IntensityModel.fit`. Its totals take the ranges as known."""
 
@@ -42,12 +44,12 @@ class IntensityFit(IntensityResult, Fit[Specification]):
     def coefficients(self) -> xr.Dataset:
         """Wald tests over `term`. Standard errors allow for the trimmed overdispersion."""
         terms, optimum = self.spec.design.terms, self.optimum
-        root = optimum.root[: len(terms)] * self._factor("trimmed", 0.75) ** 0.5
+        root = optimum.root[: len(terms)] * self._widening("trimmed", 0.75)
         return wald_tests(terms, optimum.effects[: len(terms)], root)
 
     def anova(self) -> xr.Dataset:
         """A joint Wald test for each `term` of the formula, with the same allowance."""
-        root = self.optimum.root * self._factor("trimmed", 0.75) ** 0.5
+        root = self.optimum.root * self._widening("trimmed", 0.75)
         return joint_tests(self.spec.design.columns_of, self.optimum.effects, root)
 
     @property
@@ -100,6 +102,13 @@ class IntensityFit(IntensityResult, Fit[Specification]):
             intensity = unsampled(self.optimum, Parts.of(self.spec.survey, None, None))[2]
         return [] if intensity.max(initial=0) <= 10 * densest(self.optimum) else [DIVERGED]
 
+    @functools.cached_property
+    def _finding(self) -> str | None:
+        optimum = self.optimum
+        return contradiction(
+            self.spec, lambda *at: np.exp(optimum.matrix_at(*at) @ optimum.effects)
+        )
+
     @property
     def _fitted(self) -> np.ndarray:
         return self.optimum.fitted
@@ -107,6 +116,8 @@ class IntensityFit(IntensityResult, Fit[Specification]):
     def _totals(
         self, parts: Parts, estimator: str, trim: float, level: float
     ) -> tuple[xr.Dataset, list[str]]:
+        if self._finding:
+            refuse("family", self._finding, self.model.accept, UnsoundTotalError)
         factor, root = self._factor(estimator, trim), self._root(estimator, trim)
         totals, doubts = totals_of(self.optimum, parts, factor, root, level)
         return totals, [] if self._problems or self.spec.caveat else doubts
@@ -114,12 +125,16 @@ class IntensityFit(IntensityResult, Fit[Specification]):
     def _intensity(
         self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float
     ) -> np.ndarray:
-        optimum, factor = self.optimum, self._factor(estimator, trim)
+        optimum, widening = self.optimum, self._widening(estimator, trim)
         matrix = optimum.matrix_at(points, design)
         estimate = np.exp(matrix @ optimum.effects)
-        log_se = factor**0.5 * np.linalg.norm(matrix @ self._root(estimator, trim), axis=1)
+        log_se = widening * np.linalg.norm(matrix @ self._root(estimator, trim), axis=1)
         ratio = np.exp(critical_value(level) * log_se)
         return np.array([estimate, estimate * log_se, estimate / ratio, estimate * ratio])
+
+    def _widening(self, estimator: str, trim: float) -> float:
+        """Of the effects' standard errors, for overdispersion and for plots that overlap."""
+        return (self._factor(estimator, trim) * self.spec.survey.repetition) ** 0.5
 
     def _root(self, estimator: str, trim: float) -> np.ndarray:
         if estimator != "trimmed_local":

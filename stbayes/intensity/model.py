@@ -10,17 +10,22 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import (
+    Accept,
     InputError,
+    accepted,
     add_warnings,
     check_choice,
     explaining_memory,
+    given_to,
     listening,
     warn,
+    warn_of_idle,
 )
 from stbayes.families.counts import CountFamily
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.shapes import Shapes
+from stbayes.inference.options import warn_of_priors, warn_of_tuning
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
 from stbayes.intensity.checks import slips
@@ -37,7 +42,7 @@ from stbayes.intensity.setup.specification import Specification
 from stbayes.parameters import Priors, check_complete
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Scalar, float64
+from stbayes.runtime import Scalar, float64, own_settings_throughout
 from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.slips.review import announce
@@ -51,6 +56,7 @@ _SIZES = ("width", "height", "radius", "area")
 _FAMILIES = {name: each for name, each in FAMILIES.items() if isinstance(each, CountFamily)}
 
 
+@own_settings_throughout
 class IntensityModel(Model[Specification, IntensityFit]):
     """A Poisson process with two scales of Gaussian basis functions (Ver Hoef and Jansen 2015).
 
@@ -58,7 +64,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         formula: Such as "counts ~ 1" or "counts ~ depth".
         plots: One row for each plot that was counted: polygons, or centres with a size.
         boundary: The region's polygons, which may have holes and several parts.
-        knots: The numbers of coarse and fine knots, or their coordinates as two arrays.
+        knots: The numbers of coarse and fine knots, up to 400 each, or two arrays of coordinates.
         family: "poisson" or "negative_binomial".
         covariates: The formula's covariates over the whole region: a table of grid points or of
             polygons, an xarray Dataset, or a function that returns a dictionary for x and y in
@@ -67,14 +73,16 @@ class IntensityModel(Model[Specification, IntensityFit]):
         width, height, radius, area: The size of plots that are given by their centres, as a
             column or a number. They are in metres if the centres are longitude and latitude.
         crs: The coordinate system of any input that declares none.
-        overlap: "keep" lets every count stand. "share" takes an animal where plots overlap to
-            have been counted in each of them.
+        overlap: "share" takes an animal where plots overlap to have been counted in each of them.
+            "keep" lets every count stand, as in the paper.
         fixed: Values of "coarse_range", "fine_range" or "dispersion".
         priors: NumPyro distributions for those, "coarse_weights", "fine_weights" or coefficients.
         resolution: Of the integration grid. At 2 its cells are half as wide.
         seed: For placing the knots.
         detection: A `Detection`, whose covariates `plots` has. Totals and densities are then of
             the animals present, with the parts of se² that `SpaceTimeModel` describes.
+        accept: The name of a check that refused these data, such as "codes", or a list of them.
+            They then only warn, here and in this model's totals.
     """
 
     @explaining_memory()
@@ -94,14 +102,17 @@ class IntensityModel(Model[Specification, IntensityFit]):
         radius: str | float | None = None,
         area: str | float | None = None,
         crs: Crs | None = None,
-        overlap: str = "keep",
+        overlap: str = "share",
         fixed: Mapping[str, object] | None = None,
         priors: Priors | None = None,
         resolution: float = 1,
         seed: int = 0,
         detection: Detection | None = None,
+        accept: Accept = None,
     ) -> None:
+        self.accept = accepted(accept)
         arguments = self.arguments_among(locals())
+        arguments["accept"] = sorted(self.accept) or None
         check_choice("family", family, _FAMILIES)
         table = checks.as_table(plots, "plots", keep_geometry=True)
         with listening() as of_formula:
@@ -117,6 +128,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         sizes = {name: arguments[name] for name in _SIZES if arguments[name] is not None}
         with listening() as self.notes:
             self.notes += of_formula
+            table = names.with_levels_merged(table, names.text_columns(table, parsed.covariates))
             survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
             sources = Covariates(covariates, parsed.covariates, survey)
             placed = place_knots(knots, survey, seed)
@@ -124,8 +136,9 @@ class IntensityModel(Model[Specification, IntensityFit]):
             self.spec = Specification(parsed, survey, sources, placed, *settings)
             if self.spec.caveat:
                 warn(self.spec.caveat)
-            self.notices = []
-            self.mends = announce(slips.of_survey(self.spec, list(sizes.values())))
+            idle = _idle(parsed, knots)
+            self.notices = warn_of_idle(idle, given_to(IntensityModel, arguments))
+            self.mends = announce(slips.of_survey(self.spec, list(sizes.values())), self.accept)
         outline = boundary.to_frame("geometry") if isinstance(boundary, pd.Series) else boundary
         source = sources.source if parsed.covariates else None
         # The knots are kept as placed, so that a saved result never depends on placing them again.
@@ -145,7 +158,11 @@ class IntensityModel(Model[Specification, IntensityFit]):
                 "ml" is the paper's estimator, which can diverge.
         """
         check_choice("method", method, ["map", "ml"])
-        return IntensityFit(self, method, optimum.Optimum(self.spec, method))
+        # Where nothing was counted, ML needs the priors too.
+        notes = [] if self.spec.is_empty else warn_of_priors(method, self.arguments["priors"])
+        fit = IntensityFit(self, method, optimum.Optimum(self.spec, method))
+        fit.raised += notes
+        return fit
 
     @float64
     def sample(
@@ -159,10 +176,15 @@ class IntensityModel(Model[Specification, IntensityFit]):
         target_accept: float = 0.95,
     ) -> IntensityPosterior:
         """Draw from the posterior. The arguments are those of `SpaceTimeModel.sample`."""
+        given = given_to(self.sample, locals())
         sampler = Sampler(method, draws, warmup, chains, seed, target_accept)
+        sampler = sampler.of(self.spec.survey.counts, self.spec.design.terms, self.spec.family.name)
+        notes = warn_of_tuning(method, given)
         with progress("Sampling") as advance:
             drawn = ensemble.sample(self.spec, sampler, advance)
-        return IntensityPosterior(self, sampler, drawn)
+        posterior = IntensityPosterior(self, sampler, drawn)
+        posterior.raised += notes
+        return posterior
 
     def design_total(
         self, regions: Shapes | None = None, level: float = 0.90, *, by: Columns = None
@@ -177,7 +199,8 @@ class IntensityModel(Model[Specification, IntensityFit]):
         counted = (survey.counts, survey.areas, shares, parts.observed)
         with listening() as heard:
             totals = area_total(parts.groups, *counted, sizes, level, self.spec.sightings)
-        add_warnings(totals.attrs, [*(n for n in self.notes if n != self.spec.caveat), *heard])
+        doubts = (note for note in self.notes if note not in (self.spec.caveat, *self.notices))
+        add_warnings(totals.attrs, [*doubts, *heard])
         return totals.assign_attrs(response=self.spec.formula.response)
 
     def log_likelihood(self, params: Mapping[str, object], method: str = "reml") -> Scalar:
@@ -235,3 +258,13 @@ class IntensityModel(Model[Specification, IntensityFit]):
             f"<IntensityModel '{spec.formula.text}', {spec.family.name}, "
             f"{len(spec.survey.counts):,} plots, {coarse} + {fine} knots>"
         )
+
+
+def _idle(formula: Formula, knots: Knots) -> dict[str, str]:
+    idle = {}
+    if not formula.covariates:
+        idle["covariates"] = "unless the formula names one of them"
+    # A dictionary holds the knots that this seed placed for an earlier model.
+    if not isinstance(knots, dict) and not any(np.ndim(each) == 0 and each for each in knots):
+        idle["seed"] = "when there are no knots to place"
+    return idle

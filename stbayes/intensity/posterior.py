@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, UnsoundTotalError, refuse
 from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Draws, Sampler
 from stbayes.intensity import description
+from stbayes.intensity.prediction.new_plots import contradiction
 from stbayes.intensity.prediction.predictive import draw_rest, missed_about, widen
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.result import IntensityResult
@@ -21,7 +22,7 @@ from stbayes.output.contents import estimation
 from stbayes.output.tables import draws_table, how_sampled
 from stbayes.output.text import Text
 from stbayes.result import Model, Posterior
-from stbayes.runtime import float64
+from stbayes.runtime import float64, own_settings_throughout
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_draws
 from stbayes.totals.tails import heavy_tails
@@ -36,6 +37,7 @@ APPROXIMATE = (
 _MOST_IGNORED = 1.5
 
 
+@own_settings_throughout
 class IntensityPosterior(IntensityResult, Posterior[Specification]):
     """The result of `IntensityModel.sample`. Its totals allow for uncertainty in the ranges.
 
@@ -108,8 +110,12 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         spec = self.spec
         return spec.efforts * self._ensemble.mean_intensity(spec.survey.centres, spec.design.matrix)
 
+    @functools.cached_property
+    def _finding(self) -> str | None:
+        return contradiction(self.spec, self._ensemble.mean_intensity)
+
     def _rng(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([int(self._sampler.seed), purpose])
+        return np.random.default_rng([*self._sampler.entropy, purpose])
 
     def _factor(self, estimator: str, trim: float) -> float:
         if estimator == "trimmed_local":
@@ -119,14 +125,16 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     def _totals(
         self, parts: Parts, estimator: str, trim: float, level: float
     ) -> tuple[xr.Dataset, list[str]]:
+        if self._finding:
+            refuse("family", self._finding, self.model.accept, UnsoundTotalError)
         spec, groups, factor = self.spec, parts.groups, self._factor(estimator, trim)
         self._sampler.check_memory(len(parts.atoms) + groups.count)
         rest = draw_rest(self._ensemble, parts, factor, self._rng(0))
         survey = rest.var(axis=0)
         if correction := missed_about(self._ensemble, parts, self._fitted):
-            rest = correction.drawn(rest, True, int(self._sampler.seed))
+            rest = correction.drawn(rest, True, self._sampler.entropy)
 
-        unobserved = groups.label(rest.reshape(*self._sampler.shape, -1), "chain", "draw")
+        unobserved = groups.label(self._sampler.in_chains(rest), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         doubts = [] if spec.caveat else list(heavy_tails(groups, parts.observed, rest))
         if estimator == "none" and (omega := self._factor("trimmed", trim)) > _MOST_IGNORED:
@@ -142,6 +150,6 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float
     ) -> np.ndarray:
         draws = np.exp(list(self._ensemble.surfaces(points, design, thin=True)))
-        draws = widen(draws, self._factor(estimator, trim))
+        draws = widen(draws, self._factor(estimator, trim) * self.spec.survey.repetition)
         ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])

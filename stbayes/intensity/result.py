@@ -19,6 +19,7 @@ from stbayes.errors import (
     listening,
     listing,
     warn,
+    warn_of_idle,
 )
 from stbayes.families.base import Surface
 from stbayes.geometry.shapes import Shapes
@@ -31,10 +32,10 @@ from stbayes.output import checksums, units
 from stbayes.output.contents import Chart, Contents, maps
 from stbayes.output.units import Unit
 from stbayes.result import Result
-from stbayes.runtime import generator, serial_blas
+from stbayes.runtime import generator, own_settings_throughout, serial_blas
 from stbayes.survey.slips.review import announce
 from stbayes.tables import checks
-from stbayes.tables.checks import Columns, Table
+from stbayes.tables.checks import Column, Columns, Table
 from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value, scaled
@@ -47,6 +48,12 @@ if TYPE_CHECKING:
 VARIABLES = ("estimate", "se", "lower", "upper")
 
 
+def _warn_of_trim(estimator: str, trim: float) -> None:
+    if trim != 0.75 and estimator in ("classic", "regression", "none"):
+        warn_of_idle({"trim": f"with overdispersion='{estimator}', which leaves no plots out"})
+
+
+@own_settings_throughout
 class IntensityResult(Result[Specification]):
     _values: dict[str, float]  # of the parameters
     _estimation: str  # how they were found, in words
@@ -83,6 +90,7 @@ class IntensityResult(Result[Specification]):
             totals. A fit adds the two parts of se², `process_variance` and `parameter_variance`;
             a posterior adds the `median` and its `draws`.
         """
+        _warn_of_trim(overdispersion, trim)
         with listening() as heard:
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
@@ -101,6 +109,7 @@ class IntensityResult(Result[Specification]):
         by: Columns = None,
     ) -> xr.Dataset:
         """The total for each unit of area. The arguments are those of `total`."""
+        _warn_of_trim(overdispersion, trim)
         with listening() as heard:
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
@@ -180,6 +189,8 @@ class IntensityResult(Result[Specification]):
     def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
         """For each plot's `row`: "response", "pearson", or randomised "quantile" residuals."""
         check_choice("kind", kind, ["response", "pearson", "quantile"])
+        if seed and kind != "quantile":
+            warn_of_idle({"seed": f"on {kind} residuals, which are not random"})
         counts = self.spec.survey.counts
         values = self._residuals.pearson if kind == "pearson" else counts - self._fitted
         if kind == "quantile":
@@ -247,6 +258,7 @@ class IntensityResult(Result[Specification]):
     ) -> xr.Dataset:
         """With the number of plots `surveyed`, and attributes that lead back to any regions."""
         totals = totals.assign(surveyed=parts.groups.label(effort.plots_in(parts)))
+        totals = totals.assign_attrs(result=self._fingerprint)
         if regions is None:
             return totals
         sizes = pd.DataFrame({"area": parts.areas, "counted": parts.observed})
@@ -257,6 +269,13 @@ class IntensityResult(Result[Specification]):
         self._remember(key, parts)
         named = {} if by is None else {"by": listing(parts.groups.coords)}
         return totals.assign_attrs(regions=key, **named)
+
+    def _used(self, totals: xr.Dataset | None) -> dict[str, list[Column]]:
+        return description.columns_used(self.spec, self.model.arguments)
+
+    @property
+    def _evidence(self) -> list[object]:
+        return description.evidence(self.spec, self.model.arguments)
 
     def _contents(self, totals: xr.Dataset) -> Contents:
         from stbayes.output.intensity_plots import plot_map
@@ -291,6 +310,7 @@ class IntensityResult(Result[Specification]):
     def _at_points(
         self, points: np.ndarray, design: np.ndarray, *how: *tuple[str, float, float]
     ) -> np.ndarray:
+        _warn_of_trim(*how[:2])
         blocks = [slice(start, start + 4096) for start in range(0, len(points), 4096)]
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.hstack([self._intensity(points[b], design[b], *how) for b in blocks])

@@ -1,9 +1,29 @@
 """SHA-256 checksums, by which a report's inputs can be recognised."""
 
 import hashlib
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+
+
+def of_values(value: object) -> str:
+    """Of nested values and arrays, in single precision, since loading may move a last bit."""
+    if isinstance(value, pd.DataFrame):
+        return of_table(value)
+    if isinstance(value, Mapping):
+        value = sorted(([str(key), each] for key, each in value.items()), key=lambda pair: pair[0])
+    if isinstance(value, list | tuple):
+        content = " ".join(map(of_values, value)).encode()
+    elif (array := np.asarray(value)).dtype.kind in "biuf":
+        with np.errstate(all="ignore"):
+            single = np.array(array, "<f4", order="C", ndmin=1)
+            single += 0
+        single[np.isnan(single)] = np.nan
+        content = single.tobytes()
+    else:
+        content = str(value).encode(errors="replace")
+    return hashlib.sha256(content).hexdigest()
 
 
 def of_table(table: pd.DataFrame) -> str:

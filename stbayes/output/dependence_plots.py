@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from stbayes.errors import InputError
 from stbayes.output.contents import some
 from stbayes.output.style import COLOURS, DASHES, MARKERS, Panels, axes_for, literal
+from stbayes.tables.arithmetic import quiet_arithmetic
 
 
+@quiet_arithmetic
 def plot_variogram(variogram: xr.Dataset, ax: Panels | None = None) -> Panels:
     """Points sized by their pairs for up to five lags, under any fitted curves.
 

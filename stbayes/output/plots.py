@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 
 from stbayes.errors import InputError, quoted
 from stbayes.output.style import COLOURS, MARKERS, axes_for, literal
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.totals.results import check_totals
 
 
+@quiet_arithmetic
 def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Totals with their intervals, and the methods of `compare_totals` side by side."""
     check_totals("totals", totals)

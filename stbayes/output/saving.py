@@ -16,7 +16,7 @@ import numpy as np
 from stbayes.errors import InputError
 from stbayes.formulas.formula import check_storable
 from stbayes.output.codec import Decoder, Encoder
-from stbayes.output.files import replacing
+from stbayes.output.files import check_result_path, replacing
 from stbayes.output.migration import FORMAT, migrated
 from stbayes.runtime import available_memory
 from stbayes.version import __version__
@@ -38,6 +38,7 @@ def versions() -> dict[str, str]:
 
 
 def write(saved: Saved, path: Path) -> None:
+    check_result_path(path)
     check_storable(saved.arguments)
     encode = Encoder()
     content = json.dumps({part: encode(getattr(saved, part), part) for part in _PARTS})

@@ -1,11 +1,13 @@
 """Maps of sites, and the residual plots of a space-time fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, EllipseCollection, PolyCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
@@ -17,12 +19,49 @@ _MANY_CELLS = 300
 _SKEWED = 15
 
 
-def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
+def plot_maps(maps: Sequence[xr.DataArray], given: Panels | None) -> np.ndarray:
+    """A panel for each, all on one scale of colour."""
+    width, height = np.max([_span(each) for each in maps], axis=0)
+    rows, columns = -(-len(maps) // 2), min(len(maps), 2)
+    size = 1.2 + 4 * columns, rows * (1.1 + 3.4 * np.clip(height / width, 0.3, 1.2))
+    axes = axes_for(given, len(maps), size)
+    scale = _scale(np.concatenate([each.values for each in maps]))
+    marks = [_draw(values, ax, scale, 0.6) for values, ax in zip(maps, axes, strict=True)]
+    axes[0].figure.colorbar(marks[0], ax=list(axes), shrink=0.8 / rows**0.5, label=_label(maps[0]))
+    return axes
+
+
+def plot_map(values: xr.DataArray, given: Panels | None) -> Axes:
     """Values with the coordinates `x`, `y` and `surveyed`, and attrs `response`, `axes`, `when`."""
+    width, height = _span(values)
+    ax: Axes = axes_for(given, size=(7.5, 1.2 + 5.6 * np.clip(height / width, 0.3, 1.2)))[0]
+    marks = _draw(values, ax, _scale(values.values))
+    ax.figure.colorbar(marks, ax=ax, shrink=0.8, label=_label(values))
+    return ax
+
+
+def _span(values: xr.DataArray) -> np.ndarray:
+    points = np.column_stack([values["x"], values["y"]])
+    return np.ptp(points, axis=0) + 2 * Spread.of(points).spacing
+
+
+def _scale(values: np.ndarray) -> Normalize:
+    if not len(values := values[np.isfinite(values)]):
+        return Normalize()
+    low, high = values.min(), values.max()
+    if low > 0 and high > _SKEWED * np.median(values):
+        return LogNorm(max(low, high / 1000), high)
+    return Normalize(low, high)
+
+
+def _label(values: xr.DataArray) -> str:
+    what = "" if values.name == "estimate" else f"{values.name} of "
+    return what + literal(values.attrs["response"])
+
+
+def _draw(values: xr.DataArray, ax: Axes, scale: Normalize, zoom: float = 1) -> Collection:
     x, y, surveyed = (values[name].values for name in ("x", "y", "surveyed"))
     spread = Spread.of(points := np.column_stack([x, y]))
-    width, height = np.ptp(points, axis=0) + 2 * spread.spacing
-    ax: Axes = axes_for(given, size=(7.5, 1.2 + 5.6 * np.clip(height / width, 0.3, 1.2)))[0]
     size = max(spread.spacing, spread.extent / 150)
     marks: Collection = EllipseCollection(size, size, 0, units="xy", offsets=points)
     marks.set(offset_transform=ax.transData)
@@ -30,13 +69,9 @@ def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
         # A grid's cells fill the map, where small discs would shimmer.
         corners = spread.spacing / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
         marks = PolyCollection(points[:, None] + corners, edgecolors="face", linewidths=0.3)  # type: ignore[arg-type]
-    marks.set(array=values.values, cmap=COLOUR_MAP)
-    if values.min() > 0 and values.max() > _SKEWED * values.median():
-        marks.set_norm(LogNorm(max(float(values.min()), float(values.max()) / 1000)))
+    marks.set(array=values.values, cmap=COLOUR_MAP, norm=scale)
     ax.add_collection(marks)
-    what = "" if values.name == "estimate" else f"{values.name} of "
-    ax.figure.colorbar(marks, ax=ax, shrink=0.8, label=what + literal(values.attrs["response"]))
-    area = np.clip((130 * size / max(width, height)) ** 2, 4, 30)
+    area = np.clip((130 * zoom * size / _span(values).max()) ** 2, 4, 30)
     ax.scatter(x[surveyed], y[surveyed], area, "white", edgecolors="black", linewidths=0.5)
     ax.update_datalim([points.min(axis=0) - size / 2, points.max(axis=0) + size / 2])
     ax.autoscale_view()
@@ -46,7 +81,7 @@ def plot_map(values: xr.DataArray, given: Axes | None) -> Axes:
     ax.locator_params(nbins=4)
     title = "white dots were surveyed" if surveyed.any() else "not surveyed"
     ax.set_title(literal(f"{values.attrs['when']}\n{title}".strip()), fontsize="medium")
-    return ax
+    return marks
 
 
 def _gaps(points: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from stbayes.totals.results import as_table
+from stbayes.totals.results import OWN_LEVEL, as_table
 
 NOT_SURVEYED = "no survey"
 
@@ -38,6 +38,11 @@ class Table(Text):
     left: int
 
 
+class Summary(Text):
+    sections: list[str]
+    notes: list[str]
+
+
 def align(rows: Sequence[Sequence[str]], left: int = 1) -> Table:
     """Rows as columns of text, with the first `left` of them flush left."""
     widths, lines, markup = [max(map(len, column)) for column in zip(*rows, strict=True)], [], []
@@ -59,15 +64,18 @@ def bullets(notes: Iterable[str]) -> str:
     return "\n".join(map(wrapper.fill, notes))
 
 
-def with_notes(sections: list[str], notes: list[str]) -> Text:
+def with_notes(sections: list[str], notes: list[str]) -> Summary:
     def paragraph(text: str) -> str:
         return f"<p>{'<br>'.join(html.escape(text).splitlines())}</p>"
 
     markup = [each.html if isinstance(each, Text) else paragraph(each) for each in sections]
+    shown = sections
     if notes:
-        sections = [*sections, f"Notes\n{bullets(notes)}"]
+        shown = [*sections, f"Notes\n{bullets(notes)}"]
         markup += ["<p>Notes</p><ul>", *(f"<li>{html.escape(n)}</li>" for n in notes), "</ul>"]
-    return Text.of("\n\n".join(sections), "".join(markup))
+    summary = Summary.of("\n\n".join(shown), "".join(markup))
+    summary.sections, summary.notes = sections, notes
+    return summary
 
 
 def significant(value: float) -> str:
@@ -125,6 +133,8 @@ def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
     def show(value: float) -> str:
         return f"{value:.{decimals}f}"
 
+    if OWN_LEVEL in table:
+        extra = {"own level": table[OWN_LEVEL].tolist(), **extra}
     if "median" in table:
         extra = {"median": table["median"].tolist(), **extra}
     interval = f"{100 * totals.attrs['level']:g}% interval"

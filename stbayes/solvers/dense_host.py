@@ -75,7 +75,7 @@ def factor(
     layout = _layout(tables, site[:size], time[:size])
     matrix = _unpack(buffer, size)
     shared, correlated = (table.take(layout.time, axis=1) for table in tables[1:3])
-    with np.errstate(all="ignore"), serial_blas(size < THREADED_ORDER):
+    with serial_blas(size < THREADED_ORDER):
         for rows, *_ in layout.strips:
             rest = slice(rows.start, int(size))
             strip = tables.space[site[rows]].take(layout.site[rest], axis=1, mode="clip")
@@ -120,7 +120,7 @@ def gradient(
     """
     layout = _layout(tables, site[:size], time[:size])
     (out, diagonal), by_time = outputs, layout.by_time
-    with np.errstate(all="ignore"), serial_blas(size < THREADED_ORDER):
+    with serial_blas(size < THREADED_ORDER):
         # One triangle with half the diagonal, counted twice below, stands for the whole of G.
         half = _inverse(buffer, size)
         lapack.subtract_squares(half, rows)

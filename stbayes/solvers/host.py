@@ -21,6 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
+from stbayes.runtime import on_cpu
+
 Step = Callable[..., None]
 _Kind = tuple[tuple[int, ...], str]  # an array's shape and type
 
@@ -37,6 +39,8 @@ def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
 
 def call_host(step: Step, shapes: object, *arguments: object) -> Any:
     """Run step(outputs, *arguments), which fills the outputs and uses no JAX operation."""
+    if not on_cpu():
+        return _by_copies(step, shapes, arguments)
     if jax.config.jax_compilation_cache_dir and _version():  # type: ignore[attr-defined]
         arguments = jax.tree.map(jnp.asarray, arguments)
         leaves, layout = jax.tree.flatten((shapes, *arguments))
@@ -68,9 +72,43 @@ def _version() -> tuple[int, int] | None:
 @functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
 def _on_buffers(step: Step) -> Step:
     def callback(_context: object, *buffers: object) -> None:
-        step(*jax.tree.map(np.asarray, buffers))
+        _run(step, *jax.tree.map(np.asarray, buffers))
 
     return callback
+
+
+def _by_copies(step: Step, shapes: object, arguments: Sequence[object]) -> Any:
+    """NumPy cannot read another device's buffers, so JAX copies them to the host and back.
+
+    They go as bytes, since JAX would round them in its own thread, where float64 is off.
+    """
+    leaves, layout = jax.tree.flatten((shapes, *jax.tree.map(jnp.asarray, arguments)))
+    kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    outputs, form = jax.tree.flatten(shapes)
+    wanted = [jax.ShapeDtypeStruct((*o.shape, o.dtype.itemsize), np.uint8) for o in outputs]
+    given = [jax.lax.bitcast_convert_type(leaf, np.uint8) for leaf in leaves[len(outputs) :]]
+    callback = _on_copies(step, layout, kinds)
+    found = jax.pure_callback(callback, wanted, *given, vmap_method="sequential")
+    arrays = map(jax.lax.bitcast_convert_type, found, (each.dtype for each in outputs))
+    return jax.tree.unflatten(form, arrays)
+
+
+@functools.cache
+def _on_copies(step: Step, layout: Any, kinds: Sequence[_Kind]) -> Callable[..., object]:
+    def callback(*given: jax.Array) -> list[np.ndarray]:
+        wanted = kinds[: len(kinds) - len(given)]
+        outputs = [np.zeros((*shape, np.dtype(kind).itemsize), np.uint8) for shape, kind in wanted]
+        every = zip([*outputs, *map(np.array, given)], kinds, strict=True)
+        _run(step, *layout.unflatten(each.view(kind).reshape(s) for each, (s, kind) in every))
+        return outputs
+
+    return callback
+
+
+def _run(step: Step, *arrays: object) -> None:
+    """XLA picks the thread, which may have anyone's settings. A failed step gives NaN."""
+    with np.errstate(all="ignore"):
+        step(*arrays)
 
 
 def _structure(**fields: Any) -> Any:
@@ -127,7 +165,7 @@ def register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, obje
                 np.ndarray(shape, kind, memory.from_address(buffer.contents.data or 1))
                 for buffer, (memory, shape, kind) in zip(buffers, types, strict=True)
             )
-            step(*layout.unflatten(arrays))
+            _run(step, *layout.unflatten(arrays))
             return None
         except BaseException as error:
             message = f"{type(error).__name__}: {error}".encode()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from stbayes.covariance.kronecker import Covariance
-from stbayes.runtime import Array
+from stbayes.runtime import Array, own_settings
 from stbayes.solvers.dense import DenseSolver
 from stbayes.solvers.interface import Factor, Solver
 
@@ -40,6 +40,7 @@ class Solution(NamedTuple):
     quadratic: jax.Array  # y′Py
     working: Working | None = None  # for counts, the data that this is the solution for
     mode: Array | None = None  # and the surface's mode, from which a nearby search can start
+    leverage: Array | None = None  # and each row's posterior variance there, over its noise
 
 
 _Inputs = tuple[Problem, Solver, Solution]
@@ -97,6 +98,7 @@ def log_likelihood(
 
 
 @log_likelihood.defjvp
+@own_settings
 def _tangent(restricted: bool, primals: _Inputs, tangents: _Inputs) -> tuple[jax.Array, jax.Array]:
     gradient = _gradient(restricted, *primals)
     products = jax.tree.map(lambda slope, step: jnp.sum(slope * step), gradient, tangents[0])
@@ -117,6 +119,7 @@ def _gradient(restricted: bool, problem: Problem, solver: Solver, solution: Solu
 
 
 @_gradient.defjvp
+@own_settings
 def _second_derivative(
     restricted: bool, primals: _Inputs, tangents: _Inputs
 ) -> tuple[Problem, Problem]:

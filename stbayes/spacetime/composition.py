@@ -12,8 +12,18 @@ import pandas as pd
 import scipy.linalg
 import xarray as xr
 
-from stbayes.errors import InputError, add_warnings, listening, quoted, suggestion, unheard, warn
-from stbayes.runtime import float64
+from stbayes.errors import (
+    Accept,
+    InputError,
+    add_warnings,
+    listening,
+    quoted,
+    suggestion,
+    unheard,
+    warn,
+    warn_of_idle,
+)
+from stbayes.runtime import float64, own_settings
 from stbayes.spacetime.checks import health, slips
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.fit import SpaceTimeFit
@@ -25,6 +35,7 @@ from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags
 from stbayes.survey.detection import Detection, Sightings, sightings_of
 from stbayes.survey.slips.review import announce
+from stbayes.survey.slips.slip import Slip
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Columns, RowValues, Table
 from stbayes.tables.netcdf import savable
@@ -37,6 +48,14 @@ _MOST_RATIOS = 500
 _DEPARTURE, _LEVEL = "departure_from_ratio", "level_of_ratio"
 
 
+class _Model(SpaceTimeModel):
+    """Whether strata are left out of a ratio depends on by=, so it is judged apart."""
+
+    def _slips(self) -> list[Slip]:
+        return list(slips.of_survey(self.spec))
+
+
+@own_settings
 def composition(
     data: Table,
     numerator: str,
@@ -52,6 +71,7 @@ def composition(
     level: float = 0.90,
     surveyed: str | None = None,
     detection: Detection | None = None,
+    accept: Accept = None,
     **settings: Any,
 ) -> xr.Dataset:
     """The ratio of two classes' totals, such as bulls to cows, counted on the same flights.
@@ -62,8 +82,8 @@ def composition(
     Args:
         data: One row for each site and time, with both counts missing where it was not surveyed.
         numerator, denominator: The columns of the two counts.
-        x, y, time, strata, surveyed: As in `SpaceTimeModel`. Strata that were flown at different
-            rates must be in `strata` or in `formula`.
+        x, y, time, strata, surveyed, accept: As in `SpaceTimeModel`. Strata that were flown at
+            different rates must be in `strata` or in `formula`.
         formula: The covariates, as a formula's right side, such as "~ stratum + elevation".
         by, weights, level: As in `total`. Rows of zero weight are not used.
         detection: A `Detection`, which is taken to hold for both classes.
@@ -79,10 +99,13 @@ def composition(
     with listening() as heard:
         counts = _counts(flags.applied(table, surveyed, classes), classes)
         both = f"I({' + '.join(n if n.isidentifier() else f'`{n}`' for n in classes)})"
+        # The departures' spreads are measured from their residuals, total by total.
+        settings["variance"] = settings.get("variance") or "~ 1"
         settings |= {"x": x, "y": y, "time": time, "strata": strata, "surveyed": surveyed}
-        model = SpaceTimeModel(f"{both} ~ {_terms(formula)}", table, **settings)
+        model = _Model(f"{both} ~ {_terms(formula)}", table, **settings, accept=accept)
         groups = _groups(model.spec, by, weights)
         frame = _Frame(model.spec, groups)
+        announce(frame.slips(counts), model.accept)
         flights = frame.flights(counts, sightings_of(detection, frame.table, counts.sum(0), both))
         unknown = _unknown(frame, flights, classes)
         if (is_borrowed := frame.borrowing(~unknown)).any():
@@ -112,6 +135,8 @@ def _check_settings(settings: dict[str, Any]) -> None:
             "A composition models one count less a multiple of the other, which can be negative "
             "and so has no family but the Gaussian. Leave out family=."
         )
+    if settings.get("priors"):
+        warn_of_idle({"priors": "on a composition, which is fitted by REML"})
 
 
 def _terms(formula: str) -> str:
@@ -166,7 +191,6 @@ def _groups(spec: Specification, by: Columns, weights: RowValues | None) -> Grou
             f"Grouping by {quoted(groups.coords)} asks for {groups.count:,} ratios, and the most "
             f"is {_MOST_RATIOS}. Each needs flights of its own, so use larger groups."
         )
-    announce(slips.of_frame(spec, frame, groups))
     return groups
 
 
@@ -183,6 +207,13 @@ class _Frame:
         self.lacking = np.zeros(groups.count, dtype=bool)
         for rows in self.strata.values():
             self.lacking[np.setdiff1d(self.group[rows], self.group[rows[self.flown[rows]]])] = True
+
+    def slips(self, counts: np.ndarray) -> list[Slip]:
+        spec, own, by = self.spec, self.spec.survey.frame, list(self.groups.coords)
+        # Strata can differ in their ratios although they hold as many animals.
+        departures = counts[0] - counts[1] * np.nansum(counts[0]) / np.nansum(counts[1])
+        left_out = slips.of_strata(spec, own, by, self.weight > 0, [departures])
+        return [*slips.of_frame(spec, own, self.groups), *left_out]
 
     def flights(self, counts: np.ndarray, sightings: Sightings | None) -> Flights:
         rows, size = self.rows, len(self.table)
@@ -332,7 +363,7 @@ def _fit(model: SpaceTimeModel, departures: np.ndarray, levels: np.ndarray) -> S
     data = model.spec.given.assign(**{_DEPARTURE: departures, _LEVEL: levels})
     with unheard():
         formula = f"{_DEPARTURE} ~ {terms} + factor({_LEVEL})"
-        model = model.with_changes(formula=formula, data=data, surveyed=None)
+        model = model.derived(formula=formula, data=data, surveyed=None)
         fit = model.fit()
         # Departures are often plain noise, which leaves the search no ranges to settle on.
         if not fit.converged:

@@ -44,6 +44,8 @@ class Declaration:
     family: Family = field(metadata={"static": True})
     # For a latent family, whose `response` is a first guess at the surface: the data and log areas.
     observed: tuple[Array, Array] | None
+    # Whether Laplace's approximation is corrected row by row.
+    is_corrected: bool = field(default=False, metadata={"static": True})
 
     def __call__(self) -> None:
         values = self.sample_parameters()
@@ -93,7 +95,7 @@ class Declaration:
         own = {name: {**self.fixed, **values}[name] for name in self.structure.extra}
         parts = (*self._gaussian(values), own)
         covariance, loc, own = jax.tree.map(lambda x: jnp.asarray(x, float), parts)
-        layer = Layer(self.family, *self.observed, self.solver.is_real, own)
+        layer = Layer(self.family, *self.observed, self.solver.is_real, own, self.is_corrected)
         return Latent(covariance, loc, self.basis, layer)
 
     def covariance(self, values: Params) -> Covariance:
@@ -182,4 +184,5 @@ def declare(
         fit(stratum.variance_design),
         stratum.family,
         (fit(stratum.observed), fit(np.log(stratum.areas))) if stratum.family.is_latent else None,
+        stratum.is_corrected,
     )

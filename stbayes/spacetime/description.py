@@ -1,14 +1,18 @@
 """A space-time result in words and labelled data, for `output` to lay out."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.errors import listing
+from stbayes.errors import listing, unheard
+from stbayes.formulas.formula import Formula
 from stbayes.output.contents import DUMELLE, HIGHAM, LINDGREN, Methods, on_detection, some
+from stbayes.output.report.privacy import only
 from stbayes.output.report.provenance import Code, call
 from stbayes.output.tables import coefficient_table, detection_line, draws_table
 from stbayes.output.text import Text, align, significant, with_notes
@@ -20,11 +24,15 @@ from stbayes.spacetime.questions import column_in
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.survey.detection import covariates_of
 from stbayes.survey.frame import Frame
+from stbayes.tables.checks import Column, has_geometry
+from stbayes.tables.names import as_asked
 from stbayes.totals.results import as_table
 
 VARIOGRAM = "How unlike two counts are, by their distance: the data (points) and the model (lines)."
 RESIDUALS = "Residuals. If the model holds, they follow the dashed lines without pattern."
+_PREDICTED = ("estimate", "se", "lower", "upper", "median")
 
 
 def summarise_fit(
@@ -70,7 +78,8 @@ def methods(
 ) -> Methods:
     """A posterior has no `optima`."""
     frame, family = spec.survey.frame, spec.family
-    variance = next((s.variance.text.strip("~ ") for s in spec.strata.values() if s.variance), "")
+    given = (s.variance for s in spec.strata.values() if not s.own_spreads)
+    variance = next((each.text.strip("~ ") for each in given if each), "")
     structure = next(each for each in spec.strata.values() if not each.is_empty).structure
     errors = f"a {structure.name.replace('_', '-')} covariance, {structure.space_corr} in space"
     errors += f" and {structure.time_corr} in time (Dumelle et al. 2021)"
@@ -97,6 +106,9 @@ def methods(
         + f", separately for each {spec.strata_column}" * (spec.strata_column is not None)
         + "."
     )
+    for label, stratum in spec.strata.items():
+        if stratum.own_spreads:
+            model += " " + spec.in_stratum(label, str(stratum.own_spreads))
     how, ends = "finite-population block kriging", "normal"
     if "median" in totals:
         how, ends = "the mean of predictive draws", "equal-tailed"
@@ -145,8 +157,54 @@ def site_table(frame: Frame, predictions: xr.Dataset) -> pd.DataFrame:
     """The user's own columns, so that each site can be recognised, and then the predictions."""
     table, predicted = frame.table, as_table(predictions).drop(columns="row")
     table = table.loc[:, [str(kind) != "geometry" for kind in table.dtypes]].reset_index(drop=True)
-    table = table.rename(columns={name: f"{name}_given" for name in predicted})
+    table = table.rename(columns={name: f"{name}_given" for name in _PREDICTED})
     return pd.concat([table, predicted], axis=1)
+
+
+def cut_down(sites: pd.DataFrame, used: Sequence[Column]) -> pd.DataFrame:
+    """`site_table` with only these of the user's columns, and the sites' labels."""
+    return only(sites, [*used, *(f"{name}_given" for name in used), *_PREDICTED])
+
+
+def columns_used(
+    spec: Specification, arguments: Mapping[str, Any], totals: xr.Dataset | None
+) -> list[Column]:
+    """Those without which the model could not be built again, and asked for any totals."""
+    names = [*spec.formula.response_columns, spec.flag, *_predictors(spec, arguments)]
+    names += [arguments[name] for name in ("x", "y", "time")]
+    attrs, by = ({}, []) if totals is None else (totals.attrs, totals["estimate"].coords)
+    # Beside columns of coordinates, a layer's geometry serves only to place a frame.
+    if has_geometry(spec.given) and (arguments["x"] is None or "frame" in attrs):
+        names.append(spec.given.active_geometry_name)
+    return [*names, *by, column_in(attrs)]
+
+
+def evidence(spec: Specification, arguments: Mapping[str, Any]) -> list[object]:
+    """Two models that agree in these, and in their estimates, give the same totals."""
+    frame, mesh = spec.survey.frame, spec.mesh
+    table = as_asked(frame.table, names := _predictors(spec, arguments))
+    values = table[[name for name in names if name in table.columns]]
+    strata = [
+        [each.design.matrix, each.offset, each.fixed, each.structure.parameters]
+        for each in spec.strata.values()
+    ]
+    named = ("family", "covariance", "space_corr", "time_corr", "repeats", "trials")
+    settings = [callable(arguments[name]) or arguments[name] for name in named]
+    missed = spec.sightings and [spec.sightings.odds, spec.sightings.loadings, str(spec.detection)]
+    where = [frame.cells.points, mesh and mesh.mesh.vertices, spec.areas(frame.table, True)]
+    return [frame.counts, values, where, strata, settings, missed]
+
+
+def _predictors(spec: Specification, arguments: Mapping[str, Any]) -> list[Column]:
+    formula, spread = spec.formula, arguments["variance"]
+    names: list[Column] = [n for n in formula.columns if n not in formula.response_columns]
+    if isinstance(spread, str) and spread.strip().startswith("~"):
+        with unheard():
+            response = formula.text.partition("~")[0]
+            names += Formula(response + spread.strip(), spec.survey.frame.table).covariates
+    others = [arguments["area"], spec.strata_column, *covariates_of(spec.detection)]
+    names += [name for name in others if name is not None and not isinstance(name, bool)]
+    return [*names, spec.trials] if isinstance(spec.trials, str) else names
 
 
 def placed(
@@ -211,4 +269,6 @@ def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:
     correlations += f", on a mesh of {stratum.mesh.size:,} vertices" if stratum.mesh else ""
     size = f"{len(stratum.rows):,} observations at {sites:,} sites{when}."
     how = f"Covariance: {structure.name}{correlations}. Solver: {stratum.solver.name}."
+    if stratum.own_spreads:
+        how += "\n" + textwrap.fill(f'{stratum.own_spreads} variance="~ 1" gives one for all.', 88)
     return spec.in_stratum(label, f"{size}\n{how}")

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.errors import check_choice, warn
+from stbayes.errors import check_choice, given_to, warn, warn_of_idle
 from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.output.contents import Chart, Contents, estimation
@@ -18,7 +18,7 @@ from stbayes.output.report.provenance import call
 from stbayes.output.tables import how_fitted
 from stbayes.output.text import Text
 from stbayes.result import Fit, Model
-from stbayes.runtime import float64, generator, serial_blas
+from stbayes.runtime import float64, generator, own_settings_throughout, serial_blas
 from stbayes.spacetime import description, verdicts
 from stbayes.spacetime.checks import health, residuals, validation, variogram
 from stbayes.spacetime.checks.comparison import parameter_count
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from stbayes.output.style import Panels
 
 
+@own_settings_throughout
 class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     """The result of `SpaceTimeModel.fit`.
 
@@ -50,7 +51,12 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     """
 
     def __init__(
-        self, model: Model, method: str, optima: dict[Label, Optimum], reason: str, sampler: Sampler
+        self,
+        model: Model,
+        method: str,
+        optima: dict[Label, Optimum],
+        reason: str,
+        sampler: Sampler,
     ) -> None:
         self.optima, self._reason, self._sampler = optima, reason, sampler
         self._doubts = health.doubts(model.spec)
@@ -126,6 +132,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         """
         kind = "normalised" if kind == "normalized" else kind
         check_choice("kind", kind, residuals.KINDS)
+        if seed and kind != "quantile":
+            warn_of_idle({"seed": f"on {kind} residuals, which are not random"})
         rng = generator(seed)
         return self._over_rows(lambda each: residuals.KINDS[kind](each, rng)).rename("residual")
 
@@ -164,9 +172,14 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             `bias`, `rmspe` and `coverage`, and over `row` the `observed` value and its
             `estimate`, `se`, `lower`, `upper` and `fold`.
         """
+        if by is None:
+            idle = dict.fromkeys(["folds", "seed"], "without by=, since each row is left out alone")
+            if not self.spec.family.is_linear:
+                del idle["seed"]  # Its intervals are drawn.
+            warn_of_idle(idle, given_to(self.cross_validate, {"folds": folds, "seed": seed}))
 
         def again(changes: Mapping[str, object]) -> SpaceTimeFit:
-            return self.model.with_changes(**changes).fit(self.method)
+            return self.model.derived(**changes).fit(self.method)
 
         refitting = again if refit else None
         return validation.cross_validate(self.spec, self.optima, by, folds, refitting, level, seed)
@@ -183,6 +196,9 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         """The fitted covariance against distance, for each time lag. Returns the axes."""
         from stbayes.output.dependence_plots import plot_covariance
 
+        if lags is not None and self.spec.survey.time is None:
+            warn_of_idle({"lags": "without time="})
+            lags = None
         curves = [description.covariance(self.spec, *each, lags) for each in self.optima.items()]
         return plot_covariance([each.assign_attrs(unit=self._unit.length) for each in curves], ax)
 
@@ -230,7 +246,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     @property
     def _call(self) -> str:
         draws = {"draws": self._sampler.draws, "seed": self._sampler.seed}
-        return call("fit", self.method, **({} if self.spec.family.is_linear else draws))
+        method = [] if self._reason else [self.method]
+        return call("fit", *method, **({} if self.spec.family.is_linear else draws))
 
     def _state(self) -> dict[str, object]:
         strata = [optimum.state for optimum in self.optima.values()]
@@ -238,6 +255,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             "method": self.method,
             "sampler": asdict(self._sampler),
             "strata": strata,
+            "spreads": self.spec.spreads,
         }
         return {**state, "reason": self._reason} if self._reason else state
 
@@ -246,9 +264,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
         pairs = zip(model.spec.strata.items(), state["strata"], strict=True)
         optima = {label: Optimum(s, state["method"], saved=saved) for (label, s), saved in pairs}
-        return cls(
-            model, state["method"], optima, state.get("reason", ""), Sampler(**state["sampler"])
-        )
+        reason, sampler = state.get("reason", ""), Sampler(**state["sampler"])
+        return cls(model, state["method"], optima, reason, sampler)
 
     @functools.cached_property
     def _predictive(self) -> Predictive:
@@ -256,7 +273,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             label: around(optimum, self.spec.unsurveyed_cells(label), self._sampler, number)
             for number, (label, optimum) in enumerate(self.optima.items())
         }
-        return Predictive(self.spec, self._sampler, ensembles)
+        return Predictive(self.spec, self._sampler, ensembles, self.model.arguments["plain_means"])
 
     @float64
     def _over_rows(self, function: Callable[[Whole], np.ndarray]) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """The user's entry point to the space-time model."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,14 +9,27 @@ from numpy.typing import ArrayLike
 from numpyro import handlers
 
 from stbayes.covariance.correlations import Choice
-from stbayes.errors import InputError, check_choice, check_count, explaining_memory, listening, warn
+from stbayes.errors import (
+    Accept,
+    InputError,
+    accepted,
+    check_choice,
+    check_count,
+    explaining_memory,
+    given_to,
+    listening,
+    unheard,
+    warn,
+    warn_of_idle,
+)
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.mesh import Mesh
+from stbayes.inference.options import warn_of_priors, warn_of_tuning
 from stbayes.inference.sampling import Sampler
 from stbayes.parameters import Priors, by_name
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Scalar, float64
+from stbayes.runtime import Scalar, float64, own_settings, own_settings_throughout
 from stbayes.spacetime.checks import health, slips
 from stbayes.spacetime.checks.variogram import of_strata
 from stbayes.spacetime.declaration import declare
@@ -27,6 +41,7 @@ from stbayes.spacetime.ranking import compare_models, fit_grid
 from stbayes.spacetime.sampling import ensemble
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.meshes import spde_for
+from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
 from stbayes.spacetime.setup.settings import Settings, choose
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags
@@ -34,11 +49,14 @@ from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.frame import Survey
 from stbayes.survey.intake import Intake
 from stbayes.survey.slips.review import announce
-from stbayes.survey.slips.slip import replaced, set_aside
+from stbayes.survey.slips.slip import Slip, replaced, set_aside
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Columns, Crs, RowValues, Table
 
+_MOST_STARTS = 1000
 
+
+@own_settings_throughout
 class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
     """A linear mixed model for sites that are surveyed over time (Higham et al. 2023).
 
@@ -68,7 +86,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             to km; columns are taken as such by their names and values, unless this is "planar".
         solver: "auto", "dense", "grid" or "filter". All are exact.
         variance: Terms, such as "~ stratum", in which the log of the errors' standard deviation
-            is linear.
+            is linear. By default a Gaussian model gives a stratum or a time its own if it clearly
+            differs, unless a variance is fixed or has a prior. "~ 1" gives all rows one.
         surveyed: A column of flags: 1/0, TRUE/FALSE or yes/no. Where it is off, the row is
             unsurveyed whatever its count.
         mesh: A `Mesh`, or True for one chosen from the data. The fields are then Matérn with
@@ -79,6 +98,12 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         detection: A `Detection`. Totals and predictions are then of the animals present, and
             totals have the three parts of se²: `survey_variance`, `missed_variance` (of the
             animals missed in surveyed sites) and `detection_variance`.
+        nugget: Whether each row has a Gaussian error of its own. By default it has, unless its
+            family has a dispersion, or its response is 0 or 1.
+        plain_means: Under a log link, whether totals are the model's own means. By default a
+            patchy fit's are scaled to its sample, and a forecast's do not gain by its uncertainty.
+        accept: The name of a check that refused these data, such as "codes", or a list of them.
+            They then only warn, here and in this model's totals.
     """
 
     @explaining_memory()
@@ -107,15 +132,21 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         repeats: str | None = None,
         trials: str | int | None = None,
         detection: Detection | None = None,
+        nugget: bool | None = None,
+        plain_means: bool = False,
+        accept: Accept = None,
     ) -> None:
-        self.arguments = self.arguments_among(locals())
+        self.accept = accepted(accept)
+        self.arguments = self.arguments_among(locals()) | {"accept": sorted(self.accept) or None}
         table = checks.as_table(data, "data", keep_geometry=True)
         with listening() as self.notes:
             parsed = Formula(formula, table, mixed=True)
             responses, structure = choose(self.arguments, parsed.groupings)
             area = False if area is None and responses.has_trials else area
             wanted = [strata, surveyed, *[trials] * isinstance(trials, str), *parsed.columns]
-            intake = Intake(table, x, y, time, area, crs, [*wanted, *covariates_of(detection)])
+            wanted += covariates_of(detection)
+            factors = [strata, *parsed.covariates, *parsed.groupings]
+            intake = Intake(table, x, y, time, area, crs, wanted, factors)
             self.arguments["data"] = given = names.as_asked(table, parsed.response_columns)
             table = intake(table)
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
@@ -126,7 +157,9 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
                 # A saved result must keep its mesh, whatever the default later becomes.
                 self.arguments["mesh"] = spde.mesh
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
-            settings = Settings(parsed, responses, structure, solver, fixed, priors, variance, spde)
+            settings = Settings(
+                parsed, responses, structure, solver, fixed, priors, variance, spde, nugget
+            )
             self.spec = spec = Specification(
                 given, survey, settings, intake.area, strata, surveyed, trials, detection
             )
@@ -135,11 +168,16 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             for notice in self.notices:
                 warn(notice)
             self.notices += [intake.notice] if intake.notice else []
-            self.mends = announce(slips.of_survey(spec))
+            idle = idle_in_model(covariance, time, responses.is_latent)
+            self.notices += warn_of_idle(idle, given_to(SpaceTimeModel, self.arguments))
+            self.mends = announce(self._slips(), self.accept)
         self.mended = {}
         if self.mends:
             rest = spec.without(set_aside(self.mends, len(table)))
             self.mended["data"] = replaced(rest, self.mends)
+
+    def _slips(self) -> list[Slip]:
+        return [*slips.of_survey(self.spec), *slips.of_strata(self.spec, self.spec.survey.frame)]
 
     @float64
     def fit(
@@ -154,21 +192,38 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
 
         Args:
             method: "reml", "ml", "map" for the mode of the posterior, or "wls" for weighted least
-                squares on the semivariogram. The default is "reml"; for counts and the gamma
-                family it is "ml", or "map" if the counts are too sparse for that.
+                squares on the semivariogram. The default is "reml"; for counts and the like
+                it is "ml", or "map" if the data are too patchy for that.
             starts: How many starting points to search from. The default is 2 to 16, by the size
-                of the problem and the correlation functions.
+                of the problem and the correlation functions, and the limit is 1,000.
             draws, seed: For the totals of a family with a log link, which come from draws.
         """
+        given = given_to(self.fit, locals())
         if method is not None:
             check_choice("method", method, ["reml", "ml", "map", "wls"])
         if starts is not None:
-            check_count("starts", starts, 1)
+            check_count("starts", starts, 1, _MOST_STARTS)
         if method == "wls" and self.spec.family.is_latent:
             raise InputError(f"fit('wls') is not for the {self.spec.family.name} family. Use 'ml'.")
         sampler = Sampler("laplace", draws, 0, 1, seed, 0.5)
         self._check_size(draws)
-        return SpaceTimeFit(self, *estimate(self.spec, method, starts), sampler)
+        notes = warn_of_idle(idle_in_fit(self.spec.family), given)
+        model = self
+        if method == "wls" and any(self.spec.spreads):
+            return self._with_one_spread().fit(method, starts=starts, draws=draws, seed=seed)
+        found = estimate(self.spec, method, starts)
+        if any(self.spec.spreads) and not all(each.converged for each in found.optima.values()):
+            with contextlib.suppress(InputError):  # fixed= or priors= may name a spread.
+                plain = self._with_one_spread()
+                other = estimate(plain.spec, method, starts)
+                if all(each.converged for each in other.optima.values()):
+                    model, found = plain, other
+        if all(each.search is None for each in found.optima.values()):
+            notes += warn_of_idle({"starts": "when every parameter is fixed"}, given)
+        notes += warn_of_priors(found.method, self.arguments["priors"])
+        fit = SpaceTimeFit(model, *found, sampler.of(found.method, *model.spec.signature))
+        fit.raised += notes
+        return fit
 
     @float64
     def sample(
@@ -193,15 +248,20 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             target_accept: NUTS's acceptance rate. Higher means smaller steps. The default is
                 0.95, or 0.8 for counts, where NUTS also draws the latent field.
         """
-        if target_accept is None:
-            target_accept = 0.8 if self.spec.family.is_latent else 0.95
+        given, usual = given_to(self.sample, locals()), 0.8 if self.spec.family.is_latent else 0.95
+        if target_accept is None or target_accept == usual:
+            given, target_accept = given - {"target_accept"}, usual
         sampler, ensembles = Sampler(method, draws, warmup, chains, seed, target_accept), {}
         self._check_size(draws * chains)
+        sampler = sampler.of(*self.spec.signature)
+        notes = warn_of_tuning(method, given)
         with progress("Sampling", len(self.spec.strata)) as advance:
             for number, (label, stratum) in enumerate(self.spec.strata.items()):
                 with self.spec.naming(label):
                     ensembles[label] = ensemble.sample(stratum, sampler, number, advance)
-        return SpaceTimePosterior(self, sampler, ensembles)
+        posterior = SpaceTimePosterior(self, sampler, ensembles)
+        posterior.raised += notes
+        return posterior
 
     def variogram(
         self,
@@ -253,6 +313,18 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         """The mesh in use, if there is one."""
         return self.spec.mesh.mesh if self.spec.mesh else None
 
+    def as_saved(self, state: Mapping[str, Any]) -> "SpaceTimeModel":
+        """With the spreads that a saved result had, whatever the default would now choose."""
+        if (kept := self.spec.keeping(state.get("spreads"))) is None:
+            return self
+        model = self.with_changes(variance=kept)
+        model.arguments["variance"] = None
+        return model
+
+    def _with_one_spread(self) -> "SpaceTimeModel":
+        with unheard():
+            return self.with_changes(variance="~ 1")
+
     def _check_size(self, draws: int) -> None:
         for label, stratum in self.spec.strata.items():
             if stratum.family.is_latent:
@@ -272,7 +344,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         for label, stratum in self.spec.strata.items():
             with self.spec.naming(label):
                 own = self.spec.select(label, "params", params)
-                terms.append(log_likelihood_at(stratum, own, method))
+                terms.append(log_likelihood_at(stratum, stratum.with_one_spread(own), method))
         return sum(terms[1:], terms[0])
 
     @property
@@ -288,6 +360,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             every = stratum.family.is_latent
             parts[label] = declare(stratum, with_priors=True, padded=False, every_coefficient=every)
 
+        @own_settings
         def model() -> None:
             for label, part in parts.items():
                 (part if label is None else handlers.scope(part, prefix=str(label)))()
@@ -302,6 +375,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         )
 
 
+@own_settings
 def variogram(
     formula: str,
     data: Table,
@@ -314,8 +388,10 @@ def variogram(
     crs: Crs | None = None,
     surveyed: str | None = None,
     repeats: str | None = None,
+    accept: Accept = None,
     **classes: Any,
 ) -> xr.Dataset:
     """`SpaceTimeModel.variogram`, with its arguments, for data of any size and without a model."""
+    accept = accepted(accept) | {"strata"}  # They bias a total, and this gives none.
     model = SpaceTimeModel(**SpaceTimeModel.arguments_among(locals()), covariance="independent")
     return model.variogram(**classes)

@@ -14,6 +14,7 @@ from stbayes.output.contents import Contents, estimation
 from stbayes.output.tables import how_sampled
 from stbayes.output.text import Text
 from stbayes.result import Model, Posterior
+from stbayes.runtime import own_settings_throughout
 from stbayes.spacetime import description, verdicts
 from stbayes.spacetime.checks import arviz_groups, health
 from stbayes.spacetime.declaration import declare
@@ -37,6 +38,7 @@ LEARNT = (
 )
 
 
+@own_settings_throughout
 class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     """The result of `SpaceTimeModel.sample`. Its totals allow for every parameter's uncertainty.
 
@@ -46,7 +48,9 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
 
     def __init__(self, model: Model, sampler: Sampler, ensembles: dict[Label, Ensemble]) -> None:
         self._sampler, self._ensembles = sampler, ensembles
-        self._predictive = Predictive(model.spec, sampler, ensembles)
+        self._predictive = Predictive(
+            model.spec, sampler, ensembles, model.arguments["plain_means"]
+        )
         self._doubts = health.doubts(model.spec)
         self._medians = medians = {
             k: {n: np.median(v) for n, v in e.params.items()} for k, e in ensembles.items()
@@ -112,7 +116,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
             {"draws": vars(each.draws), "angle": each.declaration.scales.angle}
             for each in self._ensembles.values()
         ]
-        return {"sampler": asdict(self._sampler), "strata": strata}
+        return {"sampler": asdict(self._sampler), "strata": strata, "spreads": self.spec.spreads}
 
     @classmethod
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:

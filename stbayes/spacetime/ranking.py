@@ -1,6 +1,8 @@
 """Ranking models by AIC and BIC."""
 
+import inspect
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
 
@@ -8,13 +10,22 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.covariance.structures import Structure
-from stbayes.errors import InputError, check_choice
+from stbayes.errors import (
+    InputError,
+    UnsoundTotalError,
+    check_choice,
+    check_count,
+    given_to,
+    warn,
+    warn_of_idle,
+)
 from stbayes.formulas.formula import Formula
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import in_parallel
+from stbayes.runtime import in_parallel, own_settings
 from stbayes.spacetime.checks.comparison import check_comparable, parameter_count
 from stbayes.spacetime.fit import SpaceTimeFit
+from stbayes.spacetime.setup.options import idle_in_model
 from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import Columns, RowValues, Table
@@ -30,11 +41,12 @@ _OPTIONS = (
     "formula",
     "strata",
 )
-
+_MOST_MODELS = 1000
 
 _Model: TypeAlias = Model[Specification, SpaceTimeFit]
 
 
+@own_settings
 def compare_models(
     fits: Mapping[str, SpaceTimeFit],
     *,
@@ -60,18 +72,26 @@ def compare_models(
     if not given or not all(isinstance(fit, SpaceTimeFit) for fit in given):
         raise InputError("fits must be a dictionary of fits of space-time models, by name.")
     check_comparable({name: (fit.spec, fit.method) for name, fit in fits.items()})
+    if all(fit.spec.formula.is_transformed for fit in given):
+        asked = {"by": by, "level": level, "frame": frame, "weights": weights, "target": target}
+        idle = dict.fromkeys(asked, "with a transformed response, which has no total")
+        warn_of_idle(idle, given_to(compare_models, asked))
     names, rows = sorted(fits, key=lambda name: fits[name].aic), []
-    for fit in (fits[name] for name in names):
+    for name, fit in ((name, fits[name]) for name in names):
         count, delta = parameter_count(fit.spec, fit.method), fit.aic - fits[names[0]].aic
         figures = (fit.loglik, count, fit.aic, delta, fit.bic, fit.converged)
         row = xr.Dataset(dict(zip(RANKING, figures, strict=True)))
         if not fit.spec.formula.is_transformed:  # Such a response has no total.
-            totals = fit.total(by, weights, frame, level, target=target)
-            summaries = totals[[name for name in SUMMARIES if name in totals]]
-            row = row.merge(summaries).assign_attrs(totals.attrs)
+            try:
+                totals = fit.total(by, weights, frame, level, target=target)
+            except UnsoundTotalError as error:
+                warn(f"The model '{name}' is ranked, but its totals are NaN. {error}")
+            else:
+                summaries = totals[[each for each in SUMMARIES if each in totals]]
+                row = row.merge(summaries).assign_attrs(totals.attrs)
         rows.append(row)
     labels = pd.Index(names, name="model", dtype=object)
-    if not all("median" in row for row in rows):
+    if not all("median" in row for row in rows if "estimate" in row):
         rows = [row.drop_vars("median", errors="ignore") for row in rows]
     return xr.concat(rows, labels, data_vars="all", join="outer", combine_attrs="drop_conflicts")
 
@@ -84,11 +104,20 @@ def fit_grid(
     lists = {n: list(v) if isinstance(v, list | tuple) else [v] for n, v in options.items()}
     if not lists or not all(lists.values()):
         raise InputError("Give lists to compare, as in space_corr=['exponential', 'gaussian'].")
+    check_count("The number of models", math.prod(map(len, lists.values())), 1, _MOST_MODELS)
     models: dict[str, _Model] = {}
-    seen = set()
+    seen, unused = set(), []
+    defaults = inspect.signature(type(model)).parameters
     for values in itertools.product(*lists.values()):
         changes = dict(zip(lists, values, strict=True))
-        candidate = model.with_changes(**changes, **_applicable(model, changes))
+        settings = {**model.arguments, **changes, **_applicable(model, changes)}
+        if {"formula", "strata"} & {*changes}:
+            # Whether the strata matter may be the very question.
+            settings["accept"] = model.accept | {"strata"}
+        # An option that only some of the models use is not idle.
+        is_latent = choose(settings)[0].is_latent
+        unused.append(idle_in_model(settings["covariance"], settings["time"], is_latent))
+        candidate = type(model)(**settings | {n: defaults[n].default for n in unused[-1]})
         spec = candidate.spec
         # Independent errors, say, are one model whatever the correlations.
         key = (
@@ -100,8 +129,12 @@ def fit_grid(
         )
         if key not in seen:
             seen.add(key)
-            name = _name(changes, spec.structure)
+            chosen = (
+                {"variance": "by default"} if "variance" in changes and any(spec.spreads) else {}
+            )
+            name = _name(changes | chosen, spec.structure)
             models[name + "'" * sum(known.rstrip("'") == name for known in models)] = candidate
+    warn_of_idle(unused[0], {name for name in lists if all(name in each for each in unused)})
     if method is None:
         method = "ml" if {"family", "formula", "strata"} & {*options} else model.spec.default_method
     check_comparable({name: (each.spec, method) for name, each in models.items()})

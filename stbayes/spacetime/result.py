@@ -2,21 +2,31 @@
 
 import abc
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, check_choice, explaining_memory, listening, unheard, warn
+from stbayes.errors import (
+    CHECKS,
+    Accept,
+    InputError,
+    accepted,
+    check_choice,
+    explaining_memory,
+    listening,
+    unheard,
+    warn,
+)
 from stbayes.output.contents import Chart, Contents, Methods, maps
 from stbayes.output.units import Unit
-from stbayes.result import Result
-from stbayes.runtime import float64
+from stbayes.result import Posterior, Result
+from stbayes.runtime import float64, own_settings_throughout
 from stbayes.spacetime import description, effort, verdicts
 from stbayes.spacetime.checks import slips
 from stbayes.spacetime.prediction.requests import (
@@ -24,6 +34,8 @@ from stbayes.spacetime.prediction.requests import (
     are_positive,
     blank,
     by_area,
+    check_frame,
+    dimension_of_time,
     frame_to_total,
     is_expected,
     plan,
@@ -34,25 +46,31 @@ from stbayes.survey.frame import Frame
 from stbayes.survey.slips import counts, extrapolation
 from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import Slip
-from stbayes.tables.checks import Columns, RowValues, Table, as_table, row_values
+from stbayes.tables.checks import Column, Columns, RowValues, Table, as_table, row_values
+from stbayes.totals.grounds import with_grounds
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.intervals import INTERVALS
-from stbayes.totals.results import critical_value
+from stbayes.totals.results import ONLY_ZEROS, critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from stbayes.output.style import Panels
+
 
 # In place of an interval's name: each site keeps the model's own interval.
 _SITES = "model"
+_MOST_MAPS = 40
 
 
 class _Asked(NamedTuple):
     level: float
     interval: str | None
     is_expected: bool
+    accept: Collection[str] = CHECKS  # Only the user's own totals are refused.
 
 
+@own_settings_throughout
 class SpaceTimeResult(Result[Specification]):
     @explaining_memory()
     def total(
@@ -64,34 +82,41 @@ class SpaceTimeResult(Result[Specification]):
         *,
         interval: str | None = None,
         target: str = "realised",
+        accept: Accept = None,
     ) -> xr.Dataset:
         """What was counted plus the prediction of the rest.
 
         Args:
             by: A column or a list of columns, each of which becomes a dimension. The default is
                 the time column, and `[]` gives one total.
-            weights: A column, or an array in row order. They may have any sign.
+            weights: A column, an array in row order, or one number for all. They may have any sign.
             frame: Another table of sites and times to total over, in place of the model's own.
                 Its rows that were surveyed keep their counts. One without the time column, such as
                 a grid, stands for each of the survey's times.
             level: The coverage of the interval.
-            interval: "calibrated" allows for skewed counts and for estimated parameters, and is a
-                Gaussian fit's default. "normal" is estimate ± z × se, as in the papers. Totals from
-                draws have equal-tailed intervals by default.
+            interval: "calibrated" allows for skewed counts and for estimated parameters, and is the
+                Gaussian family's default. "normal" is estimate ± z × se, as in the papers. "draws"
+                is equal-tailed, for totals that have draws.
             target: "realised" is what the cells hold, and keeps what was counted. "expected" is
                 the sum of their expected values given the fields, as in a biomass index.
+            accept: The names of checks whose findings are meant, beside the model's own.
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
             totals. A posterior, or a family with a log link, adds the `median` and the `draws`. A
-            calibrated interval adds what it is made of: see docs/totals.md.
+            total that borrows from other times adds its `own_level`: see docs/totals.md.
         """
+        asked = _Asked(level, interval, is_expected(target), self.model.accept | accepted(accept))
         with listening() as heard:
-            located, groups = self._request(by, weights, frame, expected := is_expected(target))
-            announce(slips.unused_areas(self.spec, located, weights))
-            totals = self._totals(located, groups, _Asked(level, interval, expected), "total")
+            located, groups = self._request(by, weights, frame, asked)
+            announce(slips.unused_areas(self.spec, located, weights), asked.accept)
+            totals = self._totals(located, groups, asked, "total")
             totals.attrs |= self._noted(located, groups, weights)
-            self._warn_of_effect(totals, lambda fit: fit.total(by, weights, frame, target=target))
+            if "frames" not in asked.accept and "covariance" in totals:
+                totals = self._with_grounds(totals, located, groups)
+            self._warn_of_effect(
+                totals, lambda fit: fit.total(by, weights, frame, target=target, accept=accept)
+            )
         return self._keeping(totals, heard)
 
     @explaining_memory()
@@ -105,13 +130,15 @@ class SpaceTimeResult(Result[Specification]):
         per_area: bool = False,
         interval: str | None = None,
         target: str = "realised",
+        accept: Accept = None,
     ) -> xr.Dataset:
         """The total divided by the sum of the weights: by default, the mean for a site.
 
         The arguments are those of `total`. With `per_area` the divisor is the weighted area.
         """
+        asked = _Asked(level, interval, is_expected(target), self.model.accept | accepted(accept))
         with listening() as heard:
-            located, groups = self._request(by, weights, frame, expected := is_expected(target))
+            located, groups = self._request(by, weights, frame, asked)
             sizes = np.ones(len(located.table))
             if per_area:
                 if self.spec.area is None:
@@ -122,10 +149,13 @@ class SpaceTimeResult(Result[Specification]):
             if per_area:
                 noted["per"] = effort.area_unit(self.spec, self.model.arguments).name
             groups, empty = groups.averaged(sizes)
-            means = self._totals(located, groups, _Asked(level, interval, expected), "mean", empty)
+            means = self._totals(located, groups, asked, "mean", empty)
             means.attrs |= noted
             self._warn_of_effect(
-                means, lambda fit: fit.mean(by, weights, frame, per_area=per_area, target=target)
+                means,
+                lambda fit: fit.mean(
+                    by, weights, frame, per_area=per_area, target=target, accept=accept
+                ),
             )
         return self._keeping(means, heard)
 
@@ -139,7 +169,9 @@ class SpaceTimeResult(Result[Specification]):
         new sites and times; its own response column, if it has one, is not used. With
         target="expected", every row has its expected value given the fields.
         """
-        frame = self.spec.locate(newdata, "newdata")
+        return self._predict(self.spec.locate(newdata, "newdata"), level, target)
+
+    def _predict(self, frame: Frame, level: float, target: str) -> xr.Dataset:
         rows = Groups.each_row(frame.table)
         with listening() as heard:
             announce(slips.of_newdata(self.spec, frame))
@@ -158,24 +190,29 @@ class SpaceTimeResult(Result[Specification]):
     def plot_map(
         self,
         what: str = "estimate",
-        ax: "Axes | None" = None,
+        ax: "Panels | None" = None,
         *,
         time: object = None,
         frame: Table | None = None,
         target: str = "realised",
-    ) -> "Axes":
+    ) -> "Axes | np.ndarray":
         """Each site's "estimate" or "se" at one time, by default the last. Returns the axes.
 
-        `frame` and `target` are as in `total`: a survey of points is mapped over its grid.
+        A list of times gives a panel for each, and an array of axes. `frame` and `target` are as
+        in `total`: a survey of points is mapped over its grid.
         """
-        from stbayes.output.site_plots import plot_map
+        from stbayes.output.site_plots import plot_map, plot_maps
 
         check_choice("what", what, ["estimate", "se", "lower", "upper"])
-        table = self._table(frame)
-        located = self.spec.locate(None if frame is None else table, "frame")
-        rows = self.spec.survey.rows_at(time, located)
-        predicted = self.predict(table.iloc[rows], target=target)[what]
-        return plot_map(description.placed(predicted, self.spec, located, rows, self._unit), ax)
+        is_one = not pd.api.types.is_list_like(time) or getattr(time, "ndim", 1) == 0
+        times = [time] if is_one else list(cast("Iterable[object]", time))
+        if not 0 < len(times) <= _MOST_MAPS:
+            raise InputError(f"time must list 1 to {_MOST_MAPS} times, not {len(times):,}.")
+        located, panels = self.spec.locate(frame, "frame"), []
+        for rows in [self.spec.survey.rows_at(each, located) for each in times]:
+            predicted = self._predict(self.spec.survey.part(located, rows), 0.9, target)[what]
+            panels.append(description.placed(predicted, self.spec, located, rows, self._unit))
+        return plot_map(panels[0], ax) if is_one else plot_maps(panels, ax)
 
     def report(
         self,
@@ -189,6 +226,7 @@ class SpaceTimeResult(Result[Specification]):
         compare: xr.Dataset | None = None,
         composition: xr.Dataset | None = None,
         trend_years: Sequence[object] | None = None,
+        keep: Columns = None,
     ) -> Path:
         """Write report.html, whose path it returns, totals.csv, predictions.csv and result.nc.
 
@@ -204,13 +242,31 @@ class SpaceTimeResult(Result[Specification]):
             command: The text that repeats the run. The default is the Python that does.
             compare: Design-based totals to show alongside.
             composition: A result of `stb.composition`, which is also written as composition.csv.
+            keep: Further columns for the files, which otherwise hold only those that were used
+                and the sites' labels.
             trend_years: The first and last time of the trend, if not those of the surveys.
         """
         from stbayes.output.report.order import Order
 
-        order = Order.checked(folder, title, files, command, compare, composition, trend_years)
+        order = Order.checked(
+            folder, title, files, command, compare, composition, keep, trend_years
+        )
         asked = partial(self.total, frame=frame)
-        return self._report(order, totals, asked, partial(self._contents, frame=frame))
+
+        def describe(totals: xr.Dataset) -> Contents:
+            contents, survey = self._contents(totals, frame), self.spec.survey
+            shown = [*self._used(totals)["data"], survey.x, survey.y, self.spec.area, *order.keep]
+            return contents._replace(predictions=description.cut_down(contents.predictions, shown))
+
+        cells = None if frame is None else as_table(frame, "frame")
+        return self._report(order, totals, asked, describe, cells)
+
+    def _used(self, totals: xr.Dataset | None) -> dict[str, list[Column]]:
+        return {"data": description.columns_used(self.spec, self.model.arguments, totals)}
+
+    @property
+    def _evidence(self) -> list[object]:
+        return description.evidence(self.spec, self.model.arguments)
 
     @property
     def _unit(self) -> Unit:
@@ -227,13 +283,6 @@ class SpaceTimeResult(Result[Specification]):
     @abc.abstractmethod
     def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         """Predict the unsurveyed parts, and add them to the observed ones."""
-
-    def _table(self, frame: Table | None) -> pd.DataFrame:
-        return (
-            self.spec.given
-            if frame is None
-            else self.spec.over_times(as_table(frame, "frame", True))
-        )
 
     def _shared_contents(
         self, totals: xr.Dataset, frame: Table | None, methods: Methods
@@ -255,7 +304,7 @@ class SpaceTimeResult(Result[Specification]):
         target, located = totals.attrs.get("target", "realised"), self.spec.locate(frame, "frame")
         time = None if column is None else own.table[column][own.surveyed].max()
         time = time if column is None or (located.table[column] == time).any() else None
-        predicted = self.predict(frame, totals.attrs["level"], target=target)
+        predicted = self._predict(located, totals.attrs["level"], target)
         rows = self.spec.survey.rows_at(time, located)
 
         def draw(what: str, ax: "Axes") -> None:
@@ -267,6 +316,14 @@ class SpaceTimeResult(Result[Specification]):
         )
         width, height = np.ptp(located.cells.sites, axis=0)
         return description.site_table(located, predicted), maps(subject, draw, height > width)
+
+    def _with_grounds(self, totals: xr.Dataset, frame: Frame, groups: Groups) -> xr.Dataset:
+        if (along := dimension_of_time(frame, groups, self.spec.survey.time)) is None:
+            return totals
+        sizes = self.spec.survey.shares(frame)
+        if self.spec.area in frame.table.columns:
+            sizes = sizes * np.nan_to_num(self.spec.areas(frame.table, may_be_missing=True))
+        return with_grounds(totals, frame, groups, along, sizes)
 
     def _noted(self, frame: Frame, groups: Groups, weights: RowValues | None) -> dict[str, str]:
         """Remember a question, and give the attributes by which its totals lead back to it."""
@@ -281,7 +338,9 @@ class SpaceTimeResult(Result[Specification]):
             try:
                 with unheard():
                     question = Question.of(
-                        self.spec, *self._request([], weights, table, True), weights
+                        self.spec,
+                        *self._request([], weights, table, _Asked(0.9, None, True)),
+                        weights,
                     )
             except InputError:
                 return None
@@ -289,17 +348,18 @@ class SpaceTimeResult(Result[Specification]):
         return question if question.gave(self.spec, totals) else None
 
     def _request(
-        self, by: Columns, weights: RowValues | None, table: Table | None, expected: bool
+        self, by: Columns, weights: RowValues | None, table: Table | None, asked: _Asked
     ) -> tuple[Frame, Groups]:
-        frame = frame_to_total(self.spec, table, expected)
+        frame = frame_to_total(self.spec, table, asked.is_expected, asked.accept)
         if table is not None and weights is not None and not isinstance(weights, str):
             given = as_table(table, "frame")
-            if np.size(weights) == len(given) < len(frame.table):
+            if np.shape(weights) == (len(given),) and len(given) < len(frame.table):
                 # The frame had no times, and has been repeated for each.
                 weights = np.resize(row_values(given, weights, "weights"), len(frame.table))
         groups = Groups.of(frame.table, self.spec.grouping(by), weights)
         groups = groups.times(self.spec.survey.shares(frame))
-        announce(slips.of_frame(self.spec, frame, groups))
+        check_frame(self.spec, frame, groups, asked.is_expected)
+        announce(slips.of_frame(self.spec, frame, groups), asked.accept)
         return frame, groups
 
     def _totals(
@@ -311,14 +371,19 @@ class SpaceTimeResult(Result[Specification]):
         empty: np.ndarray | bool = False,
     ) -> xr.Dataset:
         if asked.interval is not None:
-            check_choice("interval", asked.interval, INTERVALS)
+            is_drawn = isinstance(self, Posterior) or not self.spec.family.is_linear
+            check_choice(
+                "interval", asked.interval, (*INTERVALS, "draws") if is_drawn else INTERVALS
+            )
         if groups.count > MOST_JOINT:
             warn(f"With more than {MOST_JOINT:,} totals, their covariance and draws are left out.")
         joint = groups.count <= MOST_JOINT
         with unheard() as doubts:
             totals = self._estimate(frame, groups, asked, joint, empty)
-        totals.attrs["quantity"] = quantity
-        causes = [slip.message for slip in self._extrapolations(frame, groups, totals)]
+        totals.attrs |= {"quantity": quantity, "result": self._fingerprint}
+        found = list(self._extrapolations(frame, groups, totals))
+        announce(slip for slip in found if slip.check and slip.check not in asked.accept)
+        causes = [slip.message for slip in found]
         if doubts and causes:
             # A wild estimate and the extrapolation behind it make one warning.
             doubts[-1] = " ".join([doubts[-1], causes.pop(0)])
@@ -349,7 +414,7 @@ class SpaceTimeResult(Result[Specification]):
         if not asked.is_expected:
             frame, groups = by_area(self.spec, frame, groups)
         request = plan(self.spec, frame, groups, joint, asked.is_expected)
-        result = self._combine(request, asked.level, asked.interval)
+        result = self._combine(request._replace(accept=asked.accept), asked.level, asked.interval)
         if asked.is_expected:
             result.attrs["target"] = "expected"
         if request.unknown.any():
@@ -360,6 +425,8 @@ class SpaceTimeResult(Result[Specification]):
         if (unknown := request.unknown | empty).any():
             result = blank(result, groups, unknown)
         result["surveyed"] = surveyed
+        if joint and request.only_zeros is not None and request.only_zeros.any():
+            result[ONLY_ZEROS] = groups.label(request.only_zeros)
         response = self.spec.formula.response
         result.attrs.update(response=response, method=self.method, quantity="total")
         if self._caveat:

@@ -12,13 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.runtime import Json
+from stbayes.runtime import Json, own_settings
 from stbayes.studies.fingerprint import fingerprint
 from stbayes.studies.workers import LOST, Cluster, Data, attempt, run_jobs
 from stbayes.totals.results import SUMMARIES, check_totals
 from stbayes.version import __version__
 
 
+@own_settings
 def fit_surveys(
     surveys: Mapping[str, Data],
     estimator: Callable[[Data], xr.Dataset],

@@ -17,7 +17,7 @@ from stbayes.result import Model, Result
 from stbayes.tables import foreign
 
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
-_OPTIONAL = ("surveyed", "variance")
+_OPTIONAL = ("surveyed", "variance", "accept")
 
 
 def fingerprint(thing: object) -> str:

@@ -13,12 +13,13 @@ from stbayes.errors import InputError
 from stbayes.geometry.quadrature import grid_over, nodes_of
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.model import IntensityModel
-from stbayes.runtime import Seed, generator
+from stbayes.runtime import Seed, generator, own_settings
 from stbayes.totals.groups import Groups
 
 _MOST_POINTS = 2 * 10**7
 
 
+@own_settings
 def simulate_points(
     source: IntensityModel | IntensityFit,
     intensity: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,

@@ -12,9 +12,9 @@ import scipy.linalg
 import xarray as xr
 from scipy import sparse
 
-from stbayes.errors import InputError, check_count, quietly, quoted, warn
+from stbayes.errors import InputError, check_count, quietly, quoted, warn, warn_of_idle
 from stbayes.progress import each_of
-from stbayes.runtime import generator
+from stbayes.runtime import generator, own_settings
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.prediction.kriged import missed_in
 from stbayes.spacetime.prediction.kriging import add_up, krige
@@ -29,6 +29,7 @@ from stbayes.totals.groups import MOST_JOINT, Groups
 _ORDERS = 50
 
 
+@own_settings
 def planned_se(
     fit: SpaceTimeFit,
     surveyed: RowValues,
@@ -61,7 +62,7 @@ def planned_se(
     priors = {n: p for n, p in (given or {}).items() if n in fit.coefficients["term"].values}
     with quietly():
         variance = Learned({label: each.variance for label, each in fit.spec.strata.items()})
-        model = fit.model.with_changes(
+        model = fit.model.derived(
             data=data, fixed=dict(fit.params), priors=priors, variance=variance, detection=None
         )
         totals = model.fit("map" if priors else "reml").total(by, weights, interval="normal")
@@ -84,6 +85,7 @@ def _with_detection(
     )
 
 
+@own_settings
 def sample_size(
     fit: SpaceTimeFit,
     frame: Table | None = None,
@@ -121,6 +123,8 @@ def sample_size(
         shares = np.array([allocation.get(name, np.nan) for name in names], dtype=float)
         if not (shares > 0).all():
             raise InputError(f"allocation needs a share above zero for each of {quoted(names)}.")
+        if spare := [name for name in allocation if name not in names]:
+            warn_of_idle({"allocation": f"for {quoted(spare)}, where no row is left to survey"})
     variances = []
     for _ in each_of("Planning", range(_ORDERS)):
         shuffled = rng.permutation(len(levels))
@@ -138,6 +142,7 @@ def sample_size(
     return xr.Dataset({"needed": needed, "se": ("sites", curve)}, coords, {"target": target})
 
 
+@own_settings
 def next_sites(
     fit: SpaceTimeFit,
     count: int,
@@ -158,7 +163,7 @@ def next_sites(
     Returns:
         Over the chosen `row`, the `se` once it and those before it are surveyed; and `se_now`.
     """
-    check_count("count", count, 1)
+    check_count("count", count, 1, MOST_JOINT)
     choice = _Choice.of(fit, frame, weights, candidates, None)
     if count > len(choice.table):
         raise InputError(f"Only {len(choice.table):,} rows are left to choose from, not {count:,}.")

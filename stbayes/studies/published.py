@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import check_choice
+from stbayes.runtime import own_settings
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.studies.simulation import simulate_field
 from stbayes.studies.study import Estimator, Scenario, Truth
@@ -39,6 +40,7 @@ _Made = tuple[pd.DataFrame, Truth]
 STUDIES = ("higham", "higham-laplace", "dumelle", "verhoef-jansen")
 
 
+@own_settings
 def published_study(name: str) -> tuple[Scenarios, dict[str, Estimator[pd.DataFrame]]]:
     """The scenarios by setting, and the estimators, to pass to `run_study`.
 
@@ -94,12 +96,12 @@ def _in_space(table: pd.DataFrame) -> xr.Dataset:
 
 
 def _in_space_and_time(table: pd.DataFrame) -> xr.Dataset:
-    model = SpaceTimeModel("count ~ 1", table, x="x", y="y", time="t")
+    model = SpaceTimeModel("count ~ 1", table, x="x", y="y", time="t", variance="~ 1")
     return model.fit().total([], table["t"] == 1, interval="normal")
 
 
 def _by_laplace(table: pd.DataFrame) -> xr.Dataset:
-    model = SpaceTimeModel("count ~ 1", table, x="x", y="y", time="t")
+    model = SpaceTimeModel("count ~ 1", table, x="x", y="y", time="t", variance="~ 1")
     return model.sample("laplace", draws=512).total([], table["t"] == 1)
 
 
@@ -119,7 +121,9 @@ def _dumelle(setting: str, rng: np.random.Generator) -> _Made:
 
 def _predictions(covariance: str, method: str, table: pd.DataFrame) -> dict[str, xr.Dataset]:
     formula = "response ~ x1 + x2 + x3"
-    fit = SpaceTimeModel(formula, table, covariance=covariance, x="x", y="y", time="t").fit(method)
+    fit = SpaceTimeModel(
+        formula, table, covariance=covariance, variance="~ 1", x="x", y="y", time="t"
+    ).fit(method)
     results = {"prediction": fit.predict(table[table["response"].isna()], 0.95)}
     tests = fit.coefficients
     margin = 1.96 * tests["se"]

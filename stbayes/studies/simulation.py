@@ -10,15 +10,23 @@ import xarray as xr
 
 from stbayes.covariance.parameters import check_steps, check_values
 from stbayes.covariance.structures import Structure
-from stbayes.errors import InputError, check_count, explaining_memory, quoted
+from stbayes.errors import (
+    InputError,
+    check_count,
+    explaining_memory,
+    given_to,
+    quoted,
+    warn_of_idle,
+)
 from stbayes.intensity.fit import IntensityFit
 from stbayes.parameters import check_complete
 from stbayes.progress import each_of
-from stbayes.runtime import Seed, float64, generator
+from stbayes.runtime import Seed, float64, generator, own_settings
 from stbayes.spacetime.estimation.least_squares import regression_means
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.spacetime.setup.meshes import spde_for
+from stbayes.spacetime.setup.options import idle_in_model, with_repeats
 from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.variance import scale_at
@@ -33,7 +41,7 @@ from stbayes.totals.groups import Groups
 _Values: TypeAlias = Mapping[str, object]
 _Design: TypeAlias = RowValues | Callable[[pd.DataFrame, np.random.Generator], RowValues] | None
 _SETTINGS: dict[str, Any] = {
-    **dict.fromkeys(["x", "y", "time", "area", "crs"]),
+    **dict.fromkeys(["x", "y", "time", "area", "crs", "repeats"]),
     **dict.fromkeys(["space_corr", "time_corr"], "exponential"),
     "covariance": "product_sum",
     "anisotropy": False,
@@ -41,9 +49,11 @@ _SETTINGS: dict[str, Any] = {
     "mesh": None,
     "trials": 1,
 }
+_MOST_DRAWS, _MOST_VALUES, _MOST_TRIALS = 10**5, 10**8, 10**9
 
 
 @explaining_memory()
+@own_settings
 def simulate(
     source: SpaceTimeModel | SpaceTimeFit,
     frame: Table | None = None,
@@ -63,15 +73,18 @@ def simulate(
         params: Covariance parameters, in place of the fitted or fixed ones.
         coefficients: By term, in place of the fitted ones or those of a plain regression.
         draws: How many populations, along `draw`. The default is one, without that dimension.
+            The limit is 100,000, and 100 million values in all.
         seed: A whole number or a NumPy generator.
     """
     _check_source(source)
     source.spec.survey.check_unique(located := source.spec.locate(frame, "frame"))
+    _check_draws(draws, len(located.table))
     sampler = _sampler(source, located, params or {}, coefficients or {})
     return _label(sampler, located, draws, seed).rename(source.spec.formula.response)
 
 
 @explaining_memory()
+@own_settings
 def simulate_field(
     frame: Table,
     params: _Values,
@@ -89,12 +102,19 @@ def simulate_field(
         mean: Of the Gaussian field: a number, a column, or an array in row order.
         draws, seed: As in `simulate`.
         settings: `x`, `y`, `time`, `covariance`, `space_corr`, `time_corr`, `anisotropy`, `family`,
-            `area`, `crs`, `mesh` and `trials`, as in `SpaceTimeModel`.
+            `area`, `crs`, `mesh`, `repeats` and `trials`, as in `SpaceTimeModel`.
     """
     given = {**_SETTINGS, **settings}
     if unknown := given.keys() - _SETTINGS.keys():
         raise InputError(f"simulate_field takes {quoted(_SETTINGS, 20)}, not {quoted(unknown)}.")
     table, (family, structure) = checks.as_table(frame, "frame", True), choose(given)
+    _check_draws(draws, len(table))
+    if not family.has_trials and given["trials"] not in (None, 1):
+        raise InputError(f"trials= is for the binomial family, not the {family.name}.")
+    if family.has_trials and not isinstance(given["trials"], str):
+        check_count("trials, unless it names a column,", given["trials"], 1, _MOST_TRIALS)
+    idle = idle_in_model(given["covariance"], given["time"], family.is_latent)
+    warn_of_idle(idle, given_to(SpaceTimeModel, settings))
     intake = Intake(table, given["x"], given["y"], given["time"], given["area"], given["crs"], [])
     table = intake(table)
     given |= {"x": intake.x, "y": intake.y}
@@ -102,10 +122,11 @@ def simulate_field(
         raise InputError(f"The {structure.space_corr} variogram has no covariance to simulate.")
     if family.parts:
         raise InputError(f"The {family.name} family has two fields. Use stb.simulate on a model.")
-    survey = Survey(table, np.zeros(len(table)), given["x"], given["y"], given["time"])
+    place = (given["x"], given["y"], given["time"])
+    survey = Survey(table, np.zeros(len(table)), *place, repeats=given["repeats"])
     located, spde = survey.frame, spde_for(given["mesh"], survey)
     cells = spde.place(located, np.arange(len(table))) if spde else located.cells
-    structure = structure.over(1.0, cells.times)
+    structure = with_repeats(structure.over(1.0, cells.times), cells, family.is_latent)
     check_steps(structure, located, np.arange(len(table)), given["time"])
     values = _complete(structure, params)
     is_number = np.ndim(mean) == 0 and not isinstance(mean, str)
@@ -126,6 +147,7 @@ def simulate_field(
     return _label(draw, located, draws, seed)
 
 
+@own_settings
 def scenario_from(
     fit: SpaceTimeFit | IntensityFit, surveyed: _Design = None, *, by: Columns = None
 ) -> "Rephotograph | _Resurvey":
@@ -143,6 +165,11 @@ def scenario_from(
             "surveys, fit without detection=."
         )
     if isinstance(fit, IntensityFit):
+        if surveyed is not None or by is not None:
+            raise InputError(
+                "surveyed= and by= are for a space-time fit. An intensity fit's scenario counts "
+                "its own plots and has one total. For other plots, see stb.simulate_points."
+            )
         return Rephotograph(fit)
     _check_source(fit)
     if not isinstance(fit, SpaceTimeFit):
@@ -199,6 +226,7 @@ def _sampler(
         values = optimum.params if optimum else stratum.fixed
         estimate = optimum.conditional.coefficients if optimum else stratum.mean.least_squares
         given = {} if stratum.is_empty else spec.select(label, "params", params)
+        given = given if optimum else stratum.with_one_spread(given)
         values = _complete(stratum.structure, {**values, **given})
         covariance = stratum.structure.covariance(values)
         if optimum is None and stratum.family.is_latent and stratum.family.link_name == "log":
@@ -233,11 +261,16 @@ def _complete(structure: Structure, params: _Values) -> dict[str, float]:
     return values
 
 
+def _check_draws(draws: int | None, rows: int) -> None:
+    if draws is not None:
+        check_count("draws", draws, 1, _MOST_DRAWS)
+        check_count(f"draws times the {rows:,} rows", int(draws) * rows, 0, _MOST_VALUES)
+
+
 def _label(
     draw: Callable[..., np.ndarray], frame: Frame, draws: int | None, seed: Seed
 ) -> xr.DataArray:
     rng, rows = generator(seed), Groups.each_row(frame.table)
     if draws is None:
         return rows.label(draw(rng))
-    check_count("draws", draws, 1)
     return rows.label(np.array([draw(rng) for _ in each_of("Simulating", range(draws))]), "draw")

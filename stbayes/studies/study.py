@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from stbayes.errors import InputError, check_count, warn
-from stbayes.runtime import Json
+from stbayes.runtime import Json, own_settings
 from stbayes.studies.fingerprint import fingerprint
 from stbayes.studies.workers import LOST, Cluster, Data, attempt, run_jobs
 from stbayes.version import __version__
@@ -24,8 +24,10 @@ Estimator: TypeAlias = Callable[[Data], xr.Dataset | Mapping[str, xr.Dataset]]
 
 METRICS = ("bias", "rmspe", "coverage", "length")
 _ENDS = ("estimate", "lower", "upper")
+_MOST_REPLICATES = 100_000
 
 
+@own_settings
 def run_study(
     scenario: Scenario[Data] | Mapping[str, Scenario[Data]],
     estimators: Mapping[str, Estimator[Data]],
@@ -43,9 +45,9 @@ def run_study(
             those by `setting`. The truth is a number, a DataArray like the totals, or a
             dictionary by `target` of numbers or arrays, whose entries are pooled.
         estimators: By name, functions of the data that return totals, or a dictionary of them.
-        replicates: For each setting.
+        replicates: For each setting, up to 100,000.
         seed: Replicate i of every setting draws from the generator seeded with (seed, i).
-        workers: Local processes. The default is one for each core, and 1 runs in this process.
+        workers: Local processes, up to 256. The default is one a core; 1 runs in this process.
         client: A Dask client, or the address of a scheduler, to run on instead.
         path: A file to save each replicate in. A run with the same path resumes or extends it.
 
@@ -53,7 +55,7 @@ def run_study(
         `bias`, `rmspe`, `coverage`, `length` and `failure_rate`, each with its Monte Carlo error
         as `<name>_se`; the mean `truth`; and each `replicate`'s `error`, `failure` and `warning`.
     """
-    check_count("replicates", replicates, 2)
+    check_count("replicates", replicates, 2, _MOST_REPLICATES)
     check_count("seed", seed, 0)
     scenarios = dict(scenario) if isinstance(scenario, Mapping) else {"": scenario}
     for argument, given in (("scenario", scenarios), ("estimators", estimators)):

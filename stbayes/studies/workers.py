@@ -30,6 +30,7 @@ _UNSENDABLE = (
     "Make it inside the function, or run with workers=1."
 )
 _HOPELESS = 5
+_MOST_WORKERS = 256
 _ENVIRONMENT = {
     **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC", "NPROC"], "1"),
     # loky would restart a worker that grows by 300 MB, as JAX's do, and it would compile anew.
@@ -73,7 +74,7 @@ def run_jobs(
 ) -> dict[str, Json]:
     """Each job's record, or None for one that kills its worker. Saved ones are not run again."""
     if workers is not None:
-        check_count("workers", workers, 1)
+        check_count("workers", workers, 1, _MOST_WORKERS)
         if client is not None:
             raise InputError("Give workers= or client=, not both. A cluster has its own workers.")
     with open_ledger(path, {} if path is None else settings()) as ledger:

@@ -12,6 +12,7 @@ from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import Records, label
 from stbayes.survey.slips.times import stray_times
 from stbayes.tables import checks, dates, names, origins
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.checks import Column
 
 # Flights this close together, over different sites, are more likely one survey than two.
@@ -20,6 +21,7 @@ _SUM = re.compile(r"(?i)(grand )?totals?:?")
 
 
 @explaining_memory()
+@quiet_arithmetic
 def build_frame(
     sites: checks.Table,
     counts: checks.Table,
@@ -28,7 +30,7 @@ def build_frame(
     time: str | None,
     times: Iterable[object] | None = None,
     repeats: str | None = None,
-    merge_spellings: bool = False,
+    merge_spellings: names.Merging = False,
     must_agree: Collection[str] | None = None,
 ) -> pd.DataFrame:
     """One row for every site at every time, with counts where there are any.
@@ -43,7 +45,9 @@ def build_frame(
         times: Further times wanted, past or future. Those in `counts` are always included.
         repeats: "visits" or "units", as in the model. A site may then have several counts at one
             time, and gets a row for each.
-        merge_spellings: Take text such as "a1" in one table and "A1" in the other to be the same.
+        merge_spellings: Take codes and names of sites, such as "a1" and "A1", to be the same. In
+            other columns, words such as "High" and "HIGH" become one anyway, with a notice.
+            "never" leaves all text as it was typed.
         must_agree: The columns that may not differ between the tables: by default, all. Any other
             that differs is kept twice, with "_counts" after the name of the counts' own.
     """
@@ -57,6 +61,10 @@ def build_frame(
         raise InputError("times= needs the time column, as time=.")
     sites = _keyed(sites, "sites", key, time)
     counts = _keyed(counts, "counts", [*key, *when], time)
+    names.check_merging(merge_spellings)
+    if merge_spellings != "never":
+        sites, counts = _with_levels_merged(sites, counts, key, codes=bool(merge_spellings))
+    merge_spellings = merge_spellings not in (False, "never")
     _check_once(sites, "sites", [*key, *when] if time in sites.columns else key, merge_spellings)
     _check_repeats(counts, key, time, repeats, merge_spellings)
     listed, counted = matching.numbered([sites, counts], key, merge_spellings)
@@ -82,6 +90,19 @@ def build_frame(
                 name = f"{name}_counts"
         frame[name] = values
     return frame
+
+
+def _with_levels_merged(
+    sites: pd.DataFrame, counts: pd.DataFrame, key: list[Column], codes: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The counts take the spellings of the sites. Sites' names are matched, and never rewritten."""
+
+    def merged(table: pd.DataFrame, like: pd.DataFrame | None) -> pd.DataFrame:
+        factors = [name for name in names.likely_factors(table) if name not in key]
+        return names.with_levels_merged(table, factors, like, codes)
+
+    sites = merged(sites, None)
+    return sites, merged(counts, sites)
 
 
 def _title(table: pd.DataFrame, which: str) -> str:

@@ -81,17 +81,33 @@ class Cells:
         return np.column_stack([*places, *self.groups])
 
     @property
+    def places(self) -> np.ndarray:
+        """Each row's site (n,) as x + iy."""
+        return (self.sites @ [1, 1j])[self.site_index]
+
+    @property
     def has_repeats(self) -> bool:
         return not pd.Index(self.codes).is_unique
 
-    def locate(self, other: "Cells", with_groups: bool = False) -> np.ndarray:
+    def locate(
+        self,
+        other: "Cells",
+        with_groups: bool = False,
+        kinds: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> np.ndarray:
         """The row here of each of the other's rows, or −1.
 
         Several rows at one place and time are matched in order, if both have as many there.
+        `kinds` are further codes that must agree: the other's, and then these rows'.
         """
         ours, theirs = ([*cells.points.T[: None if with_groups else 3]] for cells in (self, other))
-        if self.has_repeats:
-            ours, theirs = ours + _copies(self.codes), theirs + _copies(other.codes)
+        here, there = self.codes, other.codes
+        if kinds is not None:
+            count = max(each.max() for each in kinds) + 1
+            ours, here = [*ours, kinds[1]], here * count + kinds[1]
+            theirs, there = [*theirs, kinds[0]], there * count + kinds[0]
+        if not pd.Index(here).is_unique:
+            ours, theirs = ours + _copies(here), theirs + _copies(there)
         return pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))
 
     def join(self, other: "Cells") -> "Cells":

@@ -1,5 +1,6 @@
 """The chance that an animal in a surveyed site is seen, and how well that chance is known."""
 
+import copy
 import math
 import numbers
 from typing import NamedTuple, Self
@@ -12,6 +13,7 @@ from scipy.special import expit
 from stbayes.errors import InputError, check_positive, warn
 from stbayes.survey.trials import Trials
 from stbayes.tables import checks
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.checks import Table
 
 # Below this chance, one sighting stands for so many animals that it is worth a warning.
@@ -42,17 +44,23 @@ class Detection:
         probability: The chance that an animal in a surveyed site is seen, such as 42 / 50.
         se: Its standard error: √(p (1 − p) / n) from n trials, or 0 if it is known.
         group_size: Where animals are seen or missed together, the size of the group that the
-            average animal is in, Σs² / Σs. For a biomass, in the response's unit.
+            average animal is in, Σs² / Σs. For a biomass, in the response's unit. The default
+            is taken from how much the counts of neighbouring sites differ.
     """
 
-    def __init__(self, probability: float, se: float, *, group_size: float = 1) -> None:
+    @quiet_arithmetic
+    def __init__(self, probability: float, se: float, *, group_size: float | None = None) -> None:
         _check_constant(probability, se)
-        check_positive("group_size", group_size)
-        self.probability, self.se, self.group_size = map(float, (probability, se, group_size))
+        if group_size is not None:
+            check_positive("group_size", group_size)
+        self.probability, self.se = float(probability), float(se)
+        self.group_size = None if group_size is None else float(group_size)
+        self._is_from_counts = group_size is None
         self._trials: Trials | None = None
 
     @classmethod
-    def from_trials(cls, formula: str, trials: Table, *, group_size: float = 1) -> Self:
+    @quiet_arithmetic
+    def from_trials(cls, formula: str, trials: Table, *, group_size: float | None = None) -> Self:
         """A logistic model of sightability trials, such as flights over collared animals.
 
         It is fitted by Firth's method, so a class in which every animal was seen still has an
@@ -77,6 +85,7 @@ class Detection:
         return list(self._trials.formula.covariates) if self._trials else []
 
     @property
+    @quiet_arithmetic
     def coefficients(self) -> xr.Dataset:
         """`estimate` and `se` on the logit scale, over `term`."""
         if self._trials is None:
@@ -89,19 +98,21 @@ class Detection:
         variables = {"estimate": ("term", estimate.copy()), "se": ("term", se)}
         return xr.Dataset(variables, {"term": np.array(terms, dtype=object)})
 
+    @quiet_arithmetic
     def probabilities(self, table: Table) -> np.ndarray:
         """The chance that each row's count is divided by."""
         return self.sightings(checks.as_table(table, "table")).chances
 
+    @quiet_arithmetic
     def sightings(self, table: pd.DataFrame) -> Sightings:
+        group_size = self.group_size or 1.0
         if self._trials:
-            return Sightings(*self._trials.odds_at(table), self.group_size)
+            return Sightings(*self._trials.odds_at(table), group_size)
         chance, size = self.probability, len(table)
         loading = self.se and self.se / (chance * (1 - chance))
-        return Sightings(
-            np.full(size, 1 / chance - 1), np.full((size, 1), loading), self.group_size
-        )
+        return Sightings(np.full(size, 1 / chance - 1), np.full((size, 1), loading), group_size)
 
+    @quiet_arithmetic
     def in_survey(self, table: pd.DataFrame, counts: np.ndarray, response: str) -> Sightings:
         """Checked against a survey. A row whose count is NaN has no odds."""
         if (negative := counts < 0).any():
@@ -121,7 +132,7 @@ class Detection:
             )
         odds, loadings = np.zeros(len(table)), np.zeros((len(table), found.loadings.shape[1]))
         odds[surveyed], loadings[surveyed] = found.odds, found.loadings
-        return Sightings(odds, loadings, self.group_size)
+        return Sightings(odds, loadings, found.group_size)
 
     @property
     def arguments(self) -> dict[str, object]:
@@ -135,7 +146,7 @@ class Detection:
         return detection_from, (self.arguments,)
 
     def __repr__(self) -> str:
-        size = f", group_size={self.group_size:g}" * (self.group_size != 1)
+        size = "" if self.group_size is None else f", group_size={self.group_size:g}"
         if self._trials:
             return f"Detection.from_trials({self._trials.formula.text!r}, trials{size})"
         return f"Detection({self.probability!r}, {self.se!r}{size})"
@@ -150,8 +161,18 @@ class Detection:
                 f"{self._trials.formula.text}, fitted to {len(seen):,} trials with "
                 f"{seen.sum():,.0f} sightings. It averaged {chance}."
             )
+        if self._is_from_counts:
+            size = "" if self.group_size is None else f" of {float(f'{self.group_size:.3g}'):,g}"
+            groups = f"Animals were taken to be seen or missed in groups{size}"
+            return f"{text} {groups}, as large as the scatter of the counts suggests."
         groups = f" Animals were taken to be seen or missed in groups of {self.group_size:g}."
         return text + groups * (self.group_size != 1)
+
+    def with_groups(self, sightings: Sightings, size: float) -> tuple[Self, Sightings]:
+        """This and its sightings, with the group size that one survey's counts show."""
+        other = copy.copy(self)
+        other.group_size = size
+        return other, sightings._replace(group_size=size)
 
 
 def detection_from(arguments: dict) -> Detection:

@@ -1,14 +1,21 @@
 """Rows for times that a table lacks, so that a model predicts them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.survey.slips.slip import label
+from stbayes.survey.frame import Frame, Survey
+from stbayes.survey.slips.review import announce
+from stbayes.survey.slips.slip import Slip, label
 from stbayes.tables import checks, dates, origins
 from stbayes.tables.checks import Column
+
+# A time may lie this many times the surveys' span from them, within these limits in years.
+_MOST_SPANS, _MOST_YEARS = 20, (50, 500)
+_MOST_SPANS_OF_ANY_UNIT = 200  # which may be days, of a survey that took two
+_YEAR = pd.Timedelta(days=365.25)
 
 
 def read_times(texts: Sequence[str], known: pd.Series) -> pd.Index:
@@ -28,15 +35,55 @@ def read_times(texts: Sequence[str], known: pd.Series) -> pd.Index:
     return times.unique().sort_values()
 
 
-def warn_if_far(times: pd.Index, surveyed: pd.Series) -> None:
+def far_from_surveys(times: pd.Index, surveyed: pd.Series) -> Iterator[Slip]:
+    """Times that are asked for by name."""
     first, last = surveyed.min(), surveyed.max()
     far = times[(times - last > last - first) | (first - times > last - first)]
-    if len(far) and last > first:
-        warn(
+    if found := list(mistyped(times, surveyed)):
+        yield from found
+    elif len(far) and last > first:
+        yield Slip(
             f"{surveyed.name} {quoted(map(label, far))} is further from the surveys "
             f"({label(first)} to {label(last)}) than they are long, so its total shows what the "
             "model assumes more than what was counted. Check that it is the time you meant."
         )
+
+
+def mistyped(times: pd.Index, surveyed: pd.Series) -> Iterator[Slip]:
+    """Such as a year with a digit too many or too few."""
+    first, last = surveyed.min(), surveyed.max()
+    gaps, span = np.maximum(times - last, first - times), last - first
+    if surveyed.dtype.kind == "M":
+        gaps, span = gaps / _YEAR, span / _YEAR
+    if surveyed.dtype.kind == "M" or (first >= 1800 and last <= 2200):
+        most = np.clip(_MOST_SPANS * span, *_MOST_YEARS)
+    else:
+        most = _MOST_SPANS_OF_ANY_UNIT * span or np.inf
+    if len(far := times[gaps > most]):
+        yield Slip(
+            f"The total is asked for {surveyed.name} {quoted(map(label, far))}, so far from the "
+            f"surveys ({label(first)} to {label(last)}) that they say nothing of it. Write times "
+            "as the survey does.",
+            check="times",
+        )
+
+
+def refuse_if_mistyped(survey: Survey, frame: Frame, accept: Collection[str] = ()) -> None:
+    """A frame's times, before they are found to miss their counts."""
+    announce(mistyped_in(survey, frame.table), accept)
+
+
+def mistyped_in(survey: Survey, table: pd.DataFrame) -> Iterator[Slip]:
+    if (time := survey.time) is None:
+        return
+
+    def read(rows: pd.DataFrame) -> pd.Series:
+        if not survey.has_dates:
+            return pd.Series(checks.numbers(rows, time, "time"), name=time)
+        return dates.as_times(rows, time).dt.tz_localize(None).rename(time)
+
+    own = survey.frame
+    yield from mistyped(pd.Index(read(table).unique()), read(own.table)[own.surveyed])
 
 
 def with_times(

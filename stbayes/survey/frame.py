@@ -1,13 +1,15 @@
 """The frame: every site and time of the population, placed and matched with its count."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from stbayes.errors import InputError, listing
+from stbayes.survey import alignment
 from stbayes.survey.cells import Cells
 from stbayes.survey.intake import Intake
 from stbayes.survey.outlines import MOST_OUTLINES, refuse_outlines
@@ -31,10 +33,23 @@ class Frame:
     counts: np.ndarray
     # The counts as sums of the survey's own (n, n_own), unless this is the survey's own frame.
     sources: sparse.csr_array | None = None
+    # The survey's row that each row is, or −1.
+    match: np.ndarray | None = None
+    # Codes, for these rows and the survey's, of labels that tell apart the units at one place.
+    kinds: tuple[np.ndarray, np.ndarray] | None = None
+    polygons: np.ndarray | None = None  # measured as `cells` are
+    columns: tuple[Column, ...] = ()  # those in which the user gave the coordinates, if any
+    # What `remainders.whereabouts` has found, for each column of areas.
+    found: dict[Column, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def surveyed(self) -> np.ndarray:
         return ~np.isnan(self.counts)
+
+    @property
+    def lists_population(self) -> bool:
+        """Whether there are more unsurveyed rows than a table of samples would have by mishap."""
+        return bool(self.surveyed.mean() < 0.9)
 
 
 class Survey:
@@ -61,7 +76,9 @@ class Survey:
         # The origin is a value of the data, so whole numbers and their differences stay exact.
         self._origin = [known[len(known) // 2] for known in self._known]
         self._levels = [_levels(table, name, ~np.isnan(counts)) for name in groupings]
-        self.frame = Frame(table, self._cells(table, axes), counts)
+        given = intake.columns if intake else (x, y)
+        self._columns = () if given[0] is None else given
+        self.frame = Frame(table, self._cells(table, axes), counts, columns=self._columns)
         self.check_unique(self.frame)
 
     @property
@@ -69,24 +86,51 @@ class Survey:
         """The point (2,) that cells measure their sites from."""
         return np.array(self._origin[:2])
 
-    def locate(self, table: pd.DataFrame) -> Frame:
-        """Place another table. Its rows that were surveyed take the survey's counts."""
-        table = self._intake(table) if self._intake else pd.DataFrame(table)
-        axes, has_dates = self._read(table)
-        if has_dates != self.has_dates:
-            kind = "dates" if self.has_dates else "numbers"
-            raise InputError(f"Column '{self.time}' must hold {kind}, as it does in the survey.")
+    def locate(self, given: pd.DataFrame, within: float = alignment.SAME) -> Frame:
+        """Place another table. Its rows that were surveyed take the survey's counts.
+
+        A site may be off by rounding, `within` this share of the distance to the next.
+        """
+        if self._columns and not checks.has_geometry(given):
+            checks.coordinates(given, *self._columns)
+        table = self._intake(given) if self._intake else pd.DataFrame(given)
+        checks.coordinates(table, self.x, self.y)
+        axes = self._aligned(table, within)
         cells, own, surveyed = self._cells(table, axes), self.frame.cells, self.frame.surveyed
-        match = own.locate(cells)
+        kinds = None
+        if self.repeats == "units" and cells.has_repeats:
+            kinds = alignment.kinds(table, cells.codes, self.frame.table)
+        match = own.locate(cells, kinds=kinds)
         sources = picking(match, (match >= 0) & surveyed[match], len(own))
         if self.repeats == "visits":
             # A frame that lists a site once gets the mean of its visits.
-            _, first, site = np.unique(own.codes, return_index=True, return_inverse=True)
+            order = np.argsort(~surveyed, kind="stable")
+            first = order[np.unique(own.codes[order], return_index=True)[1]]
+            site = np.unique(own.codes, return_inverse=True)[1]
             means = picking(site, surveyed * self.shares(self.frame), len(first)).T
             site = own.take(first).locate(cells)
-            sources = sources + picking(site, (match < 0) & (site >= 0), len(first)) @ means
+            is_site = (match < 0) & (site >= 0)
+            sources = sources + picking(site, is_site, len(first)) @ means
+            match = np.where(is_site, first[site], match)
         counts = sources @ np.nan_to_num(self.frame.counts)
-        return Frame(table, cells, np.where(np.diff(sources.indptr), counts, np.nan), sources)
+        counts = np.where(np.diff(sources.indptr), counts, np.nan)
+        polygons = self._polygons(given, axes)
+        return Frame(table, cells, counts, sources, match, kinds, polygons, self._columns)
+
+    def part(self, frame: Frame, rows: np.ndarray) -> Frame:
+        """Some rows of a frame, each with the count that it has there."""
+        match, sources = frame.match, frame.sources
+        if match is None or sources is None:
+            match = np.arange(len(frame.table))
+            sources = picking(match, frame.surveyed, len(match))
+        return Frame(
+            frame.table.iloc[rows],
+            frame.cells.take(rows),
+            frame.counts[rows],
+            sources[rows],
+            match[rows],
+            columns=frame.columns,
+        )
 
     def repeated_places(self, table: pd.DataFrame) -> int:
         """How many rows of a table without times share their place with an earlier row."""
@@ -115,6 +159,7 @@ class Survey:
         if self.time is None:
             raise InputError("This model has no time column, so leave out time=.")
         values = frame.table[self.time]
+        time = time.values[()] if isinstance(time, xr.DataArray) else time
         rows = np.flatnonzero((values == time) | (values.astype(str) == str(time)))
         if not len(rows):
             known = listing(values.drop_duplicates().sort_values().astype(str), 12)
@@ -144,6 +189,37 @@ class Survey:
             return
         if self._intake and (shapes := self._intake.shapes(table)) is not None:
             refuse_outlines(table, shapes, np.unique(self.positions, axis=0))
+
+    def _aligned(self, table: pd.DataFrame, within: float) -> list[np.ndarray]:
+        """Another table's x, y and time, made exactly the survey's where they mean the same."""
+        (x, y, times), has_dates = self._read(table)
+        if has_dates != self.has_dates:
+            kind = "dates" if self.has_dates else "numbers"
+            raise InputError(f"Column '{self.time}' must hold {kind}, as it does in the survey.")
+        if has_dates:
+            both = (dates.as_times(each, self.time) for each in (table, self.frame.table))
+            times = alignment.in_days(*both)
+        else:
+            times = alignment.same_times(times, self._known[2])
+        index, sites = pd.factorize(_snap(x, self._known[0]) + 1j * _snap(y, self._known[1]))
+        known = np.unique(self.sites_of(self.frame) @ [1, 1j])
+        sites = alignment.same_sites(sites, known, within, self.frame.lists_population)[index]
+        return [sites.real, sites.imag, times]
+
+    def _polygons(self, table: pd.DataFrame, axes: list[np.ndarray]) -> np.ndarray | None:
+        """A frame's cells, if it has their outlines in the plane of the sites."""
+        if not self._intake or not checks.has_geometry(table):
+            return None
+        import shapely
+
+        if (shapely.get_dimensions(table.geometry.to_numpy()) != 2).any():
+            return None
+        if (shapes := self._intake.shapes(table)) is None:
+            # Columns beside a geometry need not be in its system.
+            shapes = table.geometry.to_numpy()
+            if not shapely.intersects_xy(shapely.envelope(shapes), *axes[:2]).all():
+                return None
+        return shapely.transform(shapes, lambda points: points - self.origin)
 
     def _read(self, table: pd.DataFrame) -> tuple[list[np.ndarray], bool]:
         axes = [checks.numbers(table, self.x, "x"), checks.numbers(table, self.y, "y")]

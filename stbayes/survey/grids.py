@@ -11,7 +11,9 @@ from stbayes.errors import InputError, check_positive, explaining_memory, unhear
 from stbayes.geometry.mesh import as_points
 from stbayes.survey.intake import Intake
 from stbayes.tables import checks, foreign, limits, names
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.checks import Column, Crs
+from stbayes.tables.systems import declared
 
 if TYPE_CHECKING:
     import shapely
@@ -22,6 +24,7 @@ Boundary: TypeAlias = Union["Shapes", ArrayLike]
 
 
 @explaining_memory()
+@quiet_arithmetic
 def make_grid(
     boundary: Boundary,
     cell: float | tuple[float, float],
@@ -35,12 +38,13 @@ def make_grid(
 
     Args:
         boundary: Shapely polygons, a GeoDataFrame or GeoSeries of them, or one polygon's vertices
-            as an array or a table. Holes are left out, and overlaps count once.
+            in order, as an array or a table. Holes are left out, and overlaps count once.
         cell: A cell's side, or its width and height. It is in the boundary's units, or in km if
             those are longitude and latitude.
         x, y, area: The names of the columns to return.
         crs: The coordinate system of a boundary that declares none. As in a model, columns named
-            like longitude and latitude are taken to be those, unless this is "planar".
+            like longitude and latitude are taken to be those, unless this is "planar". Under
+            other names, give "EPSG:4326".
 
     Returns:
         One row for each cell that meets the region, with the area of its part inside (km² for
@@ -56,6 +60,7 @@ def make_grid(
         raise InputError(f"x, y and area must be three different names, not {(x, y, area)}.")
     boundary = foreign.in_pandas(boundary, "boundary")
     given = boundary_layer(boundary, x, y)
+    given = given._replace(crs=declared(given.crs))
     if isinstance(crs, str) and crs == "planar":
         layer = given._replace(crs=None)
     else:
@@ -68,7 +73,12 @@ def make_grid(
             f"'{layer.crs.name}' distorts areas here, so the cells were cut in an equal-area "
             "plane: cell is in km, and areas are in km². To avoid that, give crs='planar'."
         )
-    places, areas = _cut(shapely.union_all(plane.polygons(layer)), sides)
+    if is_vertices(boundary):
+        check_is_outline(layer, plane.place(layer)[0])
+    region = shapely.union_all(plane.polygons(layer))
+    if crs is None and layer.crs is None:
+        _check_cells_fit(region, sides)
+    places, areas = _cut(region, sides)
     places = plane.restore(places)
     grid = pd.DataFrame({x: places[:, 0], y: places[:, 1], area: areas})
     if not (isinstance(boundary, pd.DataFrame | pd.Series) and checks.has_geometry(boundary)):
@@ -94,6 +104,51 @@ def boundary_layer(boundary: Boundary, x: Column | None, y: Column | None) -> "L
             raise InputError(f"boundary needs at least three vertices, but has {len(vertices)}.")
         boundary = shapely.Polygon(vertices)
     return Layer.of("boundary", boundary)
+
+
+def is_vertices(boundary: Boundary) -> bool:
+    boundary = foreign.in_pandas(boundary, "boundary")
+    if isinstance(boundary, pd.DataFrame):
+        return not checks.has_geometry(boundary)
+    return isinstance(boundary, list | tuple | np.ndarray) and any(map(np.ndim, boundary))
+
+
+def check_is_outline(given: "Layer", polygon: "shapely.Geometry") -> None:
+    """A small loop in a coast can be mended, but points in no order enclose nothing."""
+    import shapely
+
+    if polygon.is_valid or not polygon.convex_hull.area:
+        return
+    # No tour of n points need be this long, and mending such a tangle would take minutes.
+    count = shapely.count_coordinates(given.geometries)
+    if polygon.length < math.sqrt(count) * polygon.convex_hull.length / 2:
+        mended = shapely.make_valid(polygon, method="structure", keep_collapsed=False)
+        # As they are drawn, loops count against the area or count twice.
+        if abs(polygon.area - mended.area) < 0.01 * mended.area:
+            return
+    raise InputError(
+        "The rows of boundary do not go round a region in order: the line through them crosses "
+        "itself. Put the vertices in order or, for the region that a set of points covers, give "
+        "shapely.MultiPoint(points).convex_hull."
+    )
+
+
+def _check_cells_fit(region: "shapely.Geometry", sides: np.ndarray) -> None:
+    """Cells that are larger than the region were meant in another unit."""
+    from stbayes.geometry.projection import is_off_the_globe
+
+    corners = np.reshape(region.bounds, (2, 2))
+    width, height = size = corners[1] - corners[0]
+    across = size / sides
+    # A plot that is measured from a point in or beside it is not in degrees.
+    is_local = (abs(corners.mean(axis=0)) < size.max()).all()
+    may_be_degrees = not (is_local or is_off_the_globe(corners).any())
+    if may_be_degrees and across.min() < 1 - 1e-9 and across.max() < 5:
+        raise InputError(
+            f"Cells of {sides[0]:g} by {sides[1]:g} do not fit a region of {width:.3g} by "
+            f"{height:.3g}. If it is in longitude and latitude, give crs='EPSG:4326', here and to "
+            "the model, and cell is then in km. If not, give a smaller cell, or crs='planar'."
+        )
 
 
 def _vertex_columns(table: pd.DataFrame, x: Column | None, y: Column | None) -> list[Column]:

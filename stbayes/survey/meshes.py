@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from stbayes.errors import InputError, explaining_memory
 from stbayes.geometry.mesh import Mesh, as_points
 from stbayes.geometry.meshing import triangulate
-from stbayes.survey.grids import Boundary, boundary_layer
+from stbayes.survey.grids import Boundary, boundary_layer, check_is_outline, is_vertices
 from stbayes.survey.intake import Intake
 from stbayes.tables import checks
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.checks import Column, Crs, Table
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 
 @explaining_memory()
+@quiet_arithmetic
 def make_mesh(
     data: Table | ArrayLike,
     x: Column | None = None,
@@ -61,23 +63,22 @@ def make_mesh(
     )
     region = None
     if boundary is not None:
-        # The intake holds no plane for columns that it uses as they are.
-        region = _place(boundary_layer(boundary, x, y), intake, crs if intake.x == x else None)
+        region = _place(boundary_layer(boundary, x, y), intake, is_vertices(boundary))
         _check_meets(region, points)
     return triangulate(points, cutoff=cutoff, vertices=vertices, margin=margin, boundary=region)
 
 
-def _place(layer: "Layer", intake: Intake, crs: Crs | None) -> "shapely.Geometry":
+def _place(layer: "Layer", intake: Intake, from_vertices: bool) -> "shapely.Geometry":
     import geopandas
     import shapely
 
     from stbayes.geometry.shapes import Plane
 
     table = geopandas.GeoDataFrame(geometry=layer.geometries, crs=layer.crs)
-    if layer.crs and crs is not None and not (isinstance(crs, str) and crs == "planar"):
-        table = table.to_crs(crs)
     shapes = intake.shapes(table)
     assert shapes is not None
+    if from_vertices:
+        check_is_outline(layer, shapes[0])
     layer = layer._replace(geometries=shapes, crs=None)
     return shapely.union_all(Plane([layer], None).polygons(layer))
 

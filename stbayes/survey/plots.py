@@ -49,6 +49,9 @@ class PlotSurvey:
         self.inside = self.share_of(self.piece_areas)
         self._check_placement()
         self._warn_of_doubles()
+        # How many plots the usual counted animal is in. The likelihood takes each as a new one.
+        seen = self.piece_areas * self.depth
+        self.repetition = float(seen @ self.depth / seen.sum()) if overlap == "share" else 1.0
 
     def share_of(self, piece_areas: np.ndarray) -> np.ndarray:
         """Areas of the pieces (m,), added up as shares of each plot (n,)."""
@@ -145,5 +148,5 @@ class PlotSurvey:
                 f"Plots overlap so much that about {doubled.sum():,.0f} of the "
                 f"{self.counts.sum():,.0f} counted may be repeats, on "
                 f"{checks.name_rows(self.table, doubled > 0)}. If each plot was counted in full, "
-                "pass overlap='share'. If not, trim the plots to the parts that were counted."
+                "leave out overlap='keep'. If not, trim the plots to the parts that were counted."
             )

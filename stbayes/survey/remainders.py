@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial import KDTree
 
+from stbayes.geometry.lattices import Lattice
 from stbayes.geometry.spread import Spread
+from stbayes.survey import footprints
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, picking
 from stbayes.tables import checks
@@ -15,13 +16,11 @@ from stbayes.tables.checks import Column
 
 # Areas this close, relative to their size, differ only by rounding.
 _SAME = 0.01
-# Areas' units in the coordinates' squared: the same, then hectares and km² against metres and km.
-_UNITS = np.array([1, 1e4, 1e6, 1e-2, 1e-6])
 
 
 def areas_of(frame: Frame, own: Frame, area: Column) -> tuple[np.ndarray, np.ndarray]:
     """Each row's area as the frame gives it, and as the survey does. Either may be NaN."""
-    match = own.cells.locate(frame.cells)
+    match = _match(frame, own)
     if area is None:
         return np.ones(len(match)), np.ones(len(match))
     theirs = np.append(checks.numbers(own.table, area, "area", may_be_missing=True), np.nan)[match]
@@ -60,77 +59,104 @@ def split(
         table[area] = areas
     counts[moved], points = np.nan, points[source]
     points[moved, 0] += 1e-3 * min(Spread.of(each.cells.sites).closest for each in (frame, own))
-    _fill_in(table, own, own.cells.locate(frame.cells)[source], needed)
+    _fill_in(table, own, _match(frame, own)[source], needed)
     sources = picking(source, ~np.isnan(counts), len(cell)) @ frame.sources
-    return Frame(table, Cells.from_points(*points.T), counts, sources), source
+    cells = Cells.from_points(*points.T)
+    return Frame(table, cells, counts, sources, columns=frame.columns), source
 
 
 def with_points(
-    frame: Frame, given: Frame, own: Frame, area: Column, shares: np.ndarray
+    frame: Frame,
+    source: np.ndarray,
+    holder: np.ndarray,
+    own: Frame,
+    area: Column,
+    shares: np.ndarray,
 ) -> tuple[Frame, np.ndarray]:
-    """As `split`, for surveyed rows that lie within an unsurveyed cell but not at its centre.
+    """As `split`, and after it, for surveyed rows that lie within a cell but not at its centre.
 
-    Each becomes a further row of its cell, and its area is no longer to be predicted. `given` is
-    the frame before `split`, and `shares` is what each of the survey's rows counts for.
+    Each becomes a further row of its cell, and its area is no longer to be predicted. `holder` is
+    from `held`, and `shares` is what each of the survey's rows counts for.
     """
-    source, holder = np.arange(len(frame.table)), holders(given, own, area)
-    loose = np.flatnonzero((holder >= 0) & ~given.surveyed[holder] & ~_at_counts(own, given))
-    holder = holder[loose]
-    if not len(loose):
+    if not len(loose := np.flatnonzero(holder >= 0)):
         return frame, source
+    # The part of a cell that is still to be predicted is its last row.
+    last = np.zeros(source.max() + 1, dtype=int)
+    np.maximum.at(last, source, np.arange(len(source)))
+    holder, rows = last[holder[loose]], np.arange(len(source))
     cell = checks.numbers(frame.table, area, "area", may_be_missing=True)
     plot = checks.numbers(own.table, area, "area", may_be_missing=True)[loose] * shares[loose]
     swept = np.bincount(holder, plot, len(cell))
     # Tows that cover more than their cell count for no more than it.
     kept = np.minimum(cell[holder] / swept[holder], 1)
-    source = np.append(source, holder)
-    table = frame.table.iloc[source].copy()
+    rows = np.append(rows, holder)
+    table = frame.table.iloc[rows].copy()
     table[area] = np.append(np.maximum(cell - swept, 1e-9 * cell), kept * plot)
     counts = np.append(frame.counts, kept * shares[loose] * own.counts[loose])
     added = picking(loose, kept * shares[loose], len(own.table))
     sources = sparse.vstack([frame.sources, added], format="csr")
-    return Frame(table, frame.cells.take(source), counts, sources), source
+    return Frame(table, frame.cells.take(rows), counts, sources, columns=frame.columns), source[
+        rows
+    ]
 
 
 def holders(frame: Frame, own: Frame, area: Column = None) -> np.ndarray:
-    """The frame's row whose cell holds each surveyed row, or −1."""
-    sites, points, holder = frame.cells.sites, own.cells.points, np.full(len(own.table), -1)
-    if len(sites) < 2:
-        return holder
-    sides = _spacing(sites)
-    if area is not None:
-        # Cells touch, unless their areas say that they are only some of a grid's.
-        fills = np.fmax.reduce(areas_of(frame, own, area)[0]) * _UNITS / sides.prod()
-        sides *= 1 if (abs(fills - 1) < 0.2).any() else np.fmin(fills[0], 1) ** 0.5
-    for index, time in enumerate(frame.cells.times):
-        if (now := own.surveyed & (points[:, 2] == time)).any():
-            rows = np.flatnonzero(frame.cells.time_index == index)
-            tree = KDTree(sites[frame.cells.site_index[rows]] / sides)
-            gaps, nearest = tree.query(points[now, :2] / sides, p=np.inf)
-            holder[now] = np.where(gaps <= 0.5 + 1e-9, rows[nearest], -1)
+    """The frame's row that is, or whose cell holds, each surveyed row, or −1."""
+    return np.maximum(whereabouts(frame, own, area), -1)
+
+
+def whereabouts(frame: Frame, own: Frame, area: Column) -> np.ndarray:
+    """As `holders`, but a row that may or may not be in a cell is `footprints.UNSURE`."""
+    if area in frame.found:
+        return frame.found[area]
+    cell, plot = areas_of(frame, own, area)
+    holder, match = (
+        footprints.holders(frame, own, None if area is None else cell),
+        _match(frame, own),
+    )
+    # A row of the survey's own is one unit, and no cell around others, unless it has grown.
+    is_unit = (match >= 0) & ~(cell > (1 + _SAME) * plot) & (area is not None)
+    holder[(holder >= 0) & is_unit[np.maximum(holder, 0)]] = footprints.OUTSIDE
+    if is_unit.all():
+        holder[:] = footprints.OUTSIDE
+    if frame.sources is not None:
+        rows, sources = frame.sources.nonzero()
+        holder[sources] = rows
+    frame.found[area] = holder
     return holder
 
 
-def _spacing(sites: np.ndarray) -> np.ndarray:
-    """A lattice's steps (2,), or else the usual distance to the nearest site.
-
-    A cell that a boundary cuts has its centre moved, which shortens a step but by under a half.
-    """
-    steps = []
-    for axis in sites.T:
-        values, counts = np.unique(axis.round(9 - int(np.log10(np.ptp(sites)))), return_counts=True)
-        gaps = np.diff(values[counts > max(counts.max() // 4, 1)])
-        if len(gaps) and counts[counts > 1].sum() > len(sites) / 3:
-            steps.append(gaps[gaps < 1.6 * np.median(gaps)].max())
-    nearest = np.median(KDTree(sites).query(sites, k=2, p=np.inf)[0][:, 1])
-    return np.array(steps if len(steps) == 2 and max(steps) > 0.9 * nearest else [nearest] * 2)
+def held(frame: Frame, own: Frame, area: Column, is_of_points: bool) -> np.ndarray:
+    """As `holders`, for the counts that `with_points` adds: those that are no row of the frame."""
+    is_loose = unmatched(frame, own)
+    if not is_loose.any() or not (is_of_points or has_cells(frame)):
+        return np.full(len(own.table), -1)
+    holder = holders(frame, own, area)
+    if not is_of_points:
+        is_loose &= ~exceed_cells(frame, own, area)
+    return np.where(is_loose & (holder >= 0), holder, -1)
 
 
-def _at_counts(own: Frame, frame: Frame) -> np.ndarray:
-    """The survey's rows that lie on a row of the frame that has a count."""
-    counted = frame.cells.take(np.flatnonzero(frame.surveyed))
-    keys = (pd.MultiIndex.from_arrays(list(each.points.T[:3])) for each in (own.cells, counted))
-    return next(keys).isin(next(keys))
+def exceed_cells(frame: Frame, own: Frame, area: Column) -> np.ndarray:
+    """The survey's rows (n_own,) that are larger than any of the frame's."""
+    plots = checks.numbers(own.table, area, "area", may_be_missing=True)
+    return plots > (1 + _SAME) * np.fmax.reduce(areas_of(frame, own, area)[0])
+
+
+def unmatched(frame: Frame, own: Frame) -> np.ndarray:
+    """The survey's rows (n_own,) whose counts are on no row of the frame."""
+    if frame.sources is None:
+        return np.zeros(len(own.table), dtype=bool)
+    return own.surveyed & (abs(frame.sources).sum(axis=0) == 0)
+
+
+def has_cells(frame: Frame) -> bool:
+    """Whether a frame's rows are plainly cells, where they could be scattered sites."""
+    return frame.polygons is not None or Lattice.of(frame.cells.sites @ [1, 1j]) is not None
+
+
+def _match(frame: Frame, own: Frame) -> np.ndarray:
+    return own.cells.locate(frame.cells) if frame.match is None else frame.match
 
 
 def _fill_in(table: pd.DataFrame, own: Frame, match: np.ndarray, needed: Sequence[Column]) -> None:

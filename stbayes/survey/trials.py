@@ -19,6 +19,7 @@ class Trials:
         try:
             self.formula = formula = Formula(text, table)
             table = names.as_asked(table, formula.columns)
+            table = names.with_levels_merged(table, names.text_columns(table, formula.covariates))
             self.seen = _outcomes(formula, table)
             for name in formula.covariates:
                 checks.complete(table, name, "a covariate")

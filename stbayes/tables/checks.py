@@ -19,10 +19,20 @@ if TYPE_CHECKING:
 Crs: TypeAlias = Union[str, int, "pyproj.CRS"]  # Quoting it all would break `Crs | None`.
 Column: TypeAlias = Hashable  # its name
 Columns: TypeAlias = Column | Sequence[Column]
-RowValues: TypeAlias = str | ArrayLike  # a column's name, or an array in row order
+RowValues: TypeAlias = str | ArrayLike  # a column's name, an array in row order, or one number
 Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
 # The outer level of the index of a table that has been repeated, as a grid is for each time.
 COPY = "copy of the table"
+_POSITION = "position in the table"
+# How the columns of x and of y are often named.
+_AXES = (
+    re.compile(
+        r"(?i)(.*[\W_]|utm|centr[a-z]*|mid)?(x|e|east|easting)([\W_].*|coord|utm)?|.*(lon|lng).*"
+    ),
+    re.compile(
+        r"(?i)(.*[\W_]|utm|centr[a-z]*|mid)?(y|n|north|northing)([\W_].*|coord|utm)?|.*lat.*"
+    ),
+)
 _NAMES_A_YEAR = re.compile(r"\D*(1[89]|20)\d\d(\D*|-\d\d-\d\d)")
 
 
@@ -44,12 +54,22 @@ def as_table(table: object, argument: str, keep_geometry: bool = False) -> pd.Da
     return table.copy() if keep_geometry else pd.DataFrame(table).copy()
 
 
+def repeated(table: pd.DataFrame, copies: int) -> pd.DataFrame:
+    """Several copies of a table, in which messages still name each row as in the original."""
+    index = table.index.to_flat_index()
+    if not index.is_unique and not origins.files(index):
+        index = pd.RangeIndex(len(table), name=_POSITION)
+    index = pd.MultiIndex.from_product([range(copies), index], names=[COPY, index.name])
+    return table.iloc[np.tile(np.arange(len(table)), copies)].set_axis(index)
+
+
 def name_rows(table: pd.DataFrame, where: np.ndarray, most: int = 8) -> str:
     """'rows 3 and 8', by the table's own index, for a mask or for positions."""
     if origins.files(table.index):
         return origins.name(table.index[where], most)
     labels, noun = table.index[where], "line" if table.index.names[-1] == "line" else "row"
-    if table.index.names[0] == COPY and table.index.is_unique:
+    if table.index.names[0] == COPY:
+        noun = "row position" if table.index.names[-1] == _POSITION else noun
         labels = labels.get_level_values(1).unique()
     elif not table.index.is_unique:
         labels, noun = np.arange(len(table))[where], "row position"
@@ -77,6 +97,28 @@ def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
                 "row one value."
             )
     return values
+
+
+def coordinates(table: pd.DataFrame, x: Column, y: Column) -> None:
+    """Another table must have its coordinates under the survey's names."""
+    found = [names.match(name, table.columns) for name in (x, y)]
+    others = [each for each in table.columns if each not in found]
+    renames = {}
+    for name, axis, pattern in zip(found, "xy", _AXES, strict=True):
+        if name not in table.columns:
+            likely = [each for each in others if pattern.fullmatch(str(each))]
+            renames[min(likely, key=_unlikeness, default=f"its {axis}")] = name
+    if renames:
+        raise InputError(
+            f"There is no column {quoted(renames.values())} for the coordinates, which need the "
+            f"survey's names. The columns are {quoted(table.columns, 20)}. If it has the survey's "
+            f"units and system, rename them, as with .rename(columns={renames}), or in the file."
+        )
+
+
+def _unlikeness(name: Column) -> tuple[bool, int]:
+    """'Lat' is a likelier coordinate than 'plate' or than 'n', which is often a count."""
+    return str(name).casefold() in ("e", "n"), len(str(name))
 
 
 def complete(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
@@ -123,9 +165,13 @@ def positive(
 
 
 def row_values(table: pd.DataFrame, given: RowValues, argument: str) -> np.ndarray:
-    """A number for each row, from a column's name or from an array in row order."""
+    """A number for each row, from a column's name, an array in row order, or one for all."""
     if isinstance(given, str):
         return numbers(table, given, argument)
+    if np.ndim(given) == 0 and np.asarray(given).dtype.kind in "iuf":
+        if not np.isfinite(given):
+            raise InputError(f"{argument} must be a finite number, not {given}.")
+        return np.full(len(table), np.asarray(given, dtype=float))
     if np.shape(given) != (len(table),):
         raise InputError(
             f"{argument} must name a column or hold one number for each of the {len(table):,} "

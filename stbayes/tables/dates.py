@@ -29,8 +29,13 @@ def times(table: pd.DataFrame, name: checks.Column) -> tuple[np.ndarray, bool]:
     values = as_times(table, name)
     if values.dtype.kind != "M":
         return checks.numbers(table, name, "time"), False
+    return in_days(values), True
+
+
+def in_days(values: pd.Series) -> np.ndarray:
+    """Since 1970. Dates without a zone are taken to be in UTC."""
     since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-    return (since / pd.Timedelta(days=1)).to_numpy(dtype=float), True
+    return (since / pd.Timedelta(days=1)).to_numpy(dtype=float)
 
 
 def as_times(table: pd.DataFrame, name: checks.Column, dayfirst: bool | None = None) -> pd.Series:

@@ -1,5 +1,7 @@
-"""Results whose labels NetCDF has no type for. They keep those labels until they are written."""
+"""Results with labels or names that NetCDF cannot hold. They keep those until they are written."""
 
+import re
+from collections.abc import Hashable
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -25,11 +27,18 @@ class DataArray(xr.DataArray):
 
 def savable(result: _Labelled) -> _Labelled:
     """Periods, intervals and zoned times still select and align, and are written as text."""
-    if not _unusual(result):
+    if not _unusual(result) and not _renamed(result):
         return result
     if isinstance(result, xr.Dataset):
         return Dataset(result.data_vars, result.coords, result.attrs)
     return cast(_Labelled, DataArray(result))
+
+
+def legal_name(name: Hashable) -> str:
+    """The name itself, unless NetCDF forbids it. `I(c / 2)` is `I(c_per_2)`."""
+    text = re.sub(r"\s*/\s*", "_per_", str(name)).strip()
+    text = re.sub(r"[\x00-\x1f\x7f]+", " ", text).encode()[:200].decode(errors="ignore").strip()
+    return text if re.match(r"\w|[^\x00-\x7f]", text) else f"_{text}"
 
 
 def plain_labels(index: pd.Index) -> np.ndarray:
@@ -48,9 +57,25 @@ def _unusual(result: xr.Dataset | xr.DataArray) -> list[Any]:
     return [name for name, labels in result.indexes.items() if not is_plain(labels)]
 
 
+def _renamed(result: xr.Dataset | xr.DataArray) -> dict[Hashable, str]:
+    taken, names = [*result.coords, *getattr(result, "data_vars", ())], {}
+    for name in (name for name in result.coords if legal_name(name) != name):
+        text = legal_name(name)
+        while text in taken:
+            text = f"_{text}"  # In front, so that a dimension and its twin still end alike.
+        taken.append(text)
+        names[name] = text
+    return names
+
+
 def _plain(result: _Labelled) -> _Labelled:
     """A label that was selected alone is no index, but must be written too."""
     labels = {n: ((n,), plain_labels(result.indexes[n])) for n in _unusual(result)}
     lone = {n: c for n, c in result.coords.items() if not c.ndim}
     words = {n: str(c.item()) for n, c in lone.items() if c.values.dtype.kind == "O"}
-    return result.assign_coords({**labels, **words})
+    names = _renamed(result)
+    result = result.assign_coords({**labels, **words}).rename(names)
+    titled = {new: result[new].variable.copy() for new in names.values()}
+    for old, new in names.items():
+        titled[new].attrs["long_name"] = str(old)
+    return result.assign_coords(titled)

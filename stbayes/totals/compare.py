@@ -6,12 +6,27 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, listing
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.netcdf import savable
 from stbayes.totals.intervals import NORMAL_FREEDOM
-from stbayes.totals.results import ERROR, FREEDOM, OF_TRENDS, PULL, SOURCES, SUMMARIES, check_totals
+from stbayes.totals.own_level import as_if_own_level
+from stbayes.totals.results import (
+    ERROR,
+    FREEDOM,
+    GROUND,
+    OF_TRENDS,
+    ONLY_ZEROS,
+    OWN_COVARIANCE,
+    OWN_LEVEL,
+    OWN_SE,
+    SOURCES,
+    SUMMARIES,
+    check_totals,
+)
 from stbayes.totals.tables import ESTIMATOR
 
 
+@quiet_arithmetic
 def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     """Join results along a new `method` dimension, labelled by the arguments' names.
 
@@ -31,9 +46,13 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     _check_alike(quantities, "are different quantities", "Compare like with like")
     if any(ERROR in result for result in totals.values()):
         totals = {name: _as_if_calibrated(result) for name, result in totals.items()}
-    if any(PULL in result for result in totals.values()):
-        totals = {name: _with_pull(result) for name, result in totals.items()}
-    wanted = (*SUMMARIES, *SOURCES, *OF_TRENDS, "surveyed", "covariance", ERROR, FREEDOM, PULL)
+    if any(OWN_LEVEL in result for result in totals.values()):
+        totals = {name: as_if_own_level(result) for name, result in totals.items()}
+    for mark in (ONLY_ZEROS, GROUND):
+        if any(mark in result for result in totals.values()):
+            totals = {name: _with_mark(result, mark) for name, result in totals.items()}
+    wanted = [*SUMMARIES, *SOURCES, *OF_TRENDS, "surveyed", "covariance", ERROR, FREEDOM]
+    wanted += [OWN_LEVEL, OWN_SE, OWN_COVARIANCE, ONLY_ZEROS, GROUND]
     shared = [name for name in wanted if all(name in each.data_vars for each in totals.values())]
     joined = xr.concat(
         [_unlabelled(result[shared]) for result in totals.values()],
@@ -64,8 +83,8 @@ def _as_if_calibrated(totals: xr.Dataset) -> xr.Dataset:
     return totals.assign({ERROR: totals["covariance"], FREEDOM: zero + NORMAL_FREEDOM})
 
 
-def _with_pull(totals: xr.Dataset) -> xr.Dataset:
-    return totals if PULL in totals else totals.assign({PULL: xr.zeros_like(totals["estimate"])})
+def _with_mark(totals: xr.Dataset, mark: str) -> xr.Dataset:
+    return totals if mark in totals else totals.assign({mark: xr.zeros_like(totals["estimate"])})
 
 
 def _check_alike(traits: Mapping[str, object], cause: str, cure: str) -> None:

@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import InputError, listing, quoted, warn
+from stbayes.errors import Accept, InputError, listing, quoted, warn
+from stbayes.tables.arithmetic import quiet_arithmetic
+from stbayes.totals.grounds import check_same_ground
 from stbayes.totals.intervals import t_value
-from stbayes.totals.joint import diagonal, with_own_covariance
-from stbayes.totals.pulled import allows_for
+from stbayes.totals.joint import diagonal, needs_covariance, with_own_covariance
+from stbayes.totals.own_level import compared
 from stbayes.totals.results import (
     ERROR,
     FREEDOM,
-    PULL,
+    ONLY_ZEROS,
     critical_value,
     from_draws,
     from_moments,
+    is_of_fit,
     is_result,
     twin,
 )
@@ -49,52 +52,86 @@ class _Pair(NamedTuple):
         return xr.apply_ufunc(t_value, np.minimum(self.a[FREEDOM], self.b[FREEDOM]), level)
 
 
-def difference(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
+@quiet_arithmetic
+def difference(
+    totals: xr.Dataset,
+    first: object,
+    second: object,
+    *,
+    own_level: bool = True,
+    accept: Accept = None,
+) -> xr.Dataset:
     """The first total minus the second, with its standard error and interval.
 
     Args:
         totals: The result of `total`, `mean`, `design_total` or `compare_totals`.
         first, second: Labels such as 2020 or, where there are several dimensions, dictionaries
             such as {"year": 2020}. A dimension that they leave out stays in the result.
+        own_level: Whether two times are compared each at its own level. The usual estimates
+            borrow from other times, and understate a change.
+        accept: "frames", if it is meant that the two times have different frames.
     """
-    a, b, _ = pair = _pair(totals, first, second)
+    a, b, _ = pair = _pair(totals, first, second, own_level, accept)
     level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
-    if "draws" in totals:
+    if "draws" in a:
         drawn = from_draws(zero, a["draws"] - b["draws"], level, joint=False)
         if totals.attrs.get("se") == DELTA_METHOD:
             drawn = drawn.assign(se=pair.variance(1) ** 0.5)
-        return _finish(_with_pull(drawn, pair, totals), totals)
+        return _finish(drawn, totals)
     estimate = a["estimate"] - b["estimate"]
     result = from_moments(zero, estimate, pair.variance(1), level)
     margin = pair.quantile(level) * np.sqrt(pair.variance(1, pair.for_interval))
     result = result.assign(lower=estimate - margin, upper=estimate + margin)
-    return _finish(_with_pull(result, pair, totals), totals)
+    return _finish(result, totals)
 
 
-def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
+@quiet_arithmetic
+def ratio(
+    totals: xr.Dataset,
+    first: object,
+    second: object,
+    *,
+    own_level: bool = True,
+    accept: Accept = None,
+) -> xr.Dataset:
     """The first total divided by the second. The arguments are those of `difference`.
 
     A posterior's ratio comes from its draws. Otherwise the standard error is the delta method's
     and the interval is Fieller's, calibrated if the totals' intervals are.
     """
-    a, b, _ = pair = _pair(totals, first, second)
+    a, b, _ = pair = _pair(totals, first, second, own_level, accept)
     level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
     if (b["estimate"] == 0).any():
         raise InputError(f"The total for {second!r} is zero, so there is no ratio to it.")
+    if ONLY_ZEROS in b and (b[ONLY_ZEROS] > 0).any():
+        raise InputError(
+            f"Every count behind the total for {second!r} is zero, so there is no ratio to it. "
+            "Use stb.difference."
+        )
     (_, between, below), q2 = pair.moments[pair.for_interval], pair.quantile(level) ** 2
-    is_vague = (b["lower"] <= 0) & (b["upper"] >= 0)
-    if (is_vague := is_vague if "draws" in totals else q2 * below >= b["estimate"] ** 2).any():
+    is_vague = q2 * below >= b["estimate"] ** 2
+    if "draws" in b:
+        ends = b["draws"].quantile([(1 - level) / 2, (1 + level) / 2], ["chain", "draw"])
+        is_vague = ends.prod("quantile") <= 0
+    if is_vague.any():
         warn(
             f"A symmetric interval of the total for {second!r} includes zero, so the ratio is "
             "unbounded and its standard error means little. Use stb.difference instead."
         )
     estimate = a["estimate"] / b["estimate"]
-    if "draws" in totals:
-        drawn = from_draws(zero, a["draws"] / b["draws"], level, joint=False)
-        if totals.attrs.get("se") == DELTA_METHOD:
-            se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
-            drawn = drawn.assign(estimate=estimate, se=se)
-        return _finish(_with_pull(drawn, pair, totals, estimate), totals)
+    if "draws" in a:
+        is_zero = b["draws"] == 0  # as a very small count's can be
+        ratios = a["draws"] / b["draws"].where(~is_zero, 1e-9 * b["estimate"])
+        drawn, has_zero = (
+            from_draws(zero, ratios, level, joint=False),
+            is_zero.any(["chain", "draw"]),
+        )
+        se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
+        drawn["se"] = se.where(has_zero | (totals.attrs.get("se") == DELTA_METHOD), drawn["se"])
+        # The mean of a ratio's draws runs high.
+        drawn["estimate"] = estimate.where(has_zero | is_of_fit(totals), drawn["estimate"])
+        drawn["upper"] = drawn["upper"].where(~(has_zero & is_vague), math.inf)
+        return _finish(drawn, totals)
 
     result = from_moments(zero, estimate, pair.variance(estimate) / b["estimate"] ** 2, level)
     # Fieller: the ratios ρ at which a − ρb is within q standard errors of zero. Writing
@@ -104,35 +141,22 @@ def ratio(totals: xr.Dataset, first: object, second: object) -> xr.Dataset:
     reach = np.sqrt(tilt**2 + (1 - g) * scale * pair.variance(estimate, pair.for_interval))
     result["lower"] = (estimate + (tilt - reach) / (1 - g)).where(~is_vague, -math.inf)
     result["upper"] = (estimate + (tilt + reach) / (1 - g)).where(~is_vague, math.inf)
-    return _finish(_with_pull(result, pair, totals, estimate), totals)
+    return _finish(result, totals)
 
 
-def _with_pull(
-    change: xr.Dataset, pair: _Pair, totals: xr.Dataset, ratio: xr.DataArray | None = None
-) -> xr.Dataset:
-    """Other times pull a steady change toward none, so one limit moves out to allow for that."""
-    a, b, _ = pair
-    if PULL not in a:
-        return change
-    pull = a[PULL] - b[PULL] if ratio is None else (a[PULL] - ratio * b[PULL]) / b["estimate"]
-    size = change["estimate"] - (0 if ratio is None else 1)
-    pull, size, se = xr.broadcast(pull, size, change["se"])
-    if not allows_for(pull.values, size.values, se.values, totals):
-        return change
-    lower, upper = change["lower"] - pull.clip(min=0), change["upper"] - pull.clip(max=0)
-    if ratio is not None:
-        is_positive = (a["lower"] >= 0) & (b["lower"] >= 0)
-        lower = lower.where(~is_positive | (lower > 0), 0)
-    return change.assign(lower=lower, upper=upper)
-
-
-def _pair(totals: xr.Dataset, first: object, second: object) -> _Pair:
+def _pair(
+    totals: xr.Dataset, first: object, second: object, own_level: bool, accept: Accept
+) -> _Pair:
     if not is_result(totals, "covariance"):
-        raise InputError("totals must be a result of total() or mean(), with its covariance.")
+        raise InputError(
+            f"totals must be a result of total() or mean(). {needs_covariance(totals)}"
+        )
     totals = with_own_covariance(totals)
     one, other = _labels(totals, first), _labels(totals, second)
     if one.keys() != other.keys():
         raise InputError(f"{first!r} and {second!r} must name the same dimensions.")
+    across = [name for name in one if one[name] != other[name]]
+    totals = compared(totals, across if own_level else ())
     pairs, names = (
         ((one, one), (one, other), (other, other)),
         [n for n in ("covariance", ERROR) if n in totals],
@@ -143,7 +167,9 @@ def _pair(totals: xr.Dataset, first: object, second: object) -> _Pair:
         moments[name] = (aa, ab, bb)
     summaries = totals.drop_vars(names)
     summaries = summaries.drop_dims([twin(n) for n in totals.coords if twin(n) in summaries.dims])
-    return _Pair(summaries.sel(one, drop=True), summaries.sel(other, drop=True), moments)
+    a, b = summaries.sel(one, drop=True), summaries.sel(other, drop=True)
+    check_same_ground([a, b], across, accept)
+    return _Pair(a, b, moments)
 
 
 def _entry(totals: xr.Dataset, name: str, row: _Labels, column: _Labels) -> xr.DataArray:

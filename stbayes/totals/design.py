@@ -1,5 +1,7 @@
 """Design-based totals, which assume only that sites were sampled at random."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,13 +11,25 @@ import xarray as xr
 from pandas.api.typing import SeriesGroupBy
 from scipy import sparse
 
-from stbayes.errors import InputError, add_warnings, check_choice, listening, unheard, warn
+from stbayes.errors import (
+    Accept,
+    InputError,
+    accepted,
+    add_warnings,
+    check_choice,
+    listening,
+    unheard,
+    warn,
+)
 from stbayes.formulas.formula import Formula
 from stbayes.survey import flags
 from stbayes.survey.detection import Detection, Sightings, covariates_of, sightings_of
+from stbayes.survey.groups import Counted, group_size
 from stbayes.survey.slips import review, unused
-from stbayes.survey.slips.slip import Records, effect, set_aside
+from stbayes.survey.slips.slip import Records, Slip, effect, set_aside
+from stbayes.survey.slips.strata import left_out
 from stbayes.tables import checks, dates, names
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.checks import Column, Columns, RowValues
 from stbayes.tables.netcdf import savable
 from stbayes.totals import intervals
@@ -32,6 +46,7 @@ class _Design(NamedTuple):
     weights: np.ndarray  # (n,)
 
 
+@quiet_arithmetic
 def design_total(
     data: pd.DataFrame,
     response: str,
@@ -44,6 +59,7 @@ def design_total(
     by: Columns = None,
     weights: RowValues | None = None,
     detection: Detection | None = None,
+    accept: Accept = None,
 ) -> xr.Dataset:
     """The simple or stratified random sampling estimator of each time's total.
 
@@ -64,26 +80,32 @@ def design_total(
         by: The columns to give totals by, if not the time. Each group is taken as a stratum too.
         weights: A column, or an array in row order, that multiplies each count.
         detection: A `Detection`. Totals are then of the animals present, as a model's are.
+        accept: The name of a check that refused these data, or a list of them. They then only warn.
     """
+    accept = accepted(accept)
     check_choice("interval", interval, intervals.INTERVALS)
     table = names.as_asked(checks.as_table(data, "data"), [response, time, strata, surveyed])
     if time is not None and dates.are_dates(checks.complete(table, time, "time")):
         table[time] = dates.as_times(table, time)
     with listening() as heard:
+        factors = [strata, *checks.column_list(by)]
+        table = names.with_levels_merged(table, names.text_columns(table, factors))
         table, columns, counts = _counted(table, response, surveyed)
         sightings = sightings_of(detection, table, counts, response)
         groups = Groups.of(table, [time] * (time is not None) if by is None else by)
         sizes = 1 if weights is None else checks.row_values(table, weights, "weights")
         design = _Design(groups, _cells(table, strata, time), strata, sizes * np.ones(len(table)))
+        if detection and sightings and detection.group_size is None:
+            flown = ~np.isnan(counts)
+            like = Counted(counts[flown], sightings.chances[flown], design.cells[flown])
+            sightings = sightings._replace(group_size=group_size([like]))
         estimate = partial(_estimate, design, sightings, level, interval)
-        totals = estimate(counts).assign_attrs(response=str(response))
         named = weights if isinstance(weights, str) else None
         others = (strata, surveyed, named, *groups.coords, *covariates_of(detection))
-        records = Records(table, str(response), counts, columns, (), others, time)
-        sites = unused.sites_of(records)
-        mends = review.announce(
-            [*review.of_survey(records, sites), *review.of_frame(records, sites)]
-        )
+        wanted = design.weights != 0
+        records = Records(table, str(response), counts, columns, (), others, time, wanted=wanted)
+        mends = review.announce(_slips(records, strata, list(groups.coords)), accept)
+        totals = estimate(counts).assign_attrs(response=str(response))
         if (
             mends
             and not np.isnan(rest := np.where(set_aside(mends, len(table)), np.nan, counts)).all()
@@ -93,6 +115,21 @@ def design_total(
             warn(effect(mends, totals, other))
     add_warnings(totals.attrs, heard)
     return savable(totals)
+
+
+def _slips(records: Records, strata: Column, by: list[Column]) -> Iterator[Slip]:
+    sites = unused.sites_of(records)
+    yield from review.of_survey(records, sites)
+    yield from review.of_frame(records, sites)
+
+    def cure(name: Column) -> str:
+        if strata is None:
+            return f'Give strata="{name}".'
+        return f"Give as strata= a column that joins '{strata}' and '{name}'."
+
+    rows = np.flatnonzero(np.resize(records.wanted, len(records.table)))
+    part = replace(records, table=records.table.iloc[rows], counts=records.counts[rows])
+    yield from left_out(part, [strata, *by], None if sites is None else sites[rows], cure)
 
 
 def _counted(
@@ -164,6 +201,8 @@ def _estimate(
         totals = _calibrated(totals, groups, counts, parts, where, correction)
     totals["surveyed"] = groups.tally(~np.isnan(counts))
     method = "simple random" if strata is None else "stratified"
+    if sightings:
+        totals.attrs["group_size"] = sightings.group_size
     return totals.assign_attrs(method=method, quantity="total")
 
 

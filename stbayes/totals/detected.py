@@ -40,12 +40,17 @@ class Correction(NamedTuple):
     def variance(self) -> np.ndarray:
         return self._variances.sum(axis=0)
 
-    def drawn(self, rest: np.ndarray, is_positive: np.ndarray | bool, seed: int) -> np.ndarray:
+    def drawn(
+        self, rest: np.ndarray, is_positive: np.ndarray | bool, entropy: tuple[int, ...]
+    ) -> np.ndarray:
         """Draws (draws, k) of all that was not counted, given those of the unsurveyed rest.
 
         The error in p multiplies the part that is hidden, so that it cancels in a ratio.
         """
-        rng, (missed_sd, detection_sd) = np.random.default_rng([seed, 2**20]), self._variances**0.5
+        rng, (missed_sd, detection_sd) = (
+            np.random.default_rng([*entropy, 2**20]),
+            self._variances**0.5,
+        )
         shared = _standard(rng.normal(size=(len(rest), self.slopes.shape[1]))) @ self.slopes.T
         own = _standard(rng.normal(size=rest.shape))
         if self.missed_spread.ndim == 2:

@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError
 from stbayes.tables import checks
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.results import from_draws
 
 
+@quiet_arithmetic
 def total_from_draws(
     frame: pd.DataFrame,
     draws: ArrayLike,

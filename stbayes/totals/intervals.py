@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import ERROR, FREEDOM, PULL, critical_value
+from stbayes.totals.results import ERROR, FREEDOM, critical_value
 
 INTERVALS = ("calibrated", "normal")
 # Beyond this, Student's t is the normal.
@@ -24,18 +24,13 @@ class Calibration(NamedTuple):
     error: np.ndarray  # their mean squared errors (k,), or the whole matrix (k, k)
     freedom: np.ndarray  # (2, k): the degrees of freedom for the lower and for the upper limit
     is_positive: np.ndarray  # (k,): whether they cannot be negative
-    pull: np.ndarray | None = None  # (k,): how far other times have pulled them
 
 
 def calibrate(totals: xr.Dataset, groups: Groups, calibration: Calibration) -> xr.Dataset:
     """The totals with new limits, and with what `difference` and `ratio` need for theirs."""
-    error, freedom, is_positive, pull = calibration
-
-    pull = np.zeros(groups.count) if pull is None else pull
+    error, freedom, is_positive = calibration
     observed, estimate = (totals[name].values.ravel() for name in ("observed", "estimate"))
-    variance = np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0)
-    # A total that was pulled up has its lower limit in doubt, and the other way about.
-    spreads = np.sqrt(variance + np.maximum(-_SIDES * pull, 0) ** 2)
+    spreads = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0))
     margins, rest = t_value(freedom, totals.attrs["level"]) * spreads, estimate - observed
     lopsided = _on_log_scale(rest, margins, critical_value(totals.attrs["level"]))
     symmetric = rest + _SIDES * t_value(freedom[0], totals.attrs["level"]) * spreads
@@ -43,7 +38,7 @@ def calibrate(totals: xr.Dataset, groups: Groups, calibration: Calibration) -> x
     totals = totals.assign(lower=groups.label(lower), upper=groups.label(upper))
     if error.ndim == 2:
         totals[ERROR] = groups.label_pairs(error)
-        totals = totals.assign({FREEDOM: groups.label(freedom[0]), PULL: groups.label(pull)})
+        totals[FREEDOM] = groups.label(freedom[0])
     return totals.assign_attrs(interval="calibrated")
 
 

@@ -1,11 +1,14 @@
 """Whether the covariance of some totals still belongs to them, after a user's steps in xarray."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.totals.results import ERROR, FREEDOM, twin
+from stbayes.totals.groups import MOST_JOINT
+from stbayes.totals.results import ERROR, FREEDOM, OWN_COVARIANCE, is_result, twin
 
 _TOLERANCE = 1e-4
 
@@ -21,7 +24,7 @@ def with_own_covariance(totals: xr.Dataset) -> xr.Dataset:
     if np.allclose(factors, 1, rtol=_TOLERANCE, atol=0):
         return totals
     if factors[0] > 0 and np.allclose(factors, factors[0], rtol=1e-9, atol=0):
-        powers = {"covariance": 1, ERROR: 1, FREEDOM: -1}
+        powers = {"covariance": 1, OWN_COVARIANCE: 1, ERROR: 1, FREEDOM: -1}
         return totals.assign(
             {n: totals[n] * factors[0] ** p for n, p in powers.items() if n in totals}
         )
@@ -32,6 +35,16 @@ def with_own_covariance(totals: xr.Dataset) -> xr.Dataset:
             "totals that you need with by= and weights=, or with mean()."
         )
     return totals
+
+
+def needs_covariance(totals: object) -> str:
+    """What to do about totals that have none."""
+    if is_result(totals, "estimate") and cast(xr.Dataset, totals)["estimate"].size > MOST_JOINT:
+        return (
+            f"Over {MOST_JOINT:,} totals come without the covariance that a change needs. Ask for "
+            "fewer at once: give total() a frame= with only their rows, or a coarser by=."
+        )
+    return "Pass it whole, with its covariance."
 
 
 def diagonal(matrix: xr.DataArray, estimate: xr.DataArray) -> xr.DataArray:

@@ -10,7 +10,7 @@ import xarray as xr
 from stbayes.survey.detection import Sightings
 from stbayes.totals.groups import Groups
 from stbayes.totals.intervals import NORMAL_FREEDOM, t_value
-from stbayes.totals.results import ERROR, FREEDOM, PULL, SOURCES, from_moments
+from stbayes.totals.results import ERROR, FREEDOM, SOURCES, from_moments
 
 # The other ratios' scatter counts for this many rows in each one's own.
 _BORROWED = 3.0
@@ -187,7 +187,6 @@ class Ratios:
                 "observed": label(observed),
                 ERROR: groups.label_pairs(error),
                 FREEDOM: label(freedom),
-                PULL: zero,
                 **dict(zip(SOURCES, map(label, self.sources), strict=True)),
             }
         )

@@ -7,18 +7,27 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, check_probability
+from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.totals import tables
 
 _ALWAYS = ("estimate", "se", "lower", "upper", "observed")
 SUMMARIES = (*_ALWAYS, "median")
 RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
 # What a calibrated total carries, so that differences and ratios can be calibrated too.
-ERROR, FREEDOM, PULL = "calibrated_covariance", "degrees_of_freedom", "pull_of_other_times"
-_OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, PULL)
+ERROR, FREEDOM = "calibrated_covariance", "degrees_of_freedom"
+# The totals with each surveyed time at its own level.
+OWN = ("own_level", "own_level_se", "own_level_covariance", "own_level_draws")
+OWN_LEVEL, OWN_SE, OWN_COVARIANCE, OWN_DRAWS = OWN
+# Where the frame differs between times, the totals over like frames share this number.
+GROUND = "ground"
+# 1 for a total of a stratum or a level in which every count was zero, and which is so only a bound.
+# −1 if that holds of its own level alone.
+ONLY_ZEROS = "only_zeros"
+_OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, GROUND)
 # With detection=, the three parts of se².
 SOURCES = ("survey_variance", "missed_variance", "detection_variance")
-OF_TRENDS = ("probability_of_decline", "start", "end", "estimate_without_pull")
-RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES)
+OF_TRENDS = ("probability_of_decline", "start", "end")
+RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES, *OWN, ONLY_ZEROS)
 
 
 def twin(dimension: object) -> str:
@@ -90,6 +99,10 @@ def is_result(totals: object, variable: str) -> bool:
     return isinstance(totals, xr.Dataset) and variable in totals and "level" in totals.attrs
 
 
+def is_of_fit(totals: xr.Dataset) -> bool:
+    return totals.attrs.get("method") in ("reml", "ml", "map", "wls")
+
+
 def check_totals(argument: str, totals: object) -> None:
     if not is_result(totals, "estimate"):
         raise InputError(
@@ -98,6 +111,7 @@ def check_totals(argument: str, totals: object) -> None:
         )
 
 
+@quiet_arithmetic
 def as_table(totals: xr.Dataset) -> pd.DataFrame:
     """A result as a tidy table, with a column for each of its dimensions.
 
@@ -110,7 +124,7 @@ def as_table(totals: xr.Dataset) -> pd.DataFrame:
             return tables.of_study(totals)
         if is_result(totals, "estimate") or "delta_aic" in totals:
             ranking = RANKING if "model" in totals.coords else ()
-            wanted = (*ranking, *SUMMARIES, *SOURCES, *OF_TRENDS)
+            wanted = (*ranking, *SUMMARIES, *SOURCES, OWN_LEVEL, OWN_SE, *OF_TRENDS)
             return tables.rows_of(totals[[name for name in wanted if name in totals.data_vars]])
         if tables.are_terms(totals):
             return tables.of_terms(totals)

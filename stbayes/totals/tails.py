@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from scipy.special import log_ndtr, ndtr
 
 from stbayes.totals.groups import Groups
 
@@ -22,6 +23,20 @@ def tempered(surface: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     Far above every count, the lognormal's tail is an assumption that no data can check.
     """
     return np.minimum(surface, ceiling) + np.log1p(np.maximum(surface - ceiling, 0))
+
+
+def tempered_mean(mean: np.ndarray, variance: np.ndarray, ceiling: float) -> np.ndarray:
+    """The mean of exp(`tempered`) over a normal surface."""
+    sd = np.sqrt(np.maximum(variance, 1e-12))
+    score = (mean - ceiling) / sd
+    below = np.exp(mean + variance / 2 + log_ndtr(-score - sd))
+    above = (1 + sd * score) * ndtr(score) + sd * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+    return below + np.exp(ceiling) * above
+
+
+def damping(variance: np.ndarray) -> np.ndarray:
+    """What to take off a surface with this variance, for exp() to gain 1 + v/2 and not exp(v/2)."""
+    return variance / 2 - np.log1p(variance / 2)
 
 
 def heavy_tails(groups: Groups, observed: np.ndarray, unobserved: np.ndarray) -> Iterator[str]:

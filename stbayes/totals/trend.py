@@ -8,11 +8,22 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtr
 
-from stbayes.errors import InputError, add_warnings, listening, warn
+from stbayes.errors import Accept, InputError, add_warnings, listening, warn
+from stbayes.tables.arithmetic import quiet_arithmetic
+from stbayes.totals.grounds import check_same_ground
 from stbayes.totals.intervals import NORMAL_FREEDOM, t_value
-from stbayes.totals.joint import with_own_covariance
-from stbayes.totals.pulled import allows_for
-from stbayes.totals.results import ERROR, FREEDOM, PULL, check_totals, critical_value, twin
+from stbayes.totals.joint import needs_covariance, with_own_covariance
+from stbayes.totals.own_level import compared
+from stbayes.totals.results import (
+    ERROR,
+    FREEDOM,
+    GROUND,
+    ONLY_ZEROS,
+    check_totals,
+    critical_value,
+    is_of_fit,
+    twin,
+)
 from stbayes.totals.tails import DELTA_METHOD
 from stbayes.totals.times import SURVEY_TIMES, Times, time_dimension
 
@@ -26,15 +37,21 @@ class _Rate(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
     probability_of_decline: float = np.nan
-    estimate_without_pull: float = np.nan
 
 
 class _NoTrend(InputError):
     """One series has none. That is an error only if no other has one."""
 
 
+@quiet_arithmetic
 def trend(
-    totals: xr.Dataset, start: object = None, end: object = None, *, time: Hashable | None = None
+    totals: xr.Dataset,
+    start: object = None,
+    end: object = None,
+    *,
+    time: Hashable | None = None,
+    own_level: bool = True,
+    accept: Accept = None,
 ) -> xr.Dataset:
     """The mean yearly rate of change, where −0.03 is a fall of 3% a year.
 
@@ -49,25 +66,24 @@ def trend(
             survey, which leaves forecasts out. Among dates, 2020 stands for that whole year.
         time: The dimension that is time, if its name and its labels do not show that. Numbers are
             taken as years.
+        own_level, accept: As in `difference`.
 
     Returns:
         `estimate`, `se`, `lower`, `upper` and `probability_of_decline`, with the `start` and `end`
-        of the times that were used. A model without the time in its formula understates a steady
-        change. A fit's interval allows for that, a posterior warns of it, and
-        `estimate_without_pull` corrects for it.
+        of the times that were used.
     """
     check_totals("totals", totals)
     if "covariance" not in totals:
         raise InputError(
-            "A trend needs the covariance between the totals, which these lack. Pass the whole "
-            "result of total(), mean(), design_total(), composition() or compare_totals()."
+            "A trend needs the covariance between the totals, which these lack. "
+            + needs_covariance(totals)
         )
     times = Times(totals[time_dimension(totals, time)])
     others = [name for name in totals["estimate"].dims if name != times.name]
     shape = [totals.sizes[name] for name in others]
     rates, spans, failures = [], [], []
     with listening() as heard:
-        totals = with_own_covariance(totals)
+        totals = compared(with_own_covariance(totals), [times.name] if own_level else [])
         is_flown = _flown(totals, times)
         for place in np.ndindex(*shape):
             series = _series(totals, dict(zip(others, place, strict=True)), times.name)
@@ -77,6 +93,12 @@ def trend(
             try:
                 used = _span(own if own.sum() > 1 else is_flown, times, start, end, whose)
                 used = _usable(series, times, used, whose)
+                if GROUND in series:
+                    marks = [
+                        series[[GROUND]].isel({times.name: i}, drop=True)
+                        for i in np.flatnonzero(used)
+                    ]
+                    check_same_ground(marks, [times.name], accept, _NoTrend)
                 rates.append(_rate(series, times, used, whose))
             except _NoTrend as failure:
                 rates.append(_Rate())
@@ -87,8 +109,6 @@ def trend(
         for message in failures:
             warn(f"{message} That trend is NaN.")
     columns = dict(zip(_Rate._fields, np.transpose(rates), strict=True))
-    if PULL not in totals:
-        del columns["estimate_without_pull"]
     columns["start"], columns["end"] = times.labels[np.transpose([s[[0, -1]] for s in spans])]
     result = xr.Dataset(
         {name: (others, values.reshape(shape)) for name, values in columns.items()},
@@ -154,6 +174,12 @@ def _usable(series: xr.Dataset, times: Times, span: np.ndarray, whose: str) -> n
             f"The total is zero or less for {times.words(is_low)}{whose}, so it has no rate of "
             "change. Leave that out with start= or end=, or use stb.difference."
         )
+    if ONLY_ZEROS in series and (is_empty := used & (series[ONLY_ZEROS].values > 0)).any():
+        raise _NoTrend(
+            f"Every count is zero for {times.words(is_empty)}{whose}, so that total has no "
+            "logarithm, and would set any rate of change. Leave it out with start=, end= or "
+            f"totals.drop_sel({times.name}=...), or use stb.difference."
+        )
     if (span & ~used).any():
         warn(f"{lacking}, so the trend is that of the other times.")
     return used
@@ -171,9 +197,11 @@ def _rate(series: xr.Dataset, times: Times, used: np.ndarray, whose: str) -> _Ra
         draws = series["draws"].values.reshape(-1, len(used))
         is_vague = used & ~(draws > 0).all(axis=0)
         if not is_vague.any():
-            drawn = _from_draws(chosen, np.log(draws[:, used]) @ contrast, _pull(chosen, contrast))
+            drawn = _from_draws(np.log(draws[:, used]) @ contrast, series.attrs["level"])
             is_linearised = series.attrs.get("se") == DELTA_METHOD
-            kept = ("estimate", "se", "estimate_without_pull") if is_linearised else ()
+            kept = (
+                ("estimate", "se") if is_linearised else ("estimate",) if is_of_fit(series) else ()
+            )
             return drawn._replace(**{name: getattr(rate, name) for name in kept})
     if is_vague.any():
         warn(
@@ -183,21 +211,10 @@ def _rate(series: xr.Dataset, times: Times, used: np.ndarray, whose: str) -> _Ra
     return rate
 
 
-def _pull(series: xr.Dataset, contrast: np.ndarray) -> float:
-    """The pull on the slope c′ log T, to first order: Σ cₜ pullₜ / Tₜ."""
-    return float(contrast @ (series[PULL] / series["estimate"]).values) if PULL in series else 0.0
-
-
-def _from_draws(series: xr.Dataset, slopes: np.ndarray, pull: float) -> _Rate:
-    rates, level = np.expm1(slopes), series.attrs["level"]
-    limits = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
-    # One limit moves out by the pull, and the chance of a decline uses the slope nearest zero.
-    allowed = pull if allows_for(pull, slopes.mean(), slopes.std(), series) else 0.0
-    shifts = np.sort([0, -allowed])
-    lower, upper = limits + (1 + limits) * np.expm1(shifts)
-    decline = float(np.mean(slopes + np.clip(-np.median(slopes), *shifts) < 0))
-    unpulled = np.expm1(slopes - pull).mean()
-    return _Rate(rates.mean(), rates.std(ddof=1), lower, upper, decline, unpulled)
+def _from_draws(slopes: np.ndarray, level: float) -> _Rate:
+    rates = np.expm1(slopes)
+    lower, upper = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
+    return _Rate(rates.mean(), rates.std(ddof=1), lower, upper, float(np.mean(slopes < 0)))
 
 
 def _from_moments(series: xr.Dataset, contrast: np.ndarray) -> _Rate:
@@ -209,11 +226,7 @@ def _from_moments(series: xr.Dataset, contrast: np.ndarray) -> _Rate:
         for name in ("covariance", ERROR if ERROR in series else "covariance")
     )
     freedom = float(series[FREEDOM].min()) if FREEDOM in series else NORMAL_FREEDOM
-    # Other times pull a steady change toward none, so one limit moves out to allow for that.
-    unpulled = slope - _pull(series, contrast)
-    least, most = sorted([slope, unpulled])
     margin = t_value(freedom, series.attrs["level"]) * spread
-    nearest = np.clip(0, least, most)
-    decline = stdtr(freedom, -nearest / spread) if spread else float(slope < 0)
-    lower, upper = np.expm1([least - margin, most + margin])
-    return _Rate(np.expm1(slope), np.exp(slope) * se, lower, upper, decline, np.expm1(unpulled))
+    decline = stdtr(freedom, -slope / spread) if spread else float(slope < 0)
+    lower, upper = np.expm1([slope - margin, slope + margin])
+    return _Rate(np.expm1(slope), np.exp(slope) * se, lower, upper, decline)

@@ -35,7 +35,6 @@ def test_the_design_based_total_is_beside_the_models(agency):
     [
         ("--formula 'count ~ 1' --strata stratum", "stratum", "from --strata"),
         ("--formula 'count ~ 1'", None, "the formula has no factor"),
-        ("--formula 'count ~ stratum + bank'", None, "any of 'stratum' and 'bank'"),
         ("--compare-strata bank", "bank", "from --compare-strata"),
         ("--frame sites.csv", "stratum", "one factor"),
     ],
@@ -107,7 +106,7 @@ def test_refusals_come_before_the_fit(agency, monkeypatch, options, message):
 
 def test_a_trend_over_a_grid_leaves_the_forecast_out(agency):
     options = "--frame grid.csv --forecast 2023 --trend --json"
-    records, _ = agency(options, grid=SITES.assign(x=SITES["x"] + 400))
+    records, _ = agency(options, grid=SITES)
     assert (records[-1]["year"], records[-1]["trend"]["end"]) == (2023, 2021)
 
 

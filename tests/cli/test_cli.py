@@ -45,7 +45,8 @@ def total(run, tmp_path):
 
 def test_the_moose_total(run, data_folder):
     columns = ["--x", "xcoords", "--y", "ycoords", "--time", "Surveyyear"]
-    status, out, err = run("total", data_folder / "moose.csv", "--formula", MOOSE_FORMULA, *columns)
+    papers_model = ["--formula", MOOSE_FORMULA, "--variance", "~ 1"]
+    status, out, err = run("total", data_folder / "moose.csv", *papers_model, *columns)
     assert status == 0 and out.splitlines()[-1].split()[:4] == ["2020", "2935", "±", "225"]
     assert "boundary" in err
 

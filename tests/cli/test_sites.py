@@ -22,7 +22,8 @@ def changed(table, row, **values):
 def test_two_files_give_the_totals_of_one_in_the_released_shape(agency):
     records, err = agency("--json")
     assert_same(records, fit().total())
-    assert list(records[0]) == ["year", "estimate", "se", "lower", "upper", "observed"]
+    released = ["year", "estimate", "se", "lower", "upper", "observed"]
+    assert list(records[0]) == [*released, "own_level", "own_level_se"]
     assert "Warning" not in err
 
 
@@ -108,7 +109,7 @@ def test_refusals_name_the_right_file(agency, options, tables, parts):
 
 
 def test_a_slip_names_the_line_of_the_counts(agency):
-    _, err = agency("--forecast 2022", counts=changed(COUNTS, 30, count=9999))
+    _, err = agency("--forecast 2022", counts=changed(COUNTS, 30, count=9999), status=2)
     site = int(COUNTS["unit"][30][1:]) + 2
     assert f"9999 on line 32 of 'counts.csv' (joined to line {site} of 'sites.csv')" in err
 
@@ -151,5 +152,7 @@ def test_a_forecast_of_a_date(agency):
 
 
 def test_a_forecast_hides_no_slip(agency):
-    _, err = agency("--forecast 2202", WHOLE, whole=merged().dropna())
-    assert "taken as a census" in err and "'2202' is further from the surveys" in err
+    _, err = agency("--forecast 2032", WHOLE, whole=merged().dropna())
+    assert "taken as a census" in err and "'2032' is further from the surveys" in err
+    assert "(--accept times)" in agency("--forecast 2202", status=2)[1]
+    assert "'2202', so far from the surveys" in agency("--forecast 2202 --accept times")[1]

@@ -203,14 +203,19 @@ def test_a_very_clumped_total_has_no_upward_bias():
     assert found.total()["estimate"] == near(200 * table["count"].mean(), rel=0.03)
 
 
-def test_a_total_that_rests_on_extremes_draws_a_warning(counts, fit):
-    far = counts.assign(
-        cover=counts["cover"].where(counts["count"].notna() | (counts["t"] < 8), 25)
-    )
-    with pytest.warns(stb.StbayesWarning) as caught:
-        totals = fit.total(frame=far)
-    assert len(caught) == 2 and "t '8' is driven by the upper tail" in totals.attrs["warning"]
-    assert "far above anything observed" in totals.attrs["warning"]
+def test_a_total_that_rests_on_extremes_draws_a_warning_or_is_refused(counts, fit):
+    def far(cover):
+        return counts.assign(
+            cover=counts["cover"].where(counts["count"].notna() | (counts["t"] < 8), cover)
+        )
+
+    with pytest.warns(stb.StbayesWarning):
+        totals = fit.total(frame=far(6.5))
+    assert "t '8' rests on sites that are predicted far above" in totals.attrs["warning"]
+    with pytest.raises(stb.InputError, match=r"rows of t '8', which would hold 196 if each"):
+        fit.total(frame=far(25))
+    with pytest.warns(stb.StbayesWarning):
+        assert fit.predict(far(25))["estimate"].max() > 1e4
 
 
 def test_the_lognormal_total_has_no_back_transformation_bias():

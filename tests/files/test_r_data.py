@@ -126,6 +126,21 @@ def test_a_time_with_no_zone_is_shown_by_the_computers_clock(read, monkeypatch):
     assert shown(table) == {"a": ["2020-01-01 00:00:00", None]}
 
 
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="The zone cannot be set.")
+def test_a_time_before_1970_has_the_offset_of_its_own_day(read, monkeypatch):
+    if not Path("/usr/share/zoneinfo/America/New_York").exists():
+        pytest.skip("The system has no table of zones.")
+    days = ["1965-07-01 00:00:00", "1965-01-01 00:00:00", "1944-01-01 00:00:00"]
+    seconds = [pd.Timestamp(day, tz="America/New_York").timestamp() for day in days]
+    column = integers(0x30E, 3) + struct.pack(">3d", *seconds)
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "America/New_York")
+        time.tzset()
+        table = read(frame(column + pairs(**{"class": text(b"POSIXct", b"POSIXt")}), 3), "a.rds")
+    time.tzset()
+    assert shown(table) == {"a": days}
+
+
 @pytest.mark.parametrize("name", ["survey", "tibble", "table", "grouped$first"])
 def test_a_workspace_with_code_and_models_gives_its_tables(name):
     assert shown(stb.read_table(SAVED / "workspace.RData", sheet=name)) == SURVEY

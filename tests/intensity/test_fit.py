@@ -49,7 +49,8 @@ def test_the_four_overdispersion_estimators():
     assert floats(fit.overdispersion(0.5)) == pytest.approx(expected)
     plain = fit.total(overdispersion="none")["se"] ** 2
     for name, factor in expected.items():
-        assert fit.total(overdispersion=name, trim=0.5)["se"] ** 2 == pytest.approx(factor * plain)
+        trim = 0.5 if name.startswith("trimmed") else 0.75
+        assert fit.total(overdispersion=name, trim=trim)["se"] ** 2 == pytest.approx(factor * plain)
 
     x, (rest, slopes) = photos.matrix(PLOTS[["x", "y"]])[top], photos.over_unsampled(PLOTS, effects)
     local = expected["trimmed"] * (rest + slopes @ np.linalg.solve(x.T * mean[top] @ x, slopes))

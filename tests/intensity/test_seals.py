@@ -18,7 +18,7 @@ def test_with_the_authors_knots_and_ranges(seals, data_folder):
         "knots": [table.loc[table["scale"] == scale, ["x", "y"]] for scale in ("coarse", "fine")],
         "fixed": {"coarse_range": 4028.2503154, "fine_range": 1843.23606895},
     }
-    model = stb.IntensityModel("counts ~ 1", *seals, **settings)
+    model = stb.IntensityModel("counts ~ 1", *seals, **settings, overlap="keep")
     fit = model.fit("ml")
     total = fit.total(overdispersion="none")
     assert total["estimate"] == pytest.approx(4023.2, rel=2e-4)

@@ -53,3 +53,14 @@ def test_every_total_over_zoned_times_saves(tmp_path):
         copy = xr.load_dataset(tmp_path / "a.nc")
         assert list(pd.to_datetime(copy["t"].values, utc=True)) == list(result.indexes["t"])
         np.testing.assert_array_equal(copy["estimate"], result["estimate"])
+
+
+@pytest.mark.parametrize(("name", "saved"), [("a/b", "a_per_b"), ("#zone ", "_#zone")])
+def test_a_grouping_that_netcdf_cannot_name_saves(tmp_path, name, saved):
+    table = simulate().rename(columns={"zone": name})
+    totals, path = fixed_fit(table).total(by=name), tmp_path / "a.nc"
+    design = stb.design_total(table[table["t"] == 0], "count", by=name)
+    for result in (design, totals.sel({name: "east"}), totals):
+        result.to_netcdf(path, engine="h5netcdf")
+        assert name in result.coords and xr.load_dataset(path)[saved].attrs["long_name"] == name
+    np.testing.assert_array_equal(xr.load_dataset(path)["covariance"], totals["covariance"])

@@ -42,7 +42,7 @@ def test_the_top_of_the_page(fit, written, tmp_path):
     page = written(fit, title="Elk <2020>", files=[file], command="stbayes total 'a b.csv'")
     assert page.text.startswith("Elk <2020> Estimated total of count.")
     assert f"stbayes {stb.__version__}" in page.text and page.code == "stbayes total 'a b.csv'"
-    assert f"{file} , 3 bytes {hashlib.sha256(b'abc').hexdigest()}" in page.text
+    assert f"{file.name} , 3 bytes {hashlib.sha256(b'abc').hexdigest()}" in page.text
 
     totals = fit.total()
     last, change, trend = totals.sel(t=2020), stb.difference(totals, 2020, 2017), stb.trend(totals)

@@ -18,7 +18,7 @@ def filed(tmp_path_factory):
     table = simulate().assign(zone=lambda t: t["zone"].map({"east": MARKUP, "west": "+1+1"}))
     table.loc[table["count"].first_valid_index(), "count"] = -99
     with pytest.warns(stb.StbayesWarning):
-        fit = fixed_fit(table.rename(columns={"site": "@site"}), "count ~ zone")
+        fit = fixed_fit(table.rename(columns={"site": "@site"}), "count ~ zone", accept="codes")
     return fit, fit.report(tmp_path_factory.mktemp("report") / "new")
 
 

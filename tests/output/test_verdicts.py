@@ -28,7 +28,7 @@ def test_uneven_spread_and_a_thin_stratum(written):
     table = simulate().assign(count=lambda d: d["count"] * np.where(d["zone"] == "east", 9, 1))
     table.loc[(table["zone"] == "west") & (table["t"] == 4), "count"] = np.nan
     with pytest.warns(stb.StbayesWarning, match="differ in spread"):
-        page = written(model(table, "count ~ zone", covariance="independent").fit())
+        page = written(model(table, "count ~ zone", covariance="independent", variance="~ 1").fit())
     assert page.failed == {"Spread", "Sample size"} and "for (t 4, zone west)" in page.text
 
 

@@ -56,7 +56,7 @@ def test_the_objective_is_the_density_of_the_numpyro_model(x64, table, method):
 
 def test_the_ml_objective_is_the_density_at_the_best_coefficients(x64, table):
     declared = model(table, priors={"Intercept": dist.Normal(), "cover": dist.Normal()})
-    fit = declared.fit("ml")
+    fit = model(table).fit("ml")
     intercept, cover = fit.coefficients["estimate"].values
     sites = {
         **sites_for(floats(fit.params)),

@@ -131,9 +131,9 @@ def test_totals_add_up_and_keep_the_catch(name, request):
     np.testing.assert_allclose(zones["draws"].sum("zone"), whole["draws"], rtol=1e-4)
     each = fit.predict(grid, target="expected")["estimate"].values.reshape(3, -1).sum(axis=1)
     np.testing.assert_allclose(each, whole["estimate"], rtol=1e-4)
-    change, matrix = stb.difference(whole, 2004, 2001), whole["covariance"].values
+    change, matrix = stb.difference(whole, 2004, 2001), whole["own_level_covariance"].values
     assert change["se"] ** 2 == pytest.approx(matrix[0, 0] + matrix[2, 2] - 2 * matrix[0, 2])
-    assert stb.ratio(whole, 2004, 2001)["estimate"] == whole["estimate"][2] / whole["estimate"][0]
+    assert stb.ratio(whole, 2004, 2001)["estimate"] == whole["own_level"][2] / whole["own_level"][0]
 
     # Cells of 10 hold the tows, whose catch is then counted and whose area is not predicted.
     large = grid.assign(swept=10.0)
@@ -266,10 +266,10 @@ def test_laplace_agrees_with_nuts():
     # Chains this short put R-hat near 1.01, on either side from one platform to the next.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains disagree|.*edges")
-        nuts = small.sample(draws=600)
+        nuts = small.sample(draws=900)
     assert all(r_hat(draws.values) < 1.05 for draws in nuts.draws.values() if draws.ndim == 2)
     exact = nuts.total(frame=GRID, target="expected")
-    for result in (small.sample("laplace"), small.fit()):
+    for result in (small.sample("laplace"), small.with_changes(plain_means=True).fit()):
         totals = result.total(frame=GRID, target="expected")
         assert abs((totals["estimate"] - exact["estimate"]) / exact["se"]).max() < 0.35
         np.testing.assert_allclose(

@@ -61,7 +61,7 @@ def test_draws_of_different_totals_belong_together(table):
     posterior = model(table).sample("laplace")
     totals = posterior.total()
     assert_allclose(posterior.total(by="zone")["draws"].sum("zone"), totals["draws"].sum("t"))
-    later, earlier = totals["draws"].sel(t=8), totals["draws"].sel(t=5)
+    later, earlier = (totals["own_level_draws"].sel(t=each) for each in (8, 5))
     assert_allclose(stb.difference(totals, 8, 5)["draws"], later - earlier)
     ratio = stb.ratio(totals, 8, 5)
     assert [ratio["lower"], ratio["upper"]] == approx(np.quantile(later / earlier, [0.05, 0.95]))
@@ -144,7 +144,7 @@ def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
     table["north"] = 7e6 + 100 * table["y"]
     priors = dict.fromkeys(terms, dist.Normal(0.0, 1e9))
     declared = model(table, "count ~ north", fixed=PRODUCT_SUM, priors=priors)
-    flat = declared.fit().coefficients
+    flat = model(table, "count ~ north", fixed=PRODUCT_SUM).fit().coefficients
     for found in (declared.sample("laplace").coefficients, declared.fit("map").coefficients):
         assert (
             abs((found - flat).to_dataarray() / flat["se"]).sel(variable=["estimate", "se"]).max()

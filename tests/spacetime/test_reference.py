@@ -73,7 +73,14 @@ OREGON = {
 
 
 def moose_model(moose, formula=MOOSE_FORMULA, **settings):
-    return stb.SpaceTimeModel(formula, moose, **{**MOOSE_COLUMNS, **settings})
+    return stb.SpaceTimeModel(formula, moose, **{**MOOSE_COLUMNS, "variance": "~ 1", **settings})
+
+
+@pytest.mark.long
+def test_moose_strata_get_their_own_spreads_by_default(moose):
+    fit = moose_model(moose, variance=None).fit()
+    assert -2 * fit.loglik == approx(3365.737, abs=0.002)
+    assert pair(fit.total().sel(Surveyyear=2020)) == approx((2956.5, 207.2), abs=0.1)
 
 
 def pair(totals):
@@ -177,7 +184,8 @@ def test_moose_in_space_alone_with_separate_strata(moose):
 )
 def test_moose_design_based(moose, strata, expected):
     with pytest.warns(stb.StbayesWarning, match="NaN for Surveyyear '2016'"):
-        totals = stb.design_total(moose, "totalmoosena", strata=strata, time="Surveyyear")
+        table = moose if strata else moose[["totalmoosena", "Surveyyear"]]
+        totals = stb.design_total(table, "totalmoosena", strata=strata, time="Surveyyear")
     assert pair(totals.sel(Surveyyear=2020)) == approx(expected, rel=1e-8)
 
 
@@ -185,7 +193,7 @@ def oregon_fit(oregon, **settings):
     train, test = oregon.query("TYPE == 'TRAIN'"), oregon.query("TYPE == 'TEST'")
     formula = "TMAX ~ ELEVATION + TIMES + PRCP"
     fit = stb.SpaceTimeModel(
-        formula, train, x="LONGITUDE", y="LATITUDE", time="TIMES", **settings
+        formula, train, x="LONGITUDE", y="LATITUDE", time="TIMES", variance="~ 1", **settings
     ).fit()
     predicted = stb.as_table(fit.predict(test, level=0.95)).set_index("row")
     errors = pd.DataFrame(

@@ -61,7 +61,7 @@ def test_the_sample_size_for_a_target():
 
 @pools_strata
 def test_the_chosen_moose_sites_beat_100_random_designs(moose):
-    fit = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS).fit()
+    fit = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS, variance="~ 1").fit()
     latest = moose[moose["Surveyyear"] == 2020]
     future = latest.assign(Surveyyear=2021, totalmoosena=np.nan).set_axis(latest.index + 10_000)
     chosen, rng = stb.next_sites(fit, 40, future), np.random.default_rng(0)

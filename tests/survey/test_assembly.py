@@ -103,10 +103,29 @@ def test_a_whole_number_matches_itself_in_any_type(listed):
     assert_array_equal(build(SITES.assign(id=listed), counts)["n"], [3, np.nan])
 
 
-def test_spellings_are_merged_only_on_request():
-    counts = COUNTS.assign(id=["B", "a", "b"], zone=["HIGH", "low", "high"])
+def test_names_of_sites_are_merged_only_on_request():
+    counts = COUNTS.assign(id=["B", "a", "b"], zone=["high", "low", "high"])
     assert "merge_spellings=True" in refusal(counts=counts)
     assert build(counts=counts, merge_spellings=True).equals(build())
+
+
+def test_the_counts_take_the_sites_spelling_of_a_level():
+    counts = COUNTS.assign(zone=["HIGH", "Low ", "HIGH"])
+    with pytest.warns(stb.StbayesWarning, match="'zone', 'HIGH' as 'high' and 'Low ' as 'low'"):
+        assert build(counts=counts).equals(build())
+    assert build(counts=counts, merge_spellings=True).equals(build())
+    assert "disagree" in refusal(counts=counts, merge_spellings="never")
+    assert "disagree" in refusal(
+        sites=SITES.assign(zone=["l", "h"]), counts=COUNTS.assign(zone=["H", "l", "h"])
+    )
+
+
+def test_levels_are_merged_in_the_sites_but_their_names_are_not():
+    sites = pd.DataFrame({"id": ["a", "b", "east", "East"], "zone": ["low", "Low", "low", "high"]})
+    with pytest.warns(stb.StbayesWarning, match="'Low' as 'low'"):
+        frame = build(sites)
+    assert set(frame["zone"]) == {"low", "high"} and frame["id"].nunique() == 4
+    assert sites["zone"][1] == "Low"
 
 
 def test_a_blank_site_is_refused():

@@ -62,8 +62,10 @@ def test_strata_spelt_two_ways(tmp_path):
     TABLE.assign(zone=TABLE["zone"].where(TABLE.index > 0, TABLE["zone"].str.upper() + " ")).to_csv(
         path := tmp_path / "survey.csv"
     )
+    with pytest.warns(stb.StbayesWarning, match="'zone', 'WEST' as 'west'"):
+        assert stb.read_table(path)["zone"].tolist() == TABLE["zone"].tolist()
     with pytest.raises(stb.InputError, match=r"row 0.*merge_spellings"):
-        fixed_fit(stb.read_table(path), strata="zone")
+        fixed_fit(TABLE.assign(zone=["A", *"a" * (len(TABLE) - 1)]), strata="zone")
     assert stb.read_table(path, merge_spellings=True)["zone"].tolist() == TABLE["zone"].tolist()
 
 

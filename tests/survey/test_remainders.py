@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stbayes as stb
-from tests.survey.slips.cases import heard, model, says, survey, total
+from tests.survey.slips.cases import heard, model, refusal, says, survey, total
 
 CELLS = survey().head(100)[["x", "y", "depth"]].assign(area=1.0)
 COUNTS = np.random.default_rng(0).poisson(10, 40)
@@ -46,7 +46,9 @@ def test_a_plot_larger_than_its_cell_does_not_add_its_whole_count():
 
 def test_areas_in_another_unit():
     table = survey().assign(area=4.0)
-    assert "100 times those" in says(total, table, frame=table.assign(area=400.0), area="area")
+    frame = table.assign(area=400.0)
+    assert "100 times those" in refusal("areas", total, table, frame=frame, area="area")
+    assert "3 times those" in says(total, table, frame=table.assign(area=12.0), area="area")
 
 
 def test_a_cell_with_another_effort_than_its_plot_is_predicted():
@@ -92,4 +94,4 @@ def test_scattered_cells_hold_only_the_tows_in_them(trawl):
 def test_cells_or_areas_that_count_twice(trawl):
     grid = stb.make_grid(SQUARE, 2.0)
     assert "each place 2 times" in says(trawl.total, frame=pd.concat([grid, grid]))
-    assert "a second time, by about 4" in says(trawl.total, frame=grid, weights="area")
+    assert "a second time, by about 4" in refusal("areas", trawl.total, frame=grid, weights="area")

@@ -15,8 +15,8 @@ from tests import photos, plain, points, surveys
 RNG = np.random.default_rng(1)
 TRIALS = pd.DataFrame({"shade": RNG.uniform(0, 1, 60)})
 TRIALS["seen"] = RNG.random(60) < special.expit(2 - 2 * TRIALS["shade"])
-BY_SHADE = stb.Detection.from_trials("seen ~ shade", TRIALS)
-COLLARS = stb.Detection(42 / 50, np.sqrt(0.84 * 0.16 / 50))
+BY_SHADE = stb.Detection.from_trials("seen ~ shade", TRIALS, group_size=1)
+COLLARS = stb.Detection(42 / 50, np.sqrt(0.84 * 0.16 / 50), group_size=1)
 RELATIVE = COLLARS.se / COLLARS.probability
 
 

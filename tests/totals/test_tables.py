@@ -66,7 +66,7 @@ def test_totals_and_what_is_made_of_them(table):
     assert columns(both.sel({"method": "a"})) == ["t", *LIMITS, "observed", "method"]
     assert columns(stb.difference(totals, 5, 2)) == LIMITS
     assert columns(stb.ratio(both, 5, 2)) == ["method", *LIMITS]
-    trend = [*LIMITS, "probability_of_decline", "start", "end", "estimate_without_pull"]
+    trend = [*LIMITS, "probability_of_decline", "start", "end"]
     assert columns(stb.trend(totals)) == trend
     assert columns(stb.compare_totals(a=stb.trend(totals))) == ["method", *trend]
     detected = design(table, detection=stb.Detection(0.8, 0.05))

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 
 import stbayes as stb
-from stbayes.totals.results import ERROR, FREEDOM, PULL, from_draws, from_moments
+from stbayes.totals.results import ERROR, FREEDOM, from_draws, from_moments
 from tests.surveys import fixed_fit
 
 YEARS = np.array([2010, 2011, 2013, 2014, 2018])
@@ -164,29 +164,12 @@ def test_a_census_has_no_doubt():
 
 def test_calibration_widens_the_interval_alone():
     plain = stb.trend(totals())
-    calibrated = totals(**{FREEDOM: np.full(5, 7.0), PULL: np.zeros(5)})
+    calibrated = totals(**{FREEDOM: np.full(5, 7.0)})
     calibrated[ERROR] = 4 * calibrated["covariance"]
     found, slope = stb.trend(calibrated), np.log1p(rate(MEANS))
     spread = 2 * float(plain["se"]) / np.exp(slope)
     limits = np.expm1(stats.t.interval(0.9, 7, slope, spread))
     assert figures(found) == approx([*figures(plain)[:2], *limits, stats.t.cdf(-slope / spread, 7)])
-
-
-@pytest.mark.parametrize("has_draws", [False, True])
-def test_a_pull_moves_one_limit_out(has_draws):
-    steeper, rng = MEANS * 0.99 ** (YEARS - 2013), np.random.default_rng(0)
-    given = drawn(rng.multivariate_normal(MEANS, SPREAD, 20_000)) if has_draws else totals()
-    pulled = given.assign({PULL: ("year", MEANS - steeper)})
-    plain, found = stb.trend(given), stb.trend(pulled)
-    ends = [stb.ratio(each, 2018, 2010) for each in (given, pulled)]
-    expected = steeper[-1] / steeper[0] - MEANS[-1] / MEANS[0]
-    assert ends[1]["lower"] - ends[0]["lower"] == approx(expected, rel=0.05)
-    assert ends[1]["upper"] == ends[0]["upper"]
-    both = stb.compare_totals(pulled=pulled, plain=given)
-    assert stb.trend(both)["lower"].diff("method").item() == approx(0.01, abs=1e-3)
-    assert found["estimate_without_pull"] == approx(rate(steeper), abs=5e-4)
-    assert found["lower"] - plain["lower"] == approx(-0.01, abs=1e-3)
-    assert found[["estimate", "se", "upper"]].equals(plain[["estimate", "se", "upper"]])
 
 
 @pytest.mark.parametrize(

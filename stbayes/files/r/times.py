@@ -74,6 +74,8 @@ def _zone(name: str) -> zoneinfo.ZoneInfo:
 
 
 def _local_offset(moment: pd.Timestamp) -> int:
-    # Windows knows no offsets before 1970.
-    seconds = max(moment.timestamp(), _DAY)
-    return time.localtime(seconds).tm_gmtoff
+    try:
+        return time.localtime(moment.timestamp()).tm_gmtoff
+    except (OSError, OverflowError):
+        # Windows knows no offsets before 1970, so the same season of a leap year stands in.
+        return time.localtime(moment.replace(year=1972).timestamp()).tm_gmtoff

@@ -1,7 +1,9 @@
 """The sheets of each format of workbook. A file's content tells its format, whatever its name."""
 
 import contextlib
+import datetime
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +12,9 @@ from stbayes.files import archives
 from stbayes.files.parts import choose_part
 from stbayes.files.workbooks import scanning
 from stbayes.files.workbooks.cells import Sheet, check_extent
+
+# A format of elapsed time, such as [h]:mm, after any colour or other bracket.
+_ELAPSED = re.compile(r"(?i)(\[[^]]*\])*\[(h+|m+|s+)\]")
 
 
 def sheets_of(path: Path, asked: str | None) -> dict[str, Sheet]:
@@ -56,11 +61,19 @@ def _excel_97(path: Path, asked: str | None) -> dict[str, Sheet]:
     options = {"on_demand": True, "ragged_rows": True, "formatting_info": True}
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), **options)
 
-    def value(kind: int, stored: object) -> object:
+    elapsed = {
+        key for key, each in book.format_map.items() if _ELAPSED.match(each.format_str or "")
+    }
+
+    def value(cell: xlrd.sheet.Cell) -> object:
+        kind, stored = cell.ctype, cell.value
+        if isinstance(stored, float) and book.xf_list[cell.xf_index].format_key in elapsed:
+            with contextlib.suppress(OverflowError, ValueError):
+                return datetime.timedelta(milliseconds=round(stored * 86_400_000))
         if kind == xlrd.XL_CELL_DATE:
             with contextlib.suppress(OverflowError, ValueError):
                 moment = xlrd.xldate_as_datetime(stored, book.datemode)
-                return moment if stored >= 1 else moment.time()  # type: ignore[operator]
+                return moment if stored >= 1 else moment.time()
         if kind == xlrd.XL_CELL_ERROR:
             return ""
         return bool(stored) if kind == xlrd.XL_CELL_BOOLEAN else stored
@@ -73,7 +86,7 @@ def _excel_97(path: Path, asked: str | None) -> dict[str, Sheet]:
         rows = []
         for number in range(page.nrows):
             kinds, stored = page.row_types(number), page.row_values(number)
-            rows.append(row := list(map(value, kinds, stored)))
+            rows.append(row := list(map(value, page.row(number))))
             while row and row[-1] == "":
                 row.pop()
             sheet.reach(number * bool(row), len(row) - 1)

@@ -37,7 +37,7 @@ def of_survey(spec: Specification, sizes: Sequence[Column]) -> Iterator[Slip]:
 def of_newdata(spec: Specification, table: pd.DataFrame, points: np.ndarray) -> Iterator[Slip]:
     survey = spec.survey
     if len(points) >= 5 and shapely.intersects_xy(survey.region, *points.T).mean() < 0.5:
-        yield from places.misplaced(points, survey.centres, "newdata")
+        yield from places.misplaced(points, survey.centres, False)
     table = as_asked(table, spec.formula.covariates)
     for name in sorted(
         {*spec.formula.covariates} & {*table.columns} - spec.formula.declared_factors

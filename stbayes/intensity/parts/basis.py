@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError
 from stbayes.inference.plates import Repeated, is_by_member
-from stbayes.runtime import Array, Scalar, namespace
+from stbayes.runtime import Array, Scalar, namespace, own_settings
 
 # On the log scale: one basis function can multiply the intensity by some hundreds.
 WEIGHT_SD = 3.0
 
 
+@own_settings
 def gaussian_basis(points: ArrayLike, knots: ArrayLike, scale: Scalar) -> Array:
     """exp(−(h / scale)²), with h the distance from each point (n, 2) to each knot (k, 2).
 
@@ -29,6 +30,7 @@ def gaussian_basis(points: ArrayLike, knots: ArrayLike, scale: Scalar) -> Array:
     return namespace(squared, scale).exp(squared * (-1 / scale**2))
 
 
+@own_settings
 def basis_field(
     name: str,
     points: ArrayLike,

@@ -57,7 +57,7 @@ def totals_of(
     process = (groups.weights.T @ (scatter[:, None] * groups.weights)).toarray()
     process = spec.when_all_are_seen(factor) * process + cuts
     slopes = (areas @ groups.weights).T @ (intensity[:, None] * matrix)  # c′, equation 13
-    drift = slopes @ root
+    drift = slopes @ root * spec.survey.repetition**0.5
     mean, spread = means @ groups.weights, process + factor * drift @ drift.T
     design = optimum.matrix_at(spec.survey.centres, spec.design.matrix)
     weights, survey = working_weights(spec, optimum.fitted, optimum.values), np.diagonal(spread)

@@ -26,7 +26,7 @@ def draw_rest(
     per_plot = squares / np.maximum(means, 1e-300) * spec.survey.areas.mean()
     present = spec.when_all_are_seen(factor)
     excess = present - 1 + present * per_plot * spec.family.clumping(ensemble.own_params)
-    means = widen(means, factor)
+    means = widen(means, factor * spec.survey.repetition)
     counts = draw_counts(rng, means, np.maximum(means / np.maximum(excess, 1e-9), 1e-300))
     return counts @ parts.groups.weights + parts.draw_cuts(rng, size, factor)
 

@@ -51,7 +51,7 @@ def sample(spec: Specification, sampler: Sampler, advance: Advance) -> Ensemble:
     optimum = Optimum(spec, "map")
     target = Target(Whitened.around(optimum.declaration, optimum.values, optimum.effects), {})
     start: Params = {**optimum.interior_values, "scores": np.zeros(spec.size)}
-    seed = np.random.SeedSequence(int(sampler.seed))
+    seed = np.random.SeedSequence(sampler.entropy)
     with serial_blas():
         draws = draw_posterior(target, [start], sampler, seed, True, advance, resample=True)
     return Ensemble(spec, draws)

@@ -13,6 +13,7 @@ from scipy.spatial import Delaunay, KDTree
 from stbayes.errors import InputError, quoted, warn
 from stbayes.geometry.overlay import Overlay
 from stbayes.geometry.shapes import located
+from stbayes.intensity.setup import rasters
 from stbayes.survey.plots import PlotSurvey
 from stbayes.tables import checks
 from stbayes.tables.names import as_asked
@@ -35,6 +36,8 @@ class Covariates:
             )
         table = checks.as_table(source, "covariates", keep_geometry=True)
         table = as_asked(table, names)
+        if isinstance(source, xr.Dataset | xr.DataArray):
+            table = rasters.as_declared(source, table, names, survey.columns)
         # A raster is missing outside the region. Gaps inside it are caught as places too far away.
         is_known = np.all([checks.column(table, n, "covariates").notna() for n in names], axis=0)
         if not is_known.any():

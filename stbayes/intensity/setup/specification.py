@@ -16,6 +16,7 @@ from stbayes.intensity.setup.covariates import Covariates
 from stbayes.intensity.setup.knots import LEAST_OCCUPIED, SCALES, spacing
 from stbayes.parameters import Priors, as_number, by_name, check_between, check_name, site_name
 from stbayes.survey.detection import Detection, sightings_of
+from stbayes.survey.groups import Counted, group_size
 from stbayes.survey.plots import PlotSurvey
 from stbayes.tables.checks import check_spellings
 from stbayes.tables.names import as_asked
@@ -67,6 +68,13 @@ class Specification:
                 "knots. Use fewer knots, as in knots=(1, 3), or none with knots=(0, 0)."
             )
         check_rank(self.design.matrix, self.design.terms)
+        if detection and self.sightings and detection.group_size is None:
+            at_once = np.zeros(len(survey.counts))
+            plots = Counted(
+                survey.counts, self.efforts, at_once, survey.centres, self.design.matrix
+            )
+            size = group_size([plots])
+            self.detection, self.sightings = detection.with_groups(self.sightings, size)
         self.fixed = self.check_values("fixed", fixed)
         self._warn_of_odd_ranges()
         self.priors = self._check_priors(priors)

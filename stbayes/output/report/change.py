@@ -17,7 +17,7 @@ from stbayes.output.report import wording
 from stbayes.output.report.wording import BLANK, Block, label, percent
 from stbayes.tables.checks import Column
 from stbayes.totals.contrasts import difference, ratio
-from stbayes.totals.results import PULL, twin
+from stbayes.totals.results import OWN_LEVEL, twin
 from stbayes.totals.trend import trend
 
 _MOST_SERIES = 24
@@ -25,9 +25,9 @@ _OTHER_GROUND = (
     "These totals do not cover the same sites or area at every time (see Effort), so part of any "
     "change or trend comes from that."
 )
-_PULLED = (
-    "The model pulls each total toward those of other times, so a steady change is understated. "
-    "To estimate its size, put the time in the formula."
+_OWN_LEVEL = (
+    "Changes and trends compare each survey at its own level, which the table of totals shows. The "
+    "usual totals borrow from other times, and so would understate a change."
 )
 
 
@@ -41,6 +41,7 @@ class Series(NamedTuple):
     relative: xr.Dataset | None = None
     trend: xr.Dataset | None = None
     doubts: tuple[str, ...] = ()
+    own_levels: tuple[float, ...] = ()  # the two totals that the change is between
 
 
 def series_of(
@@ -62,6 +63,9 @@ def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
         words = f"{show(change['estimate'].item())} ({level} {_ends(show, change)})"
         if (relative := series.relative) is not None:
             words += f", or {_share(relative['estimate'].item())} ({_ends(_share, relative)})"
+        if series.own_levels:
+            before, after = map(wording.like(totals), series.own_levels)
+            words += f", from {before} to {after} with each survey at its own level"
         found[f"Change since {label(series.surveys[-2])}"] = f"{words}. {_reading(change)}."
     if (rate := series.trend) is not None:
         value, step = _rate(rate["estimate"].item()), rate.attrs["step"]
@@ -105,8 +109,8 @@ def remarks(every: list[Series], totals: xr.Dataset, contents: Contents) -> list
     has_change = any(each.change is not None for each in every)
     if any(_is_of_other_ground(each, contents) for each in every if each.change is not None):
         found.append(_OTHER_GROUND)
-    if has_change and PULL in totals and (abs(totals[PULL]) > 0.1 * totals["se"]).any():
-        found.append(_PULLED)
+    if has_change and OWN_LEVEL in totals:
+        found.append(_OWN_LEVEL)
     return list(dict.fromkeys(found))
 
 
@@ -138,11 +142,19 @@ def _series(
     if len(surveys) < 2 or "covariance" not in totals or {*totals["covariance"].dims} - twins:
         return series
     pair, doubts = (series.latest, {time: surveys[-2], **labels}), []
-    with unheard():
-        change, relative = difference(totals, *pair), None
-        # A share of a total that may be zero means nothing.
-        if totals["lower"].sel(pair[1]) > 0:
-            relative = ratio(totals, *pair)[["estimate", "lower", "upper"]] - 1
+    change = relative = None
+    try:
+        with unheard():
+            change = difference(totals, *pair)
+            # A share of a total that may be zero means nothing.
+            if totals["lower"].sel(pair[1]) > 0:
+                relative = ratio(totals, *pair)[["estimate", "lower", "upper"]] - 1
+    except InputError as error:
+        if change is None:
+            return series._replace(doubts=(f"There is no change to show. {error}",))
+    if OWN_LEVEL in totals:
+        ends = tuple(totals[OWN_LEVEL].sel(each).item() for each in pair[::-1])
+        series = series._replace(own_levels=ends)
     rate = None
     if (len(surveys) > 2 or span) and (step := _step(time, surveys)):
         try:

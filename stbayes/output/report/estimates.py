@@ -8,7 +8,7 @@ from stbayes.output.contents import Extent
 from stbayes.output.report import wording
 from stbayes.output.report.wording import Block, flat, interval, labels_of
 from stbayes.output.text import NOT_SURVEYED, counted_column
-from stbayes.totals.results import SOURCES, as_table
+from stbayes.totals.results import OWN_LEVEL, OWN_SE, SOURCES, as_table
 
 _SOURCES = ("the survey", "animals missed", "the detection model")
 _ENDS = ("estimate", "se", "lower", "upper")
@@ -24,6 +24,10 @@ def main(totals: xr.Dataset) -> Block:
     caption = "CV is the standard error (se) as a share of the estimate."
     if "median" in totals:
         columns["median"] = map(show, *flat(totals, "median"))
+    if OWN_LEVEL in totals:
+        own = totals[[OWN_LEVEL, OWN_SE]].rename({OWN_LEVEL: "estimate", OWN_SE: "se"})
+        columns["at its own level ± se"] = wording.with_errors(show, own)
+        caption += " A total at its own level takes that level from its own survey alone."
     columns |= counted_column(totals, wording.counts(totals["observed"]))
     if "weighted count" in columns:
         caption += " The weighted count adds up each count times its weight."
@@ -112,8 +116,8 @@ def of_composition(ratios: xr.Dataset) -> Block:
 
 
 def for_csv(totals: xr.Dataset, extent: Extent, other: xr.Dataset | None) -> pd.DataFrame:
-    """The columns of `as_table` come first, as they always have."""
-    table = as_table(totals)
+    """Each column keeps its place, since spreadsheets refer to them so."""
+    table = as_table(totals.drop_vars([OWN_LEVEL, OWN_SE], errors="ignore"))
     more: dict[str, object] = {"cv": cv(totals)}
     more |= {name: flat(totals, name)[0] for name in ("surveyed", *SOURCES) if name in totals}
     if found := density(totals, extent):
@@ -121,6 +125,7 @@ def for_csv(totals: xr.Dataset, extent: Extent, other: xr.Dataset | None) -> pd.
         more |= dict(zip(names, flat(found[0], "area", *_ENDS), strict=True), area_unit=found[1])
     if other is not None:
         more |= {f"design_{name}": flat(_aligned(other, totals), name)[0] for name in _ENDS}
+    more |= {name: flat(totals, name)[0] for name in (OWN_LEVEL, OWN_SE) if name in totals}
     return table.assign(**{name: each for name, each in more.items() if name not in table})
 
 

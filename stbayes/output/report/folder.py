@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.output.contents import Contents
-from stbayes.output.files import ALWAYS, COMPOSITION, PAGE, replacing, whole_folder, write_csv
+from stbayes.output.files import replacing, whole_folder, write_csv
+from stbayes.output.ownership import ALWAYS, COMPOSITION, PAGE, RESULT
 from stbayes.output.report import estimates
 from stbayes.output.report.order import Order
 from stbayes.output.report.page import Account, render
@@ -29,7 +30,7 @@ def write_report(
         tables[COMPOSITION] = as_table(order.composition)
     page = render(order, totals, contents, account, [*ALWAYS, *order.optional])
     with whole_folder(order.folder, order.optional) as stage:
-        save(stage / "result.nc")
+        save(stage / RESULT)
         for name, table in tables.items():
             write_csv(table, stage / name)
         with replacing(stage / PAGE) as draft:

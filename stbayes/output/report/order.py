@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError, quoted
-from stbayes.output.files import COMPOSITION, check_folder
+from stbayes.output.files import check_folder
+from stbayes.output.ownership import COMPOSITION
 from stbayes.output.report.provenance import Files, Input, inputs_of
+from stbayes.tables.checks import Column, Columns, column, column_list
 from stbayes.totals.compare import compare_totals
 from stbayes.totals.results import check_totals, is_result
 
@@ -23,6 +26,7 @@ class Order:
     command: str | None
     compare: xr.Dataset | None
     composition: xr.Dataset | None
+    keep: list[Column]
     trend_years: Sequence[object] | None = None
 
     @classmethod
@@ -34,6 +38,7 @@ class Order:
         command: str | None,
         compare: xr.Dataset | None,
         composition: xr.Dataset | None,
+        keep: Columns,
         trend_years: Sequence[object] | None = None,
     ) -> Self:
         if trend_years is not None and np.array(trend_years, object).shape != (2,):
@@ -47,15 +52,26 @@ class Order:
             is_result(composition, "estimate") and composition.attrs.get("quantity") == "ratio"
         ):
             raise InputError("composition must be the result of stb.composition(). Pass that.")
-        answers = compare, composition, trend_years
+        answers = compare, composition, [] if keep is None else column_list(keep), trend_years
         order = cls(folder, (title or "").strip(), inputs_of(files), command, *answers)
-        check_folder(folder, order.optional, [each.name for each in order.inputs])
+        check_folder(folder, order.optional, order.paths)
         return order
+
+    @property
+    def paths(self) -> list[str]:
+        return [each.path for each in self.inputs]
 
     @property
     def optional(self) -> list[str]:
         """The files that not every report has."""
         return [COMPOSITION] * (self.composition is not None)
+
+    def check_columns(self, given: Sequence[object]) -> None:
+        """Each name in `keep` must be a column of one of the tables among these."""
+        tables = (each for each in given if isinstance(each, pd.DataFrame))
+        header = pd.DataFrame(columns=list({name: 0 for table in tables for name in table}))
+        for name in self.keep:
+            column(header, name, "keep")
 
     def check_against(self, totals: xr.Dataset) -> None:
         if self.compare is None:

@@ -17,10 +17,11 @@ from stbayes.output.contents import FAILED, Chart, Contents, Verdict
 from stbayes.output.plots import plot_series, plot_totals
 from stbayes.output.report import change, effort, estimates, headline
 from stbayes.output.report.order import Order
+from stbayes.output.report.privacy import Redaction
 from stbayes.output.report.provenance import Input
 from stbayes.output.saving import versions
 from stbayes.output.style import COLOURS
-from stbayes.output.text import Text
+from stbayes.output.text import Summary, with_notes
 from stbayes.tables.checks import Column
 from stbayes.totals.compare import compare_totals
 
@@ -30,12 +31,13 @@ _MOST_PLOTTED = 500
 class Account(NamedTuple):
     """What every result can say of itself, whatever its model."""
 
-    summary: Text
+    summary: Summary
     warnings: list[str]
     verdicts: list[Verdict]
     tables: list[Input]
     script: str
     detection: str
+    redact: Redaction
 
 
 class Picture(NamedTuple):
@@ -57,6 +59,8 @@ def render(
         if found is not None and (own := other_than(found.attrs.get("warning", ""), warnings)):
             warnings.append(own if name in own.casefold() else f"For the {name} estimates: {own}")
     warnings += [] if other is None else estimates.unlike(totals, other)
+    redact = account.redact
+    summary = with_notes(account.summary.sections, list(map(redact, account.summary.notes)))
 
     source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
@@ -65,8 +69,8 @@ def render(
         subject=subject,
         files=files,
         cards=headline.cards(totals, every, contents),
-        warnings=warnings,
-        verdicts=account.verdicts,
+        warnings=list(map(redact, warnings)),
+        verdicts=[each._replace(words=redact(each.words)) for each in account.verdicts],
         failed=[each.check for each in account.verdicts if each.state == FAILED],
         overview=list(_pictures(_overview(totals, other, contents.time))),
         estimates=estimates.main(totals),
@@ -81,13 +85,13 @@ def render(
         ratio_of="" if composition is None else composition.attrs.get("response", ""),
         effort=effort.table_of(contents.effort),
         maps=list(_pictures(contents.maps)),
-        summary=account.summary.html,
+        summary=summary.html,
         validation="" if contents.validation is None else _validation(contents.validation),
         checks=list(_pictures(contents.checks)),
         methods=contents.methods,
         inputs=order.inputs,
         tables=account.tables,
-        command=order.command,
+        command=order.command and redact.command(order.command, order.folder),
         script=account.script,
         today=datetime.date.today().isoformat(),
         versions=versions(),

@@ -23,6 +23,7 @@ class Input(NamedTuple):
     name: str
     size: str
     sha256: str
+    path: str = ""  # which the page does not show
 
 
 class Code(str):
@@ -43,12 +44,12 @@ def inputs_of(files: Files) -> list[Input]:
     return [_measured(path) for path in dict.fromkeys(paths)]
 
 
-def tables_among(arguments: Mapping[str, object]) -> list[Input]:
+def listed(tables: Mapping[str, pd.DataFrame]) -> list[Input]:
     """The tables as the model had them, whatever was done to them after reading."""
     return [
         Input(name, f"{_many(len(each), 'row')}, {_many(each.shape[1], 'column')}", sha256)
-        for name, each in arguments.items()
-        if isinstance(each, pd.DataFrame) and (sha256 := checksums.of_table(each))
+        for name, each in tables.items()
+        if (sha256 := checksums.of_table(each))
     ]
 
 
@@ -105,7 +106,7 @@ def _measured(path: Path) -> Input:
     try:
         with path.open("rb") as file:
             sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-        return Input(str(path), _many(path.stat().st_size, "byte"), sha256)
+        return Input(path.name, _many(path.stat().st_size, "byte"), sha256, str(path))
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Check files=.") from error
 

@@ -96,8 +96,7 @@ class MeshSolver(Solver[Numbers[Array]]):
 
 
 def _state(token: np.ndarray, numbers: _Host) -> State:
-    with np.errstate(all="ignore"):
-        return System.find(token).at(numbers)
+    return System.find(token).at(numbers)
 
 
 def _fill(output: np.ndarray, values: np.ndarray) -> None:
@@ -115,8 +114,7 @@ def _log_det(output: np.ndarray, token: np.ndarray, numbers: _Host) -> None:
 def _solve(output: np.ndarray, token: np.ndarray, numbers: _Host, columns: np.ndarray) -> None:
     output[...] = np.nan
     if (state := _state(token, numbers)).precision:
-        with np.errstate(all="ignore"):
-            _fill(output, state.solve(columns[: len(state.weights)]))
+        _fill(output, state.solve(columns[: len(state.weights)]))
 
 
 @serial_blas()

@@ -48,19 +48,44 @@ class Spde(Registered):
     def place(self, frame: Frame, rows: np.ndarray) -> Cells:
         """These rows' cells, on the mesh."""
         cells = frame.cells.take(rows)
-        corners, weights, is_inside = self.mesh.project(cells.sites + self._origin)
-        if not is_inside.all():
-            outside = ~is_inside[cells.site_index]
-            (x, y), box = cells.sites[~is_inside][0] + self._origin, self.mesh.vertices.T
+        if not (is_inside := self.reaches(cells.sites)).all():
+            outside = rows[~is_inside[cells.site_index]]
             raise InputError(
-                f"The mesh does not reach {name_rows(frame.table, rows[outside])}. The first is at "
-                f"({x:.6g}, {y:.6g}), and the mesh spans x from {box[0].min():.6g} to "
-                f"{box[0].max():.6g} and y from {box[1].min():.6g} to {box[1].max():.6g}. Correct "
-                "those coordinates, or fit with a mesh that covers them: see margin= and boundary= "
-                "of stb.make_mesh."
+                f"The mesh does not reach {name_rows(frame.table, outside)}."
+                f"{self._whereabouts(frame, outside[0])} Correct those coordinates, or fit with a "
+                "mesh that covers them: see margin= and boundary= of stb.make_mesh."
             )
+        return self.placed(cells)
+
+    def reaches(self, sites: np.ndarray) -> np.ndarray:
+        return self.mesh.project(sites + self._origin)[2]
+
+    def placed(self, cells: Cells) -> Cells:
+        corners, weights, _ = self.mesh.project(cells.sites + self._origin)
         by_row = corners[cells.site_index], weights[cells.site_index]
         return replace(cells, basis=OnMesh(*by_row, self.mesh.mass, self.token, Keeper(self)))
+
+    def _whereabouts(self, frame: Frame, row: int) -> str:
+        """A row's place in the user's own coordinates, and the mesh's if it has the same."""
+        table, place = frame.table, frame.cells.sites[frame.cells.site_index[row]] + self._origin
+        if frame.columns and all(name in table.columns for name in frame.columns):
+            given = np.array([table[name].iloc[row] for name in frame.columns], dtype=float)
+            parts = [
+                f"{name} {value:.8g}" for name, value in zip(frame.columns, given, strict=True)
+            ]
+        elif shapes := [name for name, kind in table.dtypes.items() if str(kind) == "geometry"]:
+            given = np.array(table[shapes[0]].iloc[row].centroid.coords[0][:2])
+            parts = [f"{name} {value:.8g}" for name, value in zip("xy", given, strict=True)]
+        else:
+            return ""
+        text = f" The first is at {', '.join(parts)}"
+        if not np.allclose(given, place, rtol=1e-3):
+            return f"{text}."
+        (left, bottom), (right, top) = (
+            self.mesh.vertices.min(axis=0),
+            self.mesh.vertices.max(axis=0),
+        )
+        return f"{text}, and the mesh spans {left:.6g} to {right:.6g} by {bottom:.6g} to {top:.6g}."
 
     def edge_near(self, cells: Cells) -> float:
         return self.mesh.edge_near(cells.sites + self._origin)

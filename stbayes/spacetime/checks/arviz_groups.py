@@ -45,7 +45,11 @@ def groups_of(
     spec: Specification, sampler: Sampler, ensembles: Mapping[Label, Ensemble], drawn: Predictive
 ) -> tuple[dict[str, np.ndarray], xr.Dataset | None]:
     """Groups (draws, surveyed rows) on the scale of the counts, and any draws from the prior."""
-    frame, family, rng = spec.survey.frame, spec.family, np.random.default_rng(int(sampler.seed))
+    frame, family, rng = (
+        spec.survey.frame,
+        spec.family,
+        np.random.default_rng([*sampler.entropy, 2**21]),
+    )
     surveyed, size = np.flatnonzero(frame.surveyed), math.prod(sampler.shape)
     # A delta family's parts add their log densities, and multiply their draws.
     density, (replicate, expected) = (

@@ -9,7 +9,10 @@ from stbayes.spacetime.setup.specification import Specification
 
 
 def parameter_count(spec: Specification, method: str) -> int:
-    return sum(len(s.free) + (method == "ml") * len(s.design.terms) for s in spec.strata.values())
+    strata = spec.strata.values()
+    # These are held during the fit, but they too came from the data.
+    held = sum(len(s.own_spreads.held) for s in strata if s.own_spreads)
+    return held + sum(len(s.free) + (method == "ml") * len(s.design.terms) for s in strata)
 
 
 def check_comparable(entries: Mapping[str, tuple[Specification, str]]) -> None:

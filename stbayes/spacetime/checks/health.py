@@ -16,6 +16,7 @@ from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.variance import Variance
 from stbayes.tables.names import as_asked
 
 NOT_CONVERGED = (
@@ -38,7 +39,8 @@ def doubts(spec: Specification) -> list[str]:
 def _doubts(spec: Specification, label: Label) -> Iterator[str]:
     stratum = spec.strata[label]
     yield from uneven_spread(spec, stratum)
-    where = f" for {listing(stratum.zero_levels)}" * bool(stratum.zero_levels)
+    levels = listing(f"{name} '{level}'" for name, level in stratum.zero_levels)
+    where = f" for {levels}" if levels else ""
     if where and (stratum.family.link_name != "log" or not stratum.family.is_discrete):
         yield (
             f"The response is at its limit on every row{where}, which leaves that mean with no "
@@ -80,7 +82,7 @@ def coarse_mesh(spec: Specification, params: Mapping[Label, Params]) -> list[str
 def unsurveyed_levels(spec: Specification) -> list[str]:
     found = {}
     for label, stratum in spec.strata.items():
-        if stratum.variance is None:
+        if not isinstance(stratum.variance, Variance):
             continue
         table = as_asked(spec.survey.frame.table, stratum.variance.formula.covariates)
         levels = stratum.variance.unknown_levels(table := table[spec.belongs(label)])

@@ -1,15 +1,16 @@
 """A space-time model's tables, handed to the checks of `survey.slips`."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.survey import flags, remainders
+from stbayes.survey import flags, forecasts, remainders
 from stbayes.survey.detection import covariates_of
 from stbayes.survey.frame import Frame
-from stbayes.survey.slips import extrapolation, places, review, times
+from stbayes.survey.slips import extrapolation, places, review, strata, times
 from stbayes.survey.slips.extrapolation import Excess
 from stbayes.survey.slips.slip import Records, Slip, as_floats
 from stbayes.tables.checks import Column
@@ -25,26 +26,56 @@ def of_survey(spec: Specification) -> Iterator[Slip]:
     yield from places.stray_sites(table, frame.cells.sites, frame.cells.site_index, frame.surveyed)
 
 
+def of_strata(
+    spec: Specification,
+    frame: Frame,
+    by: Sequence[Column] = (),
+    wanted: np.ndarray | bool = True,
+    other_responses: Sequence[np.ndarray] = (),
+) -> Iterator[Slip]:
+    """Among the `wanted` rows. Each level of `by` has an estimate of its own."""
+    if spec.formula.is_transformed:  # It has no total.
+        return
+    records, rows = _records(spec, frame), np.flatnonzero(np.resize(wanted, len(frame.table)))
+    if spec.survey.repeats == "visits":
+        # A site counts once, and a surveyed row stands for it if it has one.
+        rows = rows[np.argsort(~frame.surveyed[rows], kind="stable")]
+        rows = rows[np.unique(frame.cells.codes[rows], return_index=True)[1]]
+    areas = np.resize(records.areas, len(frame.table))[rows]
+    table = frame.table.drop(columns=[spec.survey.x, spec.survey.y, spec.flag], errors="ignore")
+    for name in {spec.survey.x, spec.survey.y} & {*spec.formula.covariates}:
+        table[name] = frame.table[name]
+    records = replace(records, table=table.iloc[rows], counts=frame.counts[rows], areas=areas)
+
+    def cure(name: Column) -> str:
+        return f"Add {strata.in_formula(name)} to the formula."
+
+    modelled = [*spec.formula.covariates, *spec.formula.groupings, spec.strata_column, *by]
+    others = [each[rows] for each in other_responses]
+    yield from strata.left_out(records, modelled, frame.cells.site_index[rows], cure, others)
+
+
 def of_frame(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Slip]:
     """The rows that a total covers. Another frame than the survey's may be any part of a region."""
     own, (sites, index) = spec.survey.frame, (frame.cells.sites, frame.cells.site_index)
+    records = replace(_records(spec, frame), wanted=np.diff(groups.weights.indptr) > 0)
     if frame is own:
+        yield from forecasts.mistyped_in(spec.survey, frame.table.loc[records.wanted])
         # Totals by time and zone show for themselves that a time lacks a zone.
         if len(groups.coords) > 1 and len(np.unique(groups.weights.indices)) < groups.count:
-            yield from times.flown_rows_only(_records(spec, frame))
+            yield from times.flown_rows_only(records)
         else:
-            yield from review.of_frame(_records(spec, frame), index)
+            yield from review.of_frame(records, index)
         return
-    if misplaced := list(_misplaced(spec, frame, "The frame")):
+    if misplaced := list(_misplaced(spec, frame, True)):
         yield from misplaced
         return
-    yield from places.near_misses(
-        frame.table, sites, index, own.cells.sites, spec.surveyed_cells.sites
-    )
-    if (own.cells.locate(frame.cells) < 0).any():
+    if frame.match is not None and (frame.match < 0).any():
         yield from places.stray_sites(frame.table, sites, index)
-        yield from times.stray_times(_records(spec, frame))
-    yield from times.flown_rows_only(_records(spec, frame))
+        yield from times.stray_times(records)
+    yield from times.flown_rows_only(records)
+    if own.surveyed.all():  # Only now is it seen what share of each stratum was surveyed.
+        yield from of_strata(spec, frame)
     if spec.area is not None:
         areas = remainders.areas_of(frame, own, spec.area)
         yield from places.other_areas(frame.table, *areas, frame.surveyed)
@@ -58,7 +89,8 @@ def unused_areas(spec: Specification, frame: Frame, weights: object) -> Iterator
         if sizes is not None and not np.allclose(sizes, 1):
             yield Slip(
                 f"The model allows for '{weights}' already, so weights='{weights}' multiplies the "
-                f"total by it a second time, by about {np.nanmean(sizes):.4g}. Leave out weights=."
+                f"total by it a second time, by about {np.nanmean(sizes):.4g}. Leave out weights=.",
+                check=None if 0.9 < np.nanmean(sizes) < 1.1 else "areas",
             )
     if is_own or weights is not None or spec.area is not None or formula.has_offset:
         return
@@ -76,12 +108,12 @@ def unused_areas(spec: Specification, frame: Frame, weights: object) -> Iterator
 def of_newdata(spec: Specification, frame: Frame) -> Iterator[Slip]:
     """A few distant points are more likely meant than mistaken."""
     if frame is not spec.survey.frame and len(frame.cells.sites) >= 5:
-        yield from _misplaced(spec, frame, "newdata")
+        yield from _misplaced(spec, frame, False)
 
 
-def _misplaced(spec: Specification, frame: Frame, subject: str) -> Iterator[Slip]:
+def _misplaced(spec: Specification, frame: Frame, is_totalled: bool) -> Iterator[Slip]:
     survey = spec.survey
-    return places.misplaced(survey.sites_of(frame), survey.sites_of(survey.frame), subject)
+    return places.misplaced(survey.sites_of(frame), survey.sites_of(survey.frame), is_totalled)
 
 
 def excesses(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Excess]:

@@ -22,7 +22,7 @@ def uneven_spread(spec: Specification, stratum: Stratum) -> Iterator[str]:
     groupings, time = dict(stratum.factors), spec.survey.time
     if time is not None:
         groupings[str(time)] = spec.survey.frame.table[time].iloc[stratum.rows]
-    allowed_for = stratum.variance.formula.covariates if stratum.variance else []
+    allowed_for = stratum.variance.columns if stratum.variance else []
     starts = {name: start for name, (start, _) in stratum.scales.log_sd.items()}
     residuals = (stratum.response - stratum.mean.loc) / stratum.scale(starts | stratum.fixed)
     for name, labels in groupings.items():

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.covariance.semivariogram import Classes, empirical
+from stbayes.errors import warn_of_idle
 from stbayes.spacetime.checks import residuals
 from stbayes.spacetime.estimation.least_squares import first_residuals
 from stbayes.spacetime.estimation.optimum import Optimum
@@ -26,6 +27,8 @@ def of_strata(
     angle: float | None,
 ) -> xr.Dataset:
     """With `optima` it is of their residuals, and has the fitted curve at the classes' means."""
+    if lags is not None and len(spec.surveyed_cells.times) == 1:
+        warn_of_idle({"lags": "on a survey of one time"})
     classes = Classes.of(spec.surveyed_cells, distances, lags, angle, spec.structure.swings)
     parts, survey = [], spec.survey
     for label, stratum in spec.strata.items():

@@ -1,16 +1,28 @@
 """Fitting every stratum, by the method that was asked for or else by the one that suits."""
 
 import contextlib
+import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 from stbayes.errors import InputError
+from stbayes.families.latent import LatentFamily
 from stbayes.progress import progress
+from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.parts.latent import laplace_error
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.stratum import Stratum
 
-# Above this variance on the log scale, a fifth of the sites hold over four fifths of the total.
-_MOST_VARIANCE = 3.0
+# The error in the log likelihood that is borne for each row that is not a zero. Trawl surveys with
+# half their tows empty have under a third of it, and a field that chases single zeros ten times it.
+_MOST_ERROR = 0.05
+_BY_MAP = (
+    "These data are too patchy for plain maximum likelihood, which gives the field a variance that "
+    "only follows single rows. So this fit is by MAP, with the priors, and with Laplace's "
+    "approximation corrected row by row. fit('ml') gives the plain one."
+)
 
 
 class Estimates(NamedTuple):
@@ -20,33 +32,56 @@ class Estimates(NamedTuple):
 
 
 def estimate(spec: Specification, method: str | None, starts: int | None) -> Estimates:
-    """By default, sparse counts are fitted by MAP.
+    """By default, data on which Laplace's approximation fails are fitted by MAP, with it corrected.
 
-    Many zeros drive ML's variance up, as does Laplace's error on them. The counts then say nothing
-    of the upper tail, which through exp() decides the total. The prior holds the variance in check.
+    They say little of the field's upper tail or, as 0/1 values, of its size. The prior holds those.
     """
     found = _by(spec, method or spec.default_method, starts)
-    # A smooth field with no nugget cannot chase single zeros, and a logit has no tail to fear.
-    is_prone = spec.family.link_name == "log" and spec.structure.has_nugget and not spec.mesh
-    if method is not None or not spec.family.is_discrete or not is_prone:
+    if method not in (None, "map") or not spec.family.is_latent:
         return found
-    free = (each for each in found.optima.values() if each.objective.declaration.pooled)
-    variance = max((float(each.conditional.covariance.variance) for each in free), default=0)
-    if variance > _MOST_VARIANCE:
-        reason = (
-            f"Maximum likelihood gave the log mean a variance of {variance:.3g}, as it does for "
-            "sparse counts, and totals from that run high. So this fit is by MAP, with the priors. "
-            "fit('ml') gives the plain one."
-        )
+    if failed := [label for label, each in found.optima.items() if fails(each)]:
         with contextlib.suppress(InputError):  # The user's priors may have no mode.
-            return _by(spec, "map", starts)._replace(reason=reason)
+            return _by(spec, "map", starts, failed)._replace(reason="" if method else _BY_MAP)
     return found
 
 
-def _by(spec: Specification, method: str, starts: int | None) -> Estimates:
+def is_prone(stratum: Stratum) -> bool:
+    """Whether over a third of its rows bound the surface on one side only, as zeros do."""
+    family = stratum.family
+    is_bounded = isinstance(family, LatentFamily) and family.allows_zeros
+    return is_bounded and _informative_rows(stratum) < 2 / 3 * len(stratum.rows)
+
+
+def fails(optimum: Optimum) -> bool:
+    """Whether a latent family's search was led astray by the approximation, or found no end."""
+    stratum, declaration = optimum.stratum, optimum.objective.declaration
+    if not declaration.pooled or not stratum.family.is_latent:
+        return False
+    # Below the mesh's edges a range and a variance form a ridge, along which the variance runs off.
+    has_field = any(optimum.values.get(name, 0) > 0 for name in ("space_var", "interaction_var"))
+    reach = PRACTICAL * optimum.values.get("space_range", math.inf)
+    is_too_fine = stratum.mesh and has_field and reach < stratum.scales.space_range.spacing / 2
+    if is_too_fine or not optimum.converged or not is_prone(stratum):
+        return bool(is_too_fine or not optimum.converged)
+    layer = declaration.latent(optimum.values).layer
+    error = float(laplace_error(layer, optimum.mode, optimum.leverage))
+    return not abs(error) < _MOST_ERROR * _informative_rows(stratum)
+
+
+def _informative_rows(stratum: Stratum) -> int:
+    """All but the zeros, or all but the rows with every success, if those are more."""
+    assert isinstance(stratum.family, LatentFamily)
+    sides = stratum.family.extremes(stratum.counts, stratum.areas)
+    return len(sides) - max(int((sides < 0).sum()), int((sides > 0).sum()))
+
+
+def _by(
+    spec: Specification, method: str, starts: int | None, corrected: Collection[Label] = ()
+) -> Estimates:
     optima = {}
     with progress("Fitting", len(spec.strata)) as advance:
         for label, stratum in spec.strata.items():
             with spec.naming(label):
-                optima[label] = Optimum(stratum, method, starts, advance)
+                own = stratum.corrected() if label in corrected else stratum
+                optima[label] = Optimum(own, method, starts, advance)
     return Estimates(method, optima)

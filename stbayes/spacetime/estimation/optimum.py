@@ -34,7 +34,9 @@ class Optimum:
         advance: Advance = lambda _: None,
         saved: Mapping[str, Any] | None = None,
     ) -> None:
-        self.stratum = stratum
+        self.stratum = stratum = (
+            stratum.corrected() if saved and saved.get("corrected") else stratum
+        )
         if method == "wls" and not stratum.structure.is_plain:
             raise InputError(
                 "fit('wls') takes no mesh, random walk, random intercept or repeats. Use REML."
@@ -76,6 +78,7 @@ class Optimum:
                 free = {name: np.float64(self.values[name]) for name in stratum.free}
                 density = solve_model(declare(stratum, with_priors=False), free, "reml")[0]
             self.log_likelihood, self.mode = float(density), solution.mode
+            self.leverage = solution.leverage
             self.conditional = self.condition(self.values, solution)
         found = self.search is None or self.search.converged
         self.converged = bool(saved["converged"] if saved else found)
@@ -90,7 +93,8 @@ class Optimum:
     @property
     def state(self) -> dict[str, object]:
         position = None if self.search is None else self.search.point.position
-        return {"values": self.values, "position": position, "converged": self.converged}
+        state = {"values": self.values, "position": position, "converged": self.converged}
+        return {**state, "corrected": self.stratum.is_corrected}
 
     def _resume(self, saved: Mapping[str, Any]) -> Search:
         """The values are the record. The position only spares them a trip through rounding."""

@@ -16,7 +16,7 @@ from stbayes.errors import InputError, warn
 from stbayes.formulas.formula import check_rank
 from stbayes.inference import plates
 from stbayes.inference.plates import Shape
-from stbayes.runtime import Array, Params, in_float64
+from stbayes.runtime import Array, Params, in_float64, own_settings, own_settings_throughout
 from stbayes.solvers import likelihood
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution
@@ -49,6 +49,7 @@ class Gaussian(NamedTuple):
         return likelihood.log_likelihood(restricted, problem, solver, solution), solution
 
 
+@own_settings_throughout
 class SpaceTimeNormal(Distribution):
     """Normal(loc + design β, Σ) over a layout's surveyed rows, on an exact structured solver.
 
@@ -214,6 +215,7 @@ class OnSolver(SpaceTimeNormal):
         self._set(Gaussian(solver, covariance, solver.cells, None, loc, design))
 
 
+@own_settings
 def latent_field(name: str, layout: SpaceTimeLayout, params: Params) -> Array:
     """A zero-mean Gaussian field over every row of the layout, for use with any likelihood.
 

@@ -3,6 +3,10 @@
 Near a surface η, they act like Gaussian working data z = η + g / W with the variance 1 / W,
 where g and −W are the first two derivatives of their log density. So each Newton step is one
 Gaussian problem with the covariance K = Σ + W⁻¹, on the usual solver, and Σ may be singular.
+
+The approximation rewards a huge variance for any effect that only a few zeros, or 0/1 values,
+inform. For such data it is corrected by integrating each row's own likelihood over its posterior
+(Cseke and Heskes 2011), which is exact if the rows are independent.
 """
 
 import math
@@ -11,16 +15,22 @@ from typing import NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Distribution
 
 from stbayes.covariance.kronecker import Covariance
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
-from stbayes.runtime import Array, Params, Scalar
+from stbayes.runtime import Array, Params, Scalar, own_settings
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution, Working, from_solves, least_squares
 
 _MOST_STEPS, _TOLERANCE, _LEAST_WEIGHT = 60, 1e-8, 1e-9
+# A trapezoid rule in asinh of a standard score: fine near the mode, and ten deviations wide.
+_GRID = np.linspace(-3, 3, 49)[:, None]
+_SCORES, _LOG_WIDTHS = np.sinh(_GRID), np.log(np.cosh(_GRID) / 8 / math.sqrt(2 * math.pi))
+# The step in W for the difference that gives the correction's gradient.
+_STEP = 1e-5
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +43,7 @@ class Layer:
     log_areas: Array
     is_real: Array
     params: Params  # the family's own
+    is_corrected: bool = field(default=False, metadata={"static": True})
 
     def distribution(self, surface: Array) -> Distribution:
         return self.family.given(surface, self.log_areas, self.params).mask(self.is_real)
@@ -53,6 +64,18 @@ class Layer:
     def working(self, surface: Array) -> Working:
         slope, weight = self.slopes(surface)
         return Working((surface + slope / weight) * self.is_real, 1 / weight)
+
+    def correction(self, mode: Array, variances: Array) -> jax.Array:
+        """Σ log E[p(yᵢ | η) / its quadratic stand-in], for η normal about the mode."""
+        slope, weight = self.slopes(mode)
+        steps = jnp.sqrt(variances) * _SCORES
+        at, centre = (
+            self.family.kernel(self.counts, each, self.log_areas, self.params)
+            for each in (jnp.minimum(mode + steps, mode + 100), mode[None])
+        )
+        excess = at - centre - slope * steps + weight * steps**2 / 2
+        by_row = jax.nn.logsumexp(excess - _SCORES**2 / 2 + _LOG_WIDTHS, axis=0)
+        return jnp.sum(jnp.where(self.is_real, by_row, 0))
 
 
 class Latent(NamedTuple):
@@ -87,6 +110,18 @@ class _Skew(NamedTuple):
     weights: Array  # u = P s / W
 
 
+class _Correction(NamedTuple):
+    """The correction depends on the posterior variances v, as c′v to first order.
+
+    v is the gradient in W of the log determinant of η's precision. So every derivative of c′v is
+    a difference between the solutions at W and at W − εc.
+    """
+
+    variances: Array
+    nudged: Covariance  # with the noise 1 / (W − εc)
+    solution: Solution  # for that
+
+
 def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solution, Working]:
     """The log marginal likelihood, and the Gaussian problem that stands for η given the counts.
 
@@ -95,14 +130,24 @@ def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solut
     """
     held = jax.lax.stop_gradient(latent)
     mode = _find_mode(solver, held, start)
-    skew, factor = _skew(solver, held.layer, mode), mode.solution.factor
+    leverage, factor = _leverage(solver, mode.solution, mode.working.noise), mode.solution.factor
+    skew = _skew(solver, held.layer, mode, leverage)
     working = mode.working._replace(response=mode.working.response + skew.shift)
     _, design, response = held.given(working)
     solved = solver.solve(factor, jnp.column_stack([design, response]))
     solution = from_solves(factor, design, response, solved)._replace(
-        working=working, mode=mode.surface
+        working=working, mode=mode.surface, leverage=leverage
     )
-    return _value(latent, solver, mode, skew), solution, working
+    correction = None
+    if held.layer.is_corrected:
+        mode, skew, correction = _corrected(solver, held, mode, skew)
+    return _value(latent, solver, mode, skew, correction), solution, working
+
+
+@jax.jit
+def laplace_error(layer: Layer, mode: Array, leverage: Array) -> jax.Array:
+    """By how much the plain approximation overstates the log likelihood."""
+    return -layer.correction(mode, _variances(leverage, layer.working(mode).noise))
 
 
 def best_loc(solver: Solver, latent: Latent, start: Array) -> Array:
@@ -160,25 +205,54 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     return _Mode(surface, working, solution, jnp.where(is_found, value, -jnp.inf))
 
 
-def _skew(solver: Solver, layer: Layer, mode: _Mode) -> _Skew:
-    solution, noise = mode.solution, mode.working.noise
+def _leverage(solver: Solver, solution: Solution, noise: Array) -> Array:
     precision = solver.inverse_diagonal(solution.factor) - jnp.sum(solution.correction**2, axis=1)
-    leverage = (1 - noise * precision) * layer.is_real
+    return (1 - noise * precision) * solver.is_real
+
+
+def _variances(leverage: Array, noise: Array) -> Array:
+    return jnp.maximum(leverage * noise, 1e-12)
+
+
+def _skew(solver: Solver, layer: Layer, mode: _Mode, leverage: Array, slope: Scalar = 0) -> _Skew:
+    """`slope` is that in the mode of any further term of the log likelihood."""
+    solution, noise = mode.solution, mode.working.noise
     growth = jax.grad(lambda surface: jnp.log(layer.slopes(surface)[1]).sum())(mode.surface)
-    shift = -leverage * growth * noise / 2
+    shift = (slope - leverage * growth / 2) * noise
     solved = solver.solve(solution.factor, shift[:, None])[:, 0]
     return _Skew(leverage, shift, solved - solution.correction @ (shift @ solution.correction))
 
 
-_Arguments: TypeAlias = tuple[Latent, Solver, _Mode, _Skew]
+def _corrected(
+    solver: Solver, latent: Latent, mode: _Mode, skew: _Skew
+) -> tuple[_Mode, _Skew, _Correction]:
+    """The mode with the corrected value, and what that value's gradient needs."""
+    layer, noise = latent.layer, mode.working.noise
+    variances = _variances(skew.leverage, noise)
+    value, (in_mode, c) = jax.value_and_grad(layer.correction, (0, 1))(mode.surface, variances)
+    other = noise / jnp.maximum(1 - _STEP * c * noise, 0.5)
+    problem = latent.given(mode.working._replace(noise=other))
+    solution = least_squares(solver, problem)
+    in_log_weight = (skew.leverage - _leverage(solver, solution, other) * other / noise) / _STEP
+    return (
+        mode._replace(value=jnp.where(jnp.isfinite(value), mode.value + value, -jnp.inf)),
+        _skew(solver, layer, mode, skew.leverage - 2 * in_log_weight, in_mode),
+        _Correction(variances, problem.covariance, solution),
+    )
+
+
+_Arguments: TypeAlias = tuple[Latent, Solver, _Mode, _Skew, _Correction | None]
 
 
 @jax.custom_jvp
-def _value(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> Array:
+def _value(
+    latent: Latent, solver: Solver, mode: _Mode, skew: _Skew, correction: _Correction | None
+) -> Array:
     return mode.value
 
 
 @_value.defjvp
+@own_settings
 def _tangent(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
     change = tangents[0]
     steps = (change.covariance, change.loc, change.layer.params)
@@ -187,12 +261,14 @@ def _tangent(primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _gradient(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> tuple[object, ...]:
+def _gradient(
+    latent: Latent, solver: Solver, mode: _Mode, skew: _Skew, correction: _Correction | None
+) -> tuple[object, ...]:
     """In Σ, loc and the family's parameters. Terms in u differentiate the mode implicitly.
 
     The mode solves η = loc + Xβ + Σg(η), so dη = W⁻¹P (dloc + dΣ a) + (W⁻¹ − W⁻¹PW⁻¹) dg.
     """
-    solution, a, u = mode.solution, mode.solution.weights, skew.weights
+    a, u = mode.solution.weights, skew.weights
 
     def through_mode(covariance: Covariance) -> Array:
         return u @ solver.multiply(covariance, a[:, None])[:, 0]
@@ -201,16 +277,25 @@ def _gradient(latent: Latent, solver: Solver, mode: _Mode, skew: _Skew) -> tuple
         layer = replace(latent.layer, params=params)
         slope, weight = layer.slopes(mode.surface)
         direct = layer.log_density(mode.surface) - skew.leverage @ jnp.log(weight) / 2
+        if correction:
+            direct += layer.correction(mode.surface, correction.variances)
         return direct + (skew.shift - mode.working.noise * u) @ slope
 
-    noisy = latent.given(mode.working).covariance
-    direct = solver.gradient(noisy, solution.factor, jnp.column_stack([a, solution.correction]))
-    both = (replace(direct, noise=None), jax.grad(through_mode)(latent.covariance))
+    def of_deviance(noisy: Covariance, solution: Solution) -> Covariance:
+        columns = jnp.column_stack([a, solution.correction])
+        return replace(solver.gradient(noisy, solution.factor, columns), noise=None)
+
+    direct = of_deviance(latent.given(mode.working).covariance, mode.solution)
+    if correction:
+        nudged = of_deviance(correction.nudged, correction.solution)
+        direct = jax.tree.map(lambda here, there: here - 2 * (here - there) / _STEP, direct, nudged)
+    both = (direct, jax.grad(through_mode)(latent.covariance))
     in_covariance = jax.tree.map(lambda first, second: second - first / 2, *both)
     return in_covariance, a + u, jax.grad(in_layer)(latent.layer.params)
 
 
 @_gradient.defjvp
+@own_settings
 def _no_second_derivative(primals: _Arguments, tangents: _Arguments) -> NoReturn:
     raise InputError(
         "The Laplace approximation has first derivatives only. Take differences of jax.grad."

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 
 from stbayes.covariance.correlations import Choice
 from stbayes.covariance.parameters import check_steps, check_values
-from stbayes.covariance.structures import Structure
-from stbayes.errors import InputError, quoted
+from stbayes.covariance.structures import REPEATS, Structure
+from stbayes.errors import InputError, check_choice, given_to, quoted, warn_of_idle
 from stbayes.geometry.mesh import Mesh
 from stbayes.inference import plates
 from stbayes.parameters import check_complete, check_name
-from stbayes.runtime import Array, Params
+from stbayes.runtime import Array, Params, own_settings_throughout
 from stbayes.solvers.choice import choose_solver
 from stbayes.solvers.interface import Solver
 from stbayes.spacetime.setup.meshes import spde_for
+from stbayes.spacetime.setup.options import idle_in_model, with_repeats
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Survey
 from stbayes.tables import checks
@@ -52,6 +53,7 @@ class Arrangement:
         return {name: jnp.asarray(params[name], float) for name in names}
 
 
+@own_settings_throughout
 @jax.tree_util.register_pytree_node_class
 class SpaceTimeLayout:
     """The rows of a frame, a covariance structure and a solver for the surveyed rows.
@@ -63,6 +65,8 @@ class SpaceTimeLayout:
         x, y, time, covariance, space_corr, time_corr, anisotropy, solver: As in `SpaceTimeModel`.
         mesh: A `Mesh`, or True for the default one, as in `SpaceTimeModel`.
         nugget: False leaves the nugget out, as for a latent field under a likelihood of your own.
+        repeats: "visits" or "units", as in `SpaceTimeModel`. Repeated visits add the parameter
+            `visit_var`, unless the nugget is left out.
         surveyed: True or False for each row. The default is that all were surveyed.
 
     Attributes:
@@ -85,7 +89,11 @@ class SpaceTimeLayout:
         solver: str = "auto",
         mesh: Mesh | bool | None = None,
         nugget: bool = True,
+        repeats: str | None = None,
     ) -> None:
+        given = given_to(SpaceTimeLayout, locals())
+        if repeats is not None:
+            check_choice("repeats", repeats, REPEATS)
         is_timed = time is not None
         structure = Structure.choose(covariance, space_corr, time_corr, is_timed, anisotropy)
         if structure.is_intrinsic:
@@ -97,7 +105,7 @@ class SpaceTimeLayout:
                 f"surveyed must hold True or False for each of the {len(table):,} rows, and at "
                 "least one True, as frame['count'].notna() does."
             )
-        survey = Survey(table, np.where(mask, 0, np.nan), x, y, time)
+        survey = Survey(table, np.where(mask, 0, np.nan), x, y, time, repeats=repeats)
         located, cells = survey.frame, survey.frame.cells
         if spde := spde_for(mesh, survey):
             structure, cells = structure.with_mesh(), spde.place(located, np.arange(len(table)))
@@ -105,6 +113,12 @@ class SpaceTimeLayout:
         self.surveyed: Array = np.flatnonzero(mask)
         seen = cells.take(np.flatnonzero(mask))
         structure = replace(structure.over(1.0, seen.times), has_nugget=bool(nugget))
+        structure = replace(structure, repeats=repeats)
+        structure = with_repeats(structure, cells, has_own_scatter=not nugget)
+        idle = idle_in_model(covariance, time, is_latent=False)
+        if "nugget" not in replace(structure, has_nugget=True).parameters and not repeats:
+            idle["nugget"] = f"with covariance='{covariance}', which has no such term"
+        warn_of_idle(idle, given)
         like = structure.covariance(dict.fromkeys(structure.parameters, 1.0))
         chosen = choose_solver(solver, structure, seen).build(seen, False, like)
         self.spec = Arrangement(structure, cells, chosen)

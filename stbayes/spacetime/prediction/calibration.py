@@ -11,7 +11,6 @@ from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import cubature
 from stbayes.spacetime.prediction.kriging import kriging_for
-from stbayes.spacetime.prediction.pull import is_pulled, pull_on
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
@@ -37,22 +36,20 @@ def calibrated(
 ) -> xr.Dataset:
     """`parts` holds each task's kriging at the estimated parameters."""
     groups, count = request.groups, request.groups.count
-    error, pull = np.zeros((count, count) if request.joint else count), np.zeros(count)
-    variances, freedoms = np.zeros((len(parts), count)), np.zeros((2, len(parts), 1))
+    error = np.zeros((count, count) if request.joint else count)
+    variances, freedoms = np.zeros((len(parts), count)), np.ones((2, len(parts), count))
     with progress("Calibrating", len(parts)) as advance:
         for index, (task, part) in enumerate(zip(request.tasks, parts, strict=True)):
             optimum = optima[task.stratum]
             with serial_blas(not optimum.stratum.cost.threaded):
                 own = _mean_squared_error(optimum, task, part)
-                freedoms[:, index, 0] = _freedom(optimum)
-            if is_pulled(optimum.stratum):
-                pull[task.totals] += pull_on(optimum.stratum, optimum.conditional, task)
+                freedoms[:, index, task.totals] = _freedom(optimum, task)
             error[np.ix_(*[task.totals] * error.ndim)] += own
             variances[index, task.totals] = _diagonal(own)
             advance(1)
     freedom = pooled_freedom(variances, freedoms, correction.variance if correction else 0)
     error += correction.spread if correction else 0
-    return calibrate(totals, groups, Calibration(error, freedom, request.is_positive, pull))
+    return calibrate(totals, groups, Calibration(error, freedom, request.is_positive))
 
 
 def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.ndarray:
@@ -94,15 +91,30 @@ def _sample_of(task: Task) -> tuple[Task, np.ndarray, np.ndarray]:
     return task.take(chosen, ranks < _MOST_SITES), chosen, scale
 
 
-def _freedom(optimum: Optimum) -> np.ndarray:
+def _freedom(optimum: Optimum, task: Task) -> np.ndarray:
     """From the tails of the standardised leave-one-out residuals. Fixed parameters are known."""
     stratum, given = optimum.stratum, optimum.conditional
     if not stratum.free:
-        return np.full(2, NORMAL_FREEDOM)
+        return np.full((2, 1), NORMAL_FREEDOM)
     inverse = given.inverse_diagonal()
     precision = inverse - np.sum(given.correction**2, axis=1)
     residuals = given.weights / np.sqrt(np.where(precision > 1e-9 * inverse, precision, np.nan))
-    return freedoms_of(residuals)
+    is_fitted = np.isin(stratum.structure.log_sd, stratum.free)
+    if stratum.own_spreads is None or not is_fitted.any():
+        return freedoms_of(residuals)[:, None]
+    # A level's own spread is known from its own rows alone.
+    variances, freedoms = [], []
+    for level in np.unique(stratum.variance_design[:, is_fitted], axis=0):
+        rows, cells = (
+            np.isclose(each.variance_design[:, is_fitted], level).all(axis=1)
+            for each in (stratum, task)
+        )
+        sizes = sparse.diags_array(task.areas * cells) @ task.weights
+        shares = sizes.power(2).sum(axis=0) + sizes.sum(axis=0) ** 2 / rows.sum()
+        variances.append(shares * np.mean(stratum.scale(given.params)[rows] ** 2))
+        freedoms.append(freedoms_of(residuals[rows] if rows.sum() > 4 else residuals))
+    found = pooled_freedom(np.array(variances), np.array(freedoms).T[:, :, None])
+    return np.minimum(found, freedoms_of(residuals)[:, None])
 
 
 def _diagonal(spread: np.ndarray) -> np.ndarray:

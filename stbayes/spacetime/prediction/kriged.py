@@ -5,14 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.calibration import calibrated
 from stbayes.spacetime.prediction.influence import carried
 from stbayes.spacetime.prediction.kriging import add_up, krige
+from stbayes.spacetime.prediction.levels import Levels, borrows
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
 from stbayes.totals.intervals import above_observed
+from stbayes.totals.own_level import reaching_own_level, with_own_level
 from stbayes.totals.results import from_moments
 
 
@@ -30,13 +33,33 @@ def kriged_totals(
     labelled = groups.label_pairs(spread) if request.joint else groups.label(spread)
     totals = from_moments(groups.label(request.observed), groups.label(mean), labelled, level)
     totals = correction.with_sources(totals, groups, survey) if correction else totals
+    totals = _with_own_level(totals, optima, request)
     if interval in (None, "calibrated"):
-        return calibrated(totals, optima, request, parts, correction)
+        totals = calibrated(totals, optima, request, parts, correction)
+        return reaching_own_level(totals, groups.label(request.is_positive))
     if request.surveyed and interval != "normal":
         # A surveyed site holds no fewer than were seen in it.
         is_flown = np.diff(request.surveyed.weights.indptr) > 0
         totals = above_observed(totals, groups.label(is_flown))
     return totals.assign_attrs(interval="normal")
+
+
+@float64
+def _with_own_level(
+    totals: xr.Dataset, optima: Mapping[Label, Optimum], request: Request
+) -> xr.Dataset:
+    tasks = [task for task in request.tasks if borrows(optima[task.stratum].stratum, task)]
+    if request.along is None or not tasks:
+        return totals
+    count = request.groups.count
+    shift, covariance = np.zeros(count), totals["covariance"].values.reshape(count, count).copy()
+    for task in tasks:
+        stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
+        with serial_blas(not stratum.cost.threaded):
+            mean, root = Levels(stratum, given).shift(task)
+        shift[task.totals] += mean
+        covariance[np.ix_(task.totals, task.totals)] += root @ root.T
+    return with_own_level(totals, request.groups, request.along, shift, covariance)
 
 
 def missed_in(optima: Mapping[Label, Optimum], request: Request) -> Correction | None:

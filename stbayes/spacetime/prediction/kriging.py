@@ -145,11 +145,11 @@ def krige(optima: Mapping[Label, Optimum], request: Request) -> list[Moments]:
         for task in request.tasks:
             stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
             with serial_blas(not stratum.cost.threaded):
-                parts.append(_moments(stratum, task, request.joint, given, advance))
+                parts.append(moments_of(stratum, task, request.joint, given, advance))
     return parts
 
 
-def _moments(
+def moments_of(
     stratum: Stratum, task: Task, joint: bool, given: Conditional, advance: Advance
 ) -> Moments:
     if joint or stratum.mesh or task.weights.nnz > len(task.totals):

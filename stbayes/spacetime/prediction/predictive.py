@@ -1,28 +1,31 @@
 """Totals from draws of the unsurveyed cells: for posteriors, and for fits with a log link."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.errors import unheard, warn
+from stbayes.errors import UnsoundTotalError, refuse, unheard, warn
 from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.prediction import influence, pull
+from stbayes.spacetime.prediction import expansion, influence, trials
 from stbayes.spacetime.prediction.cells import CellDraws
+from stbayes.spacetime.prediction.levels import DrawnLevels, borrows
 from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import densest
+from stbayes.spacetime.prediction.soundness import reconcile
 from stbayes.spacetime.sampling.ensemble import Ensemble
-from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.labels import Label, apart
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.totals import intervals
 from stbayes.totals.detected import Surveyed
 from stbayes.totals.groups import Groups
-from stbayes.totals.pulled import WARNS_OF_PULL
-from stbayes.totals.results import PULL, from_draws
+from stbayes.totals.guard import check_finite, check_within_reach
+from stbayes.totals.own_level import reaching_own_level, with_own_level
+from stbayes.totals.results import OWN_DRAWS, from_draws
 from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_order
 
 _MOST_AT_ONCE = 2000
@@ -30,39 +33,63 @@ _MOST_AT_ONCE = 2000
 
 class Predictive:
     def __init__(
-        self, spec: Specification, sampler: Sampler, ensembles: dict[Label, Ensemble]
+        self,
+        spec: Specification,
+        sampler: Sampler,
+        ensembles: dict[Label, Ensemble],
+        has_plain_means: bool,
     ) -> None:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
         self._cells = CellDraws(spec, ensembles)
         self._central: dict[Label, Conditional] = {}
+        self._levels: dict[Label, DrawnLevels] = {}
+        self._findings: dict[Label, str | None] = {}
+        for ensemble in ensembles.values():
+            ensemble.has_plain_means = has_plain_means
 
     def coefficients(self, label: Label) -> np.ndarray:
         """Draws (draws, p) of β."""
         return self._cells.coefficients(label)
 
     def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
+        for parts in self._spec.wholes((task.stratum, task.stratum) for task in request.tasks):
+            self._check(parts, request.accept)
+        wholes = {}
         if not request.joint and request.groups.count > _MOST_AT_ONCE:
             wholes = {task.stratum: task for task in request.tasks if self._cells.is_large(task)}
-            if wholes:
-                return self._in_blocks(request, level, interval, wholes)
-        return self._at_once(request, level, interval, {})
+        totals = (self._in_blocks if wholes else self._at_once)(request, level, interval, wholes)
+        check_finite(totals, request.groups)
+        return totals
+
+    def _check(self, parts: list[Label], accept: Collection[str]) -> None:
+        if parts[0] not in self._findings:
+            ensembles = [self._ensembles[label] for label in parts]
+            self._findings[parts[0]] = reconcile(ensembles, self._spec.family.name)
+        if finding := self._findings[parts[0]]:
+            message = self._spec.in_stratum(apart(parts[0])[0], finding)
+            refuse("family", message, accept, UnsoundTotalError)
 
     def _at_once(
         self, request: Request, level: float, interval: str | None, wholes: Mapping[Label, Task]
     ) -> xr.Dataset:
-        groups, observed, tasks, _, joint, _, surveyed = request
+        groups, observed, tasks = request.groups, request.observed, request.tasks
+        joint, surveyed = request.joint, request.surveyed
         self._sampler.check_memory(groups.count)
         draws = np.zeros((math.prod(self._sampler.shape), groups.count))
         wild, variances = np.zeros(groups.count), np.zeros((len(tasks), groups.count))
-        is_short, pulls = np.zeros(groups.count, bool), np.zeros(groups.count)
+        densest_sums = np.zeros(groups.count)
+        is_short = np.zeros(groups.count, bool)
         carried = surveyed.nothing_carried() if surveyed else np.zeros(0)
-        is_linearised = joint and any(
-            e.is_of_fit and e.stratum.mesh for e in self._ensembles.values()
-        )
+        is_linearised = joint and any(each.is_first_order for each in self._ensembles.values())
         linearised, shortfall = (
             np.zeros(draws.shape if is_linearised else 0),
             np.zeros(groups.count),
         )
+        has_own_level = request.along is not None and any(
+            borrows(self._spec.strata[task.stratum], task) for task in tasks
+        )
+        # What the times' own levels add to the draws, and to any linearised ones.
+        moves = np.zeros((has_own_level * (1 + is_linearised), *draws.shape))
         for index, parts in enumerate(self._spec.wholes((task.stratum, task) for task in tasks)):
             (part, means, flat, short), task = self._cells.sums(parts, joint, wholes), parts[-1]
             draws[:, task.totals] += part.T
@@ -72,24 +99,35 @@ class Predictive:
                 shortfall[task.totals] += 0 if short is None else short
             if surveyed:
                 carried[task.totals] += self._carried(surveyed, task, means)
-            if joint and self._spec.survey.time in groups.coords:
-                pulls[task.totals] += sum(self._pull(each, means) for each in parts)
+            if has_own_level:
+                own = [part.T, (part if flat is None else flat).T][: len(moves)]
+                for move, before in zip(moves, own, strict=True):
+                    move[:, task.totals] += (
+                        self._at_own_level(parts, means, request, before) - before
+                    )
             stratum = self._spec.strata[task.stratum]
             if stratum.family.link_name == "log":
-                is_wild = means / task.areas / np.exp(task.offset) > FAR_ABOVE * densest(stratum)
-                wild[task.totals] += abs(task.weights).T @ (means * is_wild)
+                if "family" not in request.accept:
+                    self._compare_with_expansion(task, means)
+                most = densest(stratum) * task.areas * np.exp(task.offset)
+                wild[task.totals] += abs(task.weights).T @ (means * (means > FAR_ABOVE * most))
+                densest_sums[task.totals] += abs(task.weights).T @ most
                 has_tail = not stratum.is_empty and stratum.family.has_short_tail(stratum.counts)
                 is_short[task.totals] |= has_tail
 
+        if "row" not in groups.coords:
+            check_within_reach(groups, wild, densest_sums, request.accept)
         survey = (linearised if is_linearised else draws).var(axis=0)
         if correction := surveyed.correction(carried, joint) if surveyed else None:
-            how = request.is_positive, int(self._sampler.seed)
+            how = request.is_positive, self._sampler.entropy
             if is_linearised:
                 # Only their spread is the totals', and detection multiplies their level too.
                 linearised += draws.mean(axis=0) - linearised.mean(axis=0)
                 linearised = correction.drawn(linearised, *how)
             draws = correction.drawn(draws, *how)
-        unobserved = groups.label(draws.reshape(*self._sampler.shape, -1), "chain", "draw")
+            if self._spec.family.has_trials:
+                draws = np.minimum(draws, trials.room_in(self._spec, request))
+        unobserved = groups.label(self._sampler.in_chains(draws), "chain", "draw")
         unobserved = unobserved.assign_coords(self._sampler.coords)
         totals = from_draws(groups.label(observed), unobserved, level, joint)
         doubts = list(far_short(groups, totals, shortfall))
@@ -98,20 +136,24 @@ class Predictive:
         if correction:
             totals = correction.with_sources(totals, groups, survey)
             totals = intervals.above_observed(totals, groups.label(request.is_positive))
+        if has_own_level:
+            spread = np.cov((linearised if is_linearised else draws) + moves[-1], rowvar=False)
+            shift = moves[0].mean(axis=0)
+            totals = with_own_level(totals, groups, request.along, shift, np.atleast_2d(spread))
+            moved = groups.label(self._sampler.in_chains(moves[0]), "chain", "draw")
+            totals[OWN_DRAWS] = totals["draws"] + moved
         if interval == "normal":
             totals = intervals.as_normal(totals)
-        elif self._spec.family.is_linear and interval == "calibrated":
+        elif self._spec.family.is_linear and interval in (None, "calibrated"):
             totals = self._calibrated(totals, request, variances)
-        elif self._spec.family.is_linear and interval is None:
+        elif self._spec.family.is_linear and interval == "draws":
             totals = intervals.above_observed(totals, groups.label(request.is_positive))
-        elif joint:
+        elif joint and interval != "draws":
             totals = intervals.with_longer_tail(
                 totals, groups.label(is_short & request.is_positive)
             )
-        if pulls.any():
-            totals[PULL] = groups.label(pulls)
-            if not any(each.is_of_fit for each in self._ensembles.values()):
-                totals.attrs[WARNS_OF_PULL] = str(self._spec.survey.time)
+        if interval in (None, "calibrated"):
+            totals = reaching_own_level(totals, groups.label(request.is_positive))
         if not self._spec.family.is_linear:
             doubts += heavy_tails(groups, observed, draws) if joint else []
             if (is_driven := wild > 0.1 * (abs(observed) + abs(draws).mean(axis=0))).any():
@@ -124,6 +166,12 @@ class Predictive:
                 warn(doubt)
                 totals.attrs["warning"] = " ".join(doubts)
         return totals if joint else totals.drop_dims(["chain", "draw"])
+
+    def _compare_with_expansion(self, task: Task, means: np.ndarray) -> None:
+        stratum, family = self._spec.strata[task.stratum], self._spec.family.name
+        if finding := expansion.contradiction(stratum, task, means, family):
+            message = self._spec.in_stratum(apart(task.stratum)[0], finding)
+            refuse("family", message, (), UnsoundTotalError)
 
     def _calibrated(
         self, totals: xr.Dataset, request: Request, variances: np.ndarray
@@ -154,11 +202,15 @@ class Predictive:
         task = task if self._spec.family.is_linear else task._replace(areas=means)
         return influence.carried(surveyed, ensemble.stratum, self._centre(task.stratum), task)
 
-    def _pull(self, task: Task, means: np.ndarray) -> np.ndarray:
-        if not pull.is_pulled(stratum := self._spec.strata[task.stratum]):
-            return np.zeros(len(task.totals))
-        given = self._centre(task.stratum)
-        return pull.pull_on(stratum, given, pull.linearised(stratum, given, task, means))
+    def _at_own_level(
+        self, parts: list[Task], means: np.ndarray, request: Request, draws: np.ndarray
+    ) -> np.ndarray:
+        for task in (task for task in parts if borrows(self._spec.strata[task.stratum], task)):
+            if task.stratum not in self._levels:
+                self._levels[task.stratum] = DrawnLevels(self._ensembles[task.stratum])
+            is_positive = request.is_positive[task.totals]
+            draws = self._levels[task.stratum].moved(task, means, is_positive, draws)
+        return draws
 
     def _centre(self, label: Label) -> Conditional:
         if label not in self._central:

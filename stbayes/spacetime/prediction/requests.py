@@ -1,5 +1,6 @@
 """From a question about totals to the cells that each stratum must predict."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,16 +10,16 @@ import xarray as xr
 from scipy import sparse
 
 from stbayes.covariance.parameters import check_steps
-from stbayes.errors import InputError, check_choice, warn
+from stbayes.errors import CHECKS, InputError, check_choice, warn
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.survey import flags, outlines, remainders
+from stbayes.survey import accounting, flags, forecasts, outlines, remainders
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.tables import checks
 from stbayes.totals.detected import Surveyed, surveyed_with
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import ERROR
+from stbayes.totals.results import ERROR, OWN_COVARIANCE
 
 
 class Task(NamedTuple):
@@ -58,6 +59,9 @@ class Request(NamedTuple):
     joint: bool  # whether their covariance is wanted
     is_positive: np.ndarray  # (k,): whether no count and no weight is negative
     surveyed: Surveyed | None = None  # with detection=
+    only_zeros: np.ndarray | None = None  # (k,): see `ONLY_ZEROS`
+    along: checks.Column = None  # the dimension that parts the times, if totals can be compared
+    accept: Collection[str] = CHECKS  # the checks that only warn
 
 
 def is_expected(target: str) -> bool:
@@ -65,7 +69,9 @@ def is_expected(target: str) -> bool:
     return target == "expected"
 
 
-def frame_to_total(spec: Specification, table: checks.Table | None, expected: bool) -> Frame:
+def frame_to_total(
+    spec: Specification, table: checks.Table | None, expected: bool, accept: Collection[str] = ()
+) -> Frame:
     formula, survey = spec.formula, spec.survey
     if formula.is_transformed:
         raise InputError(
@@ -80,13 +86,23 @@ def frame_to_total(spec: Specification, table: checks.Table | None, expected: bo
     if hasattr(table, "geom_type") and not isinstance(table, pd.DataFrame):
         outlines.refuse("comes without a table")
     survey.refuse_outlines(table := checks.as_table(table, "frame", keep_geometry=True))
-    frame = survey.locate(spec.over_times(table))
+    frame = spec.locate(table, "frame")
     survey.check_unique(frame)
-    if survey.repeats == "units":
-        _warn_of_copies(frame, survey.frame, survey.time)
+    forecasts.refuse_if_mistyped(survey, frame, accept)
     if not expected and survey.repeats != "visits":
         _warn_of_unused_counts(frame, formula.response, spec.flag)
     return frame
+
+
+def check_frame(spec: Specification, frame: Frame, groups: Groups, expected: bool) -> None:
+    """Each count, and each cell, must go into a total once."""
+    survey = spec.survey
+    if frame is survey.frame:
+        return
+    if not expected:
+        accounting.check(survey, frame, groups.weights, spec.area, spec.is_of_points)
+    if survey.repeats == "units":
+        _warn_of_copies(frame, groups, survey.frame, survey.time)
 
 
 def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, Groups]:
@@ -102,9 +118,12 @@ def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, G
     own, given = spec.survey.frame, frame
     frame, source = remainders.split(frame, own, size, needed, efforts)
     # A prediction for each row is of a place, and not of a cell that could hold tows.
-    if spec.is_of_points and spec.area is not None and "row" not in groups.coords:
-        frame, more = remainders.with_points(frame, given, own, spec.area, spec.survey.shares(own))
-        source = source[more]
+    if spec.area is not None and "row" not in groups.coords:
+        holder, shares = (
+            remainders.held(given, own, size, spec.is_of_points),
+            spec.survey.shares(own),
+        )
+        frame, source = remainders.with_points(frame, source, holder, own, size, shares)
     return frame, replace(groups, weights=groups.weights[source])
 
 
@@ -115,6 +134,8 @@ def plan(
         frame = replace(frame, counts=np.full(len(frame.table), np.nan))
     needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
     tasks, unknown = [], np.zeros(groups.count, dtype=bool)
+    # The rows in a level of zeros, and those that are in one once each time has its own.
+    is_empty = np.zeros((2, len(frame.table)), dtype=bool)
     for label, rows in spec.split(frame.table, needed):
         stratum = spec.strata[label]
         if stratum.is_snapshot:
@@ -124,6 +145,9 @@ def plan(
         if not len(rows):
             continue
         table = frame.table.iloc[rows]
+        times = frame.cells.times[frame.cells.time_index[rows]]
+        is_empty[:, rows] = stratum.holds_only_zeros(table)
+        is_empty[1, rows] |= np.isin(times, stratum.own_times(only_zeros=True))
         check_steps(stratum.structure, frame, rows, spec.survey.time)
         weights, (areas, offset) = groups.weights[rows], stratum.exposure(table, spec.areas(table))
         totals, design = np.unique(weights.indices), stratum.design.extend(table)
@@ -134,6 +158,13 @@ def plan(
         tasks.append(Task(label, totals, cells, *by_row, expected))
     observed = groups.weights.T @ np.nan_to_num(frame.counts)
     request = Request(groups, observed, tasks, unknown, joint, are_positive(spec, groups))
+    empty, others = (
+        each @ abs(groups.weights) for each in (is_empty, ~is_empty & (frame.counts != 0))
+    )
+    always, at_own_level = (empty > 0) & (others == 0)
+    request = request._replace(only_zeros=np.where(always, 1, -1 * at_own_level).astype(np.int8))
+    if joint:
+        request = request._replace(along=dimension_of_time(frame, groups, spec.survey.time))
     if spec.sightings is None:
         return request
     weights = groups.times(1.0 * frame.surveyed).weights
@@ -141,6 +172,19 @@ def plan(
     return request._replace(
         surveyed=surveyed_with(spec.sightings, spec.survey.frame.counts, weights)
     )
+
+
+def dimension_of_time(frame: Frame, groups: Groups, time: checks.Column) -> checks.Column:
+    """The time column, or one such as a period, that has one value at each time."""
+    if time is None or time in groups.coords:
+        return time
+    for name, labels in groups.coords.items():
+        if name not in frame.table.columns:  # Such as the rows among which a plan chooses.
+            continue
+        by_time = frame.table[name].groupby(frame.cells.time_index)
+        if len(labels) > 1 and by_time.nunique().max() == 1:
+            return name
+    return None
 
 
 def are_positive(spec: Specification, groups: Groups) -> np.ndarray:
@@ -156,7 +200,7 @@ def _is_panel(cells: Cells) -> bool:
 
 def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset:
     for name in result.keys() - {"observed"}:
-        is_pair = name in ("covariance", ERROR)
+        is_pair = name in ("covariance", ERROR, OWN_COVARIANCE)
         is_known = (
             groups.label_pairs(np.outer(~unknown, ~unknown)) if is_pair else groups.label(~unknown)
         )
@@ -164,9 +208,15 @@ def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset
     return result
 
 
-def _warn_of_copies(frame: Frame, own: Frame, time: checks.Column) -> None:
-    """Some units share a place. A whole grid that does so has been listed more than once."""
-    copies, usual = (len(each.cells) / len(np.unique(each.cells.codes)) for each in (frame, own))
+def _warn_of_copies(frame: Frame, groups: Groups, own: Frame, time: checks.Column) -> None:
+    """Some units share a place. A whole grid that does so in one total is listed more than once."""
+    rows, totals = groups.weights.nonzero()
+    kinds = frame.kinds[0][rows] if frame.kinds else np.zeros(len(rows))
+    places = pd.MultiIndex.from_arrays([frame.cells.codes[rows], totals, kinds]).unique()
+    copies, usual = (
+        len(rows) / max(len(places), 1),
+        len(own.cells) / len(np.unique(own.cells.codes)),
+    )
     if copies > 1.5 * usual:
         cure = f" If it has a row for each time, name that column '{time}'." * (time is not None)
         warn(

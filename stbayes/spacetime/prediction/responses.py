@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stbayes.spacetime.prediction import forecasts
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
-from stbayes.totals.tails import TEMPERED_ABOVE, tempered
+from stbayes.totals.tails import TEMPERED_ABOVE, damping, tempered
 
 _STEP = 1e-3
 
@@ -30,6 +31,17 @@ def densest(stratum: Stratum) -> float:
     return float((stratum.counts / areas).max()) or 1 / areas.mean()
 
 
+def ceiling_of(stratum: Stratum) -> float | None:
+    """The surface above which a latent family's exp() is tempered."""
+    if not stratum.family.is_latent or stratum.family.link_name != "log":
+        return None
+    return math.log(TEMPERED_ABOVE * densest(stratum))
+
+
+def bias_at(ensemble: Ensemble, design: np.ndarray) -> np.ndarray:
+    return np.minimum(np.sum(design @ ensemble.bias * design, axis=1), 1)
+
+
 class Responder:
     """For one stratum's task. Arrays here are (rows, draws), in float32 or float64."""
 
@@ -37,20 +49,19 @@ class Responder:
         self._stratum, self._task, self._coefficients = ensemble.stratum, task, coefficients
         self._family, self._params = ensemble.stratum.family, ensemble.own_params
         self._entropy = ensemble.entropy
-        self._is_tempered = self._family.is_latent and self._family.link_name == "log"
-        self._ceiling = (
-            math.log(TEMPERED_ABOVE * densest(self._stratum)) if self._is_tempered else 0
-        )
-        self._bias = np.minimum(np.sum(task.design @ ensemble.bias * task.design, axis=1), 1)
+        self._ceiling, self._shifts = ceiling_of(self._stratum), ensemble.shifts
+        self._bias = bias_at(ensemble, task.design)
         rough = self._stratum.structure.covariance(ensemble.params).rough.variance
+        self._halves, self._trend = None, np.zeros(len(task.design))
+        if self._family.link_name == "log" and not ensemble.has_plain_means:
+            self._halves = forecasts.half_variances(ensemble, task.cells.times)
+            self._trend = forecasts.of_trend(self._stratum, task, coefficients)
         self._rough = rough if task.is_expected and np.any(rough) else None
 
     def damping(self, deviations: np.ndarray) -> np.ndarray:
-        """What to take off each row's surface, for exp() to gain 1 + v/2 and not exp(v/2)."""
         if self._family.link_name != "log":
             return np.zeros(len(deviations))
-        half = np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1] / 2
-        return half - np.log1p(half)
+        return damping(np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1])
 
     def tangent(self, centres: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean at one value of its surface, and the slope of that mean's log."""
@@ -62,16 +73,28 @@ class Responder:
         self, drawn: np.ndarray, rows: np.ndarray, less: np.ndarray | float = 0
     ) -> np.ndarray:
         """Xβ plus the errors, with the offset added and the upper tail held in, in place."""
-        if self._is_tempered and self._bias.any():
+        if self._halves is not None:
+            halves, slopes = (
+                self._halves[self._task.cells.time_index[rows]],
+                self._stratum.structure.log_sd,
+            )
+            if slopes:
+                halves *= scale_at(self._task.variance_design[rows], slopes, self._params) ** 2
+            drawn -= halves.astype(drawn.dtype)
+        if self._ceiling is not None and self._bias.any():
             drawn -= self._bias[rows, None].astype(drawn.dtype)
-        if self._is_tempered and len(high := np.flatnonzero(drawn.max(axis=1) > self._ceiling)):
+        if self._ceiling is not None and len(
+            high := np.flatnonzero(drawn.max(axis=1) > self._ceiling)
+        ):
             some, draws = np.nonzero(drawn[high] > self._ceiling)
             means = np.sum(self._task.design[rows[high[some]]] * self._coefficients[draws], axis=1)
             # What the covariates extrapolate to is left alone, and is warned of.
             ceiling = self._ceiling + np.maximum(means - self._highest[draws], 0)
             drawn[high[some], draws] = tempered(drawn[high[some], draws], ceiling)
-        if (shifts := self._task.offset[rows] - less).any():
+        if (shifts := self._task.offset[rows] - self._trend[rows] - less).any():
             drawn += shifts[:, None].astype(drawn.dtype)
+        if self._shifts is not None:
+            drawn += self._shifts.astype(drawn.dtype)
         return drawn
 
     def mean(self, surface: np.ndarray, rows: np.ndarray) -> np.ndarray:

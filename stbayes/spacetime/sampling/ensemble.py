@@ -1,5 +1,6 @@
 """Draws of one stratum's parameters: from its posterior, or about a fit's estimates."""
 
+import contextlib
 import functools
 import hashlib
 import math
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from stbayes.covariance.parameters import limits
-from stbayes.errors import warn
+from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
 from stbayes.inference.sampling import Draws, Sampler, Widened, draw_posterior
 from stbayes.inference.surrogate.learning import MOST_PARAMETERS, StandIn
@@ -22,6 +23,7 @@ from stbayes.solvers.likelihood import Working
 from stbayes.spacetime.declaration import Declaration, declare
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.coordinates import unit_of
+from stbayes.spacetime.estimation.method import fails, is_prone
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import matched_sets, plausible_sets
 from stbayes.spacetime.estimation.search import default_starts, interior_start
@@ -60,8 +62,14 @@ class Ensemble:
     ) -> None:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
         self.declaration, self.draws, self._working = declaration, draws, working
-        self.mean, self.entropy = stratum.mean_for(declaration.columns), (int(sampler.seed), number)
+        self.mean, self.entropy = stratum.mean_for(declaration.columns), (*sampler.entropy, number)
         self.is_of_fit = bias is not None
+        # Whether totals take exp() of the field to first order, as sdmTMB's do.
+        self.is_first_order = self.is_of_fit and bool(stratum.mesh)
+        # What is added to each draw of the surface (draws,), to scale a total to its sample.
+        self.shifts: np.ndarray | None = None
+        # Whether totals are the model's own means, with no such scaling and no care for forecasts.
+        self.has_plain_means = False
         # B, such that draws of the mean at covariates x run high by exp(x′Bx).
         self.bias = np.zeros((len(stratum.design.terms),) * 2) if bias is None else bias
         self.on_device: Declaration = jax.device_put(declaration)
@@ -85,6 +93,11 @@ class Ensemble:
         return Conditional.at(
             self.on_device, self.mean, self.values_at(node), self._working_at(node)
         )
+
+    def at_medians(self) -> Conditional:
+        medians = {name: np.median(self.draws.nodes[name]) for name in self.declaration.free}
+        with serial_blas(not self.stratum.cost.threaded):
+            return Conditional.at(self.on_device, self.mean, medians)
 
     def over_draws(
         self,
@@ -129,12 +142,6 @@ class Ensemble:
 def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) -> Ensemble:
     stratum.require_covariance("sampling")
     stratum.check_estimable(with_priors=True)
-    gap = stratum.scales.ar1_steps
-    if "time_ar1" in stratum.free and "time_ar1" not in stratum.priors and gap > 1:
-        warn(
-            f"The surveys are {gap:g} steps apart, and 'time_ar1' is the correlation over one, so "
-            "its default prior all but rules out any between them. Use time_corr='exponential'."
-        )
     declaration, turn = declare(stratum, with_priors=True), {}
     if "space_angle" in stratum.free and "space_angle" not in stratum.priors:
         turn["space_angle"] = angle = Optimum(stratum, "map").params["space_angle"]
@@ -160,9 +167,11 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         start = functools.partial(SurfaceChain, model, units)
         return Widened(Target(model, units), model.size, start)
 
-    if stratum.mesh and declaration.free:
+    fit = _pilot_fit(stratum) if declaration.free else None
+    if fit and fails(fit):
+        declaration = replace(declaration, is_corrected=True)
+    elif fit and stratum.mesh:
         # Each factorisation is dear, so the search for the mode starts from the fit's.
-        fit = Optimum(stratum, "reml")
         near = interior_start(stratum, declaration, 0, fit.values)
         starts = [_site_values(ensemble.on_device, near)]
         if stratum.family.is_latent:
@@ -174,6 +183,14 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         stand_in = _stand_in(stratum, ensemble.on_device, sampler)
         ensemble.draws = draw_posterior(target, starts, *how, widen=widen, stand_in=stand_in)
     return ensemble
+
+
+def _pilot_fit(stratum: Stratum) -> Optimum | None:
+    """Where it shows a mesh's mode, or whether Laplace's approximation needs its correction."""
+    if stratum.mesh or is_prone(stratum):
+        with contextlib.suppress(InputError):  # Without its priors, a model may have no optimum.
+            return Optimum(stratum, "reml")
+    return None
 
 
 def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> StandIn | None:
@@ -196,7 +213,7 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ens
     """Parameters about a fit's estimates, for drawing the unsurveyed `cells`."""
     stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
     declaration = declare(stratum, with_priors=optimum.objective.method == "map")
-    rng = np.random.default_rng(np.random.SeedSequence([int(sampler.seed), number]).spawn(1)[0])
+    rng = np.random.default_rng(np.random.SeedSequence([*sampler.entropy, number]).spawn(1)[0])
     anchors = len(stratum.cells.sites) + knots_for(stratum, len(cells.sites), SETS)
     is_large = (
         bool(stratum.mesh)

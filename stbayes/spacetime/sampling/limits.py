@@ -10,6 +10,8 @@ from stbayes.survey.cells import Cells
 
 # Beyond these sizes, whole fields cost more to draw or to keep than tiles do.
 MOST_POINTS, MOST_GRID, MOST_VALUES = 1500, 10**6, 10**8
+# Whole fields cost the cube of their sites, and from here tiles are the quicker where they suit.
+QUICK_POINTS = 600
 # A fit draws this many sets of parameters, and more in step with any draws beyond the usual.
 SETS, SETS_IF_LARGE, USUAL_DRAWS = 64, 16, 4000
 # The unsurveyed sites that are drawn exactly, before any tile: usually, and if that is needed.
@@ -45,11 +47,16 @@ def knots_for(stratum: Stratum, sites: int, nodes: int) -> int:
 
 def is_tiled(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Gaussian totals can be kriged for each set of parameters, which suits a long series."""
-    if stratum.mesh or can_draw(stratum, cells, size):
+    if stratum.mesh or (can_draw(stratum, cells, size) and not _prefers_tiles(stratum, cells)):
         return False
     is_long = len({*stratum.cells.times, *cells.times}) > _MOST_TIMES
     is_wide = len(stratum.cells.sites) > MOST_POINTS or stratum.structure.name == "independent"
     return not (stratum.family.is_linear and (is_long or is_wide or not is_screening(stratum)))
+
+
+def _prefers_tiles(stratum: Stratum, cells: Cells) -> bool:
+    is_correlated = stratum.structure.name != "independent" and is_screening(stratum)
+    return is_correlated and len(stratum.cells.join(cells).sites) > QUICK_POINTS
 
 
 def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:

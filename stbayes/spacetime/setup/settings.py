@@ -9,12 +9,14 @@ import numpy as np
 from stbayes.covariance.structures import REPEATS, VARIANCES, Structure
 from stbayes.errors import InputError, check_choice
 from stbayes.families.base import Family
+from stbayes.families.latent import LatentFamily
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
 from stbayes.parameters import Priors
 from stbayes.solvers.choice import OFFER_OF_A_MESH, SOLVERS
 from stbayes.solvers.mesh.spde import Spde
 from stbayes.spacetime.setup import zeros
+from stbayes.spacetime.setup.spreads import OwnSpreads, Slopes
 from stbayes.spacetime.setup.variance import Variance
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
@@ -31,8 +33,10 @@ class Settings:
     solver: str
     fixed: Mapping[str, object]
     priors: Priors
-    variance: str | Variance | None = None
+    variance: str | Variance | OwnSpreads | Slopes | None = None
     mesh: Spde | None = None
+    nugget: bool | None = None
+    time: str | None = None
 
 
 def choose(arguments: Mapping[str, Any], groupings: Sequence[str] = ()) -> tuple[Family, Structure]:
@@ -43,6 +47,8 @@ def choose(arguments: Mapping[str, Any], groupings: Sequence[str] = ()) -> tuple
     structure = Structure.choose(covariance, space, time, is_timed, arguments["anisotropy"])
     if (repeats := arguments.get("repeats")) is not None:
         check_choice("repeats", repeats, REPEATS)
+    if (nugget := arguments.get("nugget")) not in (None, True, False):
+        raise InputError(f"nugget must be True or False, not {nugget!r}. A value goes in fixed=.")
     for name in groupings:
         if f"{name}_var" in (*VARIANCES, "visit_var"):
             raise InputError(
@@ -54,7 +60,7 @@ def choose(arguments: Mapping[str, Any], groupings: Sequence[str] = ()) -> tuple
         others=tuple(
             each for part in family.parts.values() or [family] for each in part.parameters
         ),
-        has_nugget=not (covariance == "two_field" and family.is_latent),
+        has_nugget=bool(nugget) or not (covariance == "two_field" and family.is_latent),
         effects=tuple(f"{name}_var" for name in groupings),
         repeats=repeats,
     )
@@ -80,17 +86,32 @@ def without_variation(settings: Settings, frame: Frame, areas: np.ndarray, sites
     return Settings(Formula(f"{response}~ 1", frame.table), family, structure, "auto", fixed, {})
 
 
-def fixed_for(settings: Settings, structure: Structure, cells: Cells) -> Mapping[str, object]:
+def fixed_for(
+    settings: Settings, structure: Structure, cells: Cells, areas: np.ndarray
+) -> Mapping[str, object]:
     fixed = dict(settings.fixed)
-    if not structure.on_mesh:
-        return fixed
-    if fixed.pop("space_smoothness", 1) != 1:
+    if structure.on_mesh and fixed.pop("space_smoothness", 1) != 1:
         raise InputError("A mesh's field has the smoothness 1. Take it out of fixed=.")
-    # With no site surveyed twice it only repeats the nugget, at the cost of an unknown a row.
-    is_idle = len(cells.sites) == len(cells) and "space_nugget" not in settings.priors
-    if is_idle and "space_nugget" in structure.parameters:
-        fixed.setdefault("space_nugget", 0.0)
+    has_nugget = _has_nugget(settings, structure, areas)
+    absent = [] if has_nugget else ["nugget"]
+    # With no site surveyed twice it only repeats the nugget: on a mesh, at an unknown a row.
+    if len(cells.sites) == len(cells) and (structure.on_mesh or not has_nugget):
+        absent.append("space_nugget")
+    for name in absent:
+        if name in structure.parameters and name not in settings.priors:
+            fixed.setdefault(name, 0.0)
     return fixed
+
+
+def _has_nugget(settings: Settings, structure: Structure, areas: np.ndarray) -> bool:
+    """A latent family's is left out if it needs none, unless the user's settings act on it."""
+    if settings.nugget is not None:
+        return settings.nugget
+    if not isinstance(family := settings.family, LatentFamily) or family.needs_nugget(areas):
+        return True
+    is_alone = structure.variances == ("nugget",)
+    is_acted_on = is_alone and (structure.log_sd or "total_sd" in settings.priors)
+    return bool(is_acted_on or "shares" in settings.priors or structure.repeats == "visits")
 
 
 def solver_name(settings: Settings, structure: Structure, count: int) -> str:

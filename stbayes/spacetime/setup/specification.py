@@ -1,7 +1,8 @@
 """A model's data and settings, checked and split into strata."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,14 @@ from stbayes.errors import InputError, check_count
 from stbayes.formulas.formula import Design
 from stbayes.spacetime.setup.labels import PART, Label, Labels, Part, apart
 from stbayes.spacetime.setup.settings import Settings
+from stbayes.spacetime.setup.spreads import Slopes
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import Learned
-from stbayes.survey import flags, remainders
+from stbayes.survey import alignment, flags, remainders
 from stbayes.survey.cells import Cells
 from stbayes.survey.detection import Detection, sightings_of
 from stbayes.survey.frame import Frame, Survey
+from stbayes.survey.groups import Counted, group_size
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Column
 from stbayes.totals.results import RESERVED
@@ -50,6 +53,7 @@ class Specification(Labels):
         super().__init__(strata, list(parts), self.family)
         for name in [*self.formula.covariates, *[strata] * (strata is not None)]:
             checks.check_spellings(frame.table, name)
+        settings = replace(settings, time=cast("str | None", survey.time))
         self.strata: dict[Label, Stratum] = {}
         for label, rows in ((each, rows) for s, rows in parts.items() for each in self._of(s)):
             fixed = self.select(label, "fixed", settings.fixed)
@@ -61,10 +65,23 @@ class Specification(Labels):
                 own = replace(own, variance=settings.variance[label])
             with self.naming(label):
                 self.strata[label] = Stratum(frame, rows, self.efforts(rows), own)
+        if detection and self.sightings and detection.group_size is None:
+            size = self._group_size(self.sightings.chances)
+            self.detection, self.sightings = detection.with_groups(self.sightings, size)
 
     @property
     def designs(self) -> list[Design]:
         return [stratum.design for stratum in self.strata.values()]
+
+    @property
+    def spreads(self) -> list[Slopes]:
+        """What the default of variance= chose for each stratum."""
+        return [Slopes(s.own_spreads.slopes if s.own_spreads else {}) for s in self.strata.values()]
+
+    def keeping(self, spreads: Sequence[Mapping[str, float | None]] | None) -> Learned | None:
+        """The variance= that gives a saved result its `spreads`, if today's choice differs."""
+        saved = [Slopes(each) for each in spreads or [{}] * len(self.strata)]
+        return None if saved == self.spreads else Learned(zip(self.strata, saved, strict=True))
 
     @property
     def surveyed_cells(self) -> Cells:
@@ -75,6 +92,17 @@ class Specification(Labels):
         """Whether the model is for tows and the like, which lie anywhere in a frame's cells."""
         has_two_fields = self.structure.name == "two_field" or not self.structure.has_nugget
         return bool(self.mesh or has_two_fields or self.survey.repeats == "units")
+
+    @property
+    def signature(self) -> list[object]:
+        """What tells this model's draws from another's, whatever the rows' order or their units."""
+        frame, found = self.survey.frame, list[object]([self.family.name])
+        for stratum in self.strata.values():
+            counts = frame.counts[stratum.rows]
+            counts = counts / (abs(counts).max() or 1)
+            found += [counts[np.lexsort((counts, stratum.cells.codes))], stratum.design.terms]
+            found += [stratum.structure.parameters, stratum.free]
+        return found
 
     @property
     def default_method(self) -> str:
@@ -91,7 +119,9 @@ class Specification(Labels):
         """A user's table on the survey's sites and times. The default is the survey's own."""
         if table is None:
             return self.survey.frame
-        return self.survey.locate(self.over_times(checks.as_table(table, argument, True)))
+        # A frame lists units, where new data may be meant to lie just beside one.
+        within = alignment.ROUNDED if argument == "frame" else alignment.SAME
+        return self.survey.locate(self.over_times(checks.as_table(table, argument, True)), within)
 
     def over_times(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table without the time column, such as a grid, stands for each time of the survey."""
@@ -101,23 +131,19 @@ class Specification(Labels):
         if (repeated := self.survey.repeated_places(table)) and not self.survey.repeats:
             checks.column(table, time, f"time, although {repeated} rows repeat a place")
         times = own.table[time].iloc[np.unique(own.cells.time_index, return_index=True)[1]]
-        rows = np.tile(np.arange(len(table)), len(times))
-        return (
-            table.iloc[rows]
-            .set_axis(
-                pd.MultiIndex.from_product(
-                    [range(len(times)), table.index.to_flat_index()],
-                    names=[checks.COPY, table.index.name],
-                )
-            )
-            .assign(**{str(time): times.repeat(len(table)).array})
+        return checks.repeated(table, len(times)).assign(
+            **{str(time): times.repeat(len(table)).array}
         )
 
     def surveys_in(self, frame: Frame) -> np.ndarray:
         """How many surveyed rows (n,) each row of a frame is or, as a cell of a grid, holds."""
-        if not self.is_of_points or frame is self.survey.frame:
+        if frame is self.survey.frame or (self.area is None and not self.is_of_points):
             return frame.surveyed
-        holders = remainders.holders(frame, self.survey.frame, self.area)
+        own = self.survey.frame
+        if not self.is_of_points:
+            held = remainders.held(frame, own, self.area, False)
+            return frame.surveyed + np.bincount(held + 1, minlength=len(frame.table) + 1)[1:]
+        holders = remainders.holders(frame, own, self.area)
         return np.maximum(
             np.bincount(holders + 1, minlength=len(frame.table) + 1)[1:], frame.surveyed
         )
@@ -191,6 +217,24 @@ class Specification(Labels):
                     "surveyed stratum, or leave those rows out with frame= or zero weights."
                 )
             yield from ((each, members) for each in self._of(label))
+
+    def _group_size(self, chances: np.ndarray) -> float:
+        frame, parts, trials = self.survey.frame, [], 0.0
+        for stratum in {apart(label)[0]: each for label, each in self.strata.items()}.values():
+            rows, cells = stratum.rows, frame.cells.take(stratum.rows)
+            counts, sizes = frame.counts[rows], self.areas(frame.table.iloc[rows])
+            efforts, blocks = sizes * chances[rows], cells.time_index
+            if self.family.link_name == "log":
+                efforts = efforts * np.exp(stratum.offset)
+            if self.survey.repeats == "visits":
+                # Two visits may count the same animals, so they differ less than two sites.
+                visit = pd.Series(counts).groupby(cells.codes).cumcount().to_numpy()
+                blocks = blocks + len(cells.times) * visit
+            places = cells.sites[cells.site_index]
+            parts.append(Counted(counts, efforts, blocks, places, stratum.design.matrix))
+            trials += sizes.sum()
+        failures = 1 - np.nansum(frame.counts) / trials
+        return group_size(parts, failures if self.family.has_trials else 1)
 
     def _check_trials(self, frame: Frame) -> None:
         if self.trials is not None and not self.family.has_trials:

@@ -1,9 +1,12 @@
 """One separately fitted part of a model. A model without strata is a single such part."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 from stbayes.covariance.kronecker import Covariance
@@ -16,8 +19,9 @@ from stbayes.parameters import site_name
 from stbayes.runtime import Params, available_memory
 from stbayes.solvers.choice import choose_solver, size_of
 from stbayes.solvers.interface import Cost, Solver
-from stbayes.spacetime.setup import zeros
+from stbayes.spacetime.setup import offsets, spreads, zeros
 from stbayes.spacetime.setup.mean import Mean, check_separation
+from stbayes.spacetime.setup.options import with_repeats
 from stbayes.spacetime.setup.priors import Scales, check_priors
 from stbayes.spacetime.setup.settings import (
     Settings,
@@ -26,14 +30,21 @@ from stbayes.spacetime.setup.settings import (
     structure_for,
     without_variation,
 )
-from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes, scale_at
+from stbayes.spacetime.setup.spreads import OwnSpreads, Slopes
+from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes, is_slope, scale_at
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
-from stbayes.tables.checks import name_rows
+from stbayes.tables.checks import column, name_rows
+
+_POOLED = ("total_sd", "shares")  # the priors that act on several variances
+
+_ROWS_FOR_A_LEVEL = 5
 
 
 class Stratum:
     """The surveyed rows of one stratum, checked and ready to declare."""
+
+    is_corrected = False  # whether Laplace's approximation is corrected row by row
 
     def __init__(
         self, frame: Frame, rows: np.ndarray, areas: np.ndarray, settings: Settings
@@ -42,6 +53,8 @@ class Stratum:
         surveyed, self._formula = frame.table.iloc[rows], settings.formula
         self.rows, self.counts = rows, family.observe(frame.counts[rows])
         self.areas, self.offset = areas, _ = self.exposure(surveyed, areas)
+        if family.link_name == "log":
+            offsets.check_logged(settings.formula, self.counts, self.offset)
         self.response = response = family.link(self.counts, areas)
         self.cells = frame.cells.take(rows)
         self.structure = structure_for(settings, self.cells.shape[1])
@@ -49,37 +62,42 @@ class Stratum:
         self.is_snapshot = self.structure != settings.structure
         self.is_empty = not self.counts.any() and bool(np.nansum(abs(frame.counts)))
         self.is_empty &= family.is_discrete or not family.is_latent
+        self.is_empty &= not settings.formula.is_format_1  # which took the user's fixed values
         if self.is_empty:
             settings = without_variation(settings, frame, areas, len(self.cells.sites))
             self.structure = settings.structure
         self.structure = self.structure.over(Spread.of(self.cells.sites).extent, self.cells.times)
-        if self.structure.repeats == "visits" and self.cells.has_repeats:
-            self.structure = replace(self.structure, has_visit_var=not family.is_latent)
-        elif self.structure.repeats == "visits":
-            self.structure = replace(self.structure, repeats=None)
+        self.structure = with_repeats(self.structure, self.cells, family.is_latent)
         self.mesh = settings.mesh if self.structure.on_mesh else None
         self.cells = self.cells_of(frame, rows)
-        self.variance = variance = self._variance(settings, surveyed)
+        self.design = Design(settings.formula, surveyed)
+        self.factors = factors_of(settings.formula, surveyed)
+        self._named = {name for name in (*settings.fixed, *settings.priors) if is_slope(name)}
+        self.variance = variance = self._variance(settings, frame.table)
+        self.own_spreads = variance if isinstance(variance, OwnSpreads) else None
         self.structure = replace(self.structure, log_sd=variance.names if variance else ())
         self.variance_design = self.variance_at(surveyed)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
         self.fixed = check_values(
-            argument, fixed_for(settings, self.structure, self.cells), self.structure
+            argument, fixed_for(settings, self.structure, self.cells, areas), self.structure
         )
+        if self.own_spreads:
+            self.fixed = self.own_spreads.held | self.fixed
         self.solver = choose_solver(
             solver_name(settings, self.structure, len(rows)), self.structure, self.cells
         )
         self._built: dict[bool, Solver] = {}
         self.cost = self._cost()
-        self.design = Design(settings.formula, surveyed)
-        self.factors = factors_of(settings.formula, surveyed)
         self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
         self._check_size()
         check_rank(self.design.matrix, self.design.terms)
         self.mean = Mean.of(self.design.matrix, self.design.terms, response, self.offset, ())
         self.scales = self._scales(settings.formula.response)
+        if "time_ar1" in self.free and (gap := self.scales.ar1_steps) > 1:
+            # Uniform on the correlation between two surveys, and not on that over one step.
+            self.priors.setdefault("time_ar1", dist.Beta(gap, 1.0, validate_args=False))
         # What the likelihood sees, which differs from the counts only where all of those are zero.
-        self.observed, self.zero_levels = self.counts, list[str]()
+        self.observed, self.zero_levels = self.counts, list[tuple[str, Hashable]]()
         has_priors = {*map(site_name, self.design.terms)} & {*self.priors}
         if isinstance(family, LatentFamily) and not has_priors:
             found = zeros.with_stand_ins(family, self.counts, areas, self.factors)
@@ -99,6 +117,11 @@ class Stratum:
     @property
     def free(self) -> list[str]:
         return [name for name in self.structure.parameters if name not in self.fixed]
+
+    def corrected(self) -> Self:
+        other = copy.copy(self)
+        other.is_corrected = True
+        return other
 
     def mean_for(self, sampled: Collection[str]) -> Mean:
         """The mean, with the coefficients at these sites left to be sampled."""
@@ -121,7 +144,26 @@ class Stratum:
         """These rows' areas and offsets, unless the family takes none."""
         if not self.family.has_exposure:
             return np.ones(len(table)), np.zeros(len(table))
-        return areas, self._formula.offset_values(table)
+        offset = self._formula.offset_values(table)
+        if not self.family.is_linear:
+            offsets.check_size(self._formula, table, offset)
+        return areas, offset
+
+    def own_times(self, only_zeros: bool = False) -> np.ndarray:
+        """The times that have rows enough to set a level of their own."""
+        index = self.cells.time_index
+        is_chosen = np.bincount(index) >= _ROWS_FOR_A_LEVEL
+        if only_zeros:
+            is_chosen &= np.bincount(index, self.counts != 0) == 0
+        return self.cells.times[is_chosen]
+
+    def holds_only_zeros(self, table: pd.DataFrame) -> np.ndarray:
+        """Which rows (n,) lie in a stratum or a level where every count was zero."""
+        found = np.full(len(table), self.is_empty)
+        for name, values in self.factors.items():
+            if len(empty := values[~values.isin(values[self.counts != 0])]):
+                found |= column(table, name, "a covariate").isin(empty.unique()).to_numpy()
+        return found
 
     def prior_variances(self, covariance: Covariance) -> np.ndarray:
         """Of each surveyed row's errors, before any scale."""
@@ -136,6 +178,12 @@ class Stratum:
     def scale(self, params: Params) -> np.ndarray:
         """Each surveyed row's standard deviation over the average row's."""
         return scale_at(self.variance_design, self.structure.log_sd, params)
+
+    def with_one_spread(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """A user's values that say nothing of the default's own spreads mean one for all rows."""
+        if self.own_spreads is None or {*params} & {*self.own_spreads.names}:
+            return dict(params)
+        return dict.fromkeys(self.own_spreads.slopes.keys() - self._named, 0.0) | dict(params)
 
     def check_estimable(self, with_priors: bool) -> None:
         if isinstance(family := self.family, LatentFamily):
@@ -174,22 +222,50 @@ class Stratum:
             )
         return cost
 
-    def _variance(self, settings: Settings, surveyed: pd.DataFrame) -> Variance | None:
-        if settings.variance is None or isinstance(settings.variance, Variance):
+    def _own_spreads(self, settings: Settings, table: pd.DataFrame) -> OwnSpreads | None:
+        """The default. Slopes in fixed= or priors=, as from another fit, name their levels."""
+        if not self.family.is_linear or self.structure.is_intrinsic or self.is_empty:
+            return None
+        groupings = spreads.groupings_of(
+            table, self.rows, self.factors, settings.time, self.response
+        )
+        slopes = Slopes()
+        if isinstance(settings.variance, Slopes):
+            slopes = settings.variance
+        elif not {*settings.fixed, *settings.priors} & {*self.structure.variances, *_POOLED}:
+            design, response = self.design.matrix, self.response - self.offset
+            room = len(design) - design.shape[1] - len(self.structure.parameters) - 1
+            slopes = spreads.differing(groupings, design, response, room)
+        named = dict.fromkeys(self._named)
+        slopes = Slopes(slopes | named if named.keys() <= slopes.keys() else named)
+        found = OwnSpreads(slopes, groupings, settings.formula)
+        return found if found.names else None
+
+    def _variance(self, settings: Settings, table: pd.DataFrame) -> Variance | OwnSpreads | None:
+        if settings.variance is None or isinstance(settings.variance, Slopes):
+            return self._own_spreads(settings, table)
+        if isinstance(settings.variance, Variance | OwnSpreads):
             return settings.variance
-        self.require_covariance("variance=")
+        surveyed = table.iloc[self.rows]
         variance = Variance(settings.variance, settings.formula, surveyed)
+        if variance.names:
+            self.require_covariance("variance=")
         for name, values in factors_of(variance.formula, surveyed).items():
             levels = pd.Series(self.response).groupby(values.to_numpy(), observed=True)
             if (
                 not self.family.is_latent
                 and (is_flat := (levels.transform("nunique") < 2).to_numpy()).any()
             ):
+                cure = f"Merge that level with another, or take '{name}' out of variance=."
+                if not self.counts[is_flat].any():
+                    cure = (
+                        f"Use strata='{name}' in place of '{name}' in both formulas, which allows "
+                        "for a stratum of zeros, or merge that level with another."
+                    )
                 raise InputError(
                     f"The response never varies where '{name}' is "
                     f"{quoted(values[is_flat].unique())}, on {name_rows(surveyed, is_flat)}, so "
-                    f"variance= has no spread to estimate there. Use strata='{name}', which "
-                    "allows for a stratum of zeros, or merge that level with another."
+                    f"variance= has no spread to estimate there. {cure}"
                 )
         return variance if variance.names else None
 

@@ -1,6 +1,7 @@
 """A standard deviation that depends on covariates: log d = Zα, and the covariance is D Σ₀ D."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,10 @@ from stbayes.runtime import Params
 from stbayes.tables import checks, names
 
 PREFIX = "log_sd_"
+
+
+def is_slope(name: object) -> bool:
+    return str(name).startswith(PREFIX)
 
 
 def factors_of(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
@@ -33,6 +38,7 @@ class Variance:
             raise InputError(f"variance must read like '~ stratum', not {terms!r}.")
         self.text = terms.strip()
         self.formula = Formula(response.text.partition("~")[0] + self.text, surveyed)
+        self.columns = self.formula.covariates
         self._surveyed = surveyed = names.as_asked(surveyed, self.formula.covariates)
         self._design = design = Design(self.formula, surveyed)
         if design.terms[:1] != ["Intercept"]:
@@ -76,8 +82,8 @@ class Variance:
         return found
 
 
-class Learned(dict[Hashable, Variance | None]):
-    """A fit's own, by stratum. A plan takes these, so that its design cannot move their centres."""
+class Learned(dict[Hashable, Any]):
+    """A result's own, by stratum. A plan takes these, so that its design cannot move them."""
 
 
 def scale_at(design: np.ndarray, slopes: tuple[str, ...], params: Params) -> np.ndarray:

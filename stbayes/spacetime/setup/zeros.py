@@ -1,6 +1,6 @@
 """Groups of sites in which every count is zero. The unsurveyed ones need not all be empty too."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ HALF = 0.5
 
 def with_stand_ins(
     family: LatentFamily, values: np.ndarray, areas: np.ndarray, factors: Mapping[str, pd.Series]
-) -> tuple[np.ndarray, list[str]]:
-    """The values with the family's stand-ins on each level of zeros, and those levels' names.
+) -> tuple[np.ndarray, list[tuple[str, Hashable]]]:
+    """The values with the family's stand-ins on each level of zeros, and those levels.
 
     The level's mean would otherwise be infinite on the scale of the link.
     """
@@ -25,7 +25,7 @@ def with_stand_ins(
         for code, label in enumerate(labels):
             if (found := family.stand_in(observed, areas, rows := codes == code)) is not None:
                 observed[rows] = found
-                levels.append(f"{name} '{label}'")
+                levels.append((name, label))
     return observed, levels
 
 

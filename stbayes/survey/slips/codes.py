@@ -50,6 +50,12 @@ def _is_lone_negative(code: float, rest: np.ndarray, name: Column, is_count: boo
     return is_count or code < -1 or len(np.unique(rest)) > (20 if are_whole(rest) else 5)
 
 
+def are_unmistakable(codes: np.ndarray, low: float, high: float) -> bool:
+    """Whether a covariate's codes lie too far from its range to be real values."""
+    gaps = np.maximum(codes - high, low - codes)
+    return bool(((gaps > high - low) & ((codes < -9) | (codes > 99))).any())
+
+
 def spelt(codes: np.ndarray) -> str:
     return listing((f"{code:.10g}" for code in np.unique(codes)), 3)
 
@@ -59,13 +65,15 @@ def in_the_response(records: Records) -> Iterator[Slip]:
         values = as_floats(records.table[name])
         if values is not None and (coded := codes_among(values, name, is_count=True)).any():
             rows, rest = records.rows(coded), values[~coded]
+            is_sure = values[coded].min() < -9 or records.is_moved_by(coded, values)
             yield Slip(
-                f"'{name}' is {spelt(values[coded])} on {rows}, and is used as it stands, although "
-                f"its other values run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. That moves "
+                f"'{name}' is {spelt(values[coded])} on {rows}, although its other values run from "
+                f"{np.nanmin(rest):g} to {np.nanmax(rest):g}. Taken as it stands, that moves "
                 f"its mean, and so the total, from {number(np.nanmean(rest))} to "
                 f"{number(np.nanmean(values))} a row. If it is a code for 'not surveyed', "
                 f"{records.set_aside}.",
                 Mend(f"without the {spelt(values[coded])} in '{name}' on {rows}", coded),
+                "codes" if is_sure else None,
             )
 
 
@@ -74,15 +82,17 @@ def in_covariates(records: Records) -> Iterator[Slip]:
     for name in records.covariates:
         if (values := as_floats(records.table[name])) is None:
             continue
-        if not (odd := codes_among(values, name))[records.surveyed].any():
+        odd = codes_among(values, name)
+        if not (is_code := odd[records.surveyed].any()):
             odd = outliers(np.nan_to_num(abs(values - np.nanmedian(values))), 20)
         if odd[records.surveyed].any():
             rows, rest = records.rows(odd), values[~odd]
-            usual = float(np.nanmedian(rest))
+            usual, limits = float(np.nanmedian(rest)), (np.nanmin(rest), np.nanmax(rest))
             yield Slip(
                 f"'{name}' is {spelt(values[odd])} on {rows}, out of place among its other values "
-                f"of {np.nanmin(rest):.4g} to {np.nanmax(rest):.4g}. It is used as it stands, "
-                "which distorts the fit and the total. If it is mistyped, or a code for 'no data', "
+                f"of {limits[0]:.4g} to {limits[1]:.4g}. Taken as it stands, "
+                "that distorts the fit and the total. If it is mistyped, or a code for 'no data', "
                 f"fill in the true values or do without '{name}'.",
                 Mend(f"with '{name}' at its median of {usual:.4g} on {rows}", odd, name, usual),
+                "codes" if is_code and are_unmistakable(values[odd], *limits) else None,
             )

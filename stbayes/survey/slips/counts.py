@@ -9,6 +9,7 @@ from stbayes.errors import listing
 from stbayes.survey.slips.slip import Mend, Records, Slip, are_whole, label, number
 
 _TAIL = 10  # how many of the next largest values show what a large one is
+_SURELY_MISSING = 15  # zeros: chance does not leave out as many
 
 
 def deciding_rows(records: Records, known: np.ndarray) -> Iterator[Slip]:
@@ -75,11 +76,15 @@ def missing_zeros(records: Records) -> Iterator[Slip]:
         }
     for when, part in parts.items():
         if (zeros := _zeros_expected(part)) >= least:
+            is_sure = (
+                zeros >= _SURELY_MISSING and zeros * part.mean() > part.std() * len(part) ** 0.5
+            )
             yield Slip(
                 f"'{records.response}' is never zero{when}, although {np.sum(part == 1):,} of its "
                 f"{len(part):,} counts are 1. That suggests {zeros:,.0f} or more missing rows of "
                 f"zeros, which would make the total at least {zeros / len(part):.0%} too high. If "
-                f"a site was surveyed and nothing was seen, {cure}."
+                f"a site was surveyed and nothing was seen, {cure}.",
+                check="zeros" if is_sure else None,
             )
 
 

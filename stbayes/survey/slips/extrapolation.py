@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.survey.slips.codes import codes_among, spelt
+from stbayes.survey.slips.codes import are_unmistakable, codes_among, spelt
 from stbayes.survey.slips.slip import Slip, as_floats, change
 from stbayes.tables.checks import Column, name_rows
 
@@ -35,6 +35,13 @@ class Excess(NamedTuple):
     def is_blatant(self) -> bool:
         """Whether it is worth a warning whatever its effect."""
         return self.is_code or self.share > 0.25 or self.reach > 4 * _WILD
+
+    @property
+    def check(self) -> str | None:
+        """The name under which it is refused, if it moves a total."""
+        if self.is_code:
+            return "codes" if are_unmistakable(self.values, *self.limits) else None
+        return "extrapolation" if self.reach > 4 * _WILD else None
 
     def held_back(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with a code at the surveyed median, and anything else at the nearest limit."""
@@ -68,7 +75,10 @@ def with_effect(
     if found.is_blatant or moved > (0.03 if found.reach > _WILD else 0.15):
         at = "its surveyed median" if found.is_code else "the edge of that range"
         effect = f"With '{found.name}' at {at} there, {change(given, held_back)}."
-        yield described(found, name_rows(table, found.rows), effect)
+        is_moved = (abs(ours - theirs) > held_back["se"].values).any()
+        yield described(
+            found, name_rows(table, found.rows), effect, found.check if is_moved else None
+        )
 
 
 def in_predictions(found: Excess, table: pd.DataFrame) -> Iterator[Slip]:
@@ -87,10 +97,10 @@ def over_region(plots: pd.DataFrame, region: pd.DataFrame, has_rows: bool) -> It
             if found.is_blatant or found.share > 0.1:
                 where = f"{name_rows(region, found.rows)} of covariates" if has_rows else "the map"
                 effect = f"That sets the total over about {100 * found.share:.2g}% of the region."
-                yield described(found, where, effect)
+                yield described(found, where, effect, found.check if found.is_code else None)
 
 
-def described(found: Excess, where: str, effect: str) -> Slip:
+def described(found: Excess, where: str, effect: str, check: str | None = None) -> Slip:
     (low, high), values = found.limits, found.values
     if found.is_code:
         shown, cure = f"is {spelt(values)}", "If that is a code for 'no data', fill in true values"
@@ -99,5 +109,6 @@ def described(found: Excess, where: str, effect: str) -> Slip:
         cure = "Check its values and unit; or cap it, take it out, or leave those places out"
     return Slip(
         f"'{found.name}' {shown} on {where}, far outside its surveyed range of {low:.4g} to "
-        f"{high:.4g}, so the model extrapolates. {effect} {cure}."
+        f"{high:.4g}, so the model extrapolates. {effect} {cure}.",
+        check=check,
     )

@@ -1,4 +1,4 @@
-"""Coordinates that are mistyped, rounded, swapped or in another unit."""
+"""Coordinates that are mistyped, swapped or in another unit."""
 
 from collections.abc import Iterator
 
@@ -43,8 +43,8 @@ def stray_sites(
         )
 
 
-def misplaced(frame: np.ndarray, known: np.ndarray, subject: str) -> Iterator[Slip]:
-    """The distinct sites of a frame, against those of the survey's own table."""
+def misplaced(frame: np.ndarray, known: np.ndarray, is_totalled: bool) -> Iterator[Slip]:
+    """The distinct sites of a frame or of new data, against those of the survey's own table."""
     distances = np.linalg.norm(known - np.median(known, axis=0), axis=1)
     known = known[~outliers(distances, 2.5)]
     low, high = known.min(axis=0), known.max(axis=0)
@@ -61,7 +61,7 @@ def misplaced(frame: np.ndarray, known: np.ndarray, subject: str) -> Iterator[Sl
         trials[f"Its coordinates seem {unit:,g} times too large"] = points / unit
         trials[f"Its coordinates seem {unit:,g} times too small"] = points * unit
     is_tiny = len(points) >= 10 and np.linalg.norm(np.ptp(points, axis=0)) < extent / 50
-    overlap, cause = _overlap(points, low, high), ""
+    overlap, cause, is_sure = _overlap(points, low, high), "", False
     shared = np.sum(gaps <= 1e-6 * extent) * len(frame) / len(points) / len(known)
     for guess, moved in trials.items():
         is_inside = ((moved > low - extent / 10) & (moved < high + extent / 10)).all(axis=1).mean()
@@ -71,10 +71,11 @@ def misplaced(frame: np.ndarray, known: np.ndarray, subject: str) -> Iterator[Sl
         # A part of the region, or a region around the survey, can mimic a change of unit.
         may_differ = is_far or is_tiny or "swapped" in guess or ("large" in guess and shared < 0.5)
         if fits or (may_differ and overlap < 0.5 and _overlap(moved, low, high) > 0.75):
-            cause = f" {guess}."
+            cause, is_sure = f" {guess}.", bool(fits or is_far or is_tiny or "swapped" in guess)
             break
     if is_far or cause:
         where = "far from the surveyed sites" if is_far else "apart from most surveyed sites"
+        subject = "The frame" if is_totalled else "newdata"
         sizes = (np.ptp(frame, axis=0), high - low)
         ours, theirs = (" by ".join(map(number, size)) for size in sizes)
         yield Slip(
@@ -82,7 +83,8 @@ def misplaced(frame: np.ndarray, known: np.ndarray, subject: str) -> Iterator[Sl
             f"{number(float(np.median(gaps)))} from the nearest of the survey's, which span "
             f"{theirs}.{cause} The counts are then not matched to their sites, and say little of "
             "the places that are predicted. Give it the survey's units and coordinate system, and "
-            "check which column is x."
+            "check which column is x.",
+            check="coordinates" if is_sure and is_totalled else None,
         )
 
 
@@ -91,30 +93,6 @@ def _overlap(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
     ends = np.array([points.min(axis=0), low]), np.array([points.max(axis=0), high])
     common, both = ends[1].min(axis=0) - ends[0].max(axis=0), ends[1].max(axis=0) - ends[0].min(0)
     return float(np.prod(np.maximum(common, 0)[both > 0] / both[both > 0]))
-
-
-def near_misses(
-    table: pd.DataFrame, sites: np.ndarray, index: np.ndarray, known: np.ndarray, seen: np.ndarray
-) -> Iterator[Slip]:
-    """Rounded coordinates lose their counts. `seen` are the surveyed among the `known` sites."""
-    is_new = ~np.isin(sites @ [1, 1j], known @ [1, 1j])
-    if len(seen) < 2 or not is_new.any():
-        return
-    tree = KDTree(sites)
-    gaps, nearest = tree.query(seen)
-    # The spacing of the frame and of the survey, about each surveyed site.
-    cell = tree.query(sites[nearest], k=2)[0][:, 1]
-    spacing = np.minimum(cell, KDTree(seen).query(seen, k=2)[0][:, 1])
-    near = is_new[nearest] & (gaps < 0.02 * spacing)
-    # Among points placed at random, a few fall near a cell's centre by chance.
-    hits, covered = near.sum() + np.sum(gaps == 0), np.sum(gaps <= cell)
-    if near.any() and hits >= max(0.2 * covered, min(2, len(sites))):
-        rows = np.isin(index, nearest[near])
-        yield Slip(
-            f"The frame's {name_rows(table, rows)} lie very near a surveyed site but not on it, so "
-            f"the counts of {near.sum():,} sites are predicted instead of added to the total. If "
-            "they are the same sites, copy their coordinates from the survey without rounding."
-        )
 
 
 def other_areas(
@@ -127,7 +105,8 @@ def other_areas(
         yield Slip(
             f"The frame's areas are {ratio:.4g} times those that the survey gives the same sites, "
             f"as on {name_rows(table, ~surveyed & ~np.isnan(ratios))}, and the total scales with "
-            "them. Give both tables the same unit of area."
+            "them. Give both tables the same unit of area.",
+            check="areas" if np.isclose(abs(np.log10(ratio)), [2, 4, 6], atol=0.01).any() else None,
         )
     elif (larger := surveyed & (ratios < 0.95)).any():
         yield Slip(

@@ -1,10 +1,10 @@
 """Which checks apply to which table."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from stbayes.errors import warn
+from stbayes.errors import refuse, warn
 from stbayes.survey.slips import codes, counts, times, unused
 from stbayes.survey.slips.slip import Mend, Records, Slip
 
@@ -33,9 +33,13 @@ def of_frame(records: Records, sites: np.ndarray | None) -> Iterator[Slip]:
         )
 
 
-def announce(slips: Iterable[Slip]) -> list[Mend]:
-    """Warn of each, and return the trial corrections that would show their effect."""
+def announce(slips: Iterable[Slip], accept: Collection[str] = ()) -> list[Mend]:
+    """Refuse or warn of each, and return the trial corrections that would show their effect."""
     found = list(slips)
-    for slip in found:
-        warn(slip.message)
+    # A slip often sets off other checks, whose warnings would only distract from its refusal.
+    for slip in sorted(found, key=lambda slip: slip.check is None or slip.check in accept):
+        if slip.check is None:
+            warn(slip.message)
+        else:
+            refuse(slip.check, slip.message, accept)
     return [slip.mend for slip in found if slip.mend is not None]

@@ -27,6 +27,7 @@ class Records:
     time: Column = None
     areas: np.ndarray | float = 1.0
     has_frame: bool = True  # False for plots, where an unsurveyed place has no row
+    wanted: np.ndarray | bool = True  # the rows that have any weight in the totals
 
     @cached_property
     def surveyed(self) -> np.ndarray:
@@ -45,7 +46,7 @@ class Records:
         return {
             name: values
             for name, values in self.table.items()
-            if name not in used and str(values.dtype) != "geometry" and _is_plain(values)
+            if name not in used and str(values.dtype) != "geometry" and is_plain(values)
         }
 
     @property
@@ -55,6 +56,14 @@ class Records:
 
     def rows(self, where: np.ndarray) -> str:
         return name_rows(self.table, where)
+
+    def is_moved_by(self, rows: np.ndarray, values: np.ndarray) -> bool:
+        """Whether these rows move some time's mean by more than its standard error without them."""
+        period = self.periods[0]
+        rest = pd.Series(np.where(rows, np.nan, values)).groupby(period)
+        gaps = abs(pd.Series(values).groupby(period).mean() - rest.mean())
+        is_emptied = (rest.count() == 0) & (np.bincount(period, rows) > 0)
+        return bool(((gaps > rest.sem()) | is_emptied).any())
 
 
 class Mend(NamedTuple):
@@ -69,6 +78,7 @@ class Mend(NamedTuple):
 class Slip(NamedTuple):
     message: str
     mend: Mend | None = None
+    check: str | None = None  # of an unmistakable slip, which is refused unless this is accepted
 
 
 def replaced(table: pd.DataFrame, mends: Sequence[Mend]) -> pd.DataFrame:
@@ -129,7 +139,7 @@ def are_whole(values: np.ndarray) -> bool:
     return bool((values == np.round(values)).all())
 
 
-def _is_plain(values: pd.Series) -> bool:
+def is_plain(values: pd.Series) -> bool:
     return (
         values.dtype != object
         or not pd.api.types.infer_dtype(values).startswith(("mixed", "unknown"))

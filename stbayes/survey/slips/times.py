@@ -45,7 +45,8 @@ def flown_rows_only(records: Records) -> Iterator[Slip]:
             f"{label(times[sizes.argmax()])}: {listing(each)}, on {records.rows(short[period])}. "
             "All of those were surveyed, so they are totalled as a census with no error, and about "
             f"{1 - sizes[short].min() / sizes.max():.0%} of the region is left out. Add a row with "
-            "an empty count for each site that was not surveyed: see stb.build_frame."
+            "an empty count for each site that was not surveyed: see stb.build_frame.",
+            check="sites" if (short[period] & records.wanted).any() else None,
         )
 
 

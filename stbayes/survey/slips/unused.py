@@ -14,13 +14,14 @@ from stbayes.tables import dates
 from stbayes.tables.checks import Column
 
 _FLOWN = re.compile(r"fl(own|ew|y|ight)|surveyed|sampled|visited|searched|counted|effort", re.I)
+_DONE = re.compile(r"done|complete|skip|^ok$", re.I)
 _PRESENT = re.compile(r"presen|occup|occur|detect|seen|sight|positive|zero|absen|empty|^pa$", re.I)
 _YEAR = r"years?|yr|yyyy|season|winter|date|ann[eé]e|jahr|a[nñ]n?o|[aå]r"
 _SURELY_TIME = re.compile(rf"((survey|sampl|obs|count|flight|tow)[a-z]*[\W_]*)?({_YEAR})", re.I)
 _MAYBE_TIME = re.compile(
     r"year|yr|season|month|period|occasion|session|round|visit|^t(ime)?$", re.I
 )
-_COORDINATE = re.compile(
+COORDINATE = re.compile(
     r"(utm|km|centr[a-z]*)?[\W_]*([xy]|lon|long|longitude|lat|latitude|east(ing)?|north(ing)?)"
     r"[\W_]*(coords?|km|m|utm)?",
     re.I,
@@ -51,12 +52,17 @@ def flown_flag(records: Records) -> Iterator[Slip]:
                 cure = "leave their counts empty"
                 if is_usual:
                     cure = f'give surveyed="{name}" (--surveyed {name})'
+            # Otherwise it may mark a habitat in which nothing lives.
+            words = [str(name), *map(str, values.dropna().unique())]
+            is_named = any(_FLOWN.search(each) or _DONE.search(each) for each in words)
+            is_sure = is_named and is_zero[used].all() and records.is_moved_by(used, records.counts)
             yield Slip(
                 f"The unused column '{name}' is {quoted(shown, 3) or 'blank'} on {used.sum():,} "
                 f"rows that all {what}: {records.rows(used)}. They are taken as surveyed, which "
                 f"moves the mean, and so the total, from {number(np.nanmean(records.counts[~off]))}"
                 f" to {number(np.nanmean(records.counts))} a row. If they were not, {cure}.",
                 Mend(f"with the {used.sum():,} rows that '{name}' marks as unsurveyed", used),
+                "flown" if is_sure else None,
             )
             return
 
@@ -149,7 +155,7 @@ def _differ(counts: np.ndarray, codes: np.ndarray) -> bool:
 
 def sites_of(records: Records) -> np.ndarray | None:
     """A number for each row's site, where the call names no coordinates but the columns do."""
-    key: list[Column] = [name for name in records.unused if _COORDINATE.fullmatch(str(name))]
+    key: list[Column] = [name for name in records.unused if COORDINATE.fullmatch(str(name))]
     if len(key) < 2:
         key = [name for name in records.unused if _SITE.fullmatch(str(name))]
     if not key:
@@ -168,10 +174,13 @@ def repeated_sites(records: Records, sites: np.ndarray) -> Iterator[Slip]:
         codes, labels = pd.factorize(values)
         if len(labels) <= 1.5 * times and pd.Index(cells * (len(labels) + 1) + codes).is_unique:
             cure = f'give time="{name}", or ' * (records.time is None) + "keep the rows of one"
+            # Otherwise it may name blocks, within each of which the sites are numbered afresh.
+            is_time = _as_periods(values, str(name)) is not None
             yield Slip(
                 f"The unused column '{name}' repeats the sites, for {listing(map(label, labels))}; "
                 f"see {records.rows(cells == np.bincount(cells).argmax())}. They are summed as one "
                 f"population, so the total is about {times:.3g} times that of one survey. If they "
-                f"are separate surveys, {cure}."
+                f"are separate surveys, {cure}.",
+                check="times" if is_time else None,
             )
             return

@@ -49,11 +49,22 @@ def test_a_plot_that_regions_cut_is_shared_between_them():
 def test_overlapping_area_counts_once():
     doubled = pd.concat([PLOTS, PLOTS[100:]], ignore_index=True)
     with pytest.warns(stb.StbayesWarning, match="repeats"):
-        kept = model(doubled)
+        kept = model(doubled, overlap="keep")
     assert kept.geometry["overlapping_pairs"] == 44
     assert kept.geometry["unsampled_area"] == pytest.approx(76.96)
     assert kept.fit().total()["observed"] == doubled["count"].sum()
-    assert model(doubled, overlap="share").fit().total()["observed"] == PLOTS["count"].sum()
+    assert model(doubled).fit().total()["observed"] == PLOTS["count"].sum()
+
+
+def test_a_second_copy_of_every_plot_adds_no_precision():
+    once, twice = (
+        model(pd.concat([PLOTS] * copies, ignore_index=True), **FLAT).fit() for copies in (1, 2)
+    )
+    for name in ("estimate", "se"):
+        assert twice.total()[name] == pytest.approx(float(once.total()[name]), rel=0.01)
+    assert twice.coefficients["se"].values == pytest.approx(
+        once.coefficients["se"].values, rel=0.01
+    )
 
 
 def test_centres_and_sizes_stand_for_polygons():

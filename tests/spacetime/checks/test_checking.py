@@ -15,7 +15,7 @@ from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, fixed_fit, 
     ("by", "solver"), [(None, "dense"), ("site", "grid"), ("time", "filter"), ("zone", "dense")]
 )
 def test_the_closed_form_equals_refitting_the_mean(table, by, solver):
-    found = fixed_fit(table, solver=solver).cross_validate(by, folds=4)
+    found = fixed_fit(table, solver=solver).cross_validate(by, folds=4 if by else 10)
     seen = table.dropna(subset="count")
     estimate, se = np.empty((2, len(seen)))
     for fold in np.unique(found["fold"]):
@@ -104,7 +104,7 @@ NAMES = ["exponential", "spherical", "gaussian"]
 def test_the_nine_moose_pairs_against_random_starts(x64, moose, space_corr):
     rng, deviances = np.random.default_rng(0), []
     for time_corr in NAMES:
-        correlations = {"space_corr": space_corr, "time_corr": time_corr}
+        correlations = {"space_corr": space_corr, "time_corr": time_corr, "variance": "~ 1"}
         fit = stb.SpaceTimeModel(MOOSE_FORMULA, moose, **MOOSE_COLUMNS, **correlations).fit()
         objective, best = fit.optima[None].objective, np.inf
         variances = [name for name in fit.params if "range" not in name]

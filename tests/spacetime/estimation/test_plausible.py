@@ -54,7 +54,7 @@ def test_a_variance_estimated_as_zero_still_widens_an_unsurveyed_year(logs, fami
     rest = logs["count"] - logs["cover"]
     level = logs["count"] - rest.groupby(logs["t"]).transform("mean")
     table = logs.assign(count=np.exp(3 + level).round().clip(1))
-    fit = model(table, family=family, fixed=fixed).fit()
+    fit = model(table, family=family, fixed=fixed, plain_means=True).fit()
     assert fit.params["time_nugget"] == 0
     drawn = sets_of(fit, 64)
     assert all(list(values) == ["time_nugget"] and values["time_nugget"] > 0 for values in drawn)

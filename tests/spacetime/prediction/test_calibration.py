@@ -10,7 +10,7 @@ import stbayes as stb
 from stbayes.spacetime.estimation.plausible import cubature
 from stbayes.spacetime.prediction import calibration
 from tests import plain
-from tests.surveys import PRODUCT_SUM, fixed_fit, floats, model, near, simulate
+from tests.surveys import PRODUCT_SUM, fixed_fit, model, near, simulate
 
 
 @pytest.fixture(scope="module")
@@ -51,13 +51,6 @@ def test_a_sample_of_a_large_frame_gives_about_the_same_error(fit, monkeypatch):
     assert widths[0] == approx(widths[1], rel=0.02)
 
 
-def test_the_pull_is_the_change_that_a_trend_in_the_formula_makes(fit):
-    trend = model(simulate(), "count ~ cover + t", fixed=floats(fit.params)).fit().total()
-    totals = fit.total()
-    assert totals["pull_of_other_times"].values == near(totals["estimate"] - trend["estimate"])
-    assert not model(simulate(), "count ~ factor(t)").fit().total()["pull_of_other_times"].any()
-
-
 def test_the_limits_follow_the_stated_formula(fit):
     totals, checked = fit.total().drop_sel(t=4, t_other=4), fit.cross_validate()
     residuals = ((checked["observed"] - checked["estimate"]) / checked["se"]).values
@@ -67,12 +60,14 @@ def test_the_limits_follow_the_stated_formula(fit):
     )
     assert totals["degrees_of_freedom"].sel(t=0) == near(freedom)
     rest = totals["estimate"] - totals["observed"]
-    error = (
-        np.diagonal(totals["calibrated_covariance"]) + totals["pull_of_other_times"].clip(0) ** 2
+    widened = (
+        np.diagonal(totals["calibrated_covariance"])
+        * (stats.t.ppf(0.95, freedom) / stats.norm.ppf(0.95)) ** 2
     )
-    widened = error * (stats.t.ppf(0.95, freedom) / stats.norm.ppf(0.95)) ** 2
     factor = np.exp(stats.norm.ppf(0.95) * np.log1p(widened / rest**2) ** 0.5)
-    assert totals["lower"].values == near(totals["observed"] + rest / factor)
+    gap = stats.norm.ppf(0.95) * (totals["estimate"] - totals["own_level"]).clip(0)
+    assert gap.any() and not gap.all()
+    assert totals["lower"].values == near(totals["estimate"] - np.hypot(rest - rest / factor, gap))
 
 
 def test_negative_values_or_weights_give_a_symmetric_interval(table):

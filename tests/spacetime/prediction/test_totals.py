@@ -98,10 +98,10 @@ def test_another_frame_with_new_sites_and_times_keeps_the_counts():
     assert_matches(totals, whole, plain.indicators(whole["t"]) * (whole[["site"]].to_numpy() > 2))
 
 
-def test_a_frame_that_would_lose_counts_draws_a_warning(table):
+def test_a_frame_keeps_the_surveys_counts_and_adds_none(table):
     fit = fixed_fit(table)
-    with pytest.warns(stb.StbayesWarning, match="very near a surveyed site"):
-        fit.total(frame=table.drop(columns="count").round(3))
+    rounded = fit.total(frame=table.drop(columns="count").round({"x": 3, "y": 3}))
+    assert_allclose(rounded["estimate"], fit.total()["estimate"])
     with pytest.warns(stb.StbayesWarning, match="not fitted to"):
         fit.total(frame=table.assign(count=table["truth"]))
 

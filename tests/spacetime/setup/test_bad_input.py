@@ -176,8 +176,16 @@ def test_other_calls(table):
 def test_one_level_spelt_two_ways(table):
     row = table.dropna().index[0]
     spoilt = spoil(table, "zone", "EAST ", [row])
-    with pytest.raises(stb.InputError, match=f"'EAST '; see row {row}"):
-        model(spoilt, "count ~ zone")
+    with pytest.warns(stb.StbayesWarning, match="one level: in column 'zone', 'EAST ' as 'east'"):
+        merged, apart = fixed_fit(spoilt, "count ~ zone"), model(spoilt, "count ~ 1", strata="zone")
+    clean = fixed_fit(spoil(table, "zone", "east", [row]), "count ~ zone")
+    assert merged.loglik == clean.loglik and list(apart.spec.strata) == ["east", "west"]
+    with pytest.warns(stb.StbayesWarning, match="one level"):
+        by_zone = merged.total(by="zone", frame=spoilt)
+    assert (by_zone["estimate"] == clean.total(by="zone")["estimate"]).all()
+    codes = table.assign(zone=table["zone"].str[0].where(table.index != row, "E"))
+    with pytest.raises(stb.InputError, match=f"'E'; see row {row}"):
+        model(codes, "count ~ zone")
     with pytest.warns(stb.StbayesWarning, match="different levels"):
         model(spoilt.astype({"zone": "category"}), "count ~ zone")
 
@@ -202,4 +210,4 @@ def test_likely_slips_draw_a_warning(table):
     with pytest.warns(stb.StbayesWarning, match="taken as a census"):
         fixed_fit(table.dropna()).total()
     with pytest.warns(stb.StbayesWarning, match="-9999 on row 3"):
-        model(spoil(table, "count", -9999, [3]))
+        model(spoil(table, "count", -9999, [3]), accept="codes")

@@ -161,7 +161,7 @@ def test_strata_that_differ_in_spread_draw_a_warning_until_that_is_modelled():
     seen = rng.random(225) < np.where(high, 0.45, 0.22)
     table = table.assign(zone=np.where(high, "high", "low"), count=np.where(seen, truth, np.nan))
     with pytest.warns(stb.StbayesWarning, match="variance='~ zone'.*strata='zone'"):
-        pooled = model(table, "count ~ zone", time=None).fit()
+        pooled = model(table, "count ~ zone", time=None, variance="~ 1").fit()
     assert "differ in spread" in pooled.total().attrs["warning"] and "differ in spread" in str(
         pooled
     )
@@ -177,7 +177,7 @@ def test_years_that_differ_in_spread_draw_a_warning():
     table = simulate(sites=36, missing=30)
     table["count"] = 10 + (table["count"] - 10) * np.where(table["t"] == 8, 4, 1)
     with pytest.warns(stb.StbayesWarning, match=r"for '8'.*variance='~ factor\(t\)'"):
-        model(table, covariance="independent", solver="auto").fit()
+        model(table, covariance="independent", solver="auto", variance="~ 1").fit()
 
 
 @pytest.mark.parametrize(

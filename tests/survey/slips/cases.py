@@ -5,6 +5,7 @@ import warnings
 import geopandas
 import numpy as np
 import pandas as pd
+import pytest
 
 import stbayes as stb
 
@@ -50,6 +51,17 @@ def heard(function, *arguments, **options):
     if hasattr(result, "attrs"):
         assert all(message in result.attrs["warning"] for message in messages)
     return result, " ".join(messages)
+
+
+def refusal(check, function, *arguments, **options):
+    """The warnings of a call that is refused, once that is accepted. They include its reason."""
+    with pytest.raises(
+        stb.InputError, match=rf'accept=\["{check}"\] \(--accept {check}\)'
+    ) as error:
+        says(function, *arguments, **options)
+    text = says(function, *arguments, **options, accept=check)
+    assert str(error.value).partition(" This is the check")[0] in text
+    return text
 
 
 def says(function, *arguments, **options):

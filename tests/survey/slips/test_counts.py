@@ -1,14 +1,17 @@
 """Codes, deciding rows and missing zeros."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import stbayes as stb
+from stbayes.families.registry import FAMILIES
 from stbayes.survey.slips import review
 from stbayes.survey.slips.codes import codes_among
 from stbayes.survey.slips.slip import Records
-from tests.survey.slips.cases import heard, model, says, spoil, survey, total
+from tests.survey.slips.cases import heard, model, refusal, says, spoil, survey, total
 
 TABLE = survey()
 
@@ -23,9 +26,37 @@ def test_a_clean_survey_is_quiet():
 def test_a_code_in_the_response(code, repeats):
     table = spoil(TABLE, "count", code, repeats)
     without = 225 * spoil(TABLE, "count", np.nan, repeats)["count"].mean()
-    for text in (says(total, table), says(stb.design_total, table, "count")):
+    # One −1 or −9 moves this total by less than its standard error.
+    ask = says if repeats == 1 and -9 <= code < 0 else partial(refusal, "codes")
+    for text in (ask(total, table), ask(stb.design_total, table, "count")):
         assert f"'count' is {code} on row{'s' * (repeats > 1)} 4" in text
         assert f"would be {without:,.0f} in place of" in text and "decides" not in text
+
+
+@pytest.mark.parametrize("code", [-9999, 9999])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_family_takes_a_code(family, code):
+    table = spoil(TABLE.assign(count=TABLE["count"] + 5), "count", code)
+    trials = {"trials": 100} if family == "binomial" else {}
+    with pytest.raises(stb.InputError, match="row 4"):
+        model(table, family=family, fixed=None, **trials)
+
+
+def test_a_code_in_a_composition():
+    table = spoil(TABLE.assign(bulls=TABLE["count"] // 3), "bulls", 9999)
+    options = {"x": "x", "y": "y", "covariance": "independent"}
+    assert "'bulls' is 9999" in refusal(
+        "codes", stb.composition, table, "bulls", "count", **options
+    )
+
+
+def test_only_the_named_check_is_accepted():
+    table = spoil(TABLE, "count", -9999)
+    with pytest.raises(stb.InputError, match="check 'codes'"):
+        model(table, accept=["strata", "zeros"])
+    for wrong, words in (("code", "Did you mean 'codes'"), (True, "The choices are 'codes'")):
+        with pytest.raises(stb.InputError, match=words):
+            model(table, accept=wrong)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +110,7 @@ def test_one_year_lists_only_its_sightings():
     table = survey((2022, 2023))
     counts = pd.Series(np.random.default_rng(0).poisson(0.9, 450)).where(table["count"].notna())
     table["count"] = counts.mask((counts == 0) & (table["year"] == 2023))
-    assert "never zero for year 2023" in says(model, table)
+    assert "never zero for year 2023" in refusal("zeros", model, table)
 
 
 @pytest.mark.parametrize("name", ["bei", "maples", "gorillas", "clmfires"])

@@ -1,5 +1,7 @@
 """Stray or missing times and sites, and frames that do not fit the survey."""
 
+from functools import partial
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -7,7 +9,8 @@ import pytest
 import shapely
 
 import stbayes as stb
-from tests.survey.slips.cases import layer, model, says, spoil, survey, total
+from stbayes.survey.forecasts import mistyped
+from tests.survey.slips.cases import layer, model, refusal, says, spoil, survey, total
 
 TABLE, YEARS = survey(), survey((2022, 2023, 2024))
 CELLS = pd.DataFrame([(i, j) for i in range(60) for j in range(30)], columns=["x", "y"])
@@ -19,14 +22,18 @@ def tows(count=70):
     return table.assign(count=rng.poisson(5, count))
 
 
-def both_say(table):
-    return says(total, table), says(stb.design_total, table, "count", time="year")
+def both_say(table, **options):
+    by_design = says(stb.design_total, table, "count", time="year", **options)
+    return says(total, table, **options), by_design
 
 
 def test_a_year_with_only_its_flown_rows():
     table = YEARS[(YEARS.year != 2023) | YEARS["count"].notna()]
-    for text in (*both_say(table), says(total, YEARS, frame=table)):
+    by_design = refusal("sites", stb.design_total, table, "count", time="year")
+    by_frame = refusal("sites", total, YEARS, frame=table)
+    for text in (refusal("sites", total, table), by_design, by_frame):
         assert "fewer sites than the 225 of year 2022: 2023 has 67" in text and "70%" in text
+    assert "2023 has 67" in says(model(table).fit().total, [], table.year == 2024)
 
 
 def test_a_year_that_lacks_part_of_the_region():
@@ -40,8 +47,36 @@ def test_a_year_that_lacks_part_of_the_region():
 def test_a_mistyped_year(year):
     table = YEARS.copy()
     table.loc[671, "year"] = year
-    for text in both_say(table):
+    for text in both_say(table, accept="times"):
         assert f"year {year} has only one site, on row 671" in text and "2024 lacks 1" in text
+
+
+@pytest.mark.parametrize(
+    ("surveyed", "near", "far"),
+    [
+        ([2022, 2024], [2010, 2060], [24, 2204, 20230]),
+        ([1980, 2024], [2100], [2925]),
+        ([2024], [2030], [2204]),
+        ([21, 23], [40], [2023]),
+        (pd.to_datetime(["2024-06-01", "2024-06-03"]), ["2030-06-01"], ["2204-06-01"]),
+    ],
+)
+def test_a_time_far_from_the_surveys(surveyed, near, far):
+    surveyed = pd.Series(surveyed, name="year")
+    assert not list(mistyped(pd.Index(near).astype(surveyed.dtype), surveyed))
+    for time in far:
+        (slip,) = mistyped(pd.Index([time]).astype(surveyed.dtype), surveyed)
+        assert slip.check == "times" and f"year '{time}'" in slip.message
+
+
+def test_a_far_year_in_a_frame():
+    frame = TABLE[["x", "y"]].assign(year=20230)
+    assert "year '20230', so far" in refusal("times", model(YEARS).fit().total, frame=frame)
+
+
+def test_a_far_year_in_the_survey_s_own_table():
+    table = pd.concat([YEARS, TABLE.assign(year=20250, count=np.nan)], ignore_index=True)
+    assert "year '20250', so far from the surveys" in refusal("times", total, table)
 
 
 def test_a_mistyped_date_among_tows():
@@ -77,7 +112,13 @@ def test_a_coordinate_that_is_mistyped_in_one_year():
 def test_a_misplaced_frame(origin, change, words):
     table, cells = (each.assign(x=each["x"] + origin) for each in (tows(), CELLS))
     fit = model(table).fit()
-    assert words in says(fit.total, frame=change(cells))
+    # One that is merely far away, or is a larger region around the survey, may be meant.
+    ask = (
+        says
+        if "far" in words or ("3.28" in words and not origin)
+        else partial(refusal, "coordinates")
+    )
+    assert words in ask(total, table, frame=change(cells))
     assert words in says(fit.predict, change(cells))
 
 
@@ -94,8 +135,7 @@ def test_a_tow_near_a_cell_by_chance_is_no_rounding():
     table = tows()
     table.loc[0, ["x", "y"]] = 20.001, 10.001
     assert "warning" not in total(table, frame=CELLS).attrs
-    rounded = spoil(TABLE, "x", 400.001).drop(columns="count")
-    assert "row 4 lie very near a surveyed site" in says(total, TABLE, frame=rounded)
+    assert total(table, frame=CELLS)["observed"] == 0
 
 
 def test_an_outline_is_refused_and_its_cells_are_not():

@@ -11,14 +11,14 @@ from markupsafe import escape
 import stbayes as stb
 from stbayes.cli import main
 from tests import photos
-from tests.survey.slips.cases import heard, model, says, spoil, survey
+from tests.survey.slips.cases import heard, model, refusal, says, spoil, survey
 
 TABLE, PLOTS = survey(), photos.simulate()
 FLAT = {"knots": (0, 0), "fixed": None}
 
 
 def test_in_notes_summary_file_and_report(tmp_path):
-    fit, _ = heard(lambda: model(spoil(TABLE, "count", 12000)).fit())
+    fit, _ = heard(lambda: model(spoil(TABLE, "count", 12000), accept="coordinates").fit())
     totals, _ = heard(fit.total, frame=TABLE[["x", "y"]] * 1000)
     notes = fit.notes
     assert "decides the total" in notes[0] and "would be" in notes[1] and "far from" in notes[2]
@@ -33,8 +33,12 @@ def test_on_the_command_line(tmp_path, capsys):
     table = spoil(TABLE, "count", 999).assign(flown=TABLE["count"].notna(), place="Échelle")
     table.fillna(0).to_csv(path := tmp_path / "survey.csv", index=False, encoding="cp1252")
     options = "--x x --y y --covariance independent --surveyed flown --json --out"
+    command = ["total", str(path), "--formula", "count ~ 1", *options.split(), str(tmp_path)]
+    with pytest.raises(SystemExit, match="2"):
+        main(command)
+    assert "(--accept codes)" in capsys.readouterr().err
     with pytest.raises(SystemExit):
-        main(["total", str(path), "--formula", "count ~ 1", *options.split(), str(tmp_path)])
+        main([*command, "--accept", "codes", "--accept", "zeros"])
     out, errors = capsys.readouterr()
     (row,), notes = json.loads(out), stb.load(tmp_path / "result.nc").notes
     assert row["estimate"] == pytest.approx(225 * table["count"].mean())
@@ -42,8 +46,17 @@ def test_on_the_command_line(tmp_path, capsys):
     assert any("survey.csv" in note and note in row["warning"] for note in notes)
 
 
+def test_what_was_accepted_stays_accepted(tmp_path):
+    fit, _ = heard(lambda: model(spoil(TABLE, "count", -9999), accept="codes").fit())
+    page = heard(fit.report, tmp_path)[0].read_text("utf-8")
+    assert str(escape("accept=['codes']")) in page
+    for copy in (stb.load(tmp_path / "result.nc"), pickle.loads(pickle.dumps(fit))):
+        assert copy.model.accept == {"codes"} and copy.model.arguments["accept"] == ["codes"]
+
+
 def test_a_posterior_of_counts():
-    built, _ = heard(model, spoil(TABLE, "count", 999), family="poisson", fixed={"nugget": 0.5})
+    options = {"family": "poisson", "fixed": {"nugget": 0.5}, "accept": ["codes", "family"]}
+    built, _ = heard(model, spoil(TABLE, "count", 999), **options)
     posterior, text = heard(built.sample, "laplace", draws=200)
     assert "Without the 999 in 'count' on row 4, the total would be 1," in text
     assert "is 999 on row 4" in heard(posterior.predict)[0].attrs["warning"]
@@ -52,7 +65,9 @@ def test_a_posterior_of_counts():
 @pytest.mark.parametrize("value", [999, 1200])
 def test_a_slip_among_plots(value):
     plots = PLOTS.assign(count=PLOTS["count"].mask(PLOTS.index == 7, value))
-    fit, text = heard(lambda: photos.model(plots, **FLAT).fit())
+    if value == 999:
+        refusal("codes", photos.model, plots, **FLAT)
+    fit, text = heard(lambda: photos.model(plots, **FLAT, accept="codes").fit())
     without = photos.model(PLOTS.drop(7), **FLAT).fit().total()["estimate"]
     assert f"is {value} on row 7" in text and f"would be {without:,.0f} in place of" in text
     for totals in (fit.total(), fit.model.design_total()):
@@ -61,7 +76,7 @@ def test_a_slip_among_plots(value):
 
 def test_the_columns_and_covariates_of_plots():
     def words(plots, **settings):
-        return says(photos.model, plots, **FLAT, **settings)
+        return says(photos.model, plots, **FLAT, accept=["flown", "zeros"], **settings)
 
     is_even = PLOTS.index % 2 == 0
     assert "'year' splits" in words(PLOTS.assign(year=2020 + is_even))

@@ -1,9 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import stbayes as stb
-from tests.survey.slips.cases import model, says, survey, total
+from tests.survey.slips.cases import model, refusal, says, survey, total
 
 TABLE = survey()
 FLOWN = TABLE["count"].notna()
@@ -17,7 +19,9 @@ FLOWN = TABLE["count"].notna()
 def test_zeros_for_not_flown(name, on, off, has_blank):
     table = TABLE.assign(**{name: FLOWN.map({True: on, False: off})}).fillna({"count": 0})
     table["count"] = table["count"].mask(has_blank & (table.index == 0))
-    for text in (says(total, table), says(stb.design_total, table, "count")):
+    # A column whose name tells nothing may mark a habitat in which nothing lives.
+    ask = says if name in "qz" else partial(refusal, "flown")
+    for text in (ask(total, table), ask(stb.design_total, table, "count")):
         assert (
             f"on {158 - has_blank} rows that all count 0" in text and f'surveyed="{name}"' in text
         )
@@ -26,9 +30,9 @@ def test_zeros_for_not_flown(name, on, off, has_blank):
 
 def test_a_flag_in_other_words_or_where_no_true_count_is_zero():
     table = TABLE.assign(status=np.where(FLOWN, "flown", "skipped")).fillna({"count": 0})
-    assert "'status' is 'skipped' on 158 rows" in says(model, table)
+    assert "'status' is 'skipped' on 158 rows" in refusal("flown", model, table)
     table = TABLE.assign(ok=FLOWN, count=(TABLE["count"] + 5).fillna(0))
-    assert 'surveyed="ok"' in says(model, table)
+    assert 'surveyed="ok"' in refusal("flown", model, table)
 
 
 def test_columns_that_only_look_like_flags():
@@ -66,7 +70,7 @@ def test_the_days_of_one_survey_are_not_times():
 @pytest.mark.parametrize("name", ["year", "round"])
 def test_a_design_total_over_years(name):
     table = survey((1, 2, 3)).rename(columns={"year": name})
-    text = says(stb.design_total, table, "count")
+    text = refusal("times", stb.design_total, table, "count")
     assert f"'{name}' repeats the sites" in text and "about 3 times" in text
     table = survey((2022, 2023))[["year", "count"]]
     assert 'time="year"' in says(stb.design_total, table, "count")

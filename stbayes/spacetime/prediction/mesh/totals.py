@@ -30,7 +30,7 @@ class MeshTotals:
         self._task, self._ensemble = task, ensemble = tasks[0], parts[0].ensemble
         self._responders = [Responder(p.ensemble, t, p.coefficients) for p, t in self._pairs]
         self._scatter = Scatter(ensemble, task)
-        self._linearises, self._points = joint and ensemble.is_of_fit, task.cells.points
+        self._linearises, self._points = joint and ensemble.is_first_order, task.cells.points
         # For each cell: its mean; its value at the surface's mean, if linearised; its shortfall.
         self._means, self._centres, self._short = np.zeros((3, len(task.cells)))
 
@@ -76,7 +76,7 @@ class MeshTotals:
         for responder, draw in zip(self._responders, at, strict=True):
             known, fresh = draw(rows)
             damping = np.zeros(len(rows))
-            if self._ensemble.is_of_fit:
+            if self._ensemble.is_first_order:
                 centre = known.mean(axis=1)
                 damping = responder.damping(deviations := known - centre[:, None])
                 slopes += [(*responder.tangent(centre, rows), deviations)] * (fresh is None)

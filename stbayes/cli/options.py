@@ -1,0 +1,37 @@
+"""Refusing the flags that a run would ignore."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from typer import Context
+
+import stbayes as stb
+from stbayes.cli.inputs import file_and_part
+from stbayes.errors import warn_of_idle
+
+
+def refuse_idle(context: Context, reasons: Mapping[str, str]) -> None:
+    """Those that were typed, even with their default value. `main` makes the warning an error."""
+    sources = {name: context.get_parameter_source(name) for name in reasons}
+    warn_of_idle(reasons, {n for n, each in sources.items() if each and each.name != "DEFAULT"})
+
+
+def with_flags(message: str) -> str:
+    """The library's time_corr='ar1' is --time-corr ar1."""
+
+    def flag(found: re.Match[str]) -> str:
+        return f"--{found[1].replace('_', '-')} {found[2] or ''}".strip()
+
+    return re.sub(r"(\w+)=(?:'(\w+)')?", flag, message)
+
+
+def idle_in_reading(first: Path) -> dict[str, str]:
+    is_named = file_and_part(first)[1] is not None
+    return {"sheet": "where FILE:NAME names the sheet or layer already"} if is_named else {}
+
+
+def check_fixed_once(settings: Sequence[str] | None) -> None:
+    names = [setting.partition("=")[0].strip() for setting in settings or ()]
+    for name in (name for name in names if names.count(name) > 1):
+        raise stb.InputError(f"--fixed gives '{name}' more than once. Keep one value.")

@@ -1,0 +1,193 @@
+"""Totals with each surveyed time at its own level, as if the formula had factor(time).
+
+With Z the times' indicators, their effects are γ = (Z′PZ)⁺ Z′Py, at the fitted covariance. Kriging
+misses M = B′Z_u − Λ′Z of each unit of them, so a total moves by Mγ. That is independent of the
+total's own error, and adds M (Z′PZ)⁺ M′ to its covariance.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from stbayes.families.latent import LatentFamily
+from stbayes.runtime import Array, Params, float64, pad, serial_blas
+from stbayes.solvers.likelihood import Working
+from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.estimation.conditional import Conditional
+from stbayes.spacetime.prediction.kriging import kriging_for
+from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup import zeros
+from stbayes.spacetime.setup.stratum import Stratum
+
+# Z is held whole, so this bounds the surveyed rows × the times.
+MOST_ENTRIES = 3 * 10**7
+_MOST_STEPS, _LONGEST_STEP, _CLOSE_ENOUGH = 12, 1.5, 0.02
+
+
+class Shift(NamedTuple):
+    """What the times' own levels add to k sums of the surface."""
+
+    mean: np.ndarray  # (k,)
+    root: np.ndarray  # (k, r), whose product with its transpose is the covariance
+
+
+def borrows(stratum: Stratum, task: Task) -> bool:
+    """Not if the formula gives each time its level, or if the user fixed the whole covariance."""
+    times, design = stratum.cells.time_index, stratum.design.matrix
+    count = len(stratum.cells.times)
+    is_known = stratum.is_empty or (not stratum.free and any(stratum.fixed.values()))
+    if is_known or count < 2 or len(times) * count > MOST_ENTRIES:
+        return False
+    if not np.isin(task.cells.times, stratum.own_times()).any():
+        return False
+    sums = np.array([np.bincount(times, column) for column in np.linalg.qr(design)[0].T])
+    return bool((np.sum(sums**2, axis=0) < (1 - 1e-9) * np.bincount(times)).any())
+
+
+class Levels:
+    """The times' effects γ, given Gaussian data or a latent family's working data."""
+
+    def __init__(self, stratum: Stratum, given: Conditional) -> None:
+        self.stratum, self.given = stratum, given
+        self._indicators = indicators = np.eye(len(stratum.cells.times))[stratum.cells.time_index]
+        solved = given.solve(indicators)
+        self._projected = solved - given.correction @ (given.correction.T @ indicators)
+        scale = np.sum(indicators * solved, axis=0) ** -0.5
+        values, vectors = np.linalg.eigh(indicators.T @ self._projected * np.outer(scale, scale))
+        # The formula's own terms take up the rest, such as the overall level.
+        self._root = scale[:, None] * vectors[:, values > 1e-7] / np.sqrt(values[values > 1e-7])
+        self._effects = self._root @ (given.weights @ indicators @ self._root)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Py, once the times have their effects."""
+        return self.given.weights - self._projected @ self._effects
+
+    def shift(self, task: Task) -> Shift:
+        """Cells at times with no survey, or with very few rows, do not move."""
+        return self.shift_and_sums(task, np.zeros((len(self._indicators), 0)))[0]
+
+    def shift_and_sums(self, task: Task, values: np.ndarray) -> tuple[Shift, np.ndarray]:
+        """With the sums (k, r) that kriging gives for data (n, r)."""
+        task, count = at_own_times(self.stratum, task), len(self._effects)
+        kriging = kriging_for(self.stratum, task, False)
+        kriged = kriging.predict(self.given, np.hstack([self._indicators, values]))
+        is_then = task.cells.times[:, None] == self.stratum.cells.times
+        by_time = task.weights.T @ (task.areas[:, None] * is_then[task.cells.time_index])
+        missed = by_time - kriged[:, :count]
+        return Shift(missed @ self._effects, missed @ self._root), kriged[:, count:]
+
+
+def at_own_times(stratum: Stratum, task: Task) -> Task:
+    is_surveyed = np.isin(task.cells.times, stratum.own_times())[task.cells.time_index]
+    return task._replace(areas=task.areas * is_surveyed)
+
+
+class DrawnLevels:
+    """For totals from draws, at the parameters' medians."""
+
+    @float64
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._ensemble, stratum = ensemble, ensemble.stratum
+        self._stratum = stratum
+        given = ensemble.at_medians()
+        with serial_blas(not stratum.cost.threaded):
+            if isinstance(stratum.family, LatentFamily):
+                self._refit(stratum.family, given)
+            else:
+                self._levels = Levels(stratum, given)
+
+    @float64
+    def moved(
+        self, task: Task, means: np.ndarray, is_positive: np.ndarray, draws: np.ndarray
+    ) -> np.ndarray:
+        """Draws (draws, k) of the task's totals, whose cells have these means, at their own levels.
+
+        The same scores serve every task, so that the draws of different totals belong together.
+        """
+        family = self._stratum.family
+        shift = self._shift(task if family.is_linear else task._replace(areas=means))
+        rng = np.random.default_rng(self._ensemble.seed("levels"))
+        scores = rng.normal(size=(len(draws), shift.root.shape[1]))
+        errors = (scores - scores.mean(axis=0)) @ shift.root.T
+        if family.is_linear:
+            return draws + shift.mean + errors
+        sums, slope = means @ task.weights, self._slope
+        per_unit = slope / np.where(sums > 0, sums, np.inf)
+        if family.link_name == "log":
+            spread = np.exp(errors * per_unit)
+            factors = np.exp(shift.mean * per_unit) * spread / spread.mean(axis=0)
+        else:
+            chance = self._chance(task, sums)
+            odds = special.logit(chance) + (shift.mean + errors) * per_unit
+            factors, slope = special.expit(odds) / chance, slope * (1 - chance)
+        return np.where(is_positive, draws * factors, draws + slope * (shift.mean + errors))
+
+    def _shift(self, task: Task) -> Shift:
+        with serial_blas(not self._stratum.cost.threaded):
+            if not self._stratum.family.is_latent:
+                return self._levels.shift(task)
+            shift, own = self._levels.shift_and_sums(task, self._data[:, None])
+            given, data = self._borrowed
+            kriging = kriging_for(self._stratum, at_own_times(self._stratum, task), False)
+            change = own - kriging.predict(given, data[:, None])
+            return shift._replace(mean=shift.mean + change[:, 0])
+
+    def _refit(self, family: LatentFamily, given: Conditional) -> None:
+        """Newton's method for the mode with the times' effects, since the working data move too."""
+        stratum, ensemble, size = self._stratum, self._ensemble, len(self._stratum.rows)
+        declaration, surface = ensemble.on_device, np.asarray(given.solution.mode)
+        values = {name: np.float64(given.params[name]) for name in declaration.free}
+
+        def expanded(observed: np.ndarray) -> tuple[Conditional, np.ndarray]:
+            working, data = _expand(declaration, values, pad(observed, len(surface)), surface)
+            found = Conditional.at(declaration, ensemble.mean, values, working)
+            return found, np.asarray(data)[:size]
+
+        self._borrowed = expanded(stratum.observed)
+        by_time = {"time": pd.Series(stratum.cells.time_index)}
+        observed = zeros.with_stand_ins(family, stratum.observed, stratum.areas, by_time)[0]
+        for _ in range(_MOST_STEPS):
+            found, self._data = expanded(observed)
+            self._levels = Levels(stratum, found)
+            assert found.solution.working is not None
+            response, noise = (np.asarray(each)[:size] for each in found.solution.working)
+            step = response - noise * self._levels.weights - surface[:size]
+            if (longest := abs(step).max()) < _CLOSE_ENOUGH:
+                break
+            surface = surface + pad(step * min(_LONGEST_STEP / longest, 1), len(surface))
+
+    @property
+    def _slope(self) -> float:
+        """Of the link of a mean over cells, in their surface. Uneven chances flatten a logit's."""
+        if self._stratum.family.link_name == "log":
+            return 1.0
+        working, trials = self._borrowed[0].solution.working, self._stratum.areas.sum()
+        assert working is not None
+        chance = self._stratum.observed.sum() / trials
+        slopes = 1 / np.asarray(working.noise)[: len(self._stratum.rows)]
+        return float(slopes.sum() / (trials * chance * (1 - chance)))
+
+    def _chance(self, task: Task, sums: np.ndarray) -> np.ndarray:
+        """The totals' mean chance (k,). A delta family's means do not show it, but its rows do."""
+        stratum = self._stratum
+        chance = np.full(len(sums), stratum.observed.sum() / stratum.areas.sum())
+        if stratum.family.has_trials:
+            trials = task.areas @ task.weights
+            chance = np.divide(sums, trials, out=chance, where=trials > 0)
+        return np.clip(chance, 1e-9, 1 - 1e-9)
+
+
+@jax.jit
+def _expand(
+    declaration: Declaration, values: Params, observed: Array, surface: Array
+) -> tuple[Working, Array]:
+    """The working data about a surface, and what they leave of the fixed part of the mean."""
+    latent = declaration.latent(values)
+    working = replace(latent.layer, counts=observed).working(surface)
+    return working, working.response - latent.loc

@@ -1,0 +1,35 @@
+"""Which of the space-time model's options have no effect, and why."""
+
+from dataclasses import replace
+
+from stbayes.covariance.structures import Structure
+from stbayes.families.base import Family
+from stbayes.survey.cells import Cells
+
+_NO_TIME = "without time=, since the model is then purely spatial"
+
+
+def idle_in_model(covariance: str, time: object, is_latent: bool) -> dict[str, str]:
+    if covariance == "independent":
+        reason = "with covariance='independent', which has no correlation"
+        return dict.fromkeys(["space_corr", "time_corr", "anisotropy"], reason)
+    if time is not None:
+        return {}
+    # It still takes the nugget from a family that has a scatter of its own.
+    if covariance == "two_field" and is_latent:
+        return {"time_corr": _NO_TIME}
+    return dict.fromkeys(["covariance", "time_corr"], _NO_TIME)
+
+
+def with_repeats(structure: Structure, cells: Cells, has_own_scatter: bool) -> Structure:
+    """Visits have a variance of their own, if any site has several."""
+    if structure.repeats != "visits":
+        return structure
+    if not cells.has_repeats:
+        return replace(structure, repeats=None)
+    return replace(structure, has_visit_var=not has_own_scatter)
+
+
+def idle_in_fit(family: Family) -> dict[str, str]:
+    reason = f"on a fit of the {family.name} family, whose totals need no random draws"
+    return dict.fromkeys(["draws", "seed"], reason) if family.is_linear else {}
