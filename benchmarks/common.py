@@ -42,13 +42,16 @@ def data_file(name: str) -> Path:
 
 def moose_model(**settings: Any) -> stb.SpaceTimeModel:
     return stb.SpaceTimeModel(
-        MOOSE_FORMULA, stb.read_table(data_file("moose.csv")), **MOOSE, **settings
+        MOOSE_FORMULA,
+        stb.read_table(data_file("moose.csv")),
+        **MOOSE,
+        **{"variance": "~ 1", **settings},
     )
 
 
 def oregon_model(**settings: Any) -> stb.SpaceTimeModel:
     train = stb.read_table(data_file("oregon.csv")).query("TYPE == 'TRAIN'")
-    formula = "TMAX ~ ELEVATION + TIMES + PRCP"
+    formula, settings = "TMAX ~ ELEVATION + TIMES + PRCP", {"variance": "~ 1", **settings}
     return stb.SpaceTimeModel(formula, train, x="LONGITUDE", y="LATITUDE", time="TIMES", **settings)
 
 

@@ -7,10 +7,7 @@ import stbayes as stb
 QUICK = "STBAYES_QUICK" in os.environ
 
 moose = stb.datasets.moose()
-# The paper pools the strata's variance, although the high one's counts vary far more.
-model = stb.SpaceTimeModel(
-    "count ~ stratum", moose, x="x", y="y", time="year", variance="~ stratum"
-)
+model = stb.SpaceTimeModel("count ~ stratum", moose, x="x", y="y", time="year")
 fit = model.fit()
 totals = stb.compare_totals(
     reml=fit.total(),

@@ -12,7 +12,9 @@ formula = "temperature ~ elevation + day + precipitation"
 
 fits = {}
 for name in ["product_sum", "independent"] + ([] if QUICK else ["sum", "separable"]):
-    fits[name] = stb.SpaceTimeModel(formula, train, x="x", y="y", time="day", covariance=name).fit()
+    fits[name] = stb.SpaceTimeModel(
+        formula, train, x="x", y="y", time="day", covariance=name, variance="~ 1"
+    ).fit()
     errors = fits[name].predict(test)["estimate"].values - test["temperature"]
     print(f"{name}: test RMSPE {(errors**2).mean() ** 0.5:.2f}")
 print(stb.compare_models(fits)[["aic", "bic"]].to_dataframe())
