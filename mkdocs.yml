@@ -31,6 +31,7 @@ nav:
   - Reference:
       - cli.md
       - api.md
+      - coverage.md
       - validation.md
       - performance.md
       - architecture.md
