@@ -21,6 +21,7 @@ def pytest_configure(config):
     take_one_core()
     compile_quickly()
     share_compiled_code(config)
+    stamp_the_day(config)
     # Tracing makes millions of objects, and the collector would keep scanning them.
     gc.set_threshold(100_000)
 
@@ -68,6 +69,12 @@ def share_compiled_code(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A worker may meet an entry that the other is still writing. It then compiles its own.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+def stamp_the_day(config):
+    """ArviZ 0.23 writes a file on the day's first import, and fails if two workers do at once."""
+    if getattr(config.option, "numprocesses", 0):
+        import arviz  # noqa: F401
 
 
 @pytest.fixture(scope="session")
