@@ -20,7 +20,7 @@ from numpyro.infer import MCMC, NUTS
 from threadpoolctl import threadpool_limits
 
 from stbayes.inference.diagnostics import ess, r_hat
-from stbayes.spacetime.declaration import declare
+from stbayes.spacetime.marginal import declare
 
 PLAIN_WARMUP, PLAIN_DRAWS = 200, 200
 

@@ -6,8 +6,6 @@ from stbayes.files.reading import read_table as read_table
 from stbayes.geometry.mesh import Mesh as Mesh
 from stbayes.intensity.fit import IntensityFit as IntensityFit
 from stbayes.intensity.model import IntensityModel as IntensityModel
-from stbayes.intensity.parts.basis import basis_field as basis_field
-from stbayes.intensity.parts.basis import gaussian_basis as gaussian_basis
 from stbayes.intensity.posterior import IntensityPosterior as IntensityPosterior
 from stbayes.loading import load as load
 from stbayes.output.dependence_plots import plot_variogram as plot_variogram
@@ -35,6 +33,9 @@ from stbayes.survey.assembly import build_frame as build_frame
 from stbayes.survey.detection import Detection as Detection
 from stbayes.survey.grids import make_grid as make_grid
 from stbayes.survey.meshes import make_mesh as make_mesh
+from stbayes.terms.basis_surface import basis_field as basis_field
+from stbayes.terms.basis_surface import gaussian_basis as gaussian_basis
+from stbayes.terms.term import Term as Term
 from stbayes.totals.compare import compare_totals as compare_totals
 from stbayes.totals.contrasts import difference as difference
 from stbayes.totals.contrasts import ratio as ratio

@@ -1,9 +1,8 @@
 """The one place that maps a saved file to its result's class."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from stbayes.errors import InputError
 from stbayes.intensity.model import IntensityFit, IntensityModel, IntensityPosterior
@@ -22,13 +21,13 @@ _KINDS: dict[str, tuple[type[SpaceTimeModel | IntensityModel], type[Loaded]]] = 
 
 
 @float64
-def load(path: str | os.PathLike[str], **functions: Callable[..., object]) -> Loaded:
+def load(path: str | os.PathLike[str], **functions: Any) -> Loaded:
     """Open a saved fit or posterior. It answers new questions without fitting again.
 
     Args:
         path: A file that `save` or `report` wrote.
         functions: Any function of your own that the model took as `space_corr`, `time_corr` or
-            `covariates`, since a file holds no code.
+            `covariates`, and any `terms`, since a file holds no code.
     """
     path = Path(path).expanduser()
     try:

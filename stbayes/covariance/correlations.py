@@ -84,7 +84,7 @@ def random_walk(distance: Array, _: Scalar, level: Scalar) -> Array:
 
 
 def power(distance: Array, scale: Scalar, exponent: Scalar) -> Array:
-    """1 − u^α, which stands in for the variogram h^α: see `Structure.covariance`."""
+    """1 − u^α, which stands in for the variogram h^α: see terms/product_sum.py."""
     return 1 - _power(distance / scale, exponent)
 
 
@@ -151,6 +151,16 @@ class Correlation:
         """Then `parameter` is the time at which it starts, and `shape` its typical variance."""
         return self.name == "random_walk"
 
+    @property
+    def swings(self) -> bool:
+        """Whether it can change sign from one lag to the next."""
+        return self.name in ("ar1", "wave")
+
+    @property
+    def typical(self) -> Scalar:
+        """The variance at a typical point."""
+        return self.shape if self.is_walk and self.shape is not None else 1.0
+
     def variances(self, points: Array) -> Array:
         """The diagonal (n,) of `between`."""
         if not self.is_walk:
@@ -159,7 +169,7 @@ class Correlation:
 
     def __call__(self, distance: Array) -> Array:
         function = {**IN_SPACE, **IN_TIME}[self.name] if isinstance(self.name, str) else self.name
-        return function(distance, self.parameter, *[self.shape] * (self.shape is not None))
+        return function(distance, self.parameter, *(() if self.shape is None else [self.shape]))
 
     def distances(self, a: Array, b: Array) -> Array:
         """Distances (m, n), with the short axis stretched to match the long one."""

@@ -1,4 +1,4 @@
-"""A user's own correlation function, checked."""
+"""The user's choice of a correlation function, by name or as a function, checked."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from stbayes.errors import InputError
+from stbayes.covariance.correlations import IN_SPACE, IN_TIME, WITHOUT_RANGE, Choice
+from stbayes.errors import InputError, check_choice
 from stbayes.runtime import Array, Scalar, float64, namespace
 
 
@@ -55,3 +56,21 @@ def checked(argument: str, function: Callable[..., Array], dimensions: int) -> C
                 "some totals a negative variance. Use a positive-definite function."
             )
     return custom
+
+
+def chosen(axis: str, correlation: Choice) -> str | Custom:
+    if callable(correlation):
+        return checked(f"{axis}_corr", correlation, 2 if axis == "space" else 1)
+    if axis == "space" and isinstance(correlation, str) and correlation in {*IN_TIME} - {*IN_SPACE}:
+        if correlation in WITHOUT_RANGE:
+            raise InputError(
+                f"'{correlation}' is a choice for time_corr, not for space_corr. For no dependence "
+                "at all, use covariance='independent'."
+            )
+        like = "spherical" if correlation == "tent" else "exponential"
+        raise InputError(
+            f"space_corr='{correlation}' is not valid in two dimensions, where it can give "
+            f"negative variances. Use it in time; in space, '{like}' is the nearest."
+        )
+    check_choice(f"{axis}_corr", correlation, IN_SPACE if axis == "space" else IN_TIME)
+    return correlation

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, Normal
 from scipy.special import ndtri
 
 from stbayes.errors import InputError
@@ -108,9 +108,9 @@ class Family(abc.ABC):
         """Starting values from the data, which take the place of an `Extra`'s own."""
         return {}
 
-    def scaled_prior(self, name: str, first: Params) -> Distribution:
-        """A parameter's default prior, given `first_params`, whose values may be tracers."""
-        return {each.name: each for each in self.parameters}[name].prior()
+    def given(self, surface: Array, log_areas: Array, params: Params) -> Distribution:
+        """The distribution of `link`, given η but for each row's own error of sd `row_sd`."""
+        return Normal(surface, params["row_sd"], validate_args=False)
 
     def has_short_tail(self, values: np.ndarray) -> bool:
         """Whether, for these values, the upper quantile of a total's draws is too low."""

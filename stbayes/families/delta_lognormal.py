@@ -16,7 +16,7 @@ _SIGMA = Extra(
     limits=(0, np.inf),
     search_limits=(3e-3, 10.0),
     starts=(1.0, 0.5),
-    prior=lambda: dist.LogNormal(0.0, 1.0, validate_args=False),
+    prior=lambda _: dist.LogNormal(0.0, 1.0, validate_args=False),
     to_coordinate=to_log,
     from_coordinate=from_log,
     at_limit="The positive values vary more than a lognormal can describe",

@@ -23,16 +23,20 @@ HALF = 0.5
 
 def dispersion(at_limit: str) -> Extra:
     """k, which adds μ² / k to the variance. So 1 / k acts like a nugget, and can reach zero."""
-    limits = (0, np.inf), (1e-3, 1e5)
-    return Extra("dispersion", *limits, (2.0, 20.0), _dispersion_prior, _flip, _flip, at_limit)
+    return Extra(
+        "dispersion",
+        limits=(0, np.inf),
+        search_limits=(1e-3, 1e5),
+        starts=(2.0, 20.0),
+        prior=lambda _: dist.LogNormal(1.0, 2.0, validate_args=False),
+        to_coordinate=_flip,
+        from_coordinate=_flip,
+        at_limit=at_limit,
+    )
 
 
 def _flip(value: Scalar) -> Scalar:
     return -1 / value
-
-
-def _dispersion_prior() -> dist.Distribution:
-    return dist.LogNormal(1.0, 2.0, validate_args=False)
 
 
 def shared_out(amount: float, areas: np.ndarray) -> np.ndarray:
@@ -65,6 +69,8 @@ class LatentFamily(Family):
     """A subclass gives the four abstract methods. For μ = area × exp(η), the rest follows."""
 
     modelled, is_latent = "log mean {}", True
+    # With two, η is (2, n) in `given` and `kernel`.
+    predictors: ClassVar[int] = 1
     allows_zeros: ClassVar[bool] = False  # as a value that a low enough η makes certain
 
     @abc.abstractmethod

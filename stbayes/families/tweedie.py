@@ -21,7 +21,7 @@ _DISPERSION = Extra(
     limits=(0, np.inf),
     search_limits=(1e-20, 1e20),
     starts=(1.0,),
-    prior=lambda: dist.LogNormal(0.0, _PRIOR_SD, validate_args=False),
+    prior=lambda first: dist.LogNormal(to_log(first), _PRIOR_SD, validate_args=False),
     to_coordinate=to_log,
     from_coordinate=from_log,
     at_limit="The values vary more than a Tweedie can describe",
@@ -33,7 +33,7 @@ _POWER = Extra(
     limits=(1, 2),
     search_limits=(1.02, 1.98),
     starts=(_FIRST_POWER,),
-    prior=lambda: dist.TruncatedNormal(1.5, 0.25, low=1.0, high=2.0, validate_args=False),
+    prior=lambda _: dist.TruncatedNormal(1.5, 0.25, low=1.0, high=2.0, validate_args=False),
     to_coordinate=lambda power: to_log((power - 1) / (2 - power)),
     from_coordinate=lambda coordinate: 1.5 + namespace(coordinate).tanh(coordinate / 2) / 2,
     at_limit="The values vary as a gamma's do, with hardly any zeros",
@@ -64,11 +64,6 @@ class Tweedie(LatentFamily):
         if zeros := np.mean(values == 0):
             guess = min(guess, -unit / ((2 - _FIRST_POWER) * np.log(zeros)))
         return {"dispersion": float(guess), "power": _FIRST_POWER}
-
-    def scaled_prior(self, name: str, first: Params) -> dist.Distribution:
-        if name == "dispersion" and name in first:
-            return dist.LogNormal(to_log(first[name]), _PRIOR_SD, validate_args=False)
-        return super().scaled_prior(name, first)
 
     def distribution(self, log_mean: Array, params: Params) -> dist.Distribution:
         return compound.CompoundPoisson(log_mean, params["dispersion"], params["power"])

@@ -66,7 +66,7 @@ def evidence(spec: Specification, arguments: Mapping[str, Any]) -> list[object]:
     """Two models that agree in these, and in their estimates, give the same totals."""
     survey, source = spec.survey, arguments["covariates"]
     outline = shapely.get_coordinates(survey.region)
-    plots = [survey.counts, survey.centres, spec.efforts, survey.credit, spec.design.matrix]
+    plots = [survey.counts, survey.centres, spec.efforts, survey.credit, spec.matrix]
     values = source[spec.formula.covariates] if isinstance(source, pd.DataFrame) else None
     settings = [spec.family.name, spec.knots, spec.fixed, spec.resolution, str(spec.detection)]
     return [plots, outline, values, settings]

@@ -10,14 +10,14 @@ import xarray as xr
 from stbayes.errors import UnsoundTotalError, listing, refuse
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.intensity import description
-from stbayes.intensity.estimation.optimum import Optimum
+from stbayes.intensity.estimation import Optimum
 from stbayes.intensity.prediction.moments import densest, totals_of, unsampled
 from stbayes.intensity.prediction.new_plots import contradiction
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.result import IntensityResult
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import estimation
-from stbayes.output.tables import how_fitted
+from stbayes.output.tables import freedom_table, how_fitted
 from stbayes.output.text import Text
 from stbayes.result import Fit, Model
 from stbayes.runtime import float64, own_settings_throughout
@@ -81,6 +81,7 @@ class IntensityFit(IntensityResult, Fit[Specification]):
         """The model, the survey's geometry, the estimates and the notes, as text."""
         how = how_fitted(self.method, self.converged, self.loglik, self.aic)
         tables = description.estimates(self.spec, self.coefficients, self.params)
+        tables = [*tables, *freedom_table(self.optimum.freedoms)]
         return description.summarise(self.spec, how, tables, self.overdispersion(), self.notes)
 
     def _state(self) -> dict[str, object]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.effects.objective import log_likelihood
 from stbayes.errors import (
     Accept,
     InputError,
@@ -28,14 +29,12 @@ from stbayes.geometry.shapes import Shapes
 from stbayes.inference.options import warn_of_priors, warn_of_tuning
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.inference.sampling import Sampler
+from stbayes.intensity import estimation, sampling
 from stbayes.intensity.checks import slips
 from stbayes.intensity.declaration import declare
-from stbayes.intensity.estimation import optimum
-from stbayes.intensity.estimation.objective import log_likelihood
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.posterior import IntensityPosterior
 from stbayes.intensity.prediction.regions import Parts, integration_grid
-from stbayes.intensity.sampling import ensemble
 from stbayes.intensity.setup.covariates import Covariates, Source, with_names_of
 from stbayes.intensity.setup.knots import SCALES, Knots, place_knots
 from stbayes.intensity.setup.specification import Specification
@@ -160,7 +159,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         check_choice("method", method, ["map", "ml"])
         # Where nothing was counted, ML needs the priors too.
         notes = [] if self.spec.is_empty else warn_of_priors(method, self.arguments["priors"])
-        fit = IntensityFit(self, method, optimum.Optimum(self.spec, method))
+        fit = IntensityFit(self, method, estimation.Optimum(self.spec, method))
         fit.raised += notes
         return fit
 
@@ -181,7 +180,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         sampler = sampler.of(self.spec.survey.counts, self.spec.design.terms, self.spec.family.name)
         notes = warn_of_tuning(method, given)
         with progress("Sampling") as advance:
-            drawn = ensemble.sample(self.spec, sampler, advance)
+            drawn = sampling.sample(self.spec, sampler, advance)
         posterior = IntensityPosterior(self, sampler, drawn)
         posterior.raised += notes
         return posterior
@@ -214,7 +213,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         spec, (known, traced) = self.spec, split_traced(params)
         fixed = {**spec.fixed, **spec.check_values("params", {**known, **dict.fromkeys(traced, 1)})}
         check_complete(fixed, spec.parameters)
-        declaration, start = replace(declare(spec), fixed={}), optimum.flat_start(spec)
+        declaration, start = replace(declare(spec), fixed={}), estimation.flat_start(spec)
         value = partial(log_likelihood, declaration, start=start, penalised=method == "reml")
         return call_precisely(lambda values: value({**fixed, **values}), traced)
 

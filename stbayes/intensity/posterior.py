@@ -16,7 +16,7 @@ from stbayes.intensity.prediction.new_plots import contradiction
 from stbayes.intensity.prediction.predictive import draw_rest, missed_about, widen
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.result import IntensityResult
-from stbayes.intensity.sampling.ensemble import Ensemble
+from stbayes.intensity.sampling import Ensemble
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import estimation
 from stbayes.output.tables import draws_table, how_sampled
@@ -71,7 +71,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         """The posterior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
         spec, survey, ensemble = self.spec, self.spec.survey, self._ensemble
         self._sampler.check_memory(2 * len(survey.counts))
-        surfaces = np.array(list(ensemble.surfaces(survey.centres, spec.design.matrix)))
+        surfaces = np.array(list(ensemble.surfaces(survey.centres, spec.matrix)))
         log_means = np.log(spec.efforts) + surfaces
         counts = spec.family.distribution(log_means, ensemble.own_params)
         groups = {"log_likelihood": np.asarray(counts.log_prob(survey.counts))}
@@ -108,7 +108,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     @functools.cached_property
     def _fitted(self) -> np.ndarray:
         spec = self.spec
-        return spec.efforts * self._ensemble.mean_intensity(spec.survey.centres, spec.design.matrix)
+        return spec.efforts * self._ensemble.mean_intensity(spec.survey.centres, spec.matrix)
 
     @functools.cached_property
     def _finding(self) -> str | None:

@@ -60,6 +60,8 @@ class Encoder:
             return {"interval": self([value.left, value.right, value.closed], name)}
         if isinstance(value, datetime.timedelta):
             return {"duration": [int((ticks := pd.Timedelta(value)).asm8.view("i8")), ticks.unit]}
+        if name == "arguments_terms" and value:
+            return {"function": "terms"}
         if isinstance(value, list | tuple):
             return [self(each, name) for each in value]
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -202,9 +204,12 @@ class Decoder:
                 return _PRIORS[kind](**self(arguments))
             case "function", name:
                 if name not in self._functions:
+                    what, like = (
+                        ("terms", "[...]") if name == "terms" else ("a function", "function")
+                    )
                     raise InputError(
-                        f"This result used a function of your own as {name}=, and files hold no "
-                        f"code. Pass it again, as in stb.load(path, {name}=function)."
+                        f"This result used {what} of your own as {name}=, and files hold no "
+                        f"code. Pass it again, as in stb.load(path, {name}={like})."
                     )
                 return self._functions[name]
         raise ValueError(f"unknown entry {next(iter(value))!r}")

@@ -1,7 +1,7 @@
 """The pieces of text that the summaries of both models share."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -48,3 +48,9 @@ def draws_table(draws: xr.Dataset, terms: Sequence[str], names: Sequence[str]) -
         checks = [f"{r_hat(values):.3f}", f"{ess(values):.0f}"] if with_checks else []
         rows.append([name, *(f"{number:.4g}" for number in numbers), *checks])
     return align(rows)
+
+
+def freedom_table(freedoms: Mapping[str, float]) -> list[str]:
+    """A table of the penalised terms, if there are any."""
+    rows = [[name, f"{count:.2f}"] for name, count in freedoms.items()]
+    return [align([["penalised term", "effective df"], *rows])] if rows else []

@@ -3,17 +3,17 @@
 import numpy as np
 
 from stbayes import runtime
-from stbayes.covariance.structures import Structure
+from stbayes.covariance.total import Covariance
 from stbayes.errors import InputError, check_choice
 from stbayes.solvers.dense import DenseSolver
 from stbayes.solvers.diagonal import DiagonalSolver
 from stbayes.solvers.filter import FilterSolver
 from stbayes.solvers.grid import GridSolver
 from stbayes.solvers.interface import Cost, Size, Solver
-from stbayes.solvers.mesh.solver import MeshSolver
+from stbayes.solvers.sparse.solver import SparseSolver
 from stbayes.survey.cells import Cells
 
-_EVERY = (DenseSolver, GridSolver, FilterSolver, DiagonalSolver, MeshSolver)
+_EVERY = (DenseSolver, GridSolver, FilterSolver, DiagonalSolver, SparseSolver)
 SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in _EVERY}
 OFFER_OF_A_MESH = "Use mesh=True (--mesh), whose cost grows only in step with the rows."
 
@@ -22,22 +22,22 @@ def size_of(cells: Cells) -> Size:
     return Size(len(cells), *cells.shape, int(np.bincount(cells.time_index).max()))
 
 
-def choose_solver(name: str, structure: Structure, cells: Cells) -> type[Solver]:
+def choose_solver(name: str, like: Covariance, cells: Cells) -> type[Solver]:
     """The named solver, or for "auto" the quickest one that suits the model and the memory."""
     check_choice("solver", name, ["auto", *SOLVERS])
-    if name != "auto" and (objection := SOLVERS[name].objection(structure)):
+    if name != "auto" and (objection := SOLVERS[name].objection(like)):
         raise InputError(
             f"The {name} solver does not suit this model: {objection}. Use solver='auto'."
         )
     runtime.keep_freed_memory()
     size, available = size_of(cells), runtime.available_memory()
-    suited = (solver for solver in SOLVERS.values() if not solver.objection(structure))
+    suited = (solver for solver in SOLVERS.values() if not solver.objection(like))
     costs = {solver.name: solver.cost(size) for solver in suited}
     feasible = sorted((c.seconds, n) for n, c in costs.items() if c.memory <= available)
     for _, candidate in feasible:
         if name in ("auto", candidate):
             return SOLVERS[candidate]
-    advice = f"Use solver='{feasible[0][1]}' or 'auto'." if feasible else _advice(structure)
+    advice = f"Use solver='{feasible[0][1]}' or 'auto'." if feasible else _advice(like)
     asked = costs if name == "auto" else {name: costs[name]}
     raise InputError(f"{_too_large(size, asked, available)} {advice}")
 
@@ -51,11 +51,11 @@ def _too_large(size: Size, costs: dict[str, Cost], available: int) -> str:
     )
 
 
-def _advice(structure: Structure) -> str:
-    advice = f"{OFFER_OF_A_MESH} " * (not structure.on_mesh)
+def _advice(like: Covariance) -> str:
+    advice = f"{OFFER_OF_A_MESH} " if like.has_kronecker else ""
     advice += "Try fitting parts of the region separately with strata=, or merging nearby sites"
-    if structure.name == "spatial":
+    if like.has_kronecker and like.kronecker.is_spatial:
         return advice + "."
-    if FilterSolver.objection(structure):
+    if FilterSolver.objection(like):
         advice += ", or time_corr='exponential', which allows the filter solver for long series"
     return advice + ", or keeping a nearly complete panel of sites and times."

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from stbayes.covariance.kronecker import CORRELATED, KINDS, Covariance
+from stbayes.covariance.kronecker import CORRELATED, KINDS, Kronecker
+from stbayes.covariance.total import Covariance
 from stbayes.progress import Advance
 from stbayes.runtime import Array
 from stbayes.solvers.sums.choice import Sums
@@ -27,7 +28,8 @@ class CrossProduct:
     """
 
     def __init__(self, rows: Cells, columns: Cells, weights: sparse.sparray) -> None:
-        self._rows, self._sites = rows, columns.sites
+        self._rows, self._columns, self._weights = rows, columns, weights
+        self._sites = columns.sites
         entries, (sites, times) = sparse.coo_array(weights), columns.shape
         codes = entries.col.astype(np.int64) * times + columns.time_index[entries.row]
         slices, slice_index = np.unique(codes, return_inverse=True)
@@ -44,23 +46,18 @@ class CrossProduct:
         self._join_slices = sparse.csr_array(joins, shape=(len(slices), weights.shape[1]))
         self._row_order = np.argsort(rows.site_index, kind="stable")
         self._site_starts = np.append(0, np.cumsum(np.bincount(rows.site_index)))
-        self._grouped = []
-        for ours, theirs, *counts in zip(
-            rows.groups, columns.groups, rows.levels, columns.levels, strict=True
-        ):
-            by_level = sparse.csr_array(indicators(theirs, max(counts)).T @ weights)
-            self._grouped.append((indicators(ours, max(counts)), by_level))
 
     def __call__(self, covariance: Covariance, advance: Advance) -> np.ndarray:
         """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
-        return self._product(covariance, self._sums(covariance.space, advance), advance)
+        summed = self._sums(covariance.kronecker.space, advance)
+        return self._product(covariance, summed, advance)
 
     def estimates(
         self, covariance: Covariance, advance: Advance
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Ever closer products, each with its columns' typical errors (k,). The last is exact."""
-        for summed, errors in self._sums.estimates(covariance.space, advance):
-            in_time = covariance.between_times(CORRELATED, self._rows.times, self._times)
+        for summed, errors in self._sums.estimates(covariance.kronecker.space, advance):
+            in_time = covariance.kronecker.between_times(CORRELATED, self._rows.times, self._times)
             errors = errors * np.abs(in_time).max(axis=0)[self._time_index]
             yield self._product(covariance, summed, advance), errors @ self._join_slices
         yield self(covariance, advance), np.zeros(self._join_slices.shape[1])
@@ -76,7 +73,7 @@ class CrossProduct:
         for first in range(0, len(rows.sites), site_step):
             last = min(first + site_step, len(rows.sites))
             if summed is None:
-                nearby = covariance.space.between(rows.sites[first:last], self._sites)
+                nearby = covariance.kronecker.space.between(rows.sites[first:last], self._sites)
                 nearby = nearby @ self._by_site
                 advance((last - first) / len(rows.sites))
             else:
@@ -86,16 +83,18 @@ class CrossProduct:
             for start in range(0, len(members), row_step):
                 chunk = members[start : start + row_step]
                 site = rows.site_index[chunk] - first
-                shared, correlated, independent = self._in_time(covariance, rows.time_index[chunk])
+                shared, correlated, independent = self._in_time(
+                    covariance.kronecker, rows.time_index[chunk]
+                )
                 by_slice = shared * self._slice_sums
                 by_slice += correlated * nearby[site]
                 by_slice += independent * own[site]
                 product[chunk] = by_slice @ self._join_slices
-        for variance, (members, by_level) in zip(covariance.effects, self._grouped, strict=False):
-            product += variance * (members @ by_level).toarray()
+        for part in covariance.weighted:
+            product += part.between(rows, self._columns, self._weights)
         return product
 
-    def _in_time(self, covariance: Covariance, time_index: np.ndarray) -> list[Array]:
+    def _in_time(self, covariance: Kronecker, time_index: np.ndarray) -> list[Array]:
         """For each kind of space matrix, its factor (rows, slices) in time."""
         times, index = np.unique(time_index, return_inverse=True)
         pair = self._rows.times[times], self._times

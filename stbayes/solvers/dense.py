@@ -1,13 +1,13 @@
 """The dense solver: one Cholesky factor of Σ, O(n³). It suits every structure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from stbayes.covariance.kronecker import KINDS, Covariance
-from stbayes.covariance.structures import Structure
+from stbayes.covariance import blocks
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, bucket
 from stbayes.solvers import dense_host
 from stbayes.solvers.dense_host import Tables
@@ -34,70 +34,57 @@ class DenseSolver(Solver[jax.Array]):
         )
 
     @staticmethod
-    def objection(structure: Structure) -> str | None:
-        return "it takes no mesh" if structure.on_mesh else None
+    def objection(like: Covariance) -> str | None:
+        return None if like.has_kronecker else "it takes no mesh"
 
     def factor(self, covariance: Covariance) -> Factor[jax.Array]:
-        tables, n = self._tables(covariance), len(self.cells)
-        noise = jnp.zeros(n) if covariance.noise is None else covariance.noise * self.is_real
-        if _on_host(tables.space):
-            shapes = (like(()), like((n, n)))
-            return Factor(*call_host(dense_host.factor, shapes, tables, noise, *self._rows))
-        upper = jnp.linalg.cholesky(self._matrix(tables) + jnp.diag(noise), upper=True)
+        n = len(self.cells)
+        if self._is_on_host(n * covariance.predictors):
+            shapes, tables = (like(()), like((n, n))), self._tables(covariance)
+            return Factor(*call_host(dense_host.factor, shapes, tables, *self._rows))
+        upper = jnp.linalg.cholesky(self.matrix(covariance), upper=True)
         return Factor(2 * jnp.log(jnp.diagonal(upper)).sum(), upper)
 
     def solve(self, factor: Factor[jax.Array], columns: Array) -> jax.Array:
-        if _on_host(factor.parts):
+        if self._is_on_host(len(factor.parts)):
             rows = columns.T.astype(factor.parts.dtype)
             return call_host(dense_host.solve, like(rows.shape), factor.parts, self.size, rows).T
         return cho_solve((factor.parts, False), columns)
 
     def inverse_diagonal(self, factor: Factor[jax.Array]) -> jax.Array:
-        n = len(self.cells)
-        if _on_host(factor.parts):
+        n, order = len(self.cells), len(factor.parts)
+        if self._is_on_host(order):
             return call_host(dense_host.inverse_diagonal, like((n,)), factor.parts, self.size)
-        return jnp.diagonal(self.solve(factor, jnp.eye(n))) * self.is_real
+        return self.is_real * blocks.of_matrix(self.solve(factor, jnp.eye(order)), order // n)
 
     def gradient(
         self, covariance: Covariance, factor: Factor[jax.Array], columns: Array
     ) -> Covariance:
+        if not self._is_on_host(len(columns)):
+            weight = self.solve(factor, jnp.eye(len(columns))) - columns @ columns.T
+            return jax.vjp(self.matrix, covariance)[1](weight)[0]
         tables, pull_back = jax.vjp(self._tables, covariance)
-        if _on_host(factor.parts):
-            shapes = (Tables(*(like(table.shape) for table in tables)), like((len(self.cells),)))
-            arguments = (factor.parts, tables, *self._rows, columns.T)
-            in_tables, in_noise = call_host(dense_host.gradient, shapes, *arguments)
-        else:
-            weight = self.solve(factor, jnp.eye(len(self.cells))) - columns @ columns.T
-            in_tables = jax.vjp(self._matrix, tables)[1](weight)[0]
-            in_noise = jnp.diagonal(weight) * self.is_real
-        gradient = pull_back(in_tables)[0]
-        return gradient if covariance.noise is None else replace(gradient, noise=in_noise)
-
-    def matrix(self, covariance: Covariance) -> jax.Array:
-        """Σ (n, n) in plain JAX, with an identity matrix in the padding."""
-        matrix, scale = self._matrix(self._tables(covariance)), covariance.scale
-        return matrix if scale is None else matrix * scale * scale[:, None]
+        shapes = jax.tree.map(lambda table: like(table.shape), tables)
+        arguments = (factor.parts, tables._replace(added=None), *self._rows, columns.T)
+        return pull_back(call_host(dense_host.gradient, shapes, *arguments))[0]
 
     @property
-    def _rows(self) -> tuple[Array, Array, tuple[Array, ...], Array]:
-        return self.cells.site_index, self.cells.time_index, self.cells.groups, self.size
+    def _rows(self) -> tuple[Array, Array, Array]:
+        return self.cells.site_index, self.cells.time_index, self.size
 
-    def _tables(self, covariance: Covariance) -> Tables[Array]:
-        sites, times = jnp.asarray(self.cells.sites), jnp.asarray(self.cells.times)
-        shared, correlated, independent = (covariance.between_times(i, times, times) for i in KINDS)
-        added = jnp.array([0.0 if covariance.own is None else covariance.own, *covariance.effects])
-        space = covariance.space.between(sites, sites)
-        return Tables(space, shared, correlated, independent, added.astype(space.dtype))
+    def _tables(self, covariance: Covariance) -> Tables:
+        noise = 0.0 if covariance.noise is None else covariance.noise
+        others = [part.matrix(self.cells) for part in covariance.weighted]
+        space, shared, correlated, independent = covariance.kronecker.tables(self.cells)
+        diagonal = self.is_real * jnp.asarray(covariance.diagonal + noise, float)
+        return Tables(
+            space, shared, correlated, independent, diagonal, sum(others) if others else None
+        )
 
-    def _matrix(self, tables: Tables[Array]) -> jax.Array:
-        site, time = self.cells.site_index, self.cells.time_index
-        shared, correlated, independent = (table[time][:, time] for table in tables[1:4])
-        matrix = shared + correlated * tables.space[site][:, site]
-        matrix += independent * (site[:, None] == site) + tables.added[0] * jnp.eye(len(site))
-        for variance, codes in zip(tables.added[1:], self.cells.groups, strict=False):
-            matrix += variance * ((codes[:, None] == codes) & (codes >= 0))
-        return jnp.where(self.is_real[:, None] & self.is_real, matrix, jnp.eye(len(site)))
+    def _is_on_host(self, order: int) -> bool:
+        """With one linear predictor, in float64 on the CPU."""
+        return order == len(self.cells) and _on_host(like(()))
 
 
-def _on_host(array: Array) -> bool:
+def _on_host(array: jax.ShapeDtypeStruct) -> bool:
     return array.dtype == jnp.float64 and jax.default_backend() == "cpu"

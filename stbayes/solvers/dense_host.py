@@ -8,7 +8,7 @@ A factor's buffer holds U, of the true size, packed at its start.
 """
 
 import functools
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,17 +21,16 @@ THREADED_ORDER = 1200
 # Σ's triangle is visited in strips of about this many entries, which stay in the processor's cache.
 _STRIP_ENTRIES = 2**16
 
-Matrix = TypeVar("Matrix")
 
+class Tables(NamedTuple):
+    """Σ picks cells from 11′ ⊗ shared + R_s ⊗ correlated + I ⊗ independent, and adds the rest."""
 
-class Tables(NamedTuple, Generic[Matrix]):
-    """Σ = 11′ ⊗ shared + R_s ⊗ correlated + I ⊗ independent, before cells are picked from it."""
-
-    space: Matrix  # R_s (S, S)
-    shared: Matrix  # (T, T)
-    correlated: Matrix  # (T, T)
-    independent: Matrix  # (T, T)
-    added: Matrix  # the variance of each row by itself, and then of each random intercept
+    space: Any  # R_s (S, S)
+    shared: Any  # (T, T)
+    correlated: Any  # (T, T)
+    independent: Any  # (T, T)
+    diagonal: Any  # (n,)
+    added: Any  # the other parts (n, n), or None
 
 
 class _Strip(NamedTuple):
@@ -64,11 +63,9 @@ class _Layout:
 
 def factor(
     outputs: tuple[np.ndarray, np.ndarray],
-    tables: Tables[np.ndarray],
-    noise: np.ndarray,
+    tables: Tables,
     site: np.ndarray,
     time: np.ndarray,
-    groups: tuple[np.ndarray, ...],
     size: int,
 ) -> None:
     log_det, buffer = outputs
@@ -80,14 +77,13 @@ def factor(
             rest = slice(rows.start, int(size))
             strip = tables.space[site[rows]].take(layout.site[rest], axis=1, mode="clip")
             strip *= correlated[time[rows], rest]
-            for variance, codes in zip(tables.added[1:], groups, strict=False):
-                strip += variance * _is_same(codes[rows], codes[rest])
+            if tables.added is not None:
+                strip += tables.added[rows, rest]
             np.add(strip, shared[time[rows], rest], out=matrix[rows, rest])
         matrix.ravel()[layout.pairs] += tables.independent.ravel()[layout.pair_times]
-        matrix.ravel()[:: size + 1] += tables.added[0]
         # Rounding can leave a singular matrix with small positive pivots.
         rounding = size * np.finfo(float).eps * matrix[0, 0]
-        matrix.ravel()[:: size + 1] += noise[:size]
+        matrix.ravel()[:: size + 1] += tables.diagonal[:size]
         regular = lapack.cholesky(matrix) and matrix.diagonal().min() ** 2 > rounding
     log_det[...] = 2 * np.log(matrix.diagonal()).sum() if regular else np.nan
 
@@ -105,36 +101,33 @@ def inverse_diagonal(output: np.ndarray, buffer: np.ndarray, size: int) -> None:
 
 
 def gradient(
-    outputs: tuple[Tables[np.ndarray], np.ndarray],
+    out: Tables,
     buffer: np.ndarray,
-    tables: Tables[np.ndarray],
+    tables: Tables,
     site: np.ndarray,
     time: np.ndarray,
-    groups: tuple[np.ndarray, ...],
     size: int,
     rows: np.ndarray,
 ) -> None:
-    """Sum G = Σ⁻¹ − BB′ back into the tables: the transpose of building Σ from them.
-
-    The second output is G's diagonal.
-    """
+    """Sum G = Σ⁻¹ − BB′ back into the tables: the transpose of building Σ from them."""
     layout = _layout(tables, site[:size], time[:size])
-    (out, diagonal), by_time = outputs, layout.by_time
+    diagonal, by_time = out.diagonal, layout.by_time
     with serial_blas(size < THREADED_ORDER):
         # One triangle with half the diagonal, counted twice below, stands for the whole of G.
         half = _inverse(buffer, size)
         lapack.subtract_squares(half, rows)
         diagonal[:size], diagonal[size:] = half.diagonal(), 0
         half.ravel()[:: size + 1] /= 2
-        out.added[0], out.added[1:], out.space[...] = diagonal.sum(), 0, 0
+        out.space[...] = 0
+        if out.added is not None:
+            out.added[...] = 0
+            np.multiply(half, 2, out=out.added[:size, :size])
         at_pairs = 2 * half.ravel()[layout.pairs]
         out.independent.flat[:] = np.bincount(layout.pair_times, at_pairs, out.independent.size)
         shared, correlated = np.empty((2, size, len(tables.shared)))
         for columns, rows_by_site, rows_by_time, sites, columns_by_site in layout.strips:
             above = slice(columns.stop)
             strip = 2 * half[above, columns]
-            for index, codes in enumerate(groups[: len(out.added) - 1], 1):
-                out.added[index] += strip.sum(where=_is_same(codes[above], codes[columns]))
             shared[columns] = (rows_by_time @ strip).T
             in_space = tables.space[site[columns]].take(layout.site[above], axis=1, mode="clip")
             correlated[columns] = (rows_by_time @ np.multiply(strip, in_space.T, order="C")).T
@@ -143,11 +136,7 @@ def gradient(
         out.shared[...], out.correlated[...] = by_time @ shared, by_time @ correlated
 
 
-def _is_same(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return (rows[:, None] == columns) & (columns >= 0)
-
-
-def _layout(tables: Tables[np.ndarray], site: np.ndarray, time: np.ndarray) -> _Layout:
+def _layout(tables: Tables, site: np.ndarray, time: np.ndarray) -> _Layout:
     index = np.array([site, time], dtype=np.int64)
     return _cached_layout(index.tobytes(), len(tables.space), len(tables.shared))
 

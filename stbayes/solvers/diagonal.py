@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 
-from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.structures import Structure
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
 
@@ -25,10 +24,12 @@ class DiagonalSolver(Solver[jax.Array]):
         return Cost(seconds=1e-4 + 3e-8 * size.observations, memory=100.0 * size.observations)
 
     @staticmethod
-    def objection(structure: Structure) -> str | None:
-        if structure.effects or structure.repeats == "visits":
-            return "it takes no random intercepts and no visits"
-        return None if structure.name == "independent" else 'it needs covariance="independent"'
+    def objection(like: Covariance) -> str | None:
+        if not like.has_kronecker or not like.kronecker.is_independent:
+            return 'it needs covariance="independent"'
+        if like.weighted or (like.kronecker.has_repeats and like.kronecker.weights):
+            return "it takes no random intercepts, terms of your own or visits"
+        return None
 
     def factor(self, covariance: Covariance) -> Factor[jax.Array]:
         variances = self._variances(covariance)
@@ -51,4 +52,4 @@ class DiagonalSolver(Solver[jax.Array]):
 
     def _variances(self, covariance: Covariance) -> jax.Array:
         noise = jnp.zeros(len(self.cells)) if covariance.noise is None else covariance.noise
-        return jnp.add(covariance.variance, noise)
+        return jnp.add(covariance.typical, noise)

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, SHARED, Covariance
+from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, SHARED, Kronecker
 from stbayes.runtime import Array
 
 
@@ -68,7 +68,7 @@ class Precision(NamedTuple):
     log_det: jax.Array  # of the covariance
 
     @classmethod
-    def of(cls, covariance: Covariance, space: Axis, time: Axis) -> "Precision":
+    def of(cls, covariance: Kronecker, space: Axis, time: Axis) -> "Precision":
         a = covariance.weight(CORRELATED, SHARED) * space.values
         a += covariance.weight(INDEPENDENT, SHARED)
         b, correlated, independent = (_spectrum(covariance, kind, time) for kind in KINDS)
@@ -84,7 +84,7 @@ class Precision(NamedTuple):
         log_det = jnp.log(diagonal).sum() + jnp.log1p(growth).sum()
         log_det += 2 * jnp.log(jnp.diagonal(lower)).sum()
         # Entries of V at the level of the eigenvalues' rounding error carry no information.
-        noise = 8 * jnp.finfo(g.dtype).eps * jnp.maximum(diagonal.max(), covariance.variance)
+        noise = 8 * jnp.finfo(g.dtype).eps * jnp.maximum(diagonal.max(), covariance.typical)
         log_det = jnp.where(diagonal.min() > noise, log_det, jnp.nan)
         return cls(space, time, g, w, kappa, 1 / (1 + growth), h, _transposed(half) @ half, log_det)
 
@@ -108,7 +108,7 @@ class Precision(NamedTuple):
         """Σᵢ weightsᵢ Dᵢ⁻¹ (T, T)."""
         return _sum_blocks(self.g, self.w, self.kappa, weights)
 
-    def traces(self, covariance: Covariance) -> Traces:
+    def traces(self, covariance: Kronecker) -> Traces:
         """The traces for G = Q, which give the derivative of the log-determinant."""
         u, g, w, kappa = self.space.ones, self.g, self.w, self.kappa
         wc = w @ self.c
@@ -135,7 +135,7 @@ class Precision(NamedTuple):
         others = (diagonal_in_space(m) for m in (self.space.values, jnp.ones_like(u)))
         return Traces(space, jnp.stack([shared, *others]))
 
-    def traces_of(self, covariance: Covariance, grids: jax.Array) -> Traces:
+    def traces_of(self, covariance: Kronecker, grids: jax.Array) -> Traces:
         """The traces for G = BB′, with the columns of B given as grids (S, k, T)."""
         along_u, along_v = jnp.tensordot(self.space.ones, grids, axes=1), grids @ self.time.ones
         scaled = (grids * _spectrum(covariance, CORRELATED, self.time)).reshape(len(grids), -1)
@@ -152,7 +152,7 @@ def _transposed(matrix: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(matrix.T)
 
 
-def _spectrum(covariance: Covariance, in_space: str, time: Axis) -> jax.Array:
+def _spectrum(covariance: Kronecker, in_space: str, time: Axis) -> jax.Array:
     """The diagonal part (T,) of the time matrix that goes with one kind of space matrix."""
     correlated = covariance.weight(in_space, CORRELATED)
     return correlated * time.values + covariance.weight(in_space, INDEPENDENT)

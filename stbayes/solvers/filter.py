@@ -16,11 +16,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from stbayes.covariance.correlations import MARKOV, Correlation
-from stbayes.covariance.kronecker import KINDS, Covariance
-from stbayes.covariance.structures import Structure
+from stbayes.covariance.kronecker import KINDS
+from stbayes.covariance.roots import decays
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, bucket
-from stbayes.solvers.interface import NOT_PLAIN, Cost, Factor, Size, Solver
-from stbayes.solvers.products import decays
+from stbayes.solvers.interface import Cost, Factor, Size, Solver, why_not_plain
 from stbayes.survey.cells import Cells
 
 _Pair = tuple[jax.Array, jax.Array]
@@ -61,19 +61,19 @@ class FilterSolver(Solver[_Step]):
         )
 
     @staticmethod
-    def objection(structure: Structure) -> str | None:
-        if not structure.is_plain:
-            return NOT_PLAIN
-        if structure.name == "spatial":
+    def objection(like: Covariance) -> str | None:
+        if reason := why_not_plain(like):
+            return reason
+        if like.kronecker.is_spatial:
             return "it needs a model with times"
-        if structure.time_corr not in MARKOV:
-            return f"it needs time_corr 'exponential' or 'ar1', not '{structure.time_corr}'"
+        if (name := like.kronecker.time.name) not in MARKOV:
+            return f"it needs time_corr 'exponential' or 'ar1', not '{name}'"
         return None
 
     def factor(self, covariance: Covariance) -> Factor[_Step]:
         staying, decaying, noise = self._across_space(covariance)
         stationary, count = block_diag(decaying, staying), len(noise)
-        floor = self.rows.shape[1] * jnp.finfo(noise.dtype).eps * covariance.variance
+        floor = self.rows.shape[1] * jnp.finfo(noise.dtype).eps * covariance.typical
 
         def step(state: jax.Array, inputs: _Pair) -> tuple[jax.Array, tuple[jax.Array, _Step]]:
             sites, decay = inputs
@@ -90,7 +90,7 @@ class FilterSolver(Solver[_Step]):
             return state, (log_det, _Step(sites, decay, whiten, gain))
 
         sites = jnp.asarray(self.cells.site_index).at[self.rows].get(mode="fill", fill_value=count)
-        inputs = sites, decays(covariance.time, self.cells.times)
+        inputs = sites, decays(covariance.kronecker.time, self.cells.times)
         outputs = jax.lax.scan(step, stationary, inputs)[1]
         return Factor(outputs[0].sum(), outputs[1])
 
@@ -120,15 +120,15 @@ class FilterSolver(Solver[_Step]):
 
     def gradient(self, covariance: Covariance, factor: Factor[_Step], columns: Array) -> Covariance:
         def decay(parameter: jax.Array) -> jax.Array:
-            return decays(Correlation(covariance.time.name, parameter), self.cells.times)
+            return decays(Correlation(covariance.kronecker.time.name, parameter), self.cells.times)
 
-        parameter = jnp.asarray(covariance.time.parameter)
+        parameter = jnp.asarray(covariance.kronecker.time.parameter)
         decay_slopes = jax.jvp(decay, (parameter,), (jnp.ones_like(parameter),))[1]
         in_matrices, in_parameter, _ = self._smooth(factor.parts, decay_slopes)
 
         def linearised(covariance: Covariance) -> jax.Array:
             log_det = sum(map(jnp.vdot, in_matrices, self._across_space(covariance)))
-            log_det += in_parameter * covariance.time.parameter
+            log_det += in_parameter * covariance.kronecker.time.parameter
             return log_det - jnp.vdot(columns, self.multiply(covariance, columns))
 
         return jax.grad(linearised)(covariance)
@@ -169,8 +169,8 @@ class FilterSolver(Solver[_Step]):
 
     def _across_space(self, covariance: Covariance) -> list[Array]:
         """K, A and B."""
-        distance = covariance.space.distances(*[jnp.asarray(self.cells.sites)] * 2)
-        return [covariance.across_space(kind, distance) for kind in KINDS]
+        distance = covariance.kronecker.space.distances(*[jnp.asarray(self.cells.sites)] * 2)
+        return [covariance.kronecker.across_space(kind, distance) for kind in KINDS]
 
     def _by_row(self, by_time: jax.Array) -> jax.Array:
         by_row = jnp.zeros((len(self.cells), *by_time.shape[2:]))

@@ -17,12 +17,11 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from stbayes.covariance.correlations import distances
-from stbayes.covariance.kronecker import KINDS, Covariance
-from stbayes.covariance.structures import Structure
+from stbayes.covariance.kronecker import KINDS, from_grid, to_grid
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, pad
 from stbayes.solvers.eigenbasis import Axis, Precision, Traces
-from stbayes.solvers.interface import NOT_PLAIN, Cost, Factor, Size, Solver
-from stbayes.solvers.products import from_grid, to_grid
+from stbayes.solvers.interface import Cost, Factor, Size, Solver, why_not_plain
 from stbayes.survey.cells import Cells
 
 T = TypeVar("T")
@@ -73,14 +72,14 @@ class GridSolver(Solver[_Parts]):
         )
 
     @staticmethod
-    def objection(structure: Structure) -> str | None:
-        if not structure.is_plain:
-            return NOT_PLAIN
-        return "it needs a model with times" if structure.name == "spatial" else None
+    def objection(like: Covariance) -> str | None:
+        if reason := why_not_plain(like):
+            return reason
+        return "it needs a model with times" if like.kronecker.is_spatial else None
 
     def factor(self, covariance: Covariance) -> Factor[_Parts]:
         in_space, in_time = self._correlations(covariance)
-        precision = Precision.of(covariance, Axis.of(in_space), Axis.of(in_time))
+        precision = Precision.of(covariance.kronecker, Axis.of(in_space), Axis.of(in_time))
         count = self.gap_sites.size
         if not count:
             return Factor(precision.log_det, _Parts(precision, None))
@@ -134,9 +133,9 @@ class GridSolver(Solver[_Parts]):
         precision = factor.parts.precision
 
         def subtract(traces: Traces, grids: jax.Array) -> Traces:
-            return traces.minus(precision.traces_of(covariance, grids))
+            return traces.minus(precision.traces_of(covariance.kronecker, grids))
 
-        own = precision.traces(covariance)
+        own = precision.traces(covariance.kronecker)
         traces = subtract(own, precision.rotate(to_grid(self.cells, columns)))
         traces = self._subtract_gap_terms(factor.parts, traces, subtract)
         in_space = precision.space.rotate_back(traces.space)
@@ -144,7 +143,8 @@ class GridSolver(Solver[_Parts]):
         lag = distances(self.cells.times, self.cells.times)
 
         def linearised(covariance: Covariance) -> jax.Array:
-            terms = map(jnp.vdot, in_time, (covariance.across_time(kind, lag) for kind in KINDS))
+            form = covariance.kronecker
+            terms = map(jnp.vdot, in_time, (form.across_time(kind, lag) for kind in KINDS))
             return jnp.vdot(in_space, self._correlations(covariance)[0]) + sum(terms)
 
         # The branch also keeps XLA from fusing these sums with the matrix products above, which
@@ -157,8 +157,8 @@ class GridSolver(Solver[_Parts]):
         )
 
     def _correlations(self, covariance: Covariance) -> tuple[Array, Array]:
-        sites, times = self.cells.sites, self.cells.times
-        return covariance.space.between(sites, sites), covariance.time.between(times, times)
+        form, sites, times = covariance.kronecker, self.cells.sites, self.cells.times
+        return form.space.between(sites, sites), form.time.between(times, times)
 
     def _subtract_gap_terms(
         self, parts: _Parts, total: T, subtract: Callable[[T, jax.Array], T]

@@ -8,17 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.structures import Structure
+from stbayes.covariance import blocks
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, bucket
-from stbayes.solvers import products
-from stbayes.survey.cells import Cells
+from stbayes.survey.cells import Cells, Rows
 
 Parts = TypeVar("Parts")  # what a solver keeps of a factorisation
 
 # All surveys up to this size share their compiled code.
 _SMALL = 64
-NOT_PLAIN = "it takes no mesh, random walk, random intercept or repeats"
 
 
 class Factor(NamedTuple, Generic[Parts]):
@@ -54,17 +52,13 @@ class Cost(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solver(abc.ABC, Generic[Parts]):
-    """Linear algebra on the covariance Σ of a fixed set of cells. An immutable pytree.
-
-    The first `size` of the cells are real. Any others are padding, which lets surveys of similar
-    size share compiled code; arrays over the cells hold zeros there, going in and coming out.
-    """
+class Solver(Rows, abc.ABC, Generic[Parts]):
+    """Linear algebra on the covariance Σ of a fixed set of cells. An immutable pytree."""
 
     name: ClassVar[str]
-
-    cells: Cells
-    size: Array
+    # Whether it works with the terms' weights, which totals then do too. Its factor stays on the
+    # host, and each is dear beside the compiled code around it.
+    is_sparse: ClassVar[bool] = False
 
     @classmethod
     def build(cls, cells: Cells, padded: bool, like: Covariance | None = None) -> "Solver":
@@ -86,8 +80,8 @@ class Solver(abc.ABC, Generic[Parts]):
         """A forecast for two cores, which benchmarks/crossovers.py checks."""
 
     @staticmethod
-    def objection(structure: Structure) -> str | None:
-        """Why this solver does not suit a structure, if it does not."""
+    def objection(like: Covariance) -> str | None:
+        """Why this solver does not suit a covariance of this form, if it does not."""
         return None
 
     @abc.abstractmethod
@@ -106,7 +100,7 @@ class Solver(abc.ABC, Generic[Parts]):
 
     @abc.abstractmethod
     def inverse_diagonal(self, factor: Factor[Parts]) -> jax.Array:
-        """diag(Σ⁻¹), of shape (n,)."""
+        """diag(Σ⁻¹), as `blocks`."""
 
     @abc.abstractmethod
     def gradient(self, covariance: Covariance, factor: Factor[Parts], columns: Array) -> Covariance:
@@ -117,15 +111,25 @@ class Solver(abc.ABC, Generic[Parts]):
 
     def multiply(self, covariance: Covariance, columns: Array) -> jax.Array:
         """ΣB for B (n, k). Autodiff may pass through this."""
-        product, noise = products.multiply(covariance, self.cells, columns), covariance.noise
-        return product if noise is None else product + noise[:, None] * columns
+        product, noise = covariance.multiply(self.cells, columns), covariance.noise
+        return product if noise is None else product + blocks.times(noise, columns)
+
+    def matrix(self, covariance: Covariance) -> jax.Array:
+        """Σ in plain JAX, with an identity matrix in the padding."""
+        is_real = jnp.tile(self.is_real, covariance.predictors)
+        matrix = covariance.matrix(self.cells)
+        return jnp.where(is_real[:, None] & is_real, matrix, jnp.eye(len(matrix)))
 
     @property
     def measured_cost(self) -> Cost | None:
         """For a solver whose cost is known only once it is built."""
         return None
 
-    @property
-    def is_real(self) -> jax.Array:
-        """Which rows (n,) are not padding."""
-        return jnp.arange(len(self.cells)) < self.size
+
+def why_not_plain(like: Covariance) -> str | None:
+    """For solvers that need two rows' covariance to depend on their distance and lag alone."""
+    if len(like.parts) == 1 and like.has_kronecker:
+        form = like.kronecker
+        if not (form.time.is_walk or form.has_repeats):
+            return None
+    return "it takes no mesh, random walk, random intercept, term of your own or repeats"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stbayes.covariance.kronecker import Covariance
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Cost, Factor, Size, Solver
 
@@ -24,6 +24,10 @@ class ScaledSolver(Solver[_Parts]):
     name = "scaled"
 
     inner: Solver
+
+    @property
+    def is_sparse(self) -> bool:  # type: ignore[override]
+        return self.inner.is_sparse
 
     @staticmethod
     def cost(size: Size) -> Cost:

@@ -29,8 +29,8 @@ from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
 from stbayes.spacetime.prediction.kriged import kriged_totals
-from stbayes.spacetime.prediction.kriging import kriging_for
 from stbayes.spacetime.prediction.requests import blank, frame_to_total, plan
+from stbayes.spacetime.prediction.routes import kriging_for
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags
 from stbayes.survey.detection import Detection, Sightings, sightings_of

@@ -14,10 +14,9 @@ from stbayes.formulas.formula import Formula
 from stbayes.output.contents import DUMELLE, HIGHAM, LINDGREN, Methods, on_detection, some
 from stbayes.output.report.privacy import only
 from stbayes.output.report.provenance import Code, call
-from stbayes.output.tables import coefficient_table, detection_line, draws_table
+from stbayes.output.tables import coefficient_table, detection_line, draws_table, freedom_table
 from stbayes.output.text import Text, align, significant, with_notes
 from stbayes.output.units import Unit
-from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import is_uncertain
 from stbayes.spacetime.questions import column_in
@@ -36,7 +35,11 @@ _PREDICTED = ("estimate", "se", "lower", "upper", "median")
 
 
 def summarise_fit(
-    spec: Specification, how: str, found: Sequence[xr.Dataset], notes: list[str]
+    spec: Specification,
+    how: str,
+    found: Sequence[xr.Dataset],
+    freedoms: Mapping[Label, Mapping[str, float]],
+    notes: list[str],
 ) -> Text:
     """`found` holds the coefficients, the parameters and their standard errors."""
     sections = [f"{_title(spec)}\n{how}"]
@@ -47,10 +50,11 @@ def summarise_fit(
         for name in stratum.structure.parameters:
             error = "fixed" if name in stratum.fixed else significant(float(errors[name]))
             estimates.append([name, significant(float(params[name])), error])
-        if stratum.mesh:
-            reach = (PRACTICAL * float(each["space_range"]) for each in (params, errors))
-            estimates.append(["(practical range)", *map(significant, reach)])
+        for term in stratum.structure.terms:
+            values, of_errors = term.derived(params), term.derived(errors)  # type: ignore[arg-type]
+            estimates += [[n, significant(x), significant(of_errors[n])] for n, x in values.items()]
         sections += [_describe(spec, label, stratum), tests, align(estimates)]
+        sections += freedom_table(freedoms[label])
     return with_notes(sections, notes)
 
 
@@ -81,16 +85,7 @@ def methods(
     given = (s.variance for s in spec.strata.values() if not s.own_spreads)
     variance = next((each.text.strip("~ ") for each in given if each), "")
     structure = next(each for each in spec.strata.values() if not each.is_empty).structure
-    errors = f"a {structure.name.replace('_', '-')} covariance, {structure.space_corr} in space"
-    errors += f" and {structure.time_corr} in time (Dumelle et al. 2021)"
-    if structure.name in ("independent", "spatial"):
-        in_space = f"{structure.space_corr} dependence in space"
-        errors = in_space if structure.name == "spatial" else "independent errors"
-    if spec.mesh:
-        errors += (
-            f", with Matérn fields of smoothness 1 on a mesh of {spec.mesh.size:,} vertices "
-            "(Lindgren et al. 2011)"
-        )
+    errors = ", and ".join(filter(None, (term.methods for term in structure.terms)))
     kind = (
         "linear"
         if family.is_linear
@@ -100,7 +95,6 @@ def methods(
         f"The model's table has {len(frame.table):,} rows, of which {frame.surveyed.sum():,} were "
         f"surveyed. We fitted the {kind} mixed model "
         f"{spec.formula.text}, with {errors}"
-        + ", allowing for anisotropy" * structure.anisotropy
         + f", with the log standard deviation linear in {variance}" * bool(variance)
         + f", for each unit of {spec.area}" * (spec.area is not None)
         + f", separately for each {spec.strata_column}" * (spec.strata_column is not None)
@@ -185,13 +179,13 @@ def evidence(spec: Specification, arguments: Mapping[str, Any]) -> list[object]:
     table = as_asked(frame.table, names := _predictors(spec, arguments))
     values = table[[name for name in names if name in table.columns]]
     strata = [
-        [each.design.matrix, each.offset, each.fixed, each.structure.parameters]
+        [each.matrix, each.offset, each.fixed, tuple(each.structure.parameters)]
         for each in spec.strata.values()
     ]
     named = ("family", "covariance", "space_corr", "time_corr", "repeats", "trials")
     settings = [callable(arguments[name]) or arguments[name] for name in named]
     missed = spec.sightings and [spec.sightings.odds, spec.sightings.loadings, str(spec.detection)]
-    where = [frame.cells.points, mesh and mesh.mesh.vertices, spec.areas(frame.table, True)]
+    where = [frame.cells.points, mesh and mesh.vertices, spec.areas(frame.table, True)]
     return [frame.counts, values, where, strata, settings, missed]
 
 
@@ -202,7 +196,12 @@ def _predictors(spec: Specification, arguments: Mapping[str, Any]) -> list[Colum
         with unheard():
             response = formula.text.partition("~")[0]
             names += Formula(response + spread.strip(), spec.survey.frame.table).covariates
-    others = [arguments["area"], spec.strata_column, *covariates_of(spec.detection)]
+    others = [
+        arguments["area"],
+        spec.strata_column,
+        *covariates_of(spec.detection),
+        *spec.structure.columns,
+    ]
     names += [name for name in others if name is not None and not isinstance(name, bool)]
     return [*names, spec.trials] if isinstance(spec.trials, str) else names
 
@@ -238,14 +237,15 @@ def covariance(
     """A stratum's fitted covariance over `lag` and `distance`."""
     stratum, survey = optimum.stratum, spec.survey
     stratum.require_covariance("this plot")
-    distance = np.linspace(0, stratum.scales.space_range.extent / 2, 200)
-    step = stratum.scales.time_range.spacing
+    distance = np.linspace(0, stratum.scales.space.extent / 2, 200)
+    step = stratum.scales.time.spacing
     every = step * np.arange(min(round(np.ptp(stratum.cells.times) / step), 10**4) + 1)
     chosen = every[some(len(every))] if lags is None else np.ravel(lags).astype(float)
-    curves = optimum.conditional.covariance.at(distance, abs(chosen)[:, None])
+    form = stratum.structure.stationary(optimum.params)
+    curves = form.at(distance, abs(chosen)[:, None])
     names = {"x": survey.x, "y": survey.y, "time": survey.time, "modelled": spec.modelled}
     names["title"] = "" if label is None else f"{spec.strata_column or ''} {label}".strip()
-    names["anisotropy"] = stratum.structure.anisotropy
+    names["anisotropy"] = form.space.anisotropy is not None
     return xr.DataArray(curves, {"lag": chosen, "distance": distance}, attrs=names)
 
 
@@ -261,14 +261,13 @@ def _title(spec: Specification) -> str:
 def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:
     structure, (sites, times) = stratum.structure, stratum.cells.shape
     when = "" if spec.survey.time is None else f" and {times:,} time{'s' * (times > 1)}"
-    both = f"{structure.space_corr} in space and {structure.time_corr} in time"
-    named = {"independent": "", "spatial": f", {structure.space_corr}"}
-    correlations = named.get(structure.name, f", {both}")
-    correlations += ", anisotropic" * structure.anisotropy
-    correlations += f", with variance {stratum.variance.text}" if stratum.variance else ""
-    correlations += f", on a mesh of {stratum.mesh.size:,} vertices" if stratum.mesh else ""
-    size = f"{len(stratum.rows):,} observations at {sites:,} sites{when}."
-    how = f"Covariance: {structure.name}{correlations}. Solver: {stratum.solver.name}."
+    spread = f", with variance {stratum.variance.text}" if stratum.variance else ""
+    size, (main, *others) = (
+        f"{len(stratum.rows):,} observations at {sites:,} sites{when}.",
+        structure.terms,
+    )
+    how = f"Covariance: {main.summary}{spread}. Solver: {stratum.solver.name}."
+    how += "".join(f"\nAlso the {term.summary}." for term in others if term.summary)
     if stratum.own_spreads:
         how += "\n" + textwrap.fill(f'{stratum.own_spreads} variance="~ 1" gives one for all.', 88)
     return spec.in_stratum(label, f"{size}\n{how}")

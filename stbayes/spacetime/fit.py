@@ -60,7 +60,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     ) -> None:
         self.optima, self._reason, self._sampler = optima, reason, sampler
         self._doubts = health.doubts(model.spec)
-        self._doubts += health.coarse_mesh(model.spec, {k: o.params for k, o in optima.items()})
+        self._doubts += health.doubts_at(model.spec, {k: o.params for k, o in optima.items()})
         super().__init__(model, method)
         for doubt in self._doubts:
             warn(doubt)
@@ -213,7 +213,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         """The model, its estimates and its notes, as text."""
         how = how_fitted(self.method, self.converged, self.loglik, self.aic)
         estimates = (self.coefficients, self.params, self.params_se)
-        return description.summarise_fit(self.spec, how, estimates, self.notes)
+        freedoms = {label: _freedoms(each) for label, each in self.optima.items()}
+        return description.summarise_fit(self.spec, how, estimates, freedoms, self.notes)
 
     def _standardised(self) -> xr.DataArray:
         kind = "quantile" if self.spec.family.is_latent else "normalised"
@@ -301,8 +302,8 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
 
 def _wald_tests(optimum: Optimum) -> xr.Dataset:
     given, is_level = optimum.conditional, _is_level(optimum)
-    root = np.where(is_level[:, None], np.nan, given.root)
-    return wald_tests(optimum.stratum.design.terms, given.coefficients, root)
+    root = np.where(is_level[:, None], np.nan, given.root[: len(is_level)])
+    return wald_tests(optimum.stratum.design.terms, given.coefficients[: len(is_level)], root)
 
 
 def _joint_tests(optimum: Optimum) -> xr.Dataset:
@@ -311,9 +312,23 @@ def _joint_tests(optimum: Optimum) -> xr.Dataset:
     return joint_tests(terms, given.coefficients, given.root)
 
 
+def _freedoms(optimum: Optimum) -> dict[str, float]:
+    """Each penalised term's effective degrees of freedom: Σ 1 − posterior over prior variance."""
+    stratum, given, found = optimum.stratum, optimum.conditional, dict[str, float]()
+    first = len(stratum.design.terms)
+    for term in stratum.structure.penalised:
+        left, prior = (
+            np.sum(given.root[first : first + term.size] ** 2),
+            given.params[term.variance],
+        )
+        found[term.name] = term.unpenalised + (term.size - left / prior if prior else 0)
+        first += term.size
+    return found
+
+
 def _is_level(optimum: Optimum) -> np.ndarray:
     """The coefficients that carry the overall level, if the variogram leaves that undefined."""
     design = optimum.stratum.design.matrix
-    if not optimum.stratum.structure.is_intrinsic:
+    if not optimum.stratum.structure.intrinsic:
         return np.zeros(design.shape[1], dtype=bool)
     return abs(np.linalg.lstsq(design / abs(design).max(axis=0), np.ones(len(design)))[0]) > 1e-6

@@ -1,7 +1,7 @@
 """The user's entry point to the space-time model."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -32,18 +32,18 @@ from stbayes.result import Model
 from stbayes.runtime import Scalar, float64, own_settings, own_settings_throughout
 from stbayes.spacetime.checks import health, slips
 from stbayes.spacetime.checks.variogram import of_strata
-from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.method import estimate
 from stbayes.spacetime.estimation.profile import log_likelihood_at
 from stbayes.spacetime.fit import SpaceTimeFit
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.ranking import compare_models, fit_grid
 from stbayes.spacetime.sampling import ensemble
 from stbayes.spacetime.sampling.limits import check_can_draw
-from stbayes.spacetime.setup.meshes import spde_for
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
 from stbayes.spacetime.setup.settings import Settings, choose
 from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.terms import further_terms, on_mesh
 from stbayes.survey import flags
 from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.frame import Survey
@@ -52,6 +52,7 @@ from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import Slip, replaced, set_aside
 from stbayes.tables import checks, names
 from stbayes.tables.checks import Columns, Crs, RowValues, Table
+from stbayes.terms.term import Term, columns_of
 
 _MOST_STARTS = 1000
 
@@ -104,6 +105,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             patchy fit's are scaled to its sample, and a forecast's do not gain by its uncertainty.
         accept: The name of a check that refused these data, such as "codes", or a list of them.
             They then only warn, here and in this model's totals.
+        terms: A list of further terms of your own: see `Term`.
     """
 
     @explaining_memory()
@@ -135,30 +137,35 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         nugget: bool | None = None,
         plain_means: bool = False,
         accept: Accept = None,
+        terms: Sequence[Term] | None = None,
     ) -> None:
         self.accept = accepted(accept)
         self.arguments = self.arguments_among(locals()) | {"accept": sorted(self.accept) or None}
         table = checks.as_table(data, "data", keep_geometry=True)
         with listening() as self.notes:
             parsed = Formula(formula, table, mixed=True)
-            responses, structure = choose(self.arguments, parsed.groupings)
+            responses, structure = choose(self.arguments)
             area = False if area is None and responses.has_trials else area
-            wanted = [strata, surveyed, *[trials] * isinstance(trials, str), *parsed.columns]
-            wanted += covariates_of(detection)
+            wanted = [
+                strata,
+                surveyed,
+                trials if isinstance(trials, str) else None,
+                *parsed.columns,
+            ]
+            wanted += [*covariates_of(detection), *columns_of(terms)]
             factors = [strata, *parsed.covariates, *parsed.groupings]
             intake = Intake(table, x, y, time, area, crs, wanted, factors)
             self.arguments["data"] = given = names.as_asked(table, parsed.response_columns)
             table = intake(table)
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
-            survey = Survey(
-                table, counts, intake.x, intake.y, time, intake, parsed.groupings, repeats
-            )
-            if spde := spde_for(mesh, survey):
-                # A saved result must keep its mesh, whatever the default later becomes.
-                self.arguments["mesh"] = spde.mesh
+            survey = Survey(table, counts, intake.x, intake.y, time, intake, repeats)
+            structure, mesh = on_mesh(structure, mesh, survey)
+            structure = structure.with_terms(*further_terms(survey.frame, parsed.groupings, terms))
+            # A saved result must keep its mesh, whatever the default later becomes.
+            self.arguments["mesh"] = mesh or self.arguments["mesh"]
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
             settings = Settings(
-                parsed, responses, structure, solver, fixed, priors, variance, spde, nugget
+                parsed, responses, structure, solver, fixed, priors, variance, mesh, nugget
             )
             self.spec = spec = Specification(
                 given, survey, settings, intake.area, strata, surveyed, trials, detection
@@ -311,7 +318,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
     @property
     def mesh(self) -> Mesh | None:
         """The mesh in use, if there is one."""
-        return self.spec.mesh.mesh if self.spec.mesh else None
+        return self.spec.mesh
 
     def as_saved(self, state: Mapping[str, Any]) -> "SpaceTimeModel":
         """With the spreads that a saved result had, whatever the default would now choose."""
@@ -363,7 +370,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         @own_settings
         def model() -> None:
             for label, part in parts.items():
-                (part if label is None else handlers.scope(part, prefix=str(label)))()
+                own = part.for_users
+                (own if label is None else handlers.scope(own, prefix=str(label)))()
 
         return model
 

@@ -17,7 +17,7 @@ from stbayes.result import Model, Posterior
 from stbayes.runtime import own_settings_throughout
 from stbayes.spacetime import description, verdicts
 from stbayes.spacetime.checks import arviz_groups, health
-from stbayes.spacetime.declaration import declare
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
@@ -55,7 +55,7 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         self._medians = medians = {
             k: {n: np.median(v) for n, v in e.params.items()} for k, e in ensembles.items()
         }
-        self._doubts += health.coarse_mesh(model.spec, medians)
+        self._doubts += health.doubts_at(model.spec, medians)
         super().__init__(model, sampler.method)
         for doubt in self._doubts:
             warn(doubt)
@@ -66,7 +66,8 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         parts = []
         for label, ensemble in self._ensembles.items():
             terms = np.array(ensemble.stratum.design.terms, dtype=object)
-            coefficients = self._sampler.label(self._predictive.coefficients(label), term=terms)
+            drawn = self._predictive.coefficients(label)[:, : len(terms)]
+            coefficients = self._sampler.label(drawn, term=terms)
             parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
         return self.spec.join(parts)
 
@@ -123,8 +124,9 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
         sampler, ensembles = Sampler(**state["sampler"]), {}
         for number, (label, stratum) in enumerate(model.spec.strata.items()):
             saved = state["strata"][number]
-            scales = stratum.scales._replace(angle=saved["angle"])
-            declaration = replace(declare(stratum, with_priors=True), scales=scales)
+            declaration = declare(stratum, with_priors=True)
+            scales = declaration.scales._replace(angle=saved["angle"])
+            declaration = replace(declaration, scales=scales)
             draws = Draws(**saved["draws"])
             ensembles[label] = Ensemble(stratum, declaration, draws, sampler, number)
         return cls(model, sampler, ensembles)

@@ -9,7 +9,6 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from stbayes.covariance.structures import Structure
 from stbayes.errors import (
     InputError,
     UnsoundTotalError,
@@ -28,7 +27,9 @@ from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.setup.options import idle_in_model
 from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.terms import field_of
 from stbayes.tables.checks import Columns, RowValues, Table
+from stbayes.terms.product_sum import ProductSum
 from stbayes.totals.results import RANKING, SUMMARIES
 
 _OPTIONS = (
@@ -132,7 +133,7 @@ def fit_grid(
             chosen = (
                 {"variance": "by default"} if "variance" in changes and any(spec.spreads) else {}
             )
-            name = _name(changes | chosen, spec.structure)
+            name = _name(changes | chosen, field_of(spec.structure))
             models[name + "'" * sum(known.rstrip("'") == name for known in models)] = candidate
     warn_of_idle(unused[0], {name for name in lists if all(name in each for each in unused)})
     if method is None:
@@ -155,14 +156,18 @@ def _applicable(model: _Model, changes: Mapping[str, object]) -> dict[str, objec
     formula = Formula(
         str(changes.get("formula", model.spec.formula.text)), model.spec.given, mixed=True
     )
-    names = (*choose({**model.arguments, **changes}, formula.groupings)[1].parameters, "visit_var")
+    names = (*choose({**model.arguments, **changes})[1].parameters, "visit_var")
+    names += tuple(f"{name}_var" for name in formula.groupings)
+    if not {"formula", "terms"} & {*changes}:
+        others = (term for each in model.spec.strata.values() for term in each.structure.terms[1:])
+        names += tuple(each.name for term in others for each in term.parameters)
     if "variance" not in changes:
         names += tuple(n for each in model.spec.strata.values() for n in each.structure.log_sd)
     fixed = {n: value for n, value in (model.arguments["fixed"] or {}).items() if n in names}
     return {"fixed": fixed, "priors": None}
 
 
-def _name(changes: Mapping[str, object], structure: Structure) -> str:
+def _name(changes: Mapping[str, object], structure: ProductSum) -> str:
     words = {n: str(getattr(value, "__name__", value)) for n, value in changes.items()}
     if "anisotropy" in words:
         words["anisotropy"] = "anisotropic" if structure.anisotropy else "isotropic"

@@ -45,7 +45,7 @@ def of_model(spec: Specification, params: Mapping[Label, Params]) -> Iterator[Ve
     if spec.mesh:
         problem = "It is too coarse to follow the field. The warning gives a finer one."
         clean = "It is fine enough for the range of the field."
-        yield verdicts.judged("Mesh", [problem] * bool(health.coarse_mesh(spec, params)), clean)
+        yield verdicts.judged("Mesh", [problem] * bool(health.doubts_at(spec, params)), clean)
 
 
 def of_effort(

@@ -17,8 +17,8 @@ from stbayes.progress import each_of
 from stbayes.runtime import generator, own_settings
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.prediction.kriged import missed_in
-from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.requests import plan
+from stbayes.spacetime.prediction.routes import add_up, krige
 from stbayes.spacetime.setup.variance import Learned
 from stbayes.studies.simulation import check_untransformed
 from stbayes.tables import checks

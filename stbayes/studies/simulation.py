@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.covariance.parameters import check_steps, check_values
-from stbayes.covariance.structures import Structure
 from stbayes.errors import (
     InputError,
     check_count,
@@ -25,17 +23,17 @@ from stbayes.runtime import Seed, float64, generator, own_settings
 from stbayes.spacetime.estimation.least_squares import regression_means
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.model import SpaceTimeModel
-from stbayes.spacetime.setup.meshes import spde_for
-from stbayes.spacetime.setup.options import idle_in_model, with_repeats
+from stbayes.spacetime.setup.options import idle_in_model
 from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
+from stbayes.spacetime.setup.terms import on_mesh, with_repeats
 from stbayes.spacetime.setup.variance import scale_at
-from stbayes.studies.fields import field_sampler
 from stbayes.studies.patterns import Rephotograph
 from stbayes.survey.frame import Frame, Survey
 from stbayes.survey.intake import Intake
 from stbayes.tables import checks
 from stbayes.tables.checks import Columns, RowValues, Table
+from stbayes.terms.structure import Structure
 from stbayes.totals.groups import Groups
 
 _Values: TypeAlias = Mapping[str, object]
@@ -118,16 +116,16 @@ def simulate_field(
     intake = Intake(table, given["x"], given["y"], given["time"], given["area"], given["crs"], [])
     table = intake(table)
     given |= {"x": intake.x, "y": intake.y}
-    if structure.is_intrinsic:
-        raise InputError(f"The {structure.space_corr} variogram has no covariance to simulate.")
+    if structure.intrinsic:
+        raise InputError(f"The {structure.intrinsic} variogram has no covariance to simulate.")
     if family.parts:
         raise InputError(f"The {family.name} family has two fields. Use stb.simulate on a model.")
     place = (given["x"], given["y"], given["time"])
     survey = Survey(table, np.zeros(len(table)), *place, repeats=given["repeats"])
-    located, spde = survey.frame, spde_for(given["mesh"], survey)
-    cells = spde.place(located, np.arange(len(table))) if spde else located.cells
-    structure = with_repeats(structure.over(1.0, cells.times), cells, family.is_latent)
-    check_steps(structure, located, np.arange(len(table)), given["time"])
+    located, rows = survey.frame, np.arange(len(table))
+    structure = on_mesh(structure, given["mesh"], survey)[0].over(located.cells)
+    structure = with_repeats(structure, located.cells, family.is_latent)
+    structure.check_times(located, rows, given["time"])
     values = _complete(structure, params)
     is_number = np.ndim(mean) == 0 and not isinstance(mean, str)
     loc = checks.row_values(table, np.full(len(table), mean) if is_number else mean, "mean")
@@ -139,7 +137,7 @@ def simulate_field(
         areas = (
             checks.positive(table, trials, "trials") if isinstance(trials, str) else trials * areas
         )
-    field = float64(field_sampler)(structure.covariance(values), cells)
+    field = float64(structure.covariance(values).sampler)(structure.cells_of(located, rows))
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         return family.respond(rng, loc + field(rng), areas, values)
@@ -219,7 +217,7 @@ def _sampler(
     for label, rows in spec.split(frame.table, np.arange(len(frame.table))):
         stratum, table = spec.strata[label], frame.table.iloc[rows]
         stratum.require_covariance("simulation")
-        check_steps(stratum.structure, frame, rows, spec.survey.time)
+        stratum.structure.check_times(frame, rows, spec.survey.time)
         if stratum.is_snapshot and frame.cells.take(rows).shape[1] > 1:
             raise InputError("Only one time was surveyed, which says nothing of other times.")
         optimum = source.optima[label] if isinstance(source, SpaceTimeFit) else None
@@ -228,11 +226,11 @@ def _sampler(
         given = {} if stratum.is_empty else spec.select(label, "params", params)
         given = given if optimum else stratum.with_one_spread(given)
         values = _complete(stratum.structure, {**values, **given})
-        covariance = stratum.structure.covariance(values)
+        estimate, fitted = np.split(estimate, [len(stratum.design.terms)])
         if optimum is None and stratum.family.is_latent and stratum.family.link_name == "log":
             means = regression_means(stratum)
             surface = np.log(np.maximum(means / stratum.areas, 1e-300)) - stratum.offset
-            surface -= stratum.prior_variances(covariance) * stratum.scale(values) ** 2 / 2
+            surface -= stratum.prior_variances(values) * stratum.scale(values) ** 2 / 2
             estimate = np.linalg.lstsq(stratum.design.matrix, surface)[0]
         beta = dict(zip(stratum.design.terms, estimate, strict=True))
         beta |= spec.select(label, "coefficients", coefficients)
@@ -240,23 +238,32 @@ def _sampler(
             raise InputError(
                 f"coefficients takes finite numbers for {quoted(stratum.design.terms)}."
             )
-        field = field_sampler(covariance, stratum.cells_of(frame, rows))
+        field = stratum.structure.covariance(values).sampler(
+            stratum.structure.cells_of(frame, rows)
+        )
         areas, offset = stratum.exposure(table, spec.areas(table))
         mean = stratum.design.extend(table) @ np.array(list(beta.values()), dtype=float)
         scale = scale_at(stratum.variance_at(table), stratum.structure.log_sd, values)
-        parts.append((stratum.family, rows, mean + offset, scale, field, areas, values))
+        # A fit keeps its smooths, as it does its coefficients. A model alone draws them.
+        penalised = stratum.structure.penalised_at(table)
+        if optimum:
+            mean, penalised = mean + penalised @ fitted, penalised[:, :0]
+        else:
+            penalised = penalised * np.sqrt(np.asarray(stratum.structure.penalties(values)))
+        parts.append((stratum.family, rows, mean + offset, penalised, scale, field, areas, values))
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         response = np.ones(len(frame.table))  # A delta family's two parts multiply.
-        for family, rows, mean, scale, field, areas, values in parts:
-            response[rows] *= family.respond(rng, mean + scale * field(rng), areas, values)
+        for family, rows, mean, penalised, scale, field, areas, values in parts:
+            surface = mean + penalised @ rng.normal(size=penalised.shape[1]) + scale * field(rng)
+            response[rows] *= family.respond(rng, surface, areas, values)
         return response
 
     return draw
 
 
 def _complete(structure: Structure, params: _Values) -> dict[str, float]:
-    values = check_values("params", params, structure)
+    values = structure.checked("params", params)
     check_complete(values, structure.parameters)
     return values
 

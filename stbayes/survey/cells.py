@@ -1,36 +1,14 @@
 """Rows of a survey as cells of a grid of sites and times."""
 
 from dataclasses import dataclass, field, replace
-from typing import Protocol, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from stbayes.runtime import Array, Scalar, bucket, pad
-
-
-class Basis(Protocol):
-    """Rows placed on a mesh. Row i's value is Σ weights[i] × the field at its `corners`."""
-
-    @property
-    def corners(self) -> np.ndarray: ...
-
-    @property
-    def weights(self) -> np.ndarray: ...
-
-    def __len__(self) -> int:
-        """The number of vertices."""
-
-    def take(self, rows: np.ndarray) -> Self: ...
-
-    def padded(self, rows: int) -> Self: ...
-
-    def colour(self, scale: Scalar, scores: Array) -> jax.Array:
-        """LZ for Z (vertices, k), where LL′ is the covariance of a unit field with this range."""
-
-    def correlate(self, scale: Scalar, columns: Array) -> jax.Array:
-        """LL′B."""
+from stbayes.runtime import Array, pad
+from stbayes.survey.loadings import Loadings
 
 
 @jax.tree_util.register_dataclass
@@ -43,24 +21,18 @@ class Cells:
     times: np.ndarray  # (T,)
     site_index: np.ndarray  # (n,)
     time_index: np.ndarray  # (n,)
-    # For each random intercept: every row's level (n,), or −1 for none; and a bound on the levels.
-    groups: tuple[np.ndarray, ...] = ()
-    levels: tuple[int, ...] = field(default=(), metadata={"static": True})
-    basis: Basis | None = None
+    # What the model's terms need to know of each row, by name.
+    loadings: dict[str, Loadings] = field(default_factory=dict)
 
     @classmethod
-    def from_points(
-        cls, x: np.ndarray, y: np.ndarray, time: np.ndarray, *groups: np.ndarray
-    ) -> "Cells":
+    def from_points(cls, x: np.ndarray, y: np.ndarray, time: np.ndarray) -> "Cells":
         # Sorting integer codes is many times faster than sorting pairs of floats.
         xs, x_index = np.unique(x, return_inverse=True)
         ys, y_index = np.unique(y, return_inverse=True)
         codes, site_index = np.unique(x_index * len(ys) + y_index, return_inverse=True)
         times, time_index = np.unique(time, return_inverse=True)
         sites = np.column_stack([xs[codes // len(ys)], ys[codes % len(ys)]])
-        groups = tuple(each.astype(int) for each in groups)
-        levels = tuple(int(each.max(initial=0)) + 1 for each in groups)
-        return cls(sites, times, site_index, time_index, groups, levels)
+        return cls(sites, times, site_index, time_index)
 
     def __len__(self) -> int:
         return len(self.site_index)
@@ -76,9 +48,14 @@ class Cells:
 
     @property
     def points(self) -> np.ndarray:
-        """Each row's x, y and time, and then its groups (n, 3 + g)."""
-        places = self.sites[self.site_index], self.times[self.time_index]
-        return np.column_stack([*places, *self.groups])
+        """Each row's x, y and time (n, 3)."""
+        return np.column_stack([self.sites[self.site_index], self.times[self.time_index]])
+
+    @property
+    def labels(self) -> list[np.ndarray]:
+        """Rows at one place and time are alike to every term only if they agree in these."""
+        every = (self.loadings[name].labels for name in sorted(self.loadings))
+        return [each for each in every if each is not None]
 
     @property
     def places(self) -> np.ndarray:
@@ -92,7 +69,7 @@ class Cells:
     def locate(
         self,
         other: "Cells",
-        with_groups: bool = False,
+        with_labels: bool = False,
         kinds: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> np.ndarray:
         """The row here of each of the other's rows, or −1.
@@ -100,7 +77,7 @@ class Cells:
         Several rows at one place and time are matched in order, if both have as many there.
         `kinds` are further codes that must agree: the other's, and then these rows'.
         """
-        ours, theirs = ([*cells.points.T[: None if with_groups else 3]] for cells in (self, other))
+        ours, theirs = ([*c.points.T, *(c.labels if with_labels else ())] for c in (self, other))
         here, there = self.codes, other.codes
         if kinds is not None:
             count = max(each.max() for each in kinds) + 1
@@ -111,11 +88,16 @@ class Cells:
         return pd.MultiIndex.from_arrays(ours).get_indexer(pd.MultiIndex.from_arrays(theirs))
 
     def join(self, other: "Cells") -> "Cells":
-        return Cells.from_points(*np.vstack([self.points, other.points]).T)
+        """With the loadings that both have."""
+        both = {
+            n: self.loadings[n].join(other.loadings[n])
+            for n in other.loadings.keys() & self.loadings
+        }
+        return replace(Cells.from_points(*np.vstack([self.points, other.points]).T), loadings=both)
 
     def distinct(self) -> tuple["Cells", np.ndarray]:
         """The cells without repeats, and each row's place among them."""
-        keys = np.column_stack([self.codes, *self.groups])
+        keys = np.column_stack([self.codes, *self.labels])
         _, first, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         return self.take(first), places.ravel()
 
@@ -123,10 +105,8 @@ class Cells:
         """These rows, with only the sites and times that they use."""
         sites, site_index = np.unique(self.site_index[rows], return_inverse=True)
         times, time_index = np.unique(self.time_index[rows], return_inverse=True)
-        groups = tuple(each[rows] for each in self.groups)
-        basis = None if self.basis is None else self.basis.take(rows)
-        sites, times = self.sites[sites], self.times[times]
-        return Cells(sites, times, site_index, time_index, groups, self.levels, basis)
+        loadings = {name: each.take(rows) for name, each in self.loadings.items()}
+        return Cells(self.sites[sites], self.times[times], site_index, time_index, loadings)
 
     def padded(self, rows: int, sites: int, times: int) -> "Cells":
         """The same cells in longer arrays. The added rows point outside the grid."""
@@ -136,10 +116,25 @@ class Cells:
             times=pad(self.times, times, self.times[-1]),
             site_index=pad(self.site_index, rows, sites),
             time_index=pad(self.time_index, rows, times),
-            groups=tuple(pad(each, rows, -1) for each in self.groups),
-            levels=tuple(map(bucket, self.levels)),
-            basis=None if self.basis is None else self.basis.padded(rows),
+            loadings={name: each.padded(rows) for name, each in self.loadings.items()},
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Cells of which the first `size` are real.
+
+    Any others are padding, which lets surveys of similar size share compiled code. Arrays over the
+    cells hold zeros there.
+    """
+
+    cells: Cells
+    size: Array
+
+    @property
+    def is_real(self) -> jax.Array:
+        return jnp.arange(len(self.cells)) < self.size
 
 
 def place_of(sites: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The frame: every site and time of the population, placed and matched with its count."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +12,7 @@ from stbayes.survey import alignment
 from stbayes.survey.cells import Cells
 from stbayes.survey.intake import Intake
 from stbayes.survey.outlines import MOST_OUTLINES, refuse_outlines
-from stbayes.tables import checks, dates, names
+from stbayes.tables import checks, dates
 from stbayes.tables.checks import Column
 
 # Positions this close, relative to their size, differ only by a trip through a text file.
@@ -63,10 +62,9 @@ class Survey:
         y: Column,
         time: Column | None,
         intake: Intake | None = None,
-        groupings: Sequence[Column] = (),
         repeats: str | None = None,
     ) -> None:
-        self._intake, self.groupings, self.repeats = intake, groupings, repeats
+        self._intake, self.repeats = intake, repeats
         self.x, self.y, self.time = x, y, time
         if pd.api.types.is_hashable(x) and pd.api.types.is_hashable(y) and x == y:
             raise InputError(f"x and y are both '{x}'. Name the two coordinate columns.")
@@ -75,10 +73,9 @@ class Survey:
         self._known = [np.unique(_merge_rounding(axis)) for axis in axes]
         # The origin is a value of the data, so whole numbers and their differences stay exact.
         self._origin = [known[len(known) // 2] for known in self._known]
-        self._levels = [_levels(table, name, ~np.isnan(counts)) for name in groupings]
         given = intake.columns if intake else (x, y)
         self._columns = () if given[0] is None else given
-        self.frame = Frame(table, self._cells(table, axes), counts, columns=self._columns)
+        self.frame = Frame(table, self._cells(axes), counts, columns=self._columns)
         self.check_unique(self.frame)
 
     @property
@@ -96,7 +93,7 @@ class Survey:
         table = self._intake(given) if self._intake else pd.DataFrame(given)
         checks.coordinates(table, self.x, self.y)
         axes = self._aligned(table, within)
-        cells, own, surveyed = self._cells(table, axes), self.frame.cells, self.frame.surveyed
+        cells, own, surveyed = self._cells(axes), self.frame.cells, self.frame.surveyed
         kinds = None
         if self.repeats == "units" and cells.has_repeats:
             kinds = alignment.kinds(table, cells.codes, self.frame.table)
@@ -228,11 +225,10 @@ class Survey:
         times, has_dates = dates.times(table, self.time)
         return [*axes, times], has_dates
 
-    def _cells(self, table: pd.DataFrame, axes: list[np.ndarray]) -> Cells:
+    def _cells(self, axes: list[np.ndarray]) -> Cells:
         parts = zip(axes, self._known, self._origin, strict=True)
-        groups = (_codes(table, *each) for each in zip(self.groupings, self._levels, strict=True))
         places = (_snap(axis, known) - origin for axis, known, origin in parts)
-        return Cells.from_points(*places, *groups)
+        return Cells.from_points(*places)
 
 
 def picking(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_array:
@@ -240,28 +236,6 @@ def picking(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_
     rows = np.flatnonzero(weights)
     entries = weights[rows].astype(float), (rows, columns[rows])
     return sparse.csr_array(entries, shape=(len(columns), width))
-
-
-def _levels(table: pd.DataFrame, name: Column, surveyed: np.ndarray) -> pd.Index:
-    checks.complete(table[surveyed], name, "a random intercept")
-    checks.check_spellings(table, name)
-    return pd.Index(pd.factorize(checks.column(table, name, ""), sort=True)[1]).astype(object)
-
-
-def _codes(table: pd.DataFrame, name: Column, known: pd.Index) -> np.ndarray:
-    """New levels follow the known ones. A blank, or a table without the column, has no level."""
-    if names.match(name, table.columns) not in table.columns:
-        return np.full(len(table), -1)
-    values = checks.column(table, name, "a random intercept").astype(object)
-    codes = known.get_indexer(values)
-    if (is_new := (codes < 0) & values.notna().to_numpy()).any():
-        if (is_text := is_new & values.astype(str).isin(known.astype(str)).to_numpy()).any():
-            raise InputError(
-                f"Column '{name}' is text in one table and numbers in the other, as on "
-                f"{checks.name_rows(table, is_text)}. Give it the type that the survey has."
-            )
-        codes[is_new] = len(known) + pd.factorize(values[is_new].astype(str), sort=True)[0]
-    return codes
 
 
 def _merge_rounding(values: np.ndarray) -> np.ndarray:

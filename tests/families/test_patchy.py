@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import stbayes as stb
 from stbayes.geometry.between import halfway
-from stbayes.spacetime.declaration import declare
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.estimation.objective import log_likelihood
 from stbayes.spacetime.prediction import expansion
 from stbayes.spacetime.prediction.requests import plan

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from stbayes.covariance.structures import VARIANCES, Structure
+from stbayes.terms.product_sum import VARIANCES, ProductSum
+from stbayes.terms.structure import Structure
 from stbayes.solvers import dense, grid
 from stbayes.solvers.choice import SOLVERS
 from stbayes.survey.cells import Cells

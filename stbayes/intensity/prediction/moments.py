@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from stbayes.intensity.estimation.optimum import Optimum
+from stbayes.intensity.estimation import Optimum
 from stbayes.intensity.prediction.regions import Parts, integration_grid
 from stbayes.intensity.setup.specification import Specification
 from stbayes.runtime import Params
@@ -59,7 +59,7 @@ def totals_of(
     slopes = (areas @ groups.weights).T @ (intensity[:, None] * matrix)  # c′, equation 13
     drift = slopes @ root * spec.survey.repetition**0.5
     mean, spread = means @ groups.weights, process + factor * drift @ drift.T
-    design = optimum.matrix_at(spec.survey.centres, spec.design.matrix)
+    design = optimum.matrix_at(spec.survey.centres, spec.matrix)
     weights, survey = working_weights(spec, optimum.fitted, optimum.values), np.diagonal(spread)
     if correction := missed(spec, parts, design, slopes @ optimum.root @ optimum.root.T, weights):
         mean, spread = mean + correction.missed, spread + correction.spread

@@ -20,7 +20,7 @@ def contradiction(
     rows, places, shares = halfway(survey.centres).thinned(survey.counts)
     is_outside = ~shapely.contains_xy(survey.region, *places.T)
     places[is_outside] = survey.centres[rows[is_outside]]
-    expected = (shares * spec.efforts[rows]) @ intensity(places, spec.design.matrix[rows])
+    expected = (shares * spec.efforts[rows]) @ intensity(places, spec.matrix[rows])
     other = "family='negative_binomial', " if not spec.family.parameters else ""
     cure = f"Try {other}fewer knots with the default fit(), or design_total()."
     return Sample.of(survey.counts).contradiction(expected, spec.family.name, cure=cure)

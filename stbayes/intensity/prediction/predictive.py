@@ -5,7 +5,7 @@ import numpy as np
 from stbayes.families.counts import draw_counts
 from stbayes.intensity.prediction.moments import missed, working_weights
 from stbayes.intensity.prediction.regions import Parts, integration_grid
-from stbayes.intensity.sampling.ensemble import Ensemble
+from stbayes.intensity.sampling import Ensemble
 from stbayes.progress import progress
 from stbayes.totals.detected import Correction
 
@@ -37,11 +37,9 @@ def missed_about(ensemble: Ensemble, parts: Parts, fitted: np.ndarray) -> Correc
     if spec.sightings is None:
         return None
     nodes, areas = parts.nodes(integration_grid(spec, values))
-    matrix = np.asarray(
-        ensemble.declaration.matrix(values, nodes.points, spec.design_of(nodes.points))
-    )
-    design = np.asarray(
-        ensemble.declaration.matrix(values, spec.survey.centres, spec.design.matrix)
+    matrix, design = (
+        np.asarray(ensemble.declaration.matrix_at(values, *spec.features(*at)))
+        for at in ((nodes.points, spec.design_of(nodes.points)), (spec.survey.centres, spec.matrix))
     )
     intensity = ensemble.mean_intensity(nodes.points, spec.design_of(nodes.points))
     slopes = (areas @ parts.groups.weights).T @ (intensity[:, None] * matrix)

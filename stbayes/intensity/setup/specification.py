@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -14,12 +14,14 @@ from stbayes.formulas.formula import Design, Formula, check_rank
 from stbayes.inference.prior_checks import check_is_distribution, check_support, support_limits
 from stbayes.intensity.setup.covariates import Covariates
 from stbayes.intensity.setup.knots import LEAST_OCCUPIED, SCALES, spacing
-from stbayes.parameters import Priors, as_number, by_name, check_between, check_name, site_name
+from stbayes.parameters import Priors, as_number, by_name, check_name, site_name
 from stbayes.survey.detection import Detection, sightings_of
 from stbayes.survey.groups import Counted, group_size
 from stbayes.survey.plots import PlotSurvey
 from stbayes.tables.checks import check_spellings
 from stbayes.tables.names import as_asked
+from stbayes.terms.basis_surface import BasisSurface
+from stbayes.terms.structure import Structure
 
 INTERCEPT = "Intercept"
 # The least effective number of plots, (Σy)² / Σy², that can show how herds are scattered.
@@ -50,11 +52,15 @@ class Specification:
         self.efforts = survey.areas * (self.sightings.chances if self.sightings else 1)
         self.occupied = int(((survey.counts > 0) & (survey.inside > 0)).sum())
         self.is_empty = not survey.counts.any()
-        self.extra = {each.name: each for each in family.parameters}
-        self.parameters = (*(f"{scale}_range" for scale in knots), *self.extra)
         for name in {*formula.covariates} & {*survey.table.columns}:
             check_spellings(survey.table, name)
-        self.design = Design(formula, self.with_covariates(survey.table, survey.centres))
+        self.design = Design(formula, table := self.with_covariates(survey.table, survey.centres))
+        finer = {"coarse": "fine"} if "fine" in knots else {}
+        surfaces = (BasisSurface(n, len(at), at, finer.get(n)) for n, at in knots.items())
+        self.structure = Structure(tuple(surfaces), family.parameters)
+        self.parameters, self.extra = self.structure.parameters, self.structure.extra
+        # [W, Z] at the plots, with Z the columns of any smooths.
+        self.matrix = np.hstack([self.design.matrix, self.structure.penalised_at(table)])
         is_inside = survey.inside == 1
         covariates.compare_with(survey.table[is_inside], survey.centres[is_inside])
         if self.design.terms[:1] != [INTERCEPT]:
@@ -86,7 +92,7 @@ class Specification:
     @property
     def size(self) -> int:
         """The number q of effects."""
-        return len(self.design.terms) + sum(map(len, self.knots.values()))
+        return len(self.design.terms) + sum(term.size for term in self.structure.dense)
 
     @property
     def caveat(self) -> str | None:
@@ -126,7 +132,7 @@ class Specification:
 
     def design_of(self, points: np.ndarray, is_checked: bool = True) -> np.ndarray:
         if not len(points):
-            return np.zeros((0, len(self.design.terms)))
+            return self.matrix[:0]
         return self.design_at(self.covariates.at(points, is_checked))
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
@@ -141,7 +147,16 @@ class Specification:
                 f"{seen[:, index].min():g} to {seen[:, index].max():g}. "
                 "Replace any code for 'no data', or cap or transform the covariate."
             )
-        return design
+        return np.hstack([design, self.structure.penalised_at(table)])
+
+    def features(self, points: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        """W, and each term's features by its name, at points that have these rows of `matrix`."""
+        penalised = self.structure.penalised
+        ends = np.cumsum([len(self.design.terms), *(term.size for term in penalised)])
+        design, *columns, _ = np.hsplit(matrix, ends)
+        surfaces = (term for term in self.structure.dense if isinstance(term, BasisSurface))
+        features = {term.name: each for term, each in zip(penalised, columns, strict=True)}
+        return design, features | {term.name: term.features(points) for term in surfaces}
 
     @property
     def bounds(self) -> dict[str, np.ndarray]:
@@ -155,8 +170,8 @@ class Specification:
         return bounds
 
     def check_values(self, argument: str, values: Mapping[str, object] | None) -> dict[str, float]:
-        known = self._known(argument, values, self.parameters)
-        return {n: check_between(argument, n, value, 0, math.inf) for n, value in known.items()}
+        known = self._known(argument, values, tuple(self.parameters))
+        return {n: self.parameters[n].check(argument, value) for n, value in known.items()}
 
     def _warn_of_odd_ranges(self) -> None:
         for scale, knots in self.knots.items():

@@ -65,7 +65,11 @@ def call(name: str, *ordered: object, **named: object) -> str:
 def script(kind: type, arguments: Mapping[str, object], fit: str, ask: str) -> str:
     """Python that fits the model again. What has no short form comes from the saved result."""
     parameters, named = inspect.signature(kind).parameters, {}
-    own = {name: Code(f"my_{name}") for name, value in arguments.items() if callable(value)}
+    own = {
+        name: Code(f"my_{name}")
+        for name, value in arguments.items()
+        if callable(value) or (name == "terms" and value)
+    }
     for name, value in arguments.items():
         if (text := _literal(value)) is None:
             named[name] = Code(f"given[{name!r}]")

@@ -1,1 +1,1 @@
-"""A supernodal Cholesky factorisation of sparse precisions, in NumPy and LAPACK alone."""
+"""Terms as sparse weights, and a supernodal Cholesky factorisation in NumPy and LAPACK alone."""

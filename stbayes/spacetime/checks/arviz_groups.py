@@ -16,8 +16,7 @@ from stbayes.inference.sampling import Sampler
 from stbayes.parameters import site_name
 from stbayes.runtime import Array, Params, float64
 from stbayes.solvers.likelihood import Working, least_squares
-from stbayes.spacetime.declaration import Declaration
-from stbayes.spacetime.parts import field
+from stbayes.spacetime.marginal import Laplace, Marginal
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.labels import Label
@@ -69,7 +68,7 @@ def groups_of(
         if not family.is_latent:
             left_out = left_out - np.log(stratum.areas if family.is_linear else stratum.counts)
         density[:, np.searchsorted(surveyed, stratum.rows)] += left_out
-        surfaces = drawn.coefficients(label) @ stratum.design.matrix.T + stratum.offset + errors
+        surfaces = drawn.coefficients(label) @ stratum.matrix.T + stratum.offset + errors
         respond(replicate, stratum, surfaces, ensemble.own_params)
     if (lone := np.isnan(density).any(axis=0)).any():
         warn(
@@ -118,7 +117,7 @@ def _log_jacobian(formula: Formula, surveyed: pd.DataFrame) -> np.ndarray | floa
 
 @jax.jit
 def _pointwise(
-    declaration: Declaration, values: Params, working: Working | None, keys: Array
+    declaration: Marginal, values: Params, working: Working | None, keys: Array
 ) -> tuple[Array, Array]:
     """Each observation's log density given the others, and fresh errors: (draws, n) each.
 
@@ -129,22 +128,20 @@ def _pointwise(
     inverse = solver.inverse_diagonal(solution.factor)
     precision = inverse - jnp.sum(solution.correction**2, axis=1)
     density = (jnp.log(precision / (2 * jnp.pi)) - solution.weights**2 / precision) / 2
-    if problem.covariance.noise is not None:
+    if isinstance(declaration, Laplace) and problem.covariance.noise is not None:
         # That is the surface's distribution, less the working noise. The count's is its mixture.
-        _, loc, _, layer = declaration.latent(values)
+        _, loc, _, _, seen = declaration.latent(values)
         mean = loc + problem.response - solution.weights / precision
         variance = jnp.maximum(1 / precision - problem.covariance.noise, 1e-12)
-        density = layer.family.log_mixed(
-            layer.counts, mean, variance, layer.log_areas, layer.params
-        )
+        density = seen.family.log_mixed(seen.counts, mean, variance, seen.log_areas, seen.params)
     # The others say nothing of a row that has a coefficient to itself.
     density = jnp.where(precision > 1e-9 * inverse, density, jnp.nan)
-    errors = jax.vmap(lambda key: field.draw(key, problem.covariance, solver.cells))(keys)
+    errors = jax.vmap(lambda key: problem.covariance.draw(key, solver.cells))(keys)
     return jnp.broadcast_to(density, errors.shape), errors
 
 
 @jax.jit
-def _prior(declaration: Declaration, keys: Array) -> tuple[Params, Array]:
+def _prior(declaration: Marginal, keys: Array) -> tuple[Params, Array]:
     def draw(key: Array) -> tuple[Params, Array]:
         first, second = jax.random.split(key)
         values = handlers.seed(declaration.sample_parameters, first)()

@@ -51,7 +51,7 @@ def normalised(whole: Whole, _: object) -> np.ndarray:
         raise InputError(f"A {family.name} fit has no normalised residuals. Use kind='quantile'.")
     optimum = whole.parts[0]
     given = optimum.conditional
-    product = given.project if optimum.stratum.structure.is_intrinsic else given.solve
+    product = given.project if optimum.stratum.structure.intrinsic else given.solve
     with progress("Normalising") as advance:
         return _apply_root(lambda vector: product(vector[:, None])[:, 0], response(whole), advance)
 
@@ -77,18 +77,19 @@ def semivariance(
     optimum: Optimum, angle: float | None, distance: np.ndarray, lag: np.ndarray
 ) -> Array:
     """The fitted semivariogram, averaged over the directions that the empirical one pools."""
-    covariance = optimum.conditional.covariance
+    covariance = optimum.stratum.structure.stationary(optimum.params)
+    variance = optimum.conditional.covariance.typical
     spread = (np.arange(36) + 0.5) / 36 - 0.5
     turns = np.radians(180 * spread if angle is None else angle + 45 * spread)
     directions = np.column_stack([np.cos(turns), np.sin(turns)])
     stretch = covariance.space.distances(directions, np.zeros((1, 2)))
     between = covariance.at(distance[..., None] * stretch[:, 0], lag[..., None])
     if not optimum.stratum.family.is_latent:
-        return covariance.variance - between.mean(axis=-1)
+        return variance - between.mean(axis=-1)
     stratum, alone = optimum.stratum, Whole(optimum.stratum.family, [optimum])
-    if stratum.mesh:
+    if stratum.solver.is_sparse:
         # A mesh's variance is not quite the Matérn's, and exp() would make much of the difference.
-        between *= np.mean(stratum.prior_variances(covariance)) / (covariance.variance or 1)
+        between *= np.mean(stratum.prior_variances(optimum.params)) / (variance or 1)
     sill = np.mean((_variance(alone) / fitted(alone) ** 2)[stratum.family.informs(stratum.counts)])
     return sill - stratum.family.relative_covariance(between, _marginal(optimum)).mean(axis=-1)
 
@@ -96,8 +97,8 @@ def semivariance(
 def _marginal(optimum: Optimum) -> Surface:
     """The surface, given only the covariates."""
     stratum, given = optimum.stratum, optimum.conditional
-    mean = stratum.design.matrix @ given.coefficients + stratum.offset
-    variance = stratum.prior_variances(given.covariance) * stratum.scale(given.params) ** 2
+    mean = stratum.matrix @ given.coefficients + stratum.offset
+    variance = stratum.prior_variances(given.params) * stratum.scale(given.params) ** 2
     return Surface(mean, variance, stratum.areas)
 
 

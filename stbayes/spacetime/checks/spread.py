@@ -23,7 +23,7 @@ def uneven_spread(spec: Specification, stratum: Stratum) -> Iterator[str]:
     if time is not None:
         groupings[str(time)] = spec.survey.frame.table[time].iloc[stratum.rows]
     allowed_for = stratum.variance.columns if stratum.variance else []
-    starts = {name: start for name, (start, _) in stratum.scales.log_sd.items()}
+    starts = dict(stratum.scales.first)
     residuals = (stratum.response - stratum.mean.loc) / stratum.scale(starts | stratum.fixed)
     for name, labels in groupings.items():
         if name not in allowed_for and (spreads := _if_uneven(residuals, labels)) is not None:

@@ -29,12 +29,13 @@ def of_strata(
     """With `optima` it is of their residuals, and has the fitted curve at the classes' means."""
     if lags is not None and len(spec.surveyed_cells.times) == 1:
         warn_of_idle({"lags": "on a survey of one time"})
-    classes = Classes.of(spec.surveyed_cells, distances, lags, angle, spec.structure.swings)
+    swings = spec.structure.stationary(dict.fromkeys(spec.structure.parameters, 0.5)).time.swings
+    classes = Classes.of(spec.surveyed_cells, distances, lags, angle, swings)
     parts, survey = [], spec.survey
     for label, stratum in spec.strata.items():
         values = residuals.for_variogram(optima[label]) if optima else first_residuals(stratum)
         used = np.flatnonzero(stratum.family.informs(stratum.counts))
-        if stratum.mesh and len(used) > _MOST_ON_A_MESH:
+        if stratum.solver.is_sparse and len(used) > _MOST_ON_A_MESH:
             used = np.random.default_rng(0).choice(used, _MOST_ON_A_MESH, replace=False)
         result = empirical(stratum.cells.take(used), values[used], classes, robust)
         arrays = result._asdict()

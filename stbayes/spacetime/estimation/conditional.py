@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from stbayes.covariance.kronecker import Covariance
+from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, Params, bucket
 from stbayes.solvers.interface import Factor, Solver
 from stbayes.solvers.likelihood import Solution, Working, least_squares
-from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.objective import solve_model
+from stbayes.spacetime.marginal import Marginal
 from stbayes.spacetime.setup.mean import Mean
 
 
@@ -20,7 +20,7 @@ def _solve(solver: Solver, covariance: Covariance, factor: Factor, columns: Arra
 
 
 @jax.jit
-def _solve_working(declaration: Declaration, values: Params, working: Working) -> Solution:
+def _solve_working(declaration: Marginal, values: Params, working: Working) -> Solution:
     solution = least_squares(declaration.solver, declaration.problem(values, working))
     return solution._replace(working=working)
 
@@ -36,14 +36,16 @@ class Conditional:
     covariance: Covariance  # Σ₀, without any scale
     solver: Solver
     solution: Solution
-    weights: np.ndarray  # a = Σ⁻¹(y − Xβ̂) (n,)
+    weights: (
+        np.ndarray
+    )  # a = Σ⁻¹(y − Xβ̂) (n,). Here X and β include any smooths' columns and weights.
     coefficients: np.ndarray  # β̂ (p,)
     root: np.ndarray  # L (p, q), with LL′ the covariance of β
     correction: np.ndarray  # Σ⁻¹XL (n, q)
 
     @classmethod
     def at(
-        cls, declaration: Declaration, mean: Mean, values: Params, working: Working | None = None
+        cls, declaration: Marginal, mean: Mean, values: Params, working: Working | None = None
     ) -> "Conditional":
         """A latent family's `working` data are found anew unless they are given."""
         free = {name: np.float64(values[name]) for name in declaration.free}
@@ -53,7 +55,7 @@ class Conditional:
 
     @classmethod
     def of(
-        cls, declaration: Declaration, mean: Mean, values: Params, solution: Solution
+        cls, declaration: Marginal, mean: Mean, values: Params, solution: Solution
     ) -> "Conditional":
         size = len(mean.loc)
         params = {name: float(value) for name, value in {**declaration.fixed, **values}.items()}
@@ -64,7 +66,7 @@ class Conditional:
             solution,
             np.asarray(solution.weights)[:size],
             mean.coefficients(np.asarray(solution.coefficients), values),
-            mean.to_terms @ np.asarray(solution.root),
+            mean.changes(np.asarray(solution.root).T).T,
             np.asarray(solution.correction)[:size],
         )
 

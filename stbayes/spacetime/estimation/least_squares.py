@@ -8,9 +8,9 @@ from stbayes.covariance.semivariogram import Classes, empirical
 from stbayes.errors import InputError
 from stbayes.runtime import Array, bucket, pad
 from stbayes.solvers.likelihood import Solution
-from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.coordinates import Coordinates
 from stbayes.spacetime.estimation.objective import Objective, solve_model
+from stbayes.spacetime.marginal import Marginal
 from stbayes.spacetime.setup.stratum import Stratum
 
 # The semivariogram cannot see that a nugget of zero may make Σ singular.
@@ -40,13 +40,13 @@ def first_residuals(stratum: Stratum) -> np.ndarray:
 class WeightedSquares(Objective):
     """Σ N (γ̂ / γ − 1)² over the default classes, for the residuals of ordinary least squares."""
 
-    def __init__(self, declaration: Declaration, stratum: Stratum) -> None:
+    def __init__(self, declaration: Marginal, stratum: Stratum) -> None:
         super().__init__(declaration, "reml")
-        if declaration.structure.anisotropy:
+        if stratum.like.kronecker.space.anisotropy:
             raise InputError("fit('wls') pools all directions. For anisotropy, use REML.")
         if stratum.variance:
             raise InputError("fit('wls') takes one variance for all rows. For variance=, use REML.")
-        classes = Classes.of(stratum.cells, swings=stratum.structure.swings)
+        classes = Classes.of(stratum.cells, swings=stratum.like.kronecker.time.swings)
         table = empirical(stratum.cells, first_residuals(stratum), classes, False)
         used = table.pairs > 0
         if used.sum() < len(declaration.free):
@@ -77,8 +77,8 @@ def _squares(coordinates: Coordinates, table: tuple[Array, ...], position: Array
 
     def misfit(at: Array) -> Array:
         params = {**coordinates.fixed, **coordinates.values(at)}
-        covariance = coordinates.structure.covariance(params)
-        fitted = covariance.variance - covariance.at(distance, lag)
+        covariance = coordinates.structure.stationary(params)
+        fitted = covariance.typical - covariance.at(distance, lag)
         return jnp.sqrt(pairs / 2) * (semivariance / fitted - 1)
 
     errors, slopes = misfit(position), jax.jacfwd(misfit)(position)

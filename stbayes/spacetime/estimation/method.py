@@ -1,16 +1,15 @@
 """Fitting every stratum, by the method that was asked for or else by the one that suits."""
 
 import contextlib
-import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
 from stbayes.progress import progress
-from stbayes.solvers.mesh.spde import PRACTICAL
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.parts.latent import laplace_error
+from stbayes.spacetime.marginal import Laplace
+from stbayes.spacetime.parts.laplace import laplace_error
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Stratum
@@ -55,16 +54,14 @@ def is_prone(stratum: Stratum) -> bool:
 def fails(optimum: Optimum) -> bool:
     """Whether a latent family's search was led astray by the approximation, or found no end."""
     stratum, declaration = optimum.stratum, optimum.objective.declaration
-    if not declaration.pooled or not stratum.family.is_latent:
+    if not declaration.pooled or not isinstance(declaration, Laplace):
         return False
-    # Below the mesh's edges a range and a variance form a ridge, along which the variance runs off.
-    has_field = any(optimum.values.get(name, 0) > 0 for name in ("space_var", "interaction_var"))
-    reach = PRACTICAL * optimum.values.get("space_range", math.inf)
-    is_too_fine = stratum.mesh and has_field and reach < stratum.scales.space_range.spacing / 2
-    if is_too_fine or not optimum.converged or not is_prone(stratum):
-        return bool(is_too_fine or not optimum.converged)
-    layer = declaration.latent(optimum.values).layer
-    error = float(laplace_error(layer, optimum.mode, optimum.leverage))
+    terms, values = stratum.structure.terms, optimum.values
+    if not optimum.converged or any(term.is_unresolved(values, stratum.scales) for term in terms):
+        return True
+    if not is_prone(stratum):
+        return False
+    error = float(laplace_error(declaration.latent(values).seen, optimum.mode, optimum.leverage))
     return not abs(error) < _MOST_ERROR * _informative_rows(stratum)
 
 

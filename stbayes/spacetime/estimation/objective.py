@@ -7,20 +7,16 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.stages import Wrapped
 from numpyro import handlers
 
 from stbayes.inference.newton import Point
-from stbayes.inference.traces import kept
-from stbayes.parameters import RESPONSE
 from stbayes.runtime import QUICK_COMPILE, Array, Params, Scalar, running_model
-from stbayes.solvers.likelihood import Solution, average_information
-from stbayes.spacetime.declaration import Declaration
+from stbayes.solvers.likelihood import Problem, Solution, average_information, multiply
 from stbayes.spacetime.estimation.coordinates import Coordinates
-from stbayes.spacetime.parts.latent import best_loc, marginal
+from stbayes.spacetime.marginal import Laplace, Marginal
 
 
-def log_prior(declaration: Declaration, values: Params) -> Array:
+def log_prior(declaration: Marginal, values: Params) -> Array:
     model = handlers.substitute(declaration.sample_parameters, declaration.site_values(values))
     with running_model:
         sites = handlers.trace(model).get_trace().values()
@@ -28,21 +24,8 @@ def log_prior(declaration: Declaration, values: Params) -> Array:
     return sum(terms, jnp.zeros(()))
 
 
-def log_likelihood(declaration: Declaration, values: Params, method: str) -> tuple[Array, Solution]:
-    """The log density of the response site, with the parameters held at these values."""
-    if declaration.family.is_latent:
-        latent = declaration.latent(values)
-        if method == "ml" and latent.design.shape[1]:
-            loc = best_loc(declaration.solver, latent, declaration.response)
-            latent = latent._replace(loc=loc, design=latent.design[:, :0])
-        return marginal(declaration.solver, latent, declaration.response)[:2]
-    # Blocking keeps the sites out of any NumPyro model that the caller is in the middle of.
-    with running_model, handlers.block():
-        # The variances go in directly too: through total_sd they would have no slope at zero.
-        model = handlers.substitute(declaration, {**declaration.site_values(values), **values})
-        response = handlers.trace(model).get_trace()[RESPONSE]
-    density, solution = response["fn"].spec.evaluate(response["value"], restricted=method != "ml")
-    return density + declaration.family.log_jacobian(declaration.response), solution
+def log_likelihood(declaration: Marginal, values: Params, method: str) -> tuple[Array, Solution]:
+    return declaration.log_likelihood(values, method)
 
 
 solve_model = jax.jit(log_likelihood, static_argnames="method")
@@ -52,30 +35,23 @@ class Objective:
     """The objective of one method, as a NumPy function of the optimiser's coordinates."""
 
     def __init__(
-        self, declaration: Declaration, method: str, coordinates: Coordinates | None = None
+        self, declaration: Marginal, method: str, coordinates: Coordinates | None = None
     ) -> None:
         self.declaration, self.method = declaration, method
         self.coordinates = coordinates or Coordinates.of(declaration)
         self.box = self.coordinates.box(declaration)
         # Whether an evaluation costs more than compiling a cheaper one does.
-        self.is_dear = declaration.structure.on_mesh and declaration.family.is_latent
+        self.is_dear = declaration.solver.is_sparse and isinstance(declaration, Laplace)
         self.evaluations, self._least = 0, math.inf
         self._on_device = jax.device_put((declaration, self.coordinates))
         # Until `solve` is called, the last evaluation is kept: it is usually the optimum.
         self._is_searching, self._last = True, dict[bytes, tuple[Array, Solution]]()
 
     def compile(self) -> None:
-        self._code().lower(*self._on_device, self.box.lower, method=self.method).compile()
-
-    def _code(self) -> Wrapped:
-        if (
-            self.declaration.structure.on_mesh
-        ):  # It is found by a number that dies with the process.
-            return _evaluate
-        return kept(_evaluate, *self._on_device, self.box.lower, method=self.method)
+        _evaluate.lower(*self._on_device, self.box.lower, method=self.method).compile()
 
     def _at(self, position: np.ndarray) -> tuple[Array, tuple[Array, Solution]]:
-        return self._code()(*self._on_device, position, method=self.method)
+        return _evaluate(*self._on_device, position, method=self.method)
 
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
@@ -92,7 +68,7 @@ class Objective:
         declaration, coordinates = self._on_device
         if self.is_dear and (value := float(np.asarray(packed)[0])) < self._least:
             # From the best mode so far, the next takes half as many factorisations.
-            self._on_device = replace(declaration, response=solution.mode), coordinates
+            self._on_device = declaration.started_at(solution.mode), coordinates
             self._least = value
         return packed
 
@@ -110,12 +86,12 @@ class Objective:
         return float(np.asarray(packed)[0]), solution
 
 
-def _penalty(declaration: Declaration, coordinates: Coordinates, at: Array, method: str) -> Array:
+def _penalty(declaration: Marginal, coordinates: Coordinates, at: Array, method: str) -> Array:
     return -log_prior(declaration, coordinates.values(at)) if method == "map" else jnp.zeros(())
 
 
 def _value(
-    declaration: Declaration, coordinates: Coordinates, at: Array, method: str
+    declaration: Marginal, coordinates: Coordinates, at: Array, method: str
 ) -> tuple[Array, tuple[Array, Solution]]:
     density, solution = log_likelihood(declaration, coordinates.values(at), method)
     return _penalty(declaration, coordinates, at, method) - density, (density, solution)
@@ -126,7 +102,7 @@ _value_alone = jax.jit(_value, static_argnames="method")
 
 @functools.partial(jax.jit, static_argnames="method", compiler_options=QUICK_COMPILE)
 def _evaluate(
-    declaration: Declaration, coordinates: Coordinates, position: Array, method: str
+    declaration: Marginal, coordinates: Coordinates, position: Array, method: str
 ) -> tuple[Array, tuple[Array, Solution]]:
     """The value, gradient and curvature, in one array because each transfer has its cost."""
     penalty, objective = (
@@ -147,32 +123,32 @@ def _evaluate(
     return jnp.concatenate([value[None], gradient, curvature.ravel()]), (density, solution)
 
 
-def _scores(declaration: Declaration, values: Params, solution: Solution) -> dict[str, Array]:
+def _scores(declaration: Marginal, values: Params, solution: Solution) -> dict[str, Array]:
     """Each row's slope in the family's parameters. Their products stand in for the curvature."""
     extra = declaration.structure.extra
     names = [name for name in declaration.free if name in extra and not extra[name].is_like_nugget]
-    if not names or solution.mode is None:
+    if not names or not isinstance(declaration, Laplace) or solution.mode is None:
         return {}
-    layer, mode = declaration.latent(values).layer, solution.mode
+    seen, mode = declaration.latent(values).seen, solution.mode
 
     def by_row(own: Params) -> Array:
-        return (
-            replace(layer, params={**layer.params, **own}).distribution(mode).log_prob(layer.counts)
-        )
+        return replace(seen, params={**seen.params, **own}).distribution(mode).log_prob(seen.counts)
 
-    return jax.jacfwd(by_row)({name: layer.params[name] for name in names})
+    return jax.jacfwd(by_row)({name: seen.params[name] for name in names})
 
 
-def _changes(declaration: Declaration, values: Params, weights: Array) -> Array:
+def _changes(declaration: Marginal, values: Params, weights: Array) -> Array:
     """The columns Σᵢa (n, k) that the average information is made of."""
 
     def product(name: str, value: Scalar) -> Array:
-        covariance = declaration.covariance({**values, name: value})
-        return declaration.solver.multiply(covariance, weights[:, None])
+        covariance, loc, variances = declaration.gaussian({**values, name: value})
+        problem = Problem(covariance, declaration.columns, loc, variances)
+        return multiply(declaration.solver, problem, weights)
 
     def change(name: str) -> Array:
-        if name in declaration.columns:
-            return math.sqrt(2) * declaration.columns[name]  # which gives x′Px
+        if name in declaration.coefficients:
+            column = declaration.design[:, declaration.coefficients.index(name)]
+            return math.sqrt(2) * column  # which gives x′Px
         if extra := declaration.structure.extra.get(name):
             return extra.is_like_nugget * -weights * jax.grad(extra.to_coordinate)(values[name])
         # One parameter at a time, so that JAX drops the many derivatives that are zero.

@@ -15,14 +15,16 @@ from stbayes.inference.prior_checks import check_has_mode
 from stbayes.parameters import site_name
 from stbayes.progress import Advance, each_of
 from stbayes.runtime import Params, float64, serial_blas
+from stbayes.solvers.interface import why_not_plain
 from stbayes.solvers.likelihood import Solution
-from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.coordinates import Coordinates
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective, solve_model
-from stbayes.spacetime.estimation.search import find_optimum
+from stbayes.spacetime.estimation.search import find_optimum, peak_of
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.terms.base import Peak
 
 
 class Optimum:
@@ -37,9 +39,10 @@ class Optimum:
         self.stratum = stratum = (
             stratum.corrected() if saved and saved.get("corrected") else stratum
         )
-        if method == "wls" and not stratum.structure.is_plain:
+        if method == "wls" and (why_not_plain(stratum.like) or stratum.structure.dense):
             raise InputError(
-                "fit('wls') takes no mesh, random walk, random intercept or repeats. Use REML."
+                "fit('wls') takes no mesh, random walk, random intercept, smooth, term of your own "
+                "or repeats. Use REML."
             )
         if method in ("ml", "map"):
             stratum.require_covariance(f"fit('{method}')")
@@ -61,9 +64,9 @@ class Optimum:
                     self.search = find_optimum(stratum, self.objective, starts, advance)
                 values = self.objective.coordinates.values(self.search.point.position)
                 self.values = {name: float(value) for name, value in values.items()}
-                if saved and "time_ar1" in self.values:
-                    # One that dies out between surveys lies outside the box, to no other effect.
-                    self.values["time_ar1"] = float(saved["values"]["time_ar1"])
+                for each in declaration.parameters if saved else ():
+                    found, kept = self.values[each.name], float(saved["values"][each.name])  # type: ignore[index]
+                    self.values[each.name] = each.restored(found, kept)
             if not declaration.allows_total(self.values):
                 raise InputError(
                     "The data pull 'total_sd' past a bound of its prior, where fit('map') cannot "
@@ -73,7 +76,7 @@ class Optimum:
                 density, solution = solve_model(declaration, {}, self.objective.method)
             else:
                 density, solution = self.objective.solve(self.search.point.position)
-            if declaration.columns and not stratum.family.is_latent:
+            if declaration.coefficients and not stratum.family.is_latent:
                 # The restricted likelihood integrates out the coefficients that have priors too.
                 free = {name: np.float64(self.values[name]) for name in stratum.free}
                 density = solve_model(declare(stratum, with_priors=False), free, "reml")[0]
@@ -108,16 +111,16 @@ class Optimum:
     @property
     def params(self) -> dict[str, float]:
         values = {**self.stratum.fixed, **self.values}
-        if "space_angle" in self.values and "space_angle" not in self.objective.declaration.priors:
-            values["space_angle"] %= 180
+        for each in self.objective.coordinates.parameters:
+            if each.is_periodic and each.name not in self.objective.declaration.priors:
+                values[each.name] %= 180
         return {name: values[name] for name in self.stratum.structure.parameters}
 
-    def at_bound(self, name: str) -> int:
-        """−1 or 1 if a free parameter lies on its lower or upper bound, and otherwise 0."""
-        assert self.search is not None
-        index, box = self.objective.coordinates.names.index(name), self.objective.box
-        coordinate = self.search.point.position[index]
-        return int(coordinate >= box.upper[index]) - int(coordinate <= box.lower[index])
+    @property
+    def peak(self) -> Peak:
+        if self.search is None:
+            return Peak(self.params, {}, {}, {}, self.stratum.scales)
+        return peak_of(self.objective, self.search.point)._replace(params=self.params)
 
     @functools.cached_property
     @float64
@@ -131,7 +134,7 @@ class Optimum:
             return errors
         coordinates, point = self.objective.coordinates, self.search.point
         guide = np.diagonal(point.curvature)
-        is_inside = [not self.at_bound(name) for name in coordinates.names]
+        is_inside = [not side for side in self.peak.sides.values()]
         inside = np.flatnonzero(np.array(is_inside) & (guide > 1e-8)).tolist()
         if not inside:
             return errors
@@ -168,15 +171,17 @@ class Optimum:
     def condition(self, values: Params, solution: Solution) -> Conditional:
         """What the data tell at these values, given the objective's solution there."""
         stratum, declaration = self.stratum, self.objective.declaration
-        if not declaration.columns and not stratum.family.is_latent:
+        if not declaration.coefficients and not stratum.family.is_latent:
             return Conditional.of(declaration, stratum.mean, values, solution)
         plain = declare(stratum, with_priors=False)
         flat = Conditional.at(plain, stratum.mean, values, solution.working)
-        if self.objective.method != "map" or not declaration.columns:
+        if self.objective.method != "map" or not declaration.coefficients:
             return flat
         # Coefficients with priors are uncertain too. Each prior's curvature at the mode is added
         # to the data's information, which is exact for normal priors.
-        mode = Conditional.of(declaration, stratum.mean_for(declaration.columns), values, solution)
+        mode = Conditional.of(
+            declaration, stratum.mean_for(declaration.coefficients), values, solution
+        )
         precision = np.zeros(len(mode.coefficients))
         for index, term in enumerate(stratum.mean.terms):
             if prior := stratum.priors.get(site_name(term)):

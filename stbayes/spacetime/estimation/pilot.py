@@ -1,6 +1,7 @@
 """A subsample of a large survey, on which the starts of its fit are screened."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from stbayes.geometry.boxes import boxes_of
 from stbayes.runtime import pad
 from stbayes.solvers.choice import size_of
 from stbayes.solvers.scaled import ScaledSolver
-from stbayes.spacetime.declaration import Declaration
+from stbayes.spacetime.marginal import Marginal
 from stbayes.spacetime.setup.stratum import Stratum
 
 # A likelihood that takes less than this is not worth compiling a second time.
@@ -18,9 +19,9 @@ _CHEAPER, _FEWEST_SITES, _FEWEST_TIMES = 20, 64, 48
 _CLUSTER, _RUN = 16, 12
 
 
-def pilot_of(stratum: Stratum, declaration: Declaration) -> Declaration | None:
+def pilot_of(stratum: Stratum, declaration: Marginal) -> Marginal | None:
     """The same model of some of the rows. None if that would save little."""
-    if stratum.mesh or stratum.cost.seconds < WORTHWHILE_SECONDS:
+    if stratum.solver.is_sparse or stratum.cost.seconds < WORTHWHILE_SECONDS:
         return None
     rows = _subsample(stratum)
     if len(rows) > len(stratum.rows) / 2:
@@ -33,19 +34,13 @@ def pilot_of(stratum: Stratum, declaration: Declaration) -> Declaration | None:
         return pad(np.asarray(array)[rows], len(solver.cells))
 
     # A level of a factor may be lost, and its column with it.
-    vectors, sizes, _ = np.linalg.svd(np.asarray(declaration.basis)[rows], full_matrices=False)
-    basis = vectors[:, sizes > 1e-6 * sizes.max(initial=0)]
-    observed = declaration.observed
-    return replace(
-        declaration,
-        solver=solver,
-        response=kept(declaration.response),
-        loc=kept(declaration.loc),
-        basis=pad(basis, len(solver.cells)),
-        columns={name: kept(column) for name, column in declaration.columns.items()},
-        variance_design=kept(declaration.variance_design),
-        observed=observed and (kept(observed[0]), kept(observed[1])),
+    vectors, sizes, _ = np.linalg.svd(
+        np.asarray(declaration.flat_design)[rows], full_matrices=False
     )
+    basis = vectors[:, sizes > 1e-6 * sizes.max(initial=0)]
+    names = {"observed", "log_areas", "offset", "design", "variance_design", "start"}
+    by_row: dict[str, Any] = {n: kept(each) for n, each in vars(declaration).items() if n in names}
+    return replace(declaration, rows=solver, flat_design=pad(basis, len(solver.cells)), **by_row)
 
 
 def _subsample(stratum: Stratum) -> np.ndarray:

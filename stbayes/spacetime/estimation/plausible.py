@@ -7,7 +7,6 @@ would have too narrow an interval.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -19,11 +18,11 @@ from stbayes.inference.truncated import truncated_normal
 from stbayes.progress import progress
 from stbayes.runtime import Params, float64, in_parallel, serial_blas
 from stbayes.solvers.likelihood import Solution, Working
-from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective
 from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.marginal import declare
 
 # Where the data say nothing of a coordinate, this is its standard deviation: a factor of e² for a
 # range, and twice the response's own variance for a variance.
@@ -105,16 +104,23 @@ def cubature(optimum: Optimum) -> Iterator[Conditional]:
 
     moves, cost = _matched_moves(optimum, around), optimum.stratum.cost
     # Side by side, all their factors are held at once.
-    if cost.suits_parallel_steps and cost.memory < _LITTLE_MEMORY and not optimum.stratum.mesh:
+    if (
+        cost.suits_parallel_steps
+        and cost.memory < _LITTLE_MEMORY
+        and not optimum.stratum.solver.is_sparse
+    ):
         return itertools.chain(*in_parallel(visit, moves))
     return itertools.chain.from_iterable(map(visit, moves))
 
 
 def _matched_moves(optimum: Optimum, around: "_Neighbourhood") -> np.ndarray:
     moves = around.moves(_CHAINS, np.random.default_rng(0), _SHORT_SWEEPS)
+    variances = optimum.stratum.structure.variances
     # The few times say little of their variances, so the prior on those counts. One that is flat on
     # a variance would keep it too far from zero. These weights make it flat on the square root.
-    in_time = np.flatnonzero(np.isin(optimum.stratum.free, ("time_var", "time_nugget")))
+    in_time = np.flatnonzero(
+        [n in variances and variances[n].has_few_levels for n in optimum.stratum.free]
+    )
     sizes = (moves + around.point.position[: moves.shape[1]])[:, in_time]
     weights = np.prod(sizes + 0.02 * sizes.mean(axis=0) + 1e-100, axis=1) ** -0.5
     size, sd = moves.shape[1], np.maximum(moves.std(axis=0), 1e-300)
@@ -170,14 +176,8 @@ class _Neighbourhood(NamedTuple):
 
 
 def _widest(optimum: Optimum) -> np.ndarray:
-    """An AR(1) coefficient's is on the scale of its arctanh, which acts as a log range does.
-
-    Near ±1 the data say nothing of the variance that it multiplies. Were both free to roam, their
-    product would be a year effect that the data never showed.
-    """
-    steps = optimum.stratum.scales.ar1_steps
-    scales = {"time_ar1": 1 - abs(optimum.values.get("time_ar1", 0)) ** (2 * steps)}
-    return _WIDEST * np.array([scales.get(name, 1.0) for name in optimum.stratum.free])
+    parameters, values = optimum.stratum.structure.parameters, optimum.values
+    return _WIDEST * np.array([parameters[n].widest(values[n]) for n in optimum.stratum.free])
 
 
 def _objective(optimum: Optimum) -> Objective:
@@ -189,6 +189,6 @@ def _objective(optimum: Optimum) -> Objective:
         declaration, method = declare(optimum.stratum, with_priors=False), "reml"
     if optimum.stratum.family.is_latent:
         # From the fit's own surface, each set's mode takes fewer steps to find.
-        start = optimum.mode if optimum.stratum.mesh else optimum.conditional.surface
-        declaration = replace(declaration, response=start)
+        start = optimum.mode if optimum.stratum.solver.is_sparse else optimum.conditional.surface
+        declaration = declaration.started_at(start)
     return Objective(declaration, method)

@@ -5,12 +5,11 @@ from dataclasses import replace
 
 import jax
 
-from stbayes.covariance.parameters import check_values
 from stbayes.inference.precision import call_precisely, split_traced
 from stbayes.parameters import check_complete, check_name
 from stbayes.runtime import Array, Params, Scalar
-from stbayes.spacetime.declaration import Declaration, declare
 from stbayes.spacetime.estimation.objective import log_likelihood
+from stbayes.spacetime.marginal import Marginal, declare
 from stbayes.spacetime.setup.stratum import Stratum
 
 
@@ -21,7 +20,7 @@ def log_likelihood_at(stratum: Stratum, params: Params, method: str) -> Scalar:
     stratum.check_estimable(with_priors=False)
     for name in traced:
         check_name("params", name, structure.parameters, f"the {structure.name}")
-    fixed = {**stratum.fixed, **check_values("params", known, structure)}
+    fixed = {**stratum.fixed, **structure.checked("params", known)}
     check_complete({*fixed, *traced}, structure.parameters)
     fixed = {name: value for name, value in fixed.items() if name not in traced}
     declaration = replace(declare(stratum, with_priors=False), fixed=fixed)
@@ -29,5 +28,5 @@ def log_likelihood_at(stratum: Stratum, params: Params, method: str) -> Scalar:
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _value(declaration: Declaration, values: Params, method: str) -> Array:
+def _value(declaration: Marginal, values: Params, method: str) -> Array:
     return log_likelihood(declaration, values, method)[0]

@@ -5,52 +5,37 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from stbayes.covariance.correlations import MARKOV
-from stbayes.covariance.parameters import is_shape
-from stbayes.covariance.structures import RANGES, VARIANCES, Structure
 from stbayes.errors import InputError
 from stbayes.inference.newton import Point, Search, race
 from stbayes.inference.prior_checks import support_limits
-from stbayes.parameters import site_name
 from stbayes.progress import Advance, part_of
 from stbayes.runtime import Params, in_parallel, serial_blas
-from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective
 from stbayes.spacetime.estimation.pilot import pilot_of
+from stbayes.spacetime.marginal import Marginal
 from stbayes.spacetime.setup.stratum import Stratum
-
-# Starting weights of the variances, in the order of VARIANCES, taken in turn. Modes differ mostly
-# in whether what persists at a site is correlated in space.
-_WEIGHTS = ((3, 1, 1, 1, 3, 3), (0, 2, 0.2, 0, 4, 3))
-# The first value and the increment of a sequence that fills [0, 1) evenly, however long it is.
-_SEQUENCES = {"space": (0.35, (5**0.5 - 1) / 2), "time": (0.4, 2**0.5 - 1)}
-# Ranges at which these correlations fall off about as the exponential does at range 1.
-_REACH: dict[object, float] = {"spherical": 2.5, "gaussian": 1.3, "tent": 2, "wave": 0.6}
-# Starting values of the parameters that shape a correlation, taken in turn.
-_SHAPES = {
-    "smoothness": (0.5, 1.5, 3),
-    "power": (1, 1.6, 0.7),
-    "ratio": (0.6, 0.6, 0.3),
-    "angle": (20, 110, 65, 155),
-}
+from stbayes.terms.base import Peak
 
 
 def default_starts(stratum: Stratum) -> int:
     """Large problems get fewer: each start costs more, and much data leaves few modes."""
-    seconds, structure = stratum.cost.seconds, stratum.structure
-    if structure.on_mesh:
+    if stratum.solver.is_sparse:
         return 1
-    if seconds > 0.25:
-        return 2
-    if "wave" in (structure.space_corr, structure.time_corr):
-        return 16
-    return 4 if _has_few_modes(structure) else 8
+    return 2 if stratum.cost.seconds > 0.25 else max(t.starts for t in stratum.structure.terms)
 
 
-def _has_few_modes(structure: Structure) -> bool:
-    is_markov = {structure.space_corr, structure.time_corr} <= {*MARKOV, "random_walk"}
-    return is_markov and not structure.anisotropy
+def _has_few_modes(stratum: Stratum) -> bool:
+    return all(term.starts <= 4 for term in stratum.structure.terms)
+
+
+def peak_of(objective: Objective, point: Point) -> Peak:
+    coordinates, box, position = objective.coordinates, objective.box, point.position
+    sides = 1 * (position >= box.upper) - (position <= box.lower)
+    arrays = position, np.diagonal(point.curvature), sides
+    at, curvature, on = (dict(zip(coordinates.names, each, strict=True)) for each in arrays)
+    params = {**coordinates.fixed, **coordinates.values(position)}
+    return Peak(params, at, curvature, on, coordinates.scales)
 
 
 def find_optimum(
@@ -61,7 +46,7 @@ def find_optimum(
     pilot = pilot_of(stratum, objective.declaration) if is_screened else None
     searches = _begin(objective, _screened(stratum, objective, pilot)) if pilot else []
     # Among many modes, a subsample may not show the best at all.
-    is_screened = bool(searches) and _has_few_modes(stratum.structure)
+    is_screened = bool(searches) and _has_few_modes(stratum)
     if not is_screened:
         searches += _begin(objective, _starts(stratum, objective, starts))
     if not searches:
@@ -69,8 +54,8 @@ def find_optimum(
             "The covariance matrix is singular, or a prior has no density, at every starting "
             "point. Let 'nugget' be estimated or fix it above zero, and check any priors."
         )
-    # On a mesh, one evaluation starts from another's mode, so their order would matter.
-    is_serial = stratum.mesh or isinstance(objective, WeightedSquares)
+    # On the sparse solver, one evaluation starts from another's mode, so their order would matter.
+    is_serial = stratum.solver.is_sparse or isinstance(objective, WeightedSquares)
     parallel = stratum.cost.suits_parallel_steps and not is_serial
     best = race(searches, part_of(advance, 0.8), parallel)
     probes = _begin(objective, _probes(stratum, objective, best, at_short_end=not is_screened))
@@ -91,7 +76,7 @@ def _starts(stratum: Stratum, objective: Objective, count: int | None) -> list[P
     return [start(stratum, objective.declaration, index) for index in indices]
 
 
-def _screened(stratum: Stratum, objective: Objective, pilot: Declaration) -> list[Params]:
+def _screened(stratum: Stratum, objective: Objective, pilot: Marginal) -> list[Params]:
     """The pilot's distinct modes, the best first."""
     cheap = Objective(pilot, objective.method, objective.coordinates)
 
@@ -118,7 +103,7 @@ def _screened(stratum: Stratum, objective: Objective, pilot: Declaration) -> lis
 
 
 def interior_start(
-    stratum: Stratum, declaration: Declaration, index: int, near: Mapping[str, float] | None = None
+    stratum: Stratum, declaration: Marginal, index: int, near: Mapping[str, float] | None = None
 ) -> dict[str, float]:
     """A start with no variance at zero, and every value well inside its prior's support."""
     values = _start(stratum, declaration, index, least_weight=0.2)
@@ -129,7 +114,7 @@ def interior_start(
     for name in declaration.priors.keys() & values.keys():
         values[name] = _inside(values[name], *support_limits(declaration.priors[name]))
     if "total_sd" in declaration.priors:
-        total = math.fsum(values[name] for name in declaration.pooled)
+        total = math.fsum(declaration.shares_of(values))
         allowed = _inside(total**0.5, *support_limits(declaration.priors["total_sd"])) ** 2
         values.update({name: values[name] * allowed / total for name in declaration.pooled})
     return {name: values[name] for name in declaration.free}
@@ -143,74 +128,27 @@ def _inside(value: float, low: float, high: float) -> float:
 
 
 def _start(
-    stratum: Stratum, declaration: Declaration, index: int, least_weight: float = 0
+    stratum: Stratum, declaration: Marginal, index: int, least_weight: float = 0
 ) -> dict[str, float]:
-    weights = dict(zip(VARIANCES, _WEIGHTS[index % len(_WEIGHTS)], strict=True))
-    weights |= dict.fromkeys({*stratum.structure.variances} - {*VARIANCES}, 1)
-    total = sum(weights.get(name, 0) for name in stratum.structure.parameters)
-    values = dict(zip(map(site_name, stratum.mean.terms), stratum.mean.least_squares, strict=True))
-    for name in stratum.free:
-        first, increment = _SEQUENCES["space" if name.startswith("space") else "time"]
-        fraction = (first + index * increment) % 1
-        if name in weights:
-            share = max(weights[name], least_weight) / (total or 1)
-            values[name] = stratum.scales.variance * share / stratum.structure.level_of(name)
-        elif name in stratum.scales.first:
-            values[name] = stratum.scales.first[name]
-        elif name in stratum.structure.extra:
-            options = stratum.structure.extra[name].starts
-            values[name] = options[index % len(options)]
-        elif name in stratum.scales.log_sd:
-            values[name] = stratum.scales.log_sd[name][0]
-        elif name == "space_slope":
-            values[name] = stratum.scales.variance / stratum.scales.space_range.extent
-        elif is_shape(name):
-            options = _SHAPES[name.partition("_")[2]]
-            values[name] = options[index % len(options)]
+    """The variances share out that of the residuals."""
+    scales, variances = declaration.scales, stratum.structure.variances
+    weights = {name: each.weights[index % len(each.weights)] for name, each in variances.items()}
+    values = dict(stratum.fixed)
+    for each in declaration.parameters:
+        if each.name in weights:
+            share = max(weights[each.name], least_weight) / (sum(weights.values()) or 1)
+            values[each.name] = each.unit(scales) * share
         else:
-            values[name] = _spread_value(stratum, name, fraction)
-    if "space_slope" in values:
-        power = {**stratum.fixed, **values}.get("space_power", 1)
-        values["space_slope"] *= stratum.scales.space_range.extent ** (1 - power)
+            values[each.name] = each.first_value(scales, index)
+    for term in stratum.structure.terms:
+        values |= {name: float(value) for name, value in term.adjusted(values, scales).items()}
     return values
-
-
-def _spread_value(stratum: Stratum, name: str, fraction: float) -> float:
-    """A plausible value of a correlation parameter, from short reach at 0 to long at 1."""
-    if name in RANGES:
-        spread = getattr(stratum.scales, name)
-        short, long = 0.6 * spread.spacing, 0.8 * spread.extent
-        reach = _REACH.get(stratum.structure.correlation_of(name), 1)
-        return reach * short * (long / short) ** fraction
-    if name == "time_ar1" and (gap := stratum.scales.ar1_steps) > 1:
-        return float(np.interp(fraction, [0, 1], [0.1, 0.9]) ** (1 / gap))
-    if name == "time_ar1":
-        return float(np.interp(fraction, [0, 1], [0.1 + 0.6 * stratum.scales.least_ar1, 0.9]))
-    return 0.1 + 0.5 * fraction
 
 
 def _probes(
     stratum: Stratum, objective: Objective, best: Search, at_short_end: bool = True
 ) -> Iterator[Params]:
-    """Restarts from the optimum with other values of each range that it hardly determines.
-
-    Once the variances that go with a range are zero, no gradient can lead to a better range.
-    """
-    coordinates, point = objective.coordinates, best.point
-    values = coordinates.values(point.position)
-    if "space_angle" in values and values.get("space_ratio", 0) > 0.95:
-        # Without stretch the angle has no gradient either.
-        for turn in (45, 90, 135):
-            yield {**values, "space_ratio": 0.8, "space_angle": values["space_angle"] + turn}
-    for axis, name in (("space", "space_range"), ("time", stratum.structure.time_parameter)):
-        if name not in values:
-            continue
-        index = coordinates.names.index(name)
-        is_short = at_short_end and abs(point.position[index]) <= 0.05
-        if point.curvature[index, index] > 2 and not is_short:
-            continue
-        pair = [n for n in (f"{axis}_var", f"{axis}_nugget") if n in values]
-        semivariance = math.fsum(point.position[coordinates.names.index(n)] for n in pair)
-        shared = dict.fromkeys(pair, stratum.scales.variance * semivariance / max(len(pair), 1))
-        for fraction in (0, 0.5, 1):
-            yield {**values, **shared, name: _spread_value(stratum, name, fraction)}
+    """Restarts from the optimum, with other values of what it hardly determines."""
+    peak = peak_of(objective, best.point)
+    for term in stratum.structure.terms:
+        yield from ({**peak.params, **each} for each in term.restarts(peak, at_short_end))

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.structures import VARIANCES
+from stbayes.covariance.parts import square_root
+from stbayes.covariance.total import Covariance
 from stbayes.errors import InputError, warn
 from stbayes.formulas.formula import check_rank
 from stbayes.inference import plates
@@ -20,9 +21,10 @@ from stbayes.runtime import Array, Params, in_float64, own_settings, own_setting
 from stbayes.solvers import likelihood
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution
-from stbayes.spacetime.parts import field
 from stbayes.spacetime.parts.layout import SpaceTimeLayout, check_layout
+from stbayes.spacetime.parts.matheron import conditional_sampler
 from stbayes.survey.cells import Cells
+from stbayes.terms.base import sample_sum
 
 
 class Gaussian(NamedTuple):
@@ -34,12 +36,20 @@ class Gaussian(NamedTuple):
     surveyed: Array | None  # the solver's rows among the cells, or None if they are the same
     loc: Array
     design: Array
+    variances: Array  # of the weights of its first columns, as in `Problem`
 
     def seen(self, array: Array) -> jax.Array:
         return jnp.asarray(array if self.surveyed is None else array[self.surveyed], float)
 
     def problem(self, value: Array) -> Problem:
-        return Problem(self.covariance, self.seen(self.design), value - self.seen(self.loc))
+        return Problem(
+            self.covariance, self.seen(self.design), value - self.seen(self.loc), self.variances
+        )
+
+    @property
+    def penalised(self) -> jax.Array:
+        """The columns that have weights, times their standard deviations."""
+        return self.seen(self.design)[:, : len(self.variances)] * square_root(self.variances)
 
     def evaluate(self, value: Array, restricted: bool = True) -> tuple[jax.Array, Solution]:
         """The log density, with the least-squares solution that it came from."""
@@ -97,10 +107,11 @@ class SpaceTimeNormal(Distribution):
         members = jnp.broadcast_shapes(plates.shape_of(params), loc.shape[:-1])
         covariance = plates.for_each_member(spec.structure.covariance, params, members)
         loc = jnp.broadcast_to(loc, (*members, rows))
-        self._set(Gaussian(spec.solver, covariance, spec.cells, layout.surveyed, loc, design))
+        rest = layout.surveyed, loc, design, jnp.zeros((*members, 0))
+        self._set(Gaussian(spec.solver, covariance, spec.cells, *rest))
 
     def _set(self, spec: Gaussian) -> None:
-        """`loc`, and each leaf of the covariance, starts with the batch's shape."""
+        """`loc`, `variances` and each leaf of the covariance start with the batch's shape."""
         _warn_of_float32()
         covariance = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), spec.covariance)
         self.spec = spec._replace(covariance=covariance)
@@ -111,7 +122,7 @@ class SpaceTimeNormal(Distribution):
         """−∞ where the covariance is singular or a variance is negative."""
 
         def density(spec: Gaussian, one: Array) -> Array:
-            is_valid = jnp.stack(list(spec.covariance.weights.values())).min() >= 0
+            is_valid = jnp.array([0, *spec.covariance.sizes.values()]).min() >= 0
             return jnp.where(is_valid, spec.evaluate(one)[0], -jnp.inf)
 
         value = self._checked(value)
@@ -120,7 +131,9 @@ class SpaceTimeNormal(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         def draw(spec: Gaussian, key: Array) -> Array:
-            return spec.seen(spec.loc) + field.draw(key, spec.covariance, spec.solver.cells)
+            scores = jax.random.normal(jax.random.fold_in(key, 1), spec.variances.shape)
+            errors = spec.covariance.draw(key, spec.solver.cells)
+            return spec.seen(spec.loc) + spec.penalised @ scores + errors
 
         shape = (*sample_shape, *self.batch_shape)
         return self._over(shape, draw, jax.random.split(key, math.prod(shape)))
@@ -134,7 +147,7 @@ class SpaceTimeNormal(Distribution):
 
         def draws(spec: Gaussian, one: Array, key: Array) -> Array:
             rows = jnp.arange(len(one)) if spec.surveyed is None else spec.surveyed
-            sampler = field.conditional_sampler(spec.solver, spec.problem(one), spec.cells, rows)
+            sampler = conditional_sampler(spec.solver, spec.problem(one), spec.cells, rows)
 
             def draw(key: Array) -> Array:
                 coefficients, errors = sampler(key)
@@ -158,8 +171,9 @@ class SpaceTimeNormal(Distribution):
 
         def of_member(inputs: tuple[Array, tuple[Array, ...]]) -> Array:
             index = jnp.unravel_index(inputs[0], batch)
-            covariance, loc = jax.tree.map(lambda leaf: leaf[index], (spec.covariance, spec.loc))
-            return function(spec._replace(covariance=covariance, loc=loc), *inputs[1])
+            batched = {name: getattr(spec, name) for name in ("covariance", "loc", "variances")}
+            own = jax.tree.map(lambda leaf: leaf[index], batched)
+            return function(spec._replace(**own), *inputs[1])
 
         # One at a time, since each has a factorisation of its own.
         members = plates.flattened(np.arange(math.prod(batch)).reshape(batch), shape)
@@ -182,10 +196,13 @@ class SpaceTimeNormal(Distribution):
     def variance(self) -> Array:
         def variances(spec: Gaussian, _: Array) -> Array:
             scale = 1 if spec.covariance.scale is None else spec.covariance.scale
-            return jnp.asarray(spec.covariance.variances(spec.solver.cells)) * scale**2
+            errors = spec.covariance.variances(spec.solver.cells) * scale**2
+            return errors + jnp.sum(spec.penalised**2, axis=1)
 
-        if self.spec.solver.cells.basis is not None:
-            raise NotImplementedError("On a mesh, take the variance of draws from sample().")
+        if any(each.prior for each in self.spec.cells.loadings.values()):
+            raise NotImplementedError(
+                "With a mesh or a precision, take the variance of draws from sample()."
+            )
         return self._over(self.batch_shape, variances, self._numbers)
 
     @property
@@ -211,8 +228,10 @@ class SpaceTimeNormal(Distribution):
 class OnSolver(SpaceTimeNormal):
     """The same distribution over a solver's own cells, which may be padded."""
 
-    def __init__(self, solver: Solver, covariance: Covariance, loc: Array, design: Array) -> None:
-        self._set(Gaussian(solver, covariance, solver.cells, None, loc, design))
+    def __init__(
+        self, solver: Solver, covariance: Covariance, loc: Array, design: Array, variances: Array
+    ) -> None:
+        self._set(Gaussian(solver, covariance, solver.cells, None, loc, design, variances))
 
 
 @own_settings
@@ -226,10 +245,11 @@ def latent_field(name: str, layout: SpaceTimeLayout, params: Params) -> Array:
     check_layout(layout)
     _warn_of_float32()
     spec, checked = layout.spec, layout.spec.checked(params)
-    absent = [VARIANCES.get(n) for n, v in params.items() if isinstance(v, int | float) and v == 0]
+    zeros = {n: 0.0 for n, value in params.items() if isinstance(value, int | float) and value == 0}
+    absent = [key for key, size in spec.structure.like(zeros).sizes.items() if size == 0]
     batch = plates.shape_of(checked)
     covariance = plates.for_each_member(spec.structure.covariance, checked, batch)
-    return field.sample_field(name, covariance, spec.cells, absent, batch)
+    return numpyro.deterministic(name, sample_sum(name, covariance, spec.cells, batch, absent))
 
 
 def _warn_of_float32() -> None:

@@ -1,7 +1,7 @@
 """Sites and times, prepared once for use in a user's own NumPyro model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from stbayes.covariance.correlations import Choice
-from stbayes.covariance.parameters import check_steps, check_values
-from stbayes.covariance.structures import REPEATS, Structure
-from stbayes.errors import InputError, check_choice, given_to, quoted, warn_of_idle
+from stbayes.errors import InputError, given_to, quoted, warn_of_idle
 from stbayes.geometry.mesh import Mesh
 from stbayes.inference import plates
 from stbayes.parameters import check_complete, check_name
 from stbayes.runtime import Array, Params, own_settings_throughout
 from stbayes.solvers.choice import choose_solver
 from stbayes.solvers.interface import Solver
-from stbayes.spacetime.setup.meshes import spde_for
-from stbayes.spacetime.setup.options import idle_in_model, with_repeats
+from stbayes.spacetime.setup.options import idle_in_model
+from stbayes.spacetime.setup.terms import (
+    choose_field,
+    in_quickest_form,
+    on_mesh,
+    with_field,
+    with_repeats,
+)
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Survey
 from stbayes.tables import checks
+from stbayes.terms.structure import Structure
+from stbayes.terms.term import Term, checked_terms
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +54,7 @@ class Arrangement:
                 )
             if not isinstance(value, jax.Array):
                 for each in np.ravel(value) if np.ndim(value) else [value]:
-                    check_values("params", {name: each}, self.structure)
+                    names[name].check("params", each)
         check_complete(params, names)
         return {name: jnp.asarray(params[name], float) for name in names}
 
@@ -68,6 +74,7 @@ class SpaceTimeLayout:
         repeats: "visits" or "units", as in `SpaceTimeModel`. Repeated visits add the parameter
             `visit_var`, unless the nugget is left out.
         surveyed: True or False for each row. The default is that all were surveyed.
+        terms: Further terms of your own, as in `SpaceTimeModel`.
 
     Attributes:
         parameters: The names that `params` must have.
@@ -90,13 +97,11 @@ class SpaceTimeLayout:
         mesh: Mesh | bool | None = None,
         nugget: bool = True,
         repeats: str | None = None,
+        terms: Sequence[Term] | None = None,
     ) -> None:
         given = given_to(SpaceTimeLayout, locals())
-        if repeats is not None:
-            check_choice("repeats", repeats, REPEATS)
-        is_timed = time is not None
-        structure = Structure.choose(covariance, space_corr, time_corr, is_timed, anisotropy)
-        if structure.is_intrinsic:
+        structure = Structure((choose_field(locals(), bool(nugget)),))
+        if structure.intrinsic:
             raise InputError(f"The {space_corr} variogram has no covariance. Choose another.")
         table = checks.as_table(frame, "frame")
         mask = np.ones(len(table), dtype=bool) if surveyed is None else np.asarray(surveyed)
@@ -106,26 +111,24 @@ class SpaceTimeLayout:
                 "least one True, as frame['count'].notna() does."
             )
         survey = Survey(table, np.where(mask, 0, np.nan), x, y, time, repeats=repeats)
-        located, cells = survey.frame, survey.frame.cells
-        if spde := spde_for(mesh, survey):
-            structure, cells = structure.with_mesh(), spde.place(located, np.arange(len(table)))
-        check_steps(structure, located, np.arange(len(table)), time)
         self.surveyed: Array = np.flatnonzero(mask)
-        seen = cells.take(np.flatnonzero(mask))
-        structure = replace(structure.over(1.0, seen.times), has_nugget=bool(nugget))
-        structure = replace(structure, repeats=repeats)
-        structure = with_repeats(structure, cells, has_own_scatter=not nugget)
+        structure = on_mesh(structure, mesh, survey)[0].with_terms(*checked_terms(terms, table))
+        structure.check_times(survey.frame, rows := np.arange(len(table)), time)
+        structure = structure.over(survey.frame.cells.take(np.flatnonzero(mask)))
+        structure = with_repeats(structure, survey.frame.cells, has_own_scatter=not nugget)
+        structure = in_quickest_form(structure, structure.cells_of(survey.frame, rows), solver)
+        cells = structure.cells_of(survey.frame, rows)
         idle = idle_in_model(covariance, time, is_latent=False)
-        if "nugget" not in replace(structure, has_nugget=True).parameters and not repeats:
+        if "nugget" not in with_field(structure, has_nugget=True).parameters and not repeats:
             idle["nugget"] = f"with covariance='{covariance}', which has no such term"
         warn_of_idle(idle, given)
-        like = structure.covariance(dict.fromkeys(structure.parameters, 1.0))
-        chosen = choose_solver(solver, structure, seen).build(seen, False, like)
+        like, seen = structure.like(), cells.take(np.flatnonzero(mask))
+        chosen = choose_solver(solver, like, seen).build(seen, False, like)
         self.spec = Arrangement(structure, cells, chosen)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return self.spec.structure.parameters
+        return tuple(self.spec.structure.parameters)
 
     def __len__(self) -> int:
         return len(self.spec.cells)

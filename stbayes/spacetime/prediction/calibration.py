@@ -10,8 +10,8 @@ from stbayes.progress import progress
 from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import cubature
-from stbayes.spacetime.prediction.kriging import kriging_for
 from stbayes.spacetime.prediction.requests import Moments, Request, Task
+from stbayes.spacetime.prediction.routes import kriging_for
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
 from stbayes.totals.intervals import (

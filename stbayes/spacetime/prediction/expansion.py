@@ -24,7 +24,10 @@ def contradiction(stratum: Stratum, task: Task, means: np.ndarray, family: str) 
     count, times = len(stratum.cells.times), task.cells.points[is_then, 2]
     design = np.hstack([np.eye(count)[stratum.cells.time_index], stratum.design.matrix])
     levels, slopes = np.split(_log_linear(design, stratum.counts, seen), [count])
-    surface = levels[np.searchsorted(stratum.cells.times, times)] + task.design[is_then] @ slopes
+    surface = (
+        levels[np.searchsorted(stratum.cells.times, times)]
+        + task.design[is_then, : len(slopes)] @ slopes
+    )
     factor = sizes @ np.exp(surface) / sample.total
     return None if sample.allows(predicted, factor) else sample.against(predicted, factor, family)
 

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from stbayes.runtime import float64, serial_blas
-from stbayes.spacetime.declaration import declare
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.prediction.kriging import kriging_for
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.prediction.routes import kriging_for
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.totals.detected import Surveyed
@@ -38,7 +38,7 @@ def carried_by_weights(surveyed: Surveyed, task: Task, means: np.ndarray) -> np.
 def central(ensemble: Ensemble) -> Conditional:
     """At the parameters' medians, with every coefficient free to follow the counts."""
     stratum, declaration = ensemble.stratum, ensemble.declaration
-    if declaration.columns:
+    if declaration.coefficients:
         declaration = declare(stratum, with_priors=False)
     medians = {name: np.median(ensemble.draws.nodes[name]) for name in declaration.free}
     with serial_blas(not stratum.cost.threaded):

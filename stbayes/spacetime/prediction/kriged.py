@@ -9,9 +9,9 @@ from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.calibration import calibrated
 from stbayes.spacetime.prediction.influence import carried
-from stbayes.spacetime.prediction.kriging import add_up, krige
 from stbayes.spacetime.prediction.levels import Levels, borrows
 from stbayes.spacetime.prediction.requests import Request
+from stbayes.spacetime.prediction.routes import add_up, krige
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
 from stbayes.totals.intervals import above_observed

@@ -1,21 +1,16 @@
 """Finite-population block kriging: the distribution of weighted sums of unsurveyed cells."""
 
 import functools
-from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
 
-from stbayes.covariance.kronecker import Covariance
-from stbayes.progress import Advance, part_of, progress
-from stbayes.runtime import float64, serial_blas
+from stbayes.covariance.total import Covariance
+from stbayes.progress import Advance, part_of
 from stbayes.solvers.cross import CrossProduct
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.prediction.mesh.kriging import MeshKriging
-from stbayes.spacetime.prediction.requests import Moments, Request, Task
+from stbayes.spacetime.prediction.requests import Moments, Task
 from stbayes.spacetime.prediction.sites import of_single_cells
-from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 
@@ -25,7 +20,7 @@ BLOCK_ENTRIES = 2**23
 _TREE_ERROR = 0.02
 
 
-class Kriging:
+class KernelKriging:
     """Predicts B′y over unsurveyed cells, for weights B (n_u, k). It serves any `Conditional`.
 
     With C = Σ_ou B and H = X_u′B − X_o′Σ⁻¹C, equations 13 and 14 of Higham et al. (2023) become
@@ -50,8 +45,21 @@ class Kriging:
         self._products = functools.lru_cache(maxsize=2)(self._product)
 
     def __call__(self, given: Conditional, advance: Advance) -> Moments:
+        stratum, task = self._stratum, self._task
+        if self._joint or task.weights.nnz > len(task.totals):
+            return self.in_blocks(given, advance)
+        moments, is_left = of_single_cells(stratum, task, given, advance)
+        if is_left.all():
+            return self.in_blocks(given, advance)
+        if is_left.any():
+            rest = KernelKriging(stratum, task.take(np.flatnonzero(is_left)), False)
+            found = rest.in_blocks(given, part_of(advance, is_left.mean()))
+            moments.mean[is_left], moments.spread[is_left] = found
+        return moments
+
+    def in_blocks(self, given: Conditional, advance: Advance) -> Moments:
         count, scale = self._weights.shape[1], self._rescale(given)
-        covariance = given.covariance.smooth if self._task.is_expected else given.covariance
+        covariance = given.covariance.for_target(self._task.is_expected)
         mean = self._design_sums @ given.coefficients + self._task.offset @ self._unscaled
         drift = self._design_sums @ given.root  # H′L (k, q)
         spread = np.zeros((count, count) if self._joint else count)
@@ -80,10 +88,9 @@ class Kriging:
         return Moments(mean, np.triu(spread) + np.triu(spread, 1).T + drift @ drift.T)
 
     def predict(self, given: Conditional, values: np.ndarray) -> np.ndarray:
-        """The means (k, r) that the surveyed rows would give, if they held values (n, r)."""
         weights = self._rescale(given) * given.project(values)
         mean = self._design_sums @ given.root @ (given.correction.T @ values)
-        covariance = given.covariance.smooth if self._task.is_expected else given.covariance
+        covariance = given.covariance.for_target(self._task.is_expected)
         for block in self._blocks:
             mean[block] += self._products(block, True)(covariance, lambda _: None).T @ weights
         return mean
@@ -114,8 +121,8 @@ class Kriging:
                 return covariance.variances(cells) @ weights.power(2)
             products = CrossProduct(cells, cells, weights)
         for product, errors in products.estimates(covariance, advance):
-            if covariance.own:
-                product += covariance.own * weights.toarray()
+            if covariance.diagonal:
+                product += covariance.diagonal * weights.toarray()
             variances = weights.multiply(product).sum(axis=0)
             if (errors * abs(weights).sum(axis=0) <= _TREE_ERROR * (variances - spared)).all():
                 break
@@ -131,41 +138,3 @@ class Kriging:
         weights = self._weights[:, block.start : block.stop]
         used = np.unique(weights.indices)
         return used, weights[used]
-
-
-def kriging_for(stratum: Stratum, task: Task, joint: bool) -> Kriging | MeshKriging:
-    return (MeshKriging if stratum.mesh else Kriging)(stratum, task, joint)
-
-
-@float64
-def krige(optima: Mapping[Label, Optimum], request: Request) -> list[Moments]:
-    """Each task's share of the unsurveyed part of the totals."""
-    parts = []
-    with progress("Kriging", len(request.tasks)) as advance:
-        for task in request.tasks:
-            stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
-            with serial_blas(not stratum.cost.threaded):
-                parts.append(moments_of(stratum, task, request.joint, given, advance))
-    return parts
-
-
-def moments_of(
-    stratum: Stratum, task: Task, joint: bool, given: Conditional, advance: Advance
-) -> Moments:
-    if joint or stratum.mesh or task.weights.nnz > len(task.totals):
-        return kriging_for(stratum, task, joint)(given, advance)
-    moments, is_left = of_single_cells(stratum, task, given, advance)
-    if is_left.any():
-        rest = task if is_left.all() else task.take(np.flatnonzero(is_left))
-        found = Kriging(stratum, rest, False)(given, part_of(advance, is_left.mean()))
-        moments.mean[is_left], moments.spread[is_left] = found
-    return moments
-
-
-def add_up(parts: list[Moments], request: Request) -> Moments:
-    count = request.groups.count
-    mean, spread = np.zeros(count), np.zeros((count, count) if request.joint else count)
-    for task, part in zip(request.tasks, parts, strict=True):
-        mean[task.totals] += part.mean
-        spread[np.ix_(*[task.totals] * spread.ndim)] += part.spread
-    return Moments(mean, spread)

@@ -16,10 +16,10 @@ from scipy import special
 from stbayes.families.latent import LatentFamily
 from stbayes.runtime import Array, Params, float64, pad, serial_blas
 from stbayes.solvers.likelihood import Working
-from stbayes.spacetime.declaration import Declaration
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.prediction.kriging import kriging_for
+from stbayes.spacetime.marginal import Laplace
 from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.prediction.routes import kriging_for
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.stratum import Stratum
@@ -185,9 +185,9 @@ class DrawnLevels:
 
 @jax.jit
 def _expand(
-    declaration: Declaration, values: Params, observed: Array, surface: Array
+    declaration: Laplace, values: Params, observed: Array, surface: Array
 ) -> tuple[Working, Array]:
     """The working data about a surface, and what they leave of the fixed part of the mean."""
     latent = declaration.latent(values)
-    working = replace(latent.layer, counts=observed).working(surface)
+    working = replace(latent.seen, counts=observed).working(surface)
     return working, working.response - latent.loc

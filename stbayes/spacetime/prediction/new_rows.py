@@ -13,9 +13,9 @@ from stbayes.families.latent import LatentFamily
 from stbayes.geometry.between import Between, halfway
 from stbayes.runtime import serial_blas
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.prediction.kriging import moments_of
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.responses import bias_at, ceiling_of
+from stbayes.spacetime.prediction.routes import kriging_for
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.survey.cells import Cells
@@ -29,11 +29,11 @@ class NewRows:
     def __init__(self, parts: Sequence[Stratum]) -> None:
         whole = parts[-1]
         rows, places, shares = _between(whole.cells).thinned(whole.counts)
-        if whole.mesh:
-            is_inside = whole.mesh.reaches(places)
-            places[~is_inside] = whole.cells.points[rows[~is_inside], :2]
-        cells = Cells.from_points(*places.T, *whole.cells.points[rows, 2:].T)
-        self._cells = whole.mesh.placed(cells) if whole.mesh else cells
+        points = whole.cells.points[rows]
+        for term in whole.structure.terms:
+            places = np.where(term.reaches(places)[:, None], places, points[:, :2])
+        moved = Cells.from_points(places[:, 0], places[:, 1], points[:, 2])
+        self._cells = whole.structure.cells_of(whole.frame, whole.rows[rows], moved)
         self._rows, self._shares = rows, shares
         self.sample = Sample.of(whole.counts)
 
@@ -53,18 +53,18 @@ class NewRows:
     def _moments(self, ensemble: Ensemble, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean, and the variance of its surface."""
         stratum, rows, count = ensemble.stratum, self._rows, len(self._rows)
-        design, weights = stratum.design.matrix[rows], sparse.eye_array(count, format="csr")
+        design, weights = stratum.matrix[rows], sparse.eye_array(count, format="csr")
         ones, zeros, spread = np.ones(count), np.zeros(count), stratum.variance_design[rows]
         by_row = design, weights, ones, spread, zeros, np.zeros((count, 0))
         task = Task(None, np.arange(count), self._cells, *by_row, False)
         with serial_blas(not stratum.cost.threaded):
-            mean, variance = moments_of(stratum, task, False, given, lambda _: None)
+            mean, variance = kriging_for(stratum, task, False)(given, lambda _: None)
         variance, areas, offset = np.maximum(variance, 0), stratum.areas[rows], stratum.offset[rows]
         if (ceiling := ceiling_of(stratum)) is None:
             return stratum.family.expected(mean + offset, areas, variance), variance
         mean -= bias_at(ensemble, design)
         if ensemble.is_first_order:
-            mean -= damping(np.maximum(variance - given.covariance.rough.variance, 0))
+            mean -= damping(np.maximum(variance - given.covariance.rough.typical, 0))
         return areas * np.exp(offset) * tempered_mean(mean, variance, ceiling), variance
 
 

@@ -12,10 +12,10 @@ from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.prediction import expansion, influence, trials
-from stbayes.spacetime.prediction.cells import CellDraws
 from stbayes.spacetime.prediction.levels import DrawnLevels, borrows
 from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import densest
+from stbayes.spacetime.prediction.routes import CellDraws, route_of
 from stbayes.spacetime.prediction.soundness import reconcile
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.setup.labels import Label, apart
@@ -40,7 +40,7 @@ class Predictive:
         has_plain_means: bool,
     ) -> None:
         self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
-        self._cells = CellDraws(spec, ensembles)
+        self._cells: dict[Label, CellDraws] = {}
         self._central: dict[Label, Conditional] = {}
         self._levels: dict[Label, DrawnLevels] = {}
         self._findings: dict[Label, str | None] = {}
@@ -48,15 +48,21 @@ class Predictive:
             ensemble.has_plain_means = has_plain_means
 
     def coefficients(self, label: Label) -> np.ndarray:
-        """Draws (draws, p) of β."""
-        return self._cells.coefficients(label)
+        """Draws (draws, p) of β, and then of any weights beside it."""
+        return self._draws(label).coefficients
+
+    def _draws(self, label: Label) -> CellDraws:
+        if label not in self._cells:
+            ensemble, rows = self._ensembles[label], self._spec.unsurveyed_rows(label)
+            self._cells[label] = route_of(ensemble.stratum).draws(ensemble, rows)
+        return self._cells[label]
 
     def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         for parts in self._spec.wholes((task.stratum, task.stratum) for task in request.tasks):
             self._check(parts, request.accept)
         wholes = {}
         if not request.joint and request.groups.count > _MOST_AT_ONCE:
-            wholes = {task.stratum: task for task in request.tasks if self._cells.is_large(task)}
+            wholes = {t.stratum: t for t in request.tasks if self._draws(t.stratum).is_large(t)}
         totals = (self._in_blocks if wholes else self._at_once)(request, level, interval, wholes)
         check_finite(totals, request.groups)
         return totals
@@ -91,7 +97,8 @@ class Predictive:
         # What the times' own levels add to the draws, and to any linearised ones.
         moves = np.zeros((has_own_level * (1 + is_linearised), *draws.shape))
         for index, parts in enumerate(self._spec.wholes((task.stratum, task) for task in tasks)):
-            (part, means, flat, short), task = self._cells.sums(parts, joint, wholes), parts[-1]
+            cells, task = [self._draws(each.stratum) for each in parts], parts[-1]
+            part, means, flat, short = cells[0].sums(cells, parts, joint, wholes.get(task.stratum))
             draws[:, task.totals] += part.T
             variances[index, task.totals] = part.var(axis=1)
             if is_linearised:
@@ -222,7 +229,7 @@ class Predictive:
     ) -> xr.Dataset:
         """So many totals that their draws are summarised and dropped, some at a time."""
         groups, parts, sites = request.groups, [], np.full(request.groups.count, -1)
-        for task in () if self._spec.mesh else request.tasks:
+        for task in (t for t in request.tasks if not self._spec.strata[t.stratum].solver.is_sparse):
             # A block of tiles is cheapest if it has all the times of a few sites.
             entries = task.weights.tocoo()
             sites[task.totals[entries.col]] = task.cells.site_index[entries.row]

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from stbayes.covariance.parameters import check_steps
 from stbayes.errors import CHECKS, InputError, check_choice, warn
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
@@ -115,6 +114,7 @@ def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, G
         return frame, groups
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
     needed = [*spec.formula.covariates, *spec.formula.offset_columns, *spread, spec.strata_column]
+    needed += spec.structure.columns
     own, given = spec.survey.frame, frame
     frame, source = remainders.split(frame, own, size, needed, efforts)
     # A prediction for each row is of a place, and not of a cell that could hold tows.
@@ -148,10 +148,10 @@ def plan(
         times = frame.cells.times[frame.cells.time_index[rows]]
         is_empty[:, rows] = stratum.holds_only_zeros(table)
         is_empty[1, rows] |= np.isin(times, stratum.own_times(only_zeros=True))
-        check_steps(stratum.structure, frame, rows, spec.survey.time)
+        stratum.structure.check_times(frame, rows, spec.survey.time)
         weights, (areas, offset) = groups.weights[rows], stratum.exposure(table, spec.areas(table))
-        totals, design = np.unique(weights.indices), stratum.design.extend(table)
-        cells, spread = stratum.cells_of(frame, rows), stratum.variance_at(table)
+        totals, design = np.unique(weights.indices), stratum.matrix_at(table)
+        cells, spread = stratum.structure.cells_of(frame, rows), stratum.variance_at(table)
         if (hidden := spec.hidden_in(stratum, table)).size:
             weights = sparse.csr_array(sparse.diags_array(1 / (1 - hidden[:, 0])) @ weights)
         by_row = design, weights[:, totals], areas, spread, offset, hidden

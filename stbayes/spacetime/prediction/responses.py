@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +13,6 @@ from stbayes.spacetime.setup.variance import scale_at
 from stbayes.totals.tails import TEMPERED_ABOVE, damping, tempered
 
 _STEP = 1e-3
-
-
-class Sums(NamedTuple):
-    """One stratum's share of k totals."""
-
-    draws: np.ndarray  # (k, draws)
-    means: np.ndarray  # of each cell (n_u,)
-    linearised: np.ndarray | None = None  # (k, draws): their spread is the delta method's
-    shortfall: np.ndarray | None = None  # (k,): the posterior's mean, less that of the draws
 
 
 def densest(stratum: Stratum) -> float:
@@ -48,10 +38,10 @@ class Responder:
     def __init__(self, ensemble: Ensemble, task: Task, coefficients: np.ndarray) -> None:
         self._stratum, self._task, self._coefficients = ensemble.stratum, task, coefficients
         self._family, self._params = ensemble.stratum.family, ensemble.own_params
-        self._entropy = ensemble.entropy
+        self._ensemble = ensemble
         self._ceiling, self._shifts = ceiling_of(self._stratum), ensemble.shifts
         self._bias = bias_at(ensemble, task.design)
-        rough = self._stratum.structure.covariance(ensemble.params).rough.variance
+        rough = self._stratum.structure.covariance(ensemble.params).rough.typical
         self._halves, self._trend = None, np.zeros(len(task.design))
         if self._family.link_name == "log" and not ensemble.has_plain_means:
             self._halves = forecasts.half_variances(ensemble, task.cells.times)
@@ -113,26 +103,30 @@ class Responder:
         params = {name: draws.astype(mean.dtype) for name, draws in self._params.items()}
         return self._family.scatter(mean, self._task.areas[rows, None].astype(mean.dtype), params)
 
-    def draw(self, rng: np.random.Generator, surface: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        areas = self._task.areas[rows, None]
-        return self._family.respond(rng, surface.astype(float), areas, self._params)
-
-    def values(self, drawn: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """What the task asks for at these rows, from draws of Xβ plus the errors, in place."""
-        surface = self.surface(drawn, rows)
-        if self._family.is_linear:
-            return np.multiply(surface, self._task.areas[rows, None], out=surface)
-        if self._task.is_expected:
-            return self.mean(surface, rows)
-        for index, place in enumerate(places):
-            # A generator for each cell gives it the same draws whichever others are asked for.
-            rng = np.random.default_rng([*self._entropy, int(place)])
-            surface[index] = self.draw(rng, surface[index : index + 1], rows[index : index + 1])
+    def draw(self, surface: np.ndarray, rows: np.ndarray, places: np.ndarray | None) -> np.ndarray:
+        """The responses. With `places`, each cell has a generator of its own."""
+        surface, areas, ensemble = (
+            surface.astype(float),
+            self._task.areas[rows, None],
+            self._ensemble,
+        )
+        if places is None:
+            rng = np.random.default_rng(
+                ensemble.seed("scatter", np.append(self._points[rows], rows))
+            )
+            return self._family.respond(rng, surface, areas, self._params)
+        for row, place in enumerate(places[rows]):
+            rng, one = np.random.default_rng([*ensemble.entropy, int(place)]), slice(row, row + 1)
+            surface[one] = self._family.respond(rng, surface[one], areas[one], self._params)
         return surface
+
+    @functools.cached_property
+    def _points(self) -> np.ndarray:
+        return self._task.cells.points
 
     @functools.cached_property
     def _highest(self) -> np.ndarray:
         """For each draw, the highest mean that the covariates give a surveyed row."""
-        design = np.unique(self._stratum.design.matrix, axis=0)
+        design = np.unique(self._stratum.matrix, axis=0)
         blocks = np.array_split(design, 1 + len(design) // 500)
         return np.max([(block @ self._coefficients.T).max(axis=0) for block in blocks], axis=0)

@@ -42,4 +42,4 @@ def _can_scale(ensemble: Ensemble) -> bool:
         return False
     if not isinstance(family, LatentFamily) or family.link_name != "log":
         return False
-    return family.allows_zeros and bool(declaration.pooled) and not declaration.columns
+    return family.allows_zeros and bool(declaration.pooled) and not declaration.coefficients

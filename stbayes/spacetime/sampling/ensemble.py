@@ -6,11 +6,11 @@ import hashlib
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import jax
 import numpy as np
 
-from stbayes.covariance.parameters import limits
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
 from stbayes.inference.sampling import Draws, Sampler, Widened, draw_posterior
@@ -20,20 +20,17 @@ from stbayes.parameters import site_name
 from stbayes.progress import Advance, progress
 from stbayes.runtime import Array, float64, in_parallel, pad, serial_blas
 from stbayes.solvers.likelihood import Working
-from stbayes.spacetime.declaration import Declaration, declare
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.estimation.coordinates import unit_of
 from stbayes.spacetime.estimation.method import fails, is_prone
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import matched_sets, plausible_sets
 from stbayes.spacetime.estimation.search import default_starts, interior_start
+from stbayes.spacetime.marginal import Laplace, Marginal, declare
 from stbayes.spacetime.sampling.limits import (
-    MOST_POINTS,
     SETS,
     SETS_IF_LARGE,
     USUAL_DRAWS,
-    can_draw,
-    knots_for,
+    is_dear_to_draw,
 )
 from stbayes.spacetime.sampling.surface import SurfaceChain
 from stbayes.spacetime.sampling.whitening import Whitened
@@ -43,7 +40,7 @@ from stbayes.survey.cells import Cells
 _BATCH, _FEW_STEPS, _FEW_DRAWS = 16, 800, 200
 # NUTS draws the surface itself, which is then kriged as data with this little noise.
 _JITTER = 1e-6
-_site_values = jax.jit(Declaration.site_values)
+_site_values = jax.jit(Marginal.site_values)
 
 
 class Ensemble:
@@ -53,7 +50,7 @@ class Ensemble:
     def __init__(
         self,
         stratum: Stratum,
-        declaration: Declaration,
+        declaration: Marginal,
         draws: Draws,
         sampler: Sampler,
         number: int,
@@ -62,17 +59,22 @@ class Ensemble:
     ) -> None:
         self.stratum, self.size = stratum, math.prod(sampler.shape)
         self.declaration, self.draws, self._working = declaration, draws, working
-        self.mean, self.entropy = stratum.mean_for(declaration.columns), (*sampler.entropy, number)
+        self.mean, self.entropy = (
+            stratum.mean_for(declaration.coefficients),
+            (*sampler.entropy, number),
+        )
         self.is_of_fit = bias is not None
         # Whether totals take exp() of the field to first order, as sdmTMB's do.
-        self.is_first_order = self.is_of_fit and bool(stratum.mesh)
+        self.is_first_order = self.is_of_fit and any(
+            t.is_first_order for t in stratum.structure.terms
+        )
         # What is added to each draw of the surface (draws,), to scale a total to its sample.
         self.shifts: np.ndarray | None = None
         # Whether totals are the model's own means, with no such scaling and no care for forecasts.
         self.has_plain_means = False
         # B, such that draws of the mean at covariates x run high by exp(x′Bx).
-        self.bias = np.zeros((len(stratum.design.terms),) * 2) if bias is None else bias
-        self.on_device: Declaration = jax.device_put(declaration)
+        self.bias = np.zeros((stratum.matrix.shape[1],) * 2) if bias is None else bias
+        self.on_device: Marginal = jax.device_put(declaration)
 
     @property
     def own_params(self) -> dict[str, np.ndarray]:
@@ -135,7 +137,7 @@ class Ensemble:
     def _working_at(self, node: int) -> Working | None:
         if "surface" not in self.draws.nodes:
             return self._working[node % len(self._working)]
-        surface = pad(self.draws.nodes["surface"][node], len(self.declaration.response))
+        surface = pad(self.draws.nodes["surface"][node], len(self.declaration.observed))
         return Working(surface, np.full(len(surface), _JITTER))
 
 
@@ -143,17 +145,15 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     stratum.require_covariance("sampling")
     stratum.check_estimable(with_priors=True)
     declaration, turn = declare(stratum, with_priors=True), {}
-    if "space_angle" in stratum.free and "space_angle" not in stratum.priors:
-        turn["space_angle"] = angle = Optimum(stratum, "map").params["space_angle"]
-        declaration = replace(declaration, scales=stratum.scales._replace(angle=angle))
+    for each in declaration.parameters:
+        if each.is_periodic and each.name not in stratum.priors:
+            turn[each.name] = angle = Optimum(stratum, "map").params[each.name]
+            declaration = replace(declaration, scales=declaration.scales._replace(angle=angle))
     ensemble = Ensemble(stratum, declaration, Draws({}, 1), sampler, number)
-    is_exact = stratum.family.is_latent and sampler.method == "nuts"
+    is_exact = isinstance(declaration, Laplace) and sampler.method == "nuts"
     if not declaration.free and not is_exact:
         return ensemble
-    units = {
-        name: unit_of(name, declaration)
-        for name in [*declaration.columns, *stratum.structure.log_sd]
-    }
+    units = dict(declaration.scales.units)
     starts = [
         _site_values(ensemble.on_device, interior_start(stratum, declaration, index) | turn)
         for index in range(max(default_starts(stratum) // 2, 1) if declaration.free else 0)
@@ -163,20 +163,19 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         surface = Conditional.at(declaration, ensemble.mean, sites).surface
         # Padding would add scores, and NUTS's steps shrink with their number.
         exact = replace(declare(stratum, with_priors=True, padded=False), scales=declaration.scales)
-        model = jax.device_put(Whitened(exact, surface[: len(stratum.rows)]))
+        model = jax.device_put(Whitened(cast(Laplace, exact), surface[: len(stratum.rows)]))
         start = functools.partial(SurfaceChain, model, units)
         return Widened(Target(model, units), model.size, start)
 
     fit = _pilot_fit(stratum) if declaration.free else None
     if fit and fails(fit):
-        declaration = replace(declaration, is_corrected=True)
-    elif fit and stratum.mesh:
+        declaration = replace(cast(Laplace, declaration), is_corrected=True)
+    elif fit and stratum.solver.is_sparse:
         # Each factorisation is dear, so the search for the mode starts from the fit's.
         near = interior_start(stratum, declaration, 0, fit.values)
         starts = [_site_values(ensemble.on_device, near)]
-        if stratum.family.is_latent:
-            declaration = replace(declaration, response=fit.mode)
-    target = Target(jax.tree_util.Partial(Declaration.integrated, declaration), units)
+        declaration = declaration.started_at(fit.mode)
+    target = Target(jax.tree_util.Partial(type(declaration).integrated, declaration), units)
     how = (sampler, ensemble.seed("chains"), stratum.cost.suits_parallel_chains, advance)
     with serial_blas(not stratum.cost.threaded):
         widen = with_field if is_exact else None
@@ -186,14 +185,14 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
 
 
 def _pilot_fit(stratum: Stratum) -> Optimum | None:
-    """Where it shows a mesh's mode, or whether Laplace's approximation needs its correction."""
-    if stratum.mesh or is_prone(stratum):
+    """Where it shows the mode of a dear likelihood, or whether Laplace's approximation needs its correction."""
+    if stratum.solver.is_sparse or is_prone(stratum):
         with contextlib.suppress(InputError):  # Without its priors, a model may have no optimum.
             return Optimum(stratum, "reml")
     return None
 
 
-def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> StandIn | None:
+def _stand_in(stratum: Stratum, declaration: Marginal, sampler: Sampler) -> StandIn | None:
     """Unless the run is too short to repay learning the likelihood."""
     steps = sampler.chains * (sampler.draws + sampler.warmup)
     is_short = steps < _FEW_STEPS and steps * stratum.cost.seconds < 0.5
@@ -202,9 +201,9 @@ def _stand_in(stratum: Stratum, declaration: Declaration, sampler: Sampler) -> S
     if is_short or not 0 < len(declaration.free) <= MOST_PARAMETERS:
         return None
     structure = stratum.structure
-    logged = [n for n in stratum.free if limits(n, structure) == (0, math.inf)]
-    offsets = {name: 0.0 for name in logged if name in structure.variances}
-    prior = jax.tree_util.Partial(Declaration.sample_parameters, declaration)
+    logged = [n for n in stratum.free if structure.parameters[n].limits == (0, math.inf)]
+    offsets = {name: 0.0 for name in logged if structure.parameters[name].boundary == "absent"}
+    prior = jax.tree_util.Partial(Marginal.sample_parameters, declaration)
     inverted = [n for n in logged if n in structure.extra and structure.extra[n].is_like_nugget]
     return StandIn(prior, tuple(logged), offsets, tuple(inverted))
 
@@ -214,23 +213,18 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ens
     stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
     declaration = declare(stratum, with_priors=optimum.objective.method == "map")
     rng = np.random.default_rng(np.random.SeedSequence([*sampler.entropy, number]).spawn(1)[0])
-    anchors = len(stratum.cells.sites) + knots_for(stratum, len(cells.sites), SETS)
-    is_large = (
-        bool(stratum.mesh)
-        or stratum.cost.seconds > 0.25
-        or (anchors > MOST_POINTS and not can_draw(stratum, cells, size))
-    )
+    is_large = stratum.solver.is_sparse or is_dear_to_draw(stratum, cells, size)
     wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, USUAL_DRAWS) // USUAL_DRAWS
-    if stratum.mesh:
+    if stratum.solver.is_sparse:
         sets = matched_sets(optimum)[:size]
     else:
         sets = plausible_sets(optimum, min(wanted, size, SETS if is_large else size), rng)
     # Coefficients that have priors are not integrated out, so each node needs a draw of them.
-    count = min((SETS if is_large else 4 * wanted) if declaration.columns else len(sets), size)
+    count = min((SETS if is_large else 4 * wanted) if declaration.coefficients else len(sets), size)
     nodes = {n: np.resize([each.values[n] for each in sets], count) for n in stratum.free}
     scores = rng.normal(size=(count, given.root.shape[1]))
     drawn = given.coefficients + (scores - scores.mean(axis=0)) @ given.root.T
-    nodes |= dict(zip(map(site_name, stratum.design.terms), drawn.T, strict=True))
+    nodes |= dict(zip(map(site_name, stratum.design.terms), drawn.T, strict=False))
     working = [each.working for each in sets]
     return Ensemble(
         stratum, declaration, Draws(nodes, count), sampler, number, working, _bias(optimum)
@@ -243,8 +237,9 @@ def _bias(optimum: Optimum) -> np.ndarray:
     With covariates, a row's leverage takes the place of 1 / n.
     """
     stratum, family = optimum.stratum, optimum.stratum.family
-    if not isinstance(family, LatentFamily):
-        return np.zeros((len(stratum.design.terms),) * 2)
-    design = stratum.design.matrix[family.informs(stratum.observed)]
-    root = np.linalg.pinv(np.linalg.qr(design, mode="r"))
-    return float(family.clumping(optimum.params)) * root @ root.T
+    bias, count = np.zeros((stratum.matrix.shape[1],) * 2), len(stratum.design.terms)
+    if isinstance(family, LatentFamily):
+        design = stratum.design.matrix[family.informs(stratum.observed)]
+        root = np.linalg.pinv(np.linalg.qr(design, mode="r"))
+        bias[:count, :count] = float(family.clumping(optimum.params)) * root @ root.T
+    return bias

@@ -21,10 +21,12 @@ _MOST_WORK, _MOST_TIMES = 2e12, 60
 
 def can_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Whether `size` whole fields over the surveyed cells and these are within reach."""
-    sites, times = stratum.cells.join(cells).shape
-    if stratum.structure.name == "independent":
+    (sites, times), form = stratum.cells.join(cells).shape, stratum.like.kronecker
+    if _most_weights(stratum, cells) > MOST_POINTS:
+        return False
+    if form.is_independent:
         return size * (len(cells) + len(stratum.rows)) <= MOST_VALUES and sites * times <= MOST_GRID
-    factorised = sites if stratum.structure.time_corr in MARKOV else max(sites, times)
+    factorised = sites if form.time.name in MARKOV else max(sites, times)
     return (
         factorised <= MOST_POINTS
         and sites * times <= MOST_GRID
@@ -33,9 +35,19 @@ def can_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
     )
 
 
+def _most_weights(stratum: Stratum, cells: Cells, kernels: bool = False) -> int:
+    """Of any other term that has a matrix to factorise, or of any kernel."""
+    parts = (part for part in stratum.like.weighted if not (kernels and part.has_precision))
+    names = {part.loadings for part in parts} & cells.loadings.keys()
+    joined = (stratum.cells.loadings[name].join(cells.loadings[name]) for name in names)
+    return max(
+        (each.width for each in joined if each.prior or each.features is not None), default=0
+    )
+
+
 def is_screening(stratum: Stratum) -> bool:
     """Whether the nearest sites hide the rest, as tiles need. If not, their error is checked."""
-    name = stratum.structure.space_corr
+    name = stratum.like.kronecker.space.name
     return isinstance(name, str) and name not in ("wave", "rational_quadratic")
 
 
@@ -45,23 +57,38 @@ def knots_for(stratum: Stratum, sites: int, nodes: int) -> int:
     return sites if is_exact else KNOTS
 
 
+def is_dear_to_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
+    """Whether each set of a fit's parameters costs so much that it should take fewer."""
+    anchors = len(stratum.cells.sites) + knots_for(stratum, len(cells.sites), SETS)
+    is_wide = anchors > MOST_POINTS and not can_draw(stratum, cells, size)
+    return is_wide or stratum.cost.seconds > 0.25
+
+
 def is_tiled(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Gaussian totals can be kriged for each set of parameters, which suits a long series."""
-    if stratum.mesh or (can_draw(stratum, cells, size) and not _prefers_tiles(stratum, cells)):
+    if stratum.solver.is_sparse or (
+        can_draw(stratum, cells, size) and not _prefers_tiles(stratum, cells)
+    ):
         return False
     is_long = len({*stratum.cells.times, *cells.times}) > _MOST_TIMES
-    is_wide = len(stratum.cells.sites) > MOST_POINTS or stratum.structure.name == "independent"
+    is_wide = len(stratum.cells.sites) > MOST_POINTS or stratum.like.kronecker.is_independent
+    is_wide |= _most_weights(stratum, cells, kernels=True) > MOST_POINTS
     return not (stratum.family.is_linear and (is_long or is_wide or not is_screening(stratum)))
 
 
 def _prefers_tiles(stratum: Stratum, cells: Cells) -> bool:
-    is_correlated = stratum.structure.name != "independent" and is_screening(stratum)
+    is_correlated = not stratum.like.kronecker.is_independent and is_screening(stratum)
     return is_correlated and len(stratum.cells.join(cells).sites) > QUICK_POINTS
 
 
 def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:
     if not is_tiled(stratum, cells, size):
         return
+    if (count := _most_weights(stratum, cells, kernels=True)) > MOST_KNOTS:
+        raise InputError(
+            f"A kernel term would be drawn at {count:,} distinct values of its columns, and the "
+            f"limit is {MOST_KNOTS:,}. Round them, or write the term as weights."
+        )
     (sites, times), seen = cells.shape, len(stratum.cells.sites)
     # The anchors, the coarser levels, and the edge of what has been drawn.
     held = 3 * (seen + KNOTS) + sites / 12 + 8 * math.sqrt(sites)

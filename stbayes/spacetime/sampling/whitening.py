@@ -11,24 +11,26 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from stbayes.covariance.parts import Shapes, square_root
 from stbayes.parameters import RESPONSE
 from stbayes.runtime import Array, Params
 from stbayes.solvers import likelihood
-from stbayes.spacetime.declaration import Declaration
-from stbayes.spacetime.parts import field
-from stbayes.spacetime.parts.latent import Layer
+from stbayes.spacetime.marginal import Laplace
+from stbayes.spacetime.parts.laplace import Observations
+
+_PENALISED = "the weights beside the coefficients"
 
 
 class Misfit(NamedTuple):
     """log p(z | η) − log p(y | η): what the working data z get wrong about the counts y."""
 
-    layer: Layer
+    seen: Observations
     working: likelihood.Working
 
     def __call__(self, surface: Array) -> jax.Array:
         response, noise = self.working
-        stand_in = -jnp.sum((response - surface) ** 2 / noise + jnp.log(noise)) / 2
-        return stand_in - self.layer.log_density(surface)
+        normal = -jnp.sum((response - surface) ** 2 / noise + jnp.log(noise)) / 2
+        return normal - self.seen.log_density(surface)
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +43,7 @@ class Whitened:
     comes from the Laplace approximation, so the scores stay nearly standard normal.
     """
 
-    declaration: Declaration
+    declaration: Laplace
     around: Array  # the surface (n,) at which the working data are taken
 
     @property
@@ -58,7 +60,7 @@ class Whitened:
     def given(self, values: Params) -> tuple[jax.Array, Callable[[Array], jax.Array], Misfit]:
         """log p(z | θ); the surface, which is linear in the scores; and what is left."""
         solver, latent = self.declaration.solver, self.declaration.latent(values)
-        response, noise = working = latent.layer.working(self.around)
+        response, noise = working = latent.seen.working(self.around)
         problem = latent.given(working)
         solution = likelihood.least_squares(solver, problem)
 
@@ -68,18 +70,22 @@ class Whitened:
                 variates[term] = scores[used : used + math.prod(shape)].reshape(shape)
                 used += math.prod(shape)
             errors = jnp.sqrt(noise) * scores[: len(noise)]
-            drawn = field.colour(latent.covariance, solver.cells, variates)
+            drawn = latent.covariance.colour(solver.cells, variates)
+            penalised = latent.design[:, : len(latent.variances)] * square_root(latent.variances)
+            drawn += penalised @ variates[_PENALISED]
             missed = (problem.response - drawn - errors) * solver.is_real
             solve = functools.partial(likelihood.solve_differentiably, solver, problem.covariance)
-            solved = jnp.hstack([solve(factor, problem.design), solve(factor, missed[:, None])])
-            weights = likelihood.from_solves(factor, problem.design, missed, solved).weights
+            # The design's solves are free of the scores, so that the surface stays linear in them.
+            of_design = likelihood.solution_from(problem, factor, functools.partial(solve, factor))
+            correction = of_design.correction
+            weights = solve(factor, missed[:, None])[:, 0] - correction @ (missed @ correction)
             return (response - errors - noise * weights) * solver.is_real
 
         evidence = likelihood.log_likelihood(True, problem, solver, solution)
-        return evidence, surface_from, Misfit(latent.layer, working)
+        return evidence, surface_from, Misfit(latent.seen, working)
 
     @property
-    def _shapes(self) -> dict[field.Term, tuple[int, ...]]:
-        structure = self.declaration.structure
-        terms = dict.fromkeys(structure.parameters, 1.0)
-        return field.noise_shapes(structure.covariance(terms), self.declaration.solver.cells)
+    def _shapes(self) -> Shapes:
+        structure, cells = self.declaration.structure, self.declaration.solver.cells
+        count = sum(term.size for term in structure.penalised)
+        return {**structure.like().score_shapes(cells), _PENALISED: (count,)}

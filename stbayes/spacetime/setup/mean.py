@@ -16,7 +16,8 @@ class Mean:
     """Xβ + offset = loc + basis γ + Σ xₖβₖ. γ is integrated out, and a βₖ with a prior sampled.
 
     `basis` has orthogonal columns, scaled so that the map from γ to β has determinant ±1. A flat
-    prior on γ is then the flat prior on β, constant included.
+    prior on γ is then the flat prior on β, constant included. The `penalised` weights of any
+    smooths come before γ among a solver's coefficients, and after β among a stratum's.
     """
 
     terms: list[str]
@@ -25,6 +26,7 @@ class Mean:
     to_terms: np.ndarray  # ∂β/∂γ (p, q)
     columns: dict[str, np.ndarray]  # xₖ, by site name
     least_squares: np.ndarray  # (p,)
+    penalised: int
 
     @classmethod
     def of(
@@ -34,6 +36,7 @@ class Mean:
         response: np.ndarray,
         offset: np.ndarray,
         sampled: Collection[str],
+        penalised: int,
     ) -> "Mean":
         orthogonal, triangle = np.linalg.qr(design)
         estimate = scipy.linalg.solve_triangular(triangle, orthogonal.T @ (response - offset))
@@ -46,16 +49,29 @@ class Mean:
         to_terms[is_flat] = scipy.linalg.solve_triangular(triangle, scale * np.eye(count))
         columns = {site_name(terms[k]): design[:, k] for k in np.flatnonzero(~is_flat)}
         loc = offset + design[:, is_flat] @ estimate[is_flat]
-        return cls(terms, loc, orthogonal * scale, to_terms, columns, estimate)
+        return cls(terms, loc, orthogonal * scale, to_terms, columns, estimate, penalised)
 
     @property
     def spans_constant(self) -> bool:
         fitted = self.basis @ (self.basis.sum(axis=0) / np.sum(self.basis**2, axis=0))
         return bool(np.allclose(fitted, 1))
 
-    def coefficients(self, gamma: np.ndarray, values: Params) -> np.ndarray:
-        """β (..., p), from γ (..., q) and the values (...) of the sampled coefficients."""
-        coefficients = self.least_squares + gamma @ self.to_terms.T
+    def standard_errors(self, variance: float) -> dict[str, float]:
+        """Of the sampled coefficients by least squares, once the flat ones have had their share."""
+        basis, lengths = self.basis, np.sum(self.basis**2, axis=0)
+        rests = {
+            n: column - basis @ (column @ basis / lengths) for n, column in self.columns.items()
+        }
+        return {name: variance**0.5 / float(np.linalg.norm(rest)) for name, rest in rests.items()}
+
+    def changes(self, solved: np.ndarray) -> np.ndarray:
+        """Changes (..., p + k) in a stratum's coefficients, from a solver's (..., k + q)."""
+        weights, gamma = np.split(solved, [self.penalised], axis=-1)
+        return np.concatenate([gamma @ self.to_terms.T, weights], axis=-1)
+
+    def coefficients(self, solved: np.ndarray, values: Params) -> np.ndarray:
+        """A stratum's, from a solver's and the values (...) of the sampled ones."""
+        coefficients = np.pad(self.least_squares, (0, self.penalised)) + self.changes(solved)
         for index, term in enumerate(self.terms):
             if site_name(term) in self.columns:
                 coefficients[..., index] = values[site_name(term)]

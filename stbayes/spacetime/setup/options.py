@@ -1,10 +1,6 @@
 """Which of the space-time model's options have no effect, and why."""
 
-from dataclasses import replace
-
-from stbayes.covariance.structures import Structure
 from stbayes.families.base import Family
-from stbayes.survey.cells import Cells
 
 _NO_TIME = "without time=, since the model is then purely spatial"
 
@@ -19,15 +15,6 @@ def idle_in_model(covariance: str, time: object, is_latent: bool) -> dict[str, s
     if covariance == "two_field" and is_latent:
         return {"time_corr": _NO_TIME}
     return dict.fromkeys(["covariance", "time_corr"], _NO_TIME)
-
-
-def with_repeats(structure: Structure, cells: Cells, has_own_scatter: bool) -> Structure:
-    """Visits have a variance of their own, if any site has several."""
-    if structure.repeats != "visits":
-        return structure
-    if not cells.has_repeats:
-        return replace(structure, repeats=None)
-    return replace(structure, has_visit_var=not has_own_scatter)
 
 
 def idle_in_fit(family: Family) -> dict[str, str]:

@@ -1,25 +1,28 @@
 """A model's settings, and how one stratum's rows adapt them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from stbayes.covariance.structures import REPEATS, VARIANCES, Structure
+from stbayes.covariance.total import Covariance
 from stbayes.errors import InputError, check_choice
 from stbayes.families.base import Family
 from stbayes.families.latent import LatentFamily
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
+from stbayes.geometry.mesh import Mesh
 from stbayes.parameters import Priors
 from stbayes.solvers.choice import OFFER_OF_A_MESH, SOLVERS
-from stbayes.solvers.mesh.spde import Spde
 from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.spreads import OwnSpreads, Slopes
+from stbayes.spacetime.setup.terms import choose_field, field_of, for_one_time
 from stbayes.spacetime.setup.variance import Variance
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
+from stbayes.terms.product_sum import ProductSum
+from stbayes.terms.structure import Structure
 
 # A latent family's fit factorises a dense matrix several times a step. This many take minutes.
 MOST_COUNTS = 3000
@@ -34,47 +37,27 @@ class Settings:
     fixed: Mapping[str, object]
     priors: Priors
     variance: str | Variance | OwnSpreads | Slopes | None = None
-    mesh: Spde | None = None
+    mesh: Mesh | None = None
     nugget: bool | None = None
     time: str | None = None
 
 
-def choose(arguments: Mapping[str, Any], groupings: Sequence[str] = ()) -> tuple[Family, Structure]:
+def choose(arguments: Mapping[str, Any]) -> tuple[Family, Structure]:
     """The family that a model's arguments ask for, and the structure with its parameters."""
     check_choice("family", arguments["family"], FAMILIES)
-    family, is_timed = FAMILIES[arguments["family"]], arguments["time"] is not None
-    covariance, space, time = (arguments[n] for n in ("covariance", "space_corr", "time_corr"))
-    structure = Structure.choose(covariance, space, time, is_timed, arguments["anisotropy"])
-    if (repeats := arguments.get("repeats")) is not None:
-        check_choice("repeats", repeats, REPEATS)
+    family = FAMILIES[arguments["family"]]
     if (nugget := arguments.get("nugget")) not in (None, True, False):
         raise InputError(f"nugget must be True or False, not {nugget!r}. A value goes in fixed=.")
-    for name in groupings:
-        if f"{name}_var" in (*VARIANCES, "visit_var"):
-            raise InputError(
-                f"The variance of (1 | {name}) would be called '{name}_var', as another parameter "
-                "is. Rename the column."
-            )
-    structure = replace(
-        structure,
-        others=tuple(
-            each for part in family.parts.values() or [family] for each in part.parameters
-        ),
-        has_nugget=bool(nugget) or not (covariance == "two_field" and family.is_latent),
-        effects=tuple(f"{name}_var" for name in groupings),
-        repeats=repeats,
-    )
-    return family, structure.with_mesh() if arguments.get("mesh") else structure
+    has_nugget = bool(nugget) or not (arguments["covariance"] == "two_field" and family.is_latent)
+    others = tuple(each for part in family.parts.values() or [family] for each in part.parameters)
+    return family, Structure((choose_field(arguments, has_nugget),), others)
 
 
 def structure_for(settings: Settings, times: int) -> Structure:
     """A single time fits the spatial model, unless the user has fixed all there is to know."""
     structure = settings.structure
-    if times > 1 or structure.name == "independent":
-        return structure
-    if set(settings.fixed) >= set(structure.parameters):
-        return structure
-    return replace(structure, name="spatial", time_corr="exponential")
+    is_known = set(settings.fixed) >= set(structure.parameters)
+    return structure if times > 1 or is_known else for_one_time(structure)
 
 
 def without_variation(settings: Settings, frame: Frame, areas: np.ndarray, sites: int) -> Settings:
@@ -82,7 +65,7 @@ def without_variation(settings: Settings, frame: Frame, areas: np.ndarray, sites
     family, response = settings.family, settings.formula.text.partition("~")[0]
     fixed = {each.name: each.search_limits[1] for each in family.parameters}
     fixed["nugget"] = 0 if family.is_latent else zeros.variance(frame.counts, areas, sites)
-    structure = Structure("independent", others=family.parameters)
+    structure = Structure((ProductSum("independent"),), family.parameters)
     return Settings(Formula(f"{response}~ 1", frame.table), family, structure, "auto", fixed, {})
 
 
@@ -90,12 +73,12 @@ def fixed_for(
     settings: Settings, structure: Structure, cells: Cells, areas: np.ndarray
 ) -> Mapping[str, object]:
     fixed = dict(settings.fixed)
-    if structure.on_mesh and fixed.pop("space_smoothness", 1) != 1:
+    if settings.mesh and fixed.pop("space_smoothness", 1) != 1:
         raise InputError("A mesh's field has the smoothness 1. Take it out of fixed=.")
     has_nugget = _has_nugget(settings, structure, areas)
     absent = [] if has_nugget else ["nugget"]
     # With no site surveyed twice it only repeats the nugget: on a mesh, at an unknown a row.
-    if len(cells.sites) == len(cells) and (structure.on_mesh or not has_nugget):
+    if len(cells.sites) == len(cells) and (settings.mesh or not has_nugget):
         absent.append("space_nugget")
     for name in absent:
         if name in structure.parameters and name not in settings.priors:
@@ -109,14 +92,16 @@ def _has_nugget(settings: Settings, structure: Structure, areas: np.ndarray) -> 
         return settings.nugget
     if not isinstance(family := settings.family, LatentFamily) or family.needs_nugget(areas):
         return True
-    is_alone = structure.variances == ("nugget",)
+    is_alone = [*structure.variances] == ["nugget"]
     is_acted_on = is_alone and (structure.log_sd or "total_sd" in settings.priors)
-    return bool(is_acted_on or "shares" in settings.priors or structure.repeats == "visits")
+    return bool(
+        is_acted_on or "shares" in settings.priors or field_of(structure).repeats == "visits"
+    )
 
 
-def solver_name(settings: Settings, structure: Structure, count: int) -> str:
+def solver_name(settings: Settings, like: Covariance, count: int) -> str:
     asked, family = settings.solver, settings.family
-    if structure.on_mesh or not family.is_latent:
+    if not like.has_kronecker or not family.is_latent:
         return asked
     check_choice("solver", asked, ["auto", *SOLVERS])
     if asked in ("grid", "filter"):
@@ -124,7 +109,7 @@ def solver_name(settings: Settings, structure: Structure, count: int) -> str:
             f"The {asked} solver does not suit the {family.name} family, in which each "
             "count has a variance of its own. Use solver='auto'."
         )
-    if not SOLVERS["diagonal"].objection(structure):
+    if not SOLVERS["diagonal"].objection(like):
         return "diagonal" if asked == "auto" else asked
     if count > MOST_COUNTS:
         raise InputError(

@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from stbayes.covariance.parameters import check_steps
 from stbayes.errors import InputError, check_count
 from stbayes.formulas.formula import Design
 from stbayes.spacetime.setup.labels import PART, Label, Labels, Part, apart
 from stbayes.spacetime.setup.settings import Settings
 from stbayes.spacetime.setup.spreads import Slopes
 from stbayes.spacetime.setup.stratum import Stratum
+from stbayes.spacetime.setup.terms import field_of
 from stbayes.spacetime.setup.variance import Learned
 from stbayes.survey import alignment, flags, remainders
 from stbayes.survey.cells import Cells
@@ -48,7 +48,7 @@ class Specification(Labels):
         surveyed = np.flatnonzero(frame.surveyed)
         self._check_response(frame)
         self.sightings = sightings_of(detection, frame.table, frame.counts, self.formula.response)
-        check_steps(self.structure, frame, surveyed, survey.time)
+        self.structure.check_times(frame, surveyed, survey.time)
         parts = dict(self._group(frame.table, surveyed))
         super().__init__(strata, list(parts), self.family)
         for name in [*self.formula.covariates, *[strata] * (strata is not None)]:
@@ -90,7 +90,9 @@ class Specification(Labels):
     @property
     def is_of_points(self) -> bool:
         """Whether the model is for tows and the like, which lie anywhere in a frame's cells."""
-        has_two_fields = self.structure.name == "two_field" or not self.structure.has_nugget
+        has_two_fields = (
+            self.structure.name == "two_field" or not field_of(self.structure).has_nugget
+        )
         return bool(self.mesh or has_two_fields or self.survey.repeats == "units")
 
     @property
@@ -101,7 +103,7 @@ class Specification(Labels):
             counts = frame.counts[stratum.rows]
             counts = counts / (abs(counts).max() or 1)
             found += [counts[np.lexsort((counts, stratum.cells.codes))], stratum.design.terms]
-            found += [stratum.structure.parameters, stratum.free]
+            found += [tuple(stratum.structure.parameters), stratum.free]
         return found
 
     @property
@@ -165,8 +167,10 @@ class Specification(Labels):
         return [self.survey.time] * (self.survey.time is not None) if by is None else by
 
     def unsurveyed_cells(self, label: Label) -> Cells:
-        frame = self.survey.frame
-        return frame.cells.take(np.flatnonzero(~frame.surveyed & self.belongs(label)))
+        return self.survey.frame.cells.take(self.unsurveyed_rows(label))
+
+    def unsurveyed_rows(self, label: Label) -> np.ndarray:
+        return np.flatnonzero(~self.survey.frame.surveyed & self.belongs(label))
 
     def areas(self, table: pd.DataFrame, may_be_missing: bool = False) -> np.ndarray:
         """Or, for the binomial family, the numbers of trials."""

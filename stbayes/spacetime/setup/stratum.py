@@ -6,23 +6,18 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 
-from stbayes.covariance.kronecker import Covariance
-from stbayes.covariance.parameters import check_values
 from stbayes.errors import InputError, quoted
 from stbayes.families.latent import LatentFamily
 from stbayes.formulas.formula import Design, check_rank
-from stbayes.geometry.spread import Spread
-from stbayes.parameters import site_name
+from stbayes.parameters import Scales, site_name
 from stbayes.runtime import Params, available_memory
 from stbayes.solvers.choice import choose_solver, size_of
 from stbayes.solvers.interface import Cost, Solver
 from stbayes.spacetime.setup import offsets, spreads, zeros
 from stbayes.spacetime.setup.mean import Mean, check_separation
-from stbayes.spacetime.setup.options import with_repeats
-from stbayes.spacetime.setup.priors import Scales, check_priors
+from stbayes.spacetime.setup.priors import check_priors
 from stbayes.spacetime.setup.settings import (
     Settings,
     fixed_for,
@@ -31,9 +26,10 @@ from stbayes.spacetime.setup.settings import (
     without_variation,
 )
 from stbayes.spacetime.setup.spreads import OwnSpreads, Slopes
+from stbayes.spacetime.setup.terms import in_quickest_form, with_repeats
 from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes, is_slope, scale_at
-from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
+from stbayes.survey.loadings import Loadings
 from stbayes.tables.checks import column, name_rows
 
 _POOLED = ("total_sd", "shares")  # the priors that act on several variances
@@ -55,7 +51,7 @@ class Stratum:
         self.areas, self.offset = areas, _ = self.exposure(surveyed, areas)
         if family.link_name == "log":
             offsets.check_logged(settings.formula, self.counts, self.offset)
-        self.response = response = family.link(self.counts, areas)
+        self.response = family.link(self.counts, areas)
         self.cells = frame.cells.take(rows)
         self.structure = structure_for(settings, self.cells.shape[1])
         # Such a stratum says nothing of other times, although the user's frame has times.
@@ -66,11 +62,16 @@ class Stratum:
         if self.is_empty:
             settings = without_variation(settings, frame, areas, len(self.cells.sites))
             self.structure = settings.structure
-        self.structure = self.structure.over(Spread.of(self.cells.sites).extent, self.cells.times)
-        self.structure = with_repeats(self.structure, self.cells, family.is_latent)
-        self.mesh = settings.mesh if self.structure.on_mesh else None
-        self.cells = self.cells_of(frame, rows)
-        self.design = Design(settings.formula, surveyed)
+        self.frame, self.design = frame, Design(settings.formula, surveyed)
+        structure = with_repeats(self.structure.over(self.cells), self.cells, family.is_latent)
+        self.cells = structure.cells_of(frame, rows)
+        self.structure = in_quickest_form(structure, self.cells, settings.solver)
+        if self.structure != structure:
+            self.cells = self.structure.cells_of(frame, rows)
+        penalised = {term.name: term.features(surveyed) for term in self.structure.penalised}
+        self.cells.loadings.update({name: Loadings(features=z) for name, z in penalised.items()})
+        # [X, Z], which a `Conditional`'s coefficients go with.
+        self.matrix = np.hstack([self.design.matrix, *penalised.values()])
         self.factors = factors_of(settings.formula, surveyed)
         self._named = {name for name in (*settings.fixed, *settings.priors) if is_slope(name)}
         self.variance = variance = self._variance(settings, frame.table)
@@ -78,24 +79,22 @@ class Stratum:
         self.structure = replace(self.structure, log_sd=variance.names if variance else ())
         self.variance_design = self.variance_at(surveyed)
         argument = "fixed (for a survey with a single time)" if self.is_snapshot else "fixed"
-        self.fixed = check_values(
-            argument, fixed_for(settings, self.structure, self.cells, areas), self.structure
-        )
+        fixed = fixed_for(settings, self.structure, self.cells, areas)
+        self.fixed = self.structure.checked(argument, fixed)
         if self.own_spreads:
             self.fixed = self.own_spreads.held | self.fixed
-        self.solver = choose_solver(
-            solver_name(settings, self.structure, len(rows)), self.structure, self.cells
-        )
+        self.like = like = self.structure.like(self.fixed)
+        self.solver = choose_solver(solver_name(settings, like, len(rows)), like, self.cells)
         self._built: dict[bool, Solver] = {}
         self.cost = self._cost()
         self.priors = check_priors(settings.priors, self.structure, self.fixed, self.design.terms)
         self._check_size()
         check_rank(self.design.matrix, self.design.terms)
-        self.mean = Mean.of(self.design.matrix, self.design.terms, response, self.offset, ())
+        self.mean = self._mean(())
         self.scales = self._scales(settings.formula.response)
-        if "time_ar1" in self.free and (gap := self.scales.ar1_steps) > 1:
-            # Uniform on the correlation between two surveys, and not on that over one step.
-            self.priors.setdefault("time_ar1", dist.Beta(gap, 1.0, validate_args=False))
+        for term in self.structure.terms:
+            implied = {n: prior for n, prior in term.implied_priors().items() if n in self.free}
+            self.priors = implied | self.priors
         # What the likelihood sees, which differs from the counts only where all of those are zero.
         self.observed, self.zero_levels = self.counts, list[tuple[str, Hashable]]()
         has_priors = {*map(site_name, self.design.terms)} & {*self.priors}
@@ -108,9 +107,9 @@ class Stratum:
             self.require_covariance(f"the {self.family.name} family")
             # Through exp(), a vaguer prior would let a few draws swamp every total.
             self.scales = self.scales._replace(vagueness=0.5)
-        if self.structure.is_intrinsic and not self.mean.spans_constant:
+        if self.structure.intrinsic and not self.mean.spans_constant:
             raise InputError(
-                f"The {self.structure.space_corr} variogram says nothing of the overall level, so "
+                f"The {self.structure.intrinsic} variogram says nothing of the overall level, so "
                 "the formula needs an intercept."
             )
 
@@ -126,19 +125,16 @@ class Stratum:
     def mean_for(self, sampled: Collection[str]) -> Mean:
         """The mean, with the coefficients at these sites left to be sampled."""
         terms = [term for term in self.design.terms if site_name(term) in sampled]
-        if not terms:
-            return self.mean
-        return Mean.of(self.design.matrix, self.design.terms, self.response, self.offset, terms)
+        return self._mean(terms) if terms else self.mean
 
     def solver_for(self, padded: bool) -> Solver:
         if padded not in self._built:
-            values = {**dict.fromkeys(self.structure.parameters, 1.0), **self.fixed}
-            like = self.structure.covariance(values)
-            self._built[padded] = self.solver.build(self.cells, padded, like)
+            self._built[padded] = self.solver.build(self.cells, padded, self.like)
         return self._built[padded]
 
-    def cells_of(self, frame: Frame, rows: np.ndarray) -> Cells:
-        return self.mesh.place(frame, rows) if self.mesh else frame.cells.take(rows)
+    def matrix_at(self, table: pd.DataFrame) -> np.ndarray:
+        """`matrix`, for other rows."""
+        return np.hstack([self.design.extend(table), self.structure.penalised_at(table)])
 
     def exposure(self, table: pd.DataFrame, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These rows' areas and offsets, unless the family takes none."""
@@ -165,11 +161,9 @@ class Stratum:
                 found |= column(table, name, "a covariate").isin(empty.unique()).to_numpy()
         return found
 
-    def prior_variances(self, covariance: Covariance) -> np.ndarray:
+    def prior_variances(self, params: Params) -> np.ndarray:
         """Of each surveyed row's errors, before any scale."""
-        scale = float(covariance.space.parameter)
-        in_space = self.mesh.variances(scale, self.cells) if self.mesh else 1.0
-        return np.asarray(covariance.variances(self.cells, in_space))
+        return np.asarray(self.structure.covariance(params).variances(self.cells))
 
     def variance_at(self, table: pd.DataFrame) -> np.ndarray:
         """Z (n, r), which has no column without variance=."""
@@ -195,9 +189,9 @@ class Stratum:
             check_separation(self.design.matrix[used][:, flat], [terms[i] for i in flat], extremes)
 
     def require_covariance(self, purpose: str) -> None:
-        if self.structure.is_intrinsic:
+        if self.structure.intrinsic:
             raise InputError(
-                f"The {self.structure.space_corr} variogram has no covariance, which {purpose} "
+                f"The {self.structure.intrinsic} variogram has no covariance, which {purpose} "
                 "needs. It serves REML and WLS fits and their kriging; otherwise use a space_corr "
                 "such as 'exponential'."
             )
@@ -210,8 +204,12 @@ class Stratum:
             )
         check_rank(self.design.matrix[used][:, flat], [self.design.terms[i] for i in flat])
 
+    def _mean(self, sampled: Collection[str]) -> Mean:
+        design, count = self.design, self.matrix.shape[1] - len(self.design.terms)
+        return Mean.of(design.matrix, design.terms, self.response, self.offset, sampled, count)
+
     def _cost(self) -> Cost:
-        cost = self.solver_for(True).measured_cost if self.mesh else None
+        cost = self.solver_for(True).measured_cost if self.solver.is_sparse else None
         if cost is None:
             return self.solver.cost(size_of(self.cells))
         if cost.memory > available_memory():
@@ -224,7 +222,7 @@ class Stratum:
 
     def _own_spreads(self, settings: Settings, table: pd.DataFrame) -> OwnSpreads | None:
         """The default. Slopes in fixed= or priors=, as from another fit, name their levels."""
-        if not self.family.is_linear or self.structure.is_intrinsic or self.is_empty:
+        if not self.family.is_linear or self.structure.intrinsic or self.is_empty:
             return None
         groupings = spreads.groupings_of(
             table, self.rows, self.factors, settings.time, self.response
@@ -270,16 +268,13 @@ class Stratum:
         return variance if variance.names else None
 
     def _scales(self, name: str) -> Scales:
-        scales = Scales.of(self.cells, self._residual_variance(name))
+        scales = Scales.of(self.cells.sites, self.cells.times, self._residual_variance(name))
         first = self.family.first_params(
             self.counts, self.areas * np.exp(self.offset * (self.family.link_name == "log"))
         )
         scales = scales._replace(first=first)
-        if self.mesh:
-            # The mesh, and not the sites' spacing, sets how short a range can be seen.
-            edge = self.mesh.edge_near(self.cells)
-            extent = max(scales.space_range.extent, 2 * edge)
-            scales = scales._replace(space_range=Spread(edge, edge, extent))
+        for term in self.structure.terms:
+            scales = term.scaled(scales, self.cells)
         if self.variance is None:
             return scales
         residuals = self.response - self.mean.loc
@@ -288,8 +283,8 @@ class Stratum:
         )
         squares = (residuals / self.scale(slopes | self.fixed)) ** 2
         share = squares.sum() / (residuals @ residuals) if squares.any() else 1
-        sized = {name: (start, self.variance.units[name]) for name, start in slopes.items()}
-        return scales._replace(variance=float(scales.variance * share), log_sd=sized)
+        variance = float(scales.variance * share)
+        return scales._replace(variance=variance, first=first | slopes, units=self.variance.units)
 
     def _check_size(self) -> None:
         count, terms = self.design.matrix.shape
@@ -299,30 +294,17 @@ class Stratum:
                 f"coefficients and {len(self.free)} covariance parameters need at least {needed}. "
                 "Simplify the formula or the covariance, or give some parameters in fixed=."
             )
-        spatial = [name for name in self.free if name.startswith("space")]
-        if len(self.cells.sites) == 1 and spatial:
-            raise InputError(
-                f"There are too few sites: only one was surveyed, which says nothing of "
-                f"{quoted(spatial)}. Check x and y, or give those parameters in fixed=."
-            )
-        variances = {*self.structure.parameters} & {*self.structure.variances, "space_slope"}
-        if not self.family.is_latent and all(self.fixed.get(name) == 0 for name in variances):
+        for term in self.structure.terms:
+            term.check(self.cells, self.free)
+        if self.family.is_latent:
+            return
+        if not any(self.like.sizes.values()):
             raise InputError("fixed sets every variance to zero. At least one must be above zero.")
-        if (
-            self.mesh
-            and self.fixed.get(self.structure.row_variance) == 0
-            and not self.family.is_latent
-        ):
+        if self.solver.is_sparse and not self.like.white:
             raise InputError(
                 f"On a mesh the {self.family.name} family needs '{self.structure.row_variance}' "
                 "above zero, since the field cannot pass through every point. Let it be estimated."
             )
-        for name, codes in zip(self.structure.effects, self.cells.groups, strict=False):
-            if name in self.free and len(np.unique(codes)) < 2:
-                raise InputError(
-                    f"Only one level of '{name.removesuffix('_var')}' was surveyed, so its random "
-                    "intercept has no variance to estimate. Take it out of the formula."
-                )
 
     def _residual_variance(self, name: str) -> float:
         residuals = self.response - self.mean.loc

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, NUGGET, SHARED, Covariance
+from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, NUGGET, SHARED
+from stbayes.covariance.total import Covariance
 from stbayes.errors import InputError
 from stbayes.progress import progress
 from stbayes.runtime import Params, float64, in_parallel, serial_blas
 from stbayes.solvers import lapack
-from stbayes.solvers.cross import indicators
 from stbayes.spacetime.prediction.tiled.tiling import spread_out
 from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import knots_for
@@ -29,11 +29,11 @@ class Anchors:
     """Matheron's rule: draw each part from its prior, and krige what their sum misses."""
 
     @float64
-    def __init__(self, ensemble: Ensemble, cells: Cells, smooth: bool) -> None:
-        self.ensemble, self._smooth, seen = ensemble, smooth, ensemble.stratum.cells
+    def __init__(self, ensemble: Ensemble, cells: Cells, is_expected: bool) -> None:
+        self.ensemble, self._is_expected, seen = ensemble, is_expected, ensemble.stratum.cells
         self.seed = ensemble.seed("anchors", cells.points).generate_state(4).tolist()
-        structure, nodes = ensemble.stratum.structure, ensemble.draws.count
-        self.has_field = any(i == CORRELATED for i, _ in self.covariance(0).weights)
+        like, nodes = ensemble.stratum.like, ensemble.draws.count
+        self.has_field = like.kronecker.has_field
         new = cells.sites[place_of(cells.sites, seen.sites) < 0]
         knots = spread_out(new, knots_for(ensemble.stratum, len(new), nodes))
         self.sites = np.vstack([seen.sites, new[knots]]) if self.has_field else seen.sites
@@ -45,9 +45,14 @@ class Anchors:
         self.field = np.empty((len(self.sites) * self.has_field, *shape), SINGLE)
         self.at_revisited = np.empty((len(self.revisited), *shape), SINGLE)
         self.shared = np.empty(shape, SINGLE)
-        levels = map(max, seen.levels, cells.levels) if structure.effects else ()
-        self.effects = [np.empty((count, nodes, shape[2]), SINGLE) for count in levels]
-        self._coefficients = np.empty((nodes, shape[2], len(ensemble.stratum.design.terms)))
+        # The other parts are drawn whole, over the weights that either set of cells has.
+        names = (part.loadings for part in like.weighted)
+        self.loadings = {name: seen.loadings[name].join(cells.loadings[name]) for name in names}
+        self.weights = {
+            n: np.empty((x.width, nodes, shape[2]), SINGLE) for n, x in self.loadings.items()
+        }
+        self._at_seen = {name: each.design()[: len(seen)] for name, each in self.loadings.items()}
+        self._coefficients = np.empty((nodes, shape[2], ensemble.stratum.matrix.shape[1]))
         cost = ensemble.stratum.cost
         with progress("Drawing the field", nodes) as advance, serial_blas(not cost.threaded):
 
@@ -67,11 +72,12 @@ class Anchors:
         stratum = self.ensemble.stratum
         values: Params = {**stratum.fixed, **self.ensemble.values_at(node)}
         covariance = stratum.structure.covariance({n: float(v) for n, v in values.items()})
-        return covariance.smooth if self._smooth else covariance
+        return covariance.for_target(self._is_expected)
 
     def _draw(self, node: int, rng: np.random.Generator) -> None:
         stratum, given = self.ensemble.stratum, self.ensemble.conditional(node)
-        seen, drawn, times = stratum.cells, self.covariance(node), self._all_times
+        seen, whole, times = stratum.cells, self.covariance(node), self._all_times
+        drawn, others = whole.kronecker, {part.loadings: part for part in whole.weighted}
         site, time = seen.site_index, np.searchsorted(times, seen.times)[seen.time_index]
         surveyed, repeats = len(seen.sites), self.shared.shape[2]
         in_time = {kind: np.asarray(drawn.between_times(kind, times, times)) for kind in KINDS}
@@ -81,19 +87,20 @@ class Anchors:
 
         shared = square_root(in_time[SHARED]) @ scores(len(times))
         apart = square_root(in_time[INDEPENDENT]) @ scores(surveyed, len(times))
-        sizes = zip(drawn.effects, self.effects, strict=True)
-        effects = [math.sqrt(variance) * scores(len(kept)) for variance, kept in sizes]
-        members = [indicators(c, len(each)) for c, each in zip(seen.groups, effects, strict=False)]
-        errors = shared[time] + apart[site, time] + sum(map(lambda z, u: z @ u, members, effects))
+        effects = {n: others[n].root(each)(scores(each.width)) for n, each in self.loadings.items()}
+        errors = shared[time] + apart[site, time]
+        errors += sum(self._at_seen[name] @ each for name, each in effects.items())
         if self.has_field:
             in_space = np.asarray(drawn.space.between(self.sites, self.sites))
             field = square_root(in_time[CORRELATED]) @ scores(len(self.sites), len(times))
             field = np.tensordot(factorised(in_space.copy(), _JITTER).T, field, 1)
             errors += field[site, time]
-        errors += math.sqrt(given.covariance.own or 0) * scores(len(seen))
-        if self._smooth:
+        errors += math.sqrt(given.covariance.diagonal) * scores(len(seen))
+        if self._is_expected:
             cell = np.unique(seen.codes, return_inverse=True)[1]
-            errors += math.sqrt(given.covariance.weight(*NUGGET)) * scores(len(seen))[cell]
+            errors += (
+                math.sqrt(given.covariance.kronecker.weight(*NUGGET)) * scores(len(seen))[cell]
+            )
         errors *= (scale := stratum.scale(given.params)[:, None])
         if (working := given.solution.working) is not None:
             errors += np.sqrt(np.asarray(working.noise)[: len(seen), None]) * scores(len(seen))
@@ -109,8 +116,9 @@ class Anchors:
         if self.has_field:
             kriged = np.tensordot(in_space[:, :surveyed], in_time[CORRELATED][wanted] @ grid, 1)
             self.field[:, node] = field[:, wanted] + kriged
-        for index, variance in enumerate(drawn.effects):
-            self.effects[index][:, node] = effects[index] + variance * (members[index].T @ weights)
+        for name, prior in effects.items():
+            kriged = others[name].covary(self.loadings[name], self._at_seen[name].T @ weights)
+            self.weights[name][:, node] = prior + kriged
 
 
 def square_root(matrix: np.ndarray) -> np.ndarray:

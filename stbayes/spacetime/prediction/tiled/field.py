@@ -30,14 +30,17 @@ MOST_BUNCHES = 12
 _VALUES = 2**23
 
 # It gives some rows of the cells, and their errors y − Xβ (rows, draws) before any scale.
-Piece = Callable[[], tuple[np.ndarray, np.ndarray]]
+Errors = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class TiledField:
     def __init__(self, anchors: Anchors, cells: Cells, like: "TiledField | None" = None) -> None:
         """With `like`, whose anchors are the same sites, the pieces have the same rows."""
         self._anchors, self._cells, ensemble = anchors, cells, anchors.ensemble
-        covariances = [anchors.covariance(node) for node in range(ensemble.draws.count)]
+        self.ensemble, self.coefficients = ensemble, anchors.coefficients
+        wholes = [anchors.covariance(node) for node in range(ensemble.draws.count)]
+        covariances = [each.kronecker for each in wholes]
+        self._designs = {n: each.design(cells.loadings[n]) for n, each in anchors.loadings.items()}
         known = place_of(cells.sites, anchors.sites)
         self._sites = np.vstack([anchors.sites, cells.sites[known < 0]])
         known[known < 0] = np.arange(len(anchors.sites), len(self._sites))
@@ -69,18 +72,14 @@ class TiledField:
             ).astype(SINGLE)
             for kind in (CORRELATED, INDEPENDENT)
         }
-        self._own = np.sqrt([float(covariances[n].own or 0) for n in self._nodes], dtype=SINGLE)[
-            :, None
-        ]
-        self._revisited, self._site = (
-            place_of(self._sites, anchors.revisited),
-            known[cells.site_index],
-        )
+        self._own = np.sqrt([[float(wholes[n].diagonal)] for n in self._nodes], dtype=SINGLE)
+        self._revisited = place_of(self._sites, anchors.revisited)
+        self._site = known[cells.site_index]
         self._by_site = np.argsort(self._site, kind="stable")
         self._starts = np.searchsorted(self._site[self._by_site], np.arange(len(self._sites) + 1))
         self._seed = ensemble.seed("tiles", cells.points).generate_state(4).tolist()
 
-    def batches(self) -> Iterator[list[Piece]]:
+    def batches(self) -> Iterator[list[Errors]]:
         """A batch's pieces may be called side by side."""
         anchors, count = self._anchors, len(self._anchors.sites)
         step = max(_VALUES // (64 * int(np.prod(self._shape))), 2)
@@ -99,7 +98,7 @@ class TiledField:
             if not anchors.has_field:
                 yield [partial(self._piece, tile.members, []) for tile in tiles]
                 continue
-            batch: list[Piece] = []
+            batch: list[Errors] = []
             for number, ((weights, values),) in enumerate(in_parallel(self._fresh, tiles), first):
                 members, given = self.tiles[number]
                 near = np.array([drawn[site] for site in given]).reshape(len(given), -1)
@@ -138,8 +137,9 @@ class TiledField:
         if len(field):
             errors += field
         errors = errors[np.repeat(np.arange(len(sites)), counts), :, cells.time_index[rows]]
-        for effects, codes in zip(anchors.effects, cells.groups, strict=False):
-            errors += effects[codes[rows]][:, self._nodes] * (codes[rows] >= 0)[:, None, None]
+        for name, weights in anchors.weights.items():
+            effects = self._designs[name][rows] @ weights.reshape(len(weights), -1)
+            errors += effects.reshape(errors.shape)[:, self._nodes]
         if self._own.any():
             errors += self._own * self._rng(2, sites).standard_normal(errors.shape, SINGLE)
         return rows, errors.reshape(len(rows), self._shape[0] * self._shape[2]).take(

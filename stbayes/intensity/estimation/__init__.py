@@ -1,1 +1,0 @@
-"""The objective, and its optimum."""

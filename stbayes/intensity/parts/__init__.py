@@ -1,1 +1,0 @@
-"""What the declaration is built of, and users import into their own models."""

@@ -1,1 +1,0 @@
-"""Draws of the parameters and the effects."""

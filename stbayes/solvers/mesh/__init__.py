@@ -1,1 +1,0 @@
-"""The sparse field on a mesh (Lindgren et al. 2011), as a solver."""

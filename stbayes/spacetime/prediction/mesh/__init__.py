@@ -1,1 +1,0 @@
-"""Totals from the unknowns of a mesh."""

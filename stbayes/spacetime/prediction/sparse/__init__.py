@@ -1,0 +1,1 @@
+"""Totals from the weights of the sparse solver."""

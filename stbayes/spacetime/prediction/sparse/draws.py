@@ -1,0 +1,178 @@
+"""Draws of the terms' weights, and of the surface that they give any cells."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self, cast
+
+import numpy as np
+import scipy.linalg
+
+from stbayes.covariance.weights import Weights
+from stbayes.progress import progress
+from stbayes.runtime import float64, in_parallel, serial_blas
+from stbayes.solvers.sparse.extension import Bridge, new_levels
+from stbayes.solvers.sparse.system import Block
+from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.prediction.sparse.kriging import Unknowns
+from stbayes.spacetime.prediction.sums import Adder, Piece, Source, Sums
+from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.setup.variance import scale_at
+from stbayes.survey.loadings import NO_LEVEL
+
+# Its rounding is far below the draws' own error, and it makes exp() four times as fast.
+_SINGLE = np.float32
+# Work arrays of this many entries stay in the processor's cache.
+_ENTRIES, _BATCH = 2**18, 128
+
+
+class SparseDraws:
+    """One stratum's β and weights, which serve every frame."""
+
+    @float64
+    def __init__(self, ensemble: Ensemble, unsurveyed: np.ndarray) -> None:
+        self._ensemble, stratum, count = ensemble, ensemble.stratum, ensemble.draws.count
+        self.coefficients = np.empty((ensemble.size, stratum.matrix.shape[1]))
+        first = Unknowns.of(stratum, ensemble.conditional(0))
+        self._system = first.system
+        self._unknowns = np.empty((len(first.mean), ensemble.size), _SINGLE)
+        self._covariance = stratum.structure.covariance(ensemble.params)
+        self._fresh: dict[tuple[int, float], np.ndarray] = {}
+        with (
+            progress("Drawing the fields", count) as advance,
+            serial_blas(not stratum.cost.threaded),
+        ):
+
+            def draw(node: int) -> Iterator[None]:
+                given, rng = ensemble.conditional(node), self._rng("unknowns", node)
+                found, size = Unknowns.of(stratum, given), len(range(node, ensemble.size, count))
+                scores = rng.normal(size=(given.root.shape[1], size))
+                drawn = found.precision.cholesky.draw(rng.standard_normal((len(found.mean), size)))
+                drawn += found.mean[:, None] - found.slopes @ scores
+                self._unknowns[:, node::count] = found.sd[:, None] * drawn
+                self.coefficients[node::count] = given.coefficients + (given.root @ scores).T
+                yield advance(1)
+
+            in_parallel(draw, range(count), stratum.cost.suits_parallel_chains)
+
+    def is_large(self, task: Task) -> bool:
+        return True
+
+    def sums(
+        self, parts: Sequence[Self], tasks: Sequence[Task], joint: bool, whole: Task | None
+    ) -> Sums:
+        sources = [part.source(task) for part, task in zip(parts, tasks, strict=True)]
+        return Adder(sources, joint, None, True)()
+
+    def source(self, task: Task) -> Source:
+        return Source(self._ensemble, task, self.coefficients, self._batches(task))
+
+    def _batches(self, task: Task) -> Iterator[list[Callable[[], Piece]]]:
+        """For each of the task's times in turn."""
+        stratum, cells, size = self._ensemble.stratum, task.cells, self._ensemble.size
+        mean, covariance = self._mean(task), self._covariance.for_target(task.is_expected)
+        blocks = [b for b in self._system.blocks if np.any(covariance.parts[b.number].typical)]
+        designs = {
+            b.name: b.loadings.design(cells.loadings[b.name]).astype(_SINGLE) for b in blocks
+        }
+        unseen = [(block, new.labels) for block in blocks if (new := new_levels(block, cells))]
+        bridges = {block: self._bridge(block, cells.times) for block in blocks if block.in_time}
+        points, params = cells.points, self._ensemble.own_params
+
+        def at(
+            weights: dict[str, np.ndarray], added: dict[str, np.ndarray], rows: np.ndarray
+        ) -> Piece:
+            known, fresh = ([designs[n][rows] @ w for n, w in x.items()] for x in (weights, added))
+            for block, labels in unseen:
+                if (labels[rows] != NO_LEVEL).any():
+                    fresh.append(self._new_levels(block, labels[rows]))
+            if np.any(rough := covariance.diagonal):
+                rng = self._rng("rough", points[rows[0]], rows[0])
+                fresh.append(
+                    np.sqrt(rough, dtype=_SINGLE) * rng.standard_normal((len(rows), size), _SINGLE)
+                )
+            if slopes := stratum.structure.log_sd:
+                for errors in (*known, *fresh):
+                    errors *= scale_at(task.variance_design[rows], slopes, params)
+            surface = mean(rows)
+            for errors in known:
+                surface += errors
+            return Piece(rows, surface, sum(fresh[1:], fresh[0]) if fresh else None)
+
+        for time in range(len(cells.times)):
+            rows, step = np.flatnonzero(cells.time_index == time), max(_ENTRIES // size, 1)
+            now = functools.partial(at, *self._weights_at(blocks, bridges, time))
+            for first in range(0, len(rows), step * _BATCH):
+                some = rows[first : first + step * _BATCH]
+                yield [
+                    functools.partial(now, some[i : i + step]) for i in range(0, len(some), step)
+                ]
+
+    def _mean(self, task: Task) -> Callable[[np.ndarray], np.ndarray]:
+        """From rows to their draws of Xβ. In orthogonal columns, no large terms of it cancel."""
+        stratum = self._ensemble.stratum
+        kind, others = float if stratum.family.is_linear else _SINGLE, stratum.mean.penalised
+        triangle = scipy.linalg.block_diag(np.linalg.qr(stratum.design.matrix, "r"), np.eye(others))
+        design = np.linalg.solve(triangle.T, task.design.T).T.astype(kind)
+        coefficients = (triangle @ self.coefficients.T).astype(kind)
+        return lambda rows: design[rows] @ coefficients
+
+    def _weights_at(
+        self, blocks: Sequence[Block], bridges: dict[Block, Bridge], time: int
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """For each set of loadings, the weights (width, draws) that are known, and the new ones."""
+        known, fresh = dict[str, np.ndarray](), dict[str, np.ndarray]()
+
+        def add(sums: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:
+            sums[name] = sums[name] + values if name in sums else values
+
+        for block in blocks:
+            steps = self._unknowns[block.unknowns].reshape(block.steps, block.width, -1)
+            if (bridge := bridges.get(block)) is None:
+                add(known, block.name, steps[0])
+                continue
+            for weight, step in zip(bridge.carried[time], steps, strict=True):
+                if weight.any():
+                    add(known, block.name, weight * step)
+            for weight, moment in zip(bridge.root[time], bridge.new_times, strict=True):
+                if weight.any():
+                    add(fresh, block.name, weight * self._from_prior(block, float(moment)))
+        return known, fresh
+
+    def _part(self, block: Block, node: int) -> Weights:
+        stratum, values = self._ensemble.stratum, self._ensemble.values_at(node)
+        return cast(
+            Weights, stratum.structure.covariance(stratum.fixed | values).parts[block.number]
+        )
+
+    def _bridge(self, block: Block, wanted: np.ndarray) -> Bridge:
+        """With a last axis over the draws."""
+        ensemble, surveyed = self._ensemble, self._system.cells.times
+        count = 1 if np.isin(wanted, surveyed).all() else ensemble.draws.count
+        series = (self._part(block, node).time for node in range(count))
+        bridges = [Bridge.of(each, surveyed, wanted) for each in series if each]
+        carried, root = (np.stack([each[i] for each in bridges], -1, dtype=_SINGLE) for i in (0, 1))
+        draws = np.arange(ensemble.size if count > 1 else 1) % count
+        return Bridge(carried[..., draws], root[..., draws], bridges[0].new_times)
+
+    @float64
+    def _from_prior(self, block: Block, moment: float) -> np.ndarray:
+        """What a time that was not surveyed adds to a block (width, draws)."""
+        if (block.first, moment) not in self._fresh:
+            count, rng = self._ensemble.draws.count, self._rng("time", block.first, moment)
+            drawn = rng.normal(size=(block.width, self._ensemble.size))
+            for node in range(count):
+                root = self._part(block, node).root(block.loadings)
+                drawn[:, node::count] = root(drawn[:, node::count])
+            self._fresh[block.first, moment] = drawn.astype(_SINGLE)
+        return self._fresh[block.first, moment]
+
+    def _new_levels(self, block: Block, labels: np.ndarray) -> np.ndarray:
+        values = np.zeros((len(labels), self._ensemble.size), _SINGLE)
+        sd = np.sqrt(cast(Weights, self._covariance.parts[block.number]).variance)
+        for label in np.unique(labels[labels != NO_LEVEL]):
+            rng = self._rng("level", block.first, label)
+            values[labels == label] = sd * rng.normal(size=self._ensemble.size)
+        return values
+
+    def _rng(self, purpose: str, *keys: float | np.ndarray) -> np.random.Generator:
+        return np.random.default_rng(self._ensemble.seed(purpose, np.hstack(keys).astype(float)))

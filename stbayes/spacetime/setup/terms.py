@@ -1,0 +1,102 @@
+"""From a model's arguments to its terms. This is the one place that knows them by name."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from stbayes.errors import InputError, check_choice
+from stbayes.geometry.mesh import Mesh
+from stbayes.solvers.sparse.spde import Spde
+from stbayes.survey.cells import Cells
+from stbayes.survey.frame import Frame, Survey
+from stbayes.terms.base import ModelTerm
+from stbayes.terms.custom import CustomWeights
+from stbayes.terms.intercepts import Intercept
+from stbayes.terms.mesh_fields import AsWeights, MeshFields
+from stbayes.terms.product_sum import ProductSum
+from stbayes.terms.structure import Structure
+from stbayes.terms.term import Term, checked_terms
+from stbayes.terms.visits import Visits
+
+REPEATS = ("visits", "units")
+# From this many rows or weights, terms that are all sparse are quicker on the sparse solver.
+_MANY = 1000
+
+
+def field_of(structure: Structure) -> ProductSum:
+    """The term that covariance= chose."""
+    return cast(ProductSum, structure.terms[0])
+
+
+def with_field(structure: Structure, field: ProductSum | None = None, **changes: Any) -> Structure:
+    field = replace(field or field_of(structure), **changes)
+    return replace(structure, terms=(field, *structure.terms[1:]))
+
+
+def choose_field(arguments: Mapping[str, Any], has_nugget: bool) -> ProductSum:
+    choices = [arguments[name] for name in ("covariance", "space_corr", "time_corr")]
+    field = ProductSum.choose(*choices, arguments["time"] is not None, arguments["anisotropy"])  # type: ignore[call-arg]
+    if (repeats := arguments.get("repeats")) is not None:
+        check_choice("repeats", repeats, REPEATS)
+    field = replace(field, has_nugget=has_nugget, repeats=repeats)
+    return MeshFields.of(field) if arguments.get("mesh") else field
+
+
+def on_mesh(structure: Structure, mesh: object, survey: Survey) -> tuple[Structure, Mesh | None]:
+    """With the mesh that the user gave, or the default one for True."""
+    if not isinstance(mesh, Mesh | bool | np.bool_ | None):
+        raise InputError(
+            f"mesh must be True or a stb.Mesh, not {type(mesh).__name__}. See stb.make_mesh."
+        )
+    if not mesh:
+        return structure, None
+    if not isinstance(mesh, Mesh):
+        from stbayes.geometry.meshing import default_mesh
+
+        frame, origin = survey.frame, survey.origin
+        seen, rest = (frame.cells.take(rows) for rows in (frame.surveyed, ~frame.surveyed))
+        mesh = default_mesh(seen.sites + origin, rest.sites + origin, len(seen.times))
+    return with_field(structure, spde=Spde(mesh, survey.origin)), mesh
+
+
+def further_terms(
+    frame: Frame, groupings: Sequence[str], own: Sequence[Term] | None
+) -> list[ModelTerm]:
+    """The formula's random intercepts, and then the user's own terms."""
+    terms: list[ModelTerm] = [Intercept.of(name, frame) for name in groupings]
+    for term in checked_terms(own, frame.table[frame.surveyed]) if own is not None else ():
+        terms.append((isinstance(term, CustomWeights) and term.as_penalised()) or term)
+    return terms
+
+
+def for_one_time(structure: Structure) -> Structure:
+    if structure.name == "independent":
+        return structure
+    return with_field(structure, name="spatial", time_corr="exponential")
+
+
+def with_repeats(structure: Structure, cells: Cells, has_own_scatter: bool) -> Structure:
+    """Visits have a variance of their own, if any site has several."""
+    if field_of(structure).repeats != "visits":
+        return structure
+    if not cells.has_repeats:
+        return with_field(structure, repeats=None)
+    return structure if has_own_scatter else structure.with_terms(Visits())
+
+
+def in_quickest_form(structure: Structure, cells: Cells, solver: str) -> Structure:
+    """Independent errors beside sparse terms can take the sparse solver, as a mesh does."""
+    like, field = structure.like(), field_of(structure)
+    if not all(part.has_precision for part in like.weighted) and isinstance(field, MeshFields):
+        raise InputError(
+            "A mesh cannot go with a kernel term. Write it as weights, or use no mesh."
+        )
+    if field.name != "independent" or not like.weighted:
+        return structure
+    widths = [cells.loadings[part.loadings].width for part in like.weighted]
+    is_quicker = max(len(cells), *widths) > _MANY and all(p.has_precision for p in like.weighted)
+    if solver == "sparse" or (solver == "auto" and is_quicker):
+        return with_field(structure, AsWeights.of(field))
+    return structure

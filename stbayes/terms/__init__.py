@@ -1,0 +1,1 @@
+"""A model is a sum of terms. Each is one file here, which owns its parameters."""

@@ -1,0 +1,73 @@
+"""A random intercept, (1 | column): an independent weight for each level of a column."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from stbayes.covariance.parts import Part
+from stbayes.covariance.weights import Weights
+from stbayes.errors import InputError
+from stbayes.parameters import Parameter, Variance
+from stbayes.runtime import Params
+from stbayes.survey.cells import Cells
+from stbayes.survey.frame import Frame
+from stbayes.survey.loadings import NO_LEVEL, Loadings, labels_of
+from stbayes.tables import checks, names
+from stbayes.terms.base import ModelTerm
+
+_ROLE = "a random intercept"
+
+
+@dataclass(frozen=True)
+class Intercept(ModelTerm):
+    column: str
+    levels: pd.Index = field(compare=False)  # those of the model's table
+
+    @classmethod
+    def of(cls, column: str, frame: Frame) -> Self:
+        checks.complete(frame.table[frame.surveyed], column, _ROLE)
+        checks.check_spellings(frame.table, column)
+        levels = pd.factorize(checks.column(frame.table, column, _ROLE), sort=True)[1]
+        return cls(column, pd.Index(levels).astype(object))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"(1 | {self.column})"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Variance(f"{self.column}_var"),)
+
+    def parts(self, params: Params) -> tuple[Part, ...]:
+        variance = params[f"{self.column}_var"]
+        return (Weights(name=f"by_{self.column}", variance=variance, loadings=self.name),)
+
+    def loadings(self, frame: Frame, rows: np.ndarray, cells: Cells) -> dict[str, Loadings]:
+        return {self.name: Loadings.of_levels(self._labels(frame.table.iloc[rows]))}
+
+    def check(self, cells: Cells, free: Collection[str]) -> None:
+        if f"{self.column}_var" in free and cells.loadings[self.name].width < 2:
+            raise InputError(
+                f"Only one level of '{self.column}' was surveyed, so its random intercept has no "
+                "variance to estimate. Take it out of the formula."
+            )
+
+    def _labels(self, table: pd.DataFrame) -> np.ndarray:
+        """A blank, or a table without the column, has no level."""
+        if names.match(self.column, table.columns) not in table.columns:
+            return np.full(len(table), NO_LEVEL)
+        values = checks.column(table, self.column, _ROLE).astype(object)
+        labels = self.levels.get_indexer(values).astype(np.int64)
+        if (is_new := (labels < 0) & values.notna().to_numpy()).any():
+            if (
+                is_text := is_new & values.astype(str).isin(self.levels.astype(str)).to_numpy()
+            ).any():
+                raise InputError(
+                    f"Column '{self.column}' is text in one table and numbers in the other, as on "
+                    f"{checks.name_rows(table, is_text)}. Give it the type that the survey has."
+                )
+            labels[is_new] = labels_of(values[is_new].astype(str).to_frame())
+        return labels
