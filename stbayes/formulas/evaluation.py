@@ -42,6 +42,7 @@ _CONSTANTS: dict[str, Value] = {
     **{name: factors.Contrast(kind) for name, kind in factors.CONTRASTS.items()},
 }
 _ELSEWHERE = {
+    "||": "Write |, which compares row by row.",
     "offset": "Use area= instead.",
     "lag": "Use a column of lagged values instead.",
     **dict.fromkeys(("s", "te", "ti", "t2", "lo", "rcs"), "For a smooth, write ns(x, df = 4)."),
@@ -82,8 +83,9 @@ def _check_known(call: Call, available: Collection[object]) -> None:
         # Most such names are other functions of R's, so only a near miss is taken for a slip.
         near = difflib.get_close_matches(name.lower(), _FUNCTIONS, 1, 0.82)
         cure = f"Compute it as a column of the table.{suggestion(name, near)}"
+        shown = name if name == "||" else f"{name}()"
         raise InputError(
-            f"'{call.text}' cannot be evaluated. A formula cannot use {name}(). "
+            f"'{call.text}' cannot be evaluated. A formula cannot use {shown}. "
             f"{_ELSEWHERE.get(name, cure)}"
         )
 

@@ -17,7 +17,7 @@ from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from stbayes.formulas.mixed import QUOTED
+from stbayes.formulas.syntax import QUOTED
 from stbayes.formulas.vectors import State, Value
 
 # It stands in the formula's text, so that it goes wherever the formula is saved, shown or copied.

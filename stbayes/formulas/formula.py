@@ -16,8 +16,7 @@ from stbayes.errors import InputError, quoted, unheard, warn
 from stbayes.formulas import format_1, measures
 from stbayes.formulas.coding import Coding, one_column
 from stbayes.formulas.expression import Expression
-from stbayes.formulas.mixed import QUOTED, Split, split_terms
-from stbayes.formulas.syntax import Call, parse, unbracketed
+from stbayes.formulas.syntax import QUOTED, Call, parse, unbracketed
 from stbayes.formulas.terms import NO_BARS, Expansion
 from stbayes.formulas.vectors import State, Value, level_positions
 from stbayes.tables import checks
@@ -45,20 +44,18 @@ def _read(text: str, mixed: bool) -> _Reading:
     if format_1.applies_to(text):
         with _explained(f"The formula '{text}' cannot be read"):
             return _Reading(*format_1.read(text.removesuffix(format_1.MARK)), {}, [])
-    split = split_terms(text) if mixed else Split(text, [], [])
     with _explained(f"The formula '{text}' cannot be read"):
-        left, _, right = split.fixed.partition("~")
-        response, found = unbracketed(parse(left)), Expansion(parse(right.strip() or "1"))
-        offsets = {f"offset({each})": Expression(parse(each)) for each in split.offsets}
+        left, _, right = text.partition("~")
+        response, found = unbracketed(parse(left)), Expansion(parse(right.strip() or "1"), mixed)
         variable = Expression(response)
-    if isinstance(response, Call) and response.function in ("+", "|"):
+    if isinstance(response, Call) and response.function in ("+", "|", "||"):
         raise InputError(f"The formula '{text}' {NO_BARS}")
     if isinstance(response, Call) and response.function == "cbind":
         raise InputError(
             f"The formula '{text}' must have one response. For successes out of trials, give the "
             "successes, with family='binomial' and a column of the totals as trials=."
         )
-    return _Reading(variable, found.terms, found.variables, offsets, split.groupings)
+    return _Reading(variable, found.terms, found.variables, found.offsets, found.groupings)
 
 
 class Formula:

@@ -38,6 +38,7 @@ class _Token(NamedTuple):
     end: int
 
 
+QUOTED = r"""(`[^`]*`|'[^']*'|"[^"]*")"""
 _WORD = r"(?!(?:if|else|and|or|not|in|is|for|lambda)(?![\w.]))\w[\w.]*"
 _TOKENS = re.compile(
     rf"""(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?(?!\w))
@@ -50,14 +51,13 @@ _TOKENS = re.compile(
 _SYNONYMS = {"**": "^", "and": "&", "or": "|", "not": "!"}
 _NOT, _SIGN, _POWER = 3, 9, 10
 _BINDING = {
-    **{"|": 1, "&": 2, "+": 5, "-": 5, ":": 8, "^": _POWER},
+    **{"|": 1, "||": 1, "&": 2, "+": 5, "-": 5, ":": 8, "^": _POWER},
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 4),
     **dict.fromkeys(("*", "/", "%", "//"), 6),
     **dict.fromkeys(("%%", "%/%", "%in%"), 7),
 }
 _CURES = {
     "&&": "Write &, which compares row by row.",
-    "||": "Write |, which compares row by row. Random effects are written (1 | group).",
     "$": "Name the column alone, without its table.",
     "=": "To compare, write ==.",
     "if": "Write ifelse(test, yes, no).",
@@ -92,6 +92,11 @@ def unbracketed(node: Node) -> Node:
     while isinstance(node, Call) and node.function == "(":
         node = node.arguments[0]
     return node
+
+
+def written(name: str) -> str:
+    """A column's name, in backticks unless it is one plain word."""
+    return name if name.isidentifier() else f"`{name}`"
 
 
 class _Parser:

@@ -8,7 +8,7 @@ from formulaic.parser.types import Factor, Term
 
 from stbayes.errors import InputError
 from stbayes.formulas.expression import Expression
-from stbayes.formulas.syntax import Call, Constant, Node, unbracketed
+from stbayes.formulas.syntax import Call, Constant, Name, Node, calls_in, unbracketed, walk, written
 from stbayes.tables import limits
 
 _Terms: TypeAlias = list[Term]
@@ -17,21 +17,55 @@ NO_BARS = (
     "must have one response and one list of terms. Random effects are set by covariance=, not "
     "with '|'. For a sum of columns, write I(a + b)."
 )
+# The special terms, which give no column of the design. `Expansion._set_aside` reads each.
+_SPECIAL = {
+    "offset": ("Offsets", "offset(log(effort))"),
+    **dict.fromkeys(("|", "||"), ("Random effects", "(1 | group)")),
+}
 
 
 class Expansion:
-    """The `terms` of a right side, lowest order first, and the `variables` in them by label."""
+    """The `terms` of a right side, lowest order first, and the `variables` in them by label.
 
-    def __init__(self, node: Node) -> None:
+    If it is `mixed`, it may also have `offsets`, by label, and the `groupings` of (1 | group).
+    """
+
+    def __init__(self, node: Node, mixed: bool) -> None:
+        self.offsets: dict[str, Expression] = {}
+        self.groupings: list[str] = []
+        self._special = _SPECIAL if mixed else {}
         self._seen: dict[str, Expression] = {}
         self._outer: dict[Term, Term] = {}  # what each term was nested in
         self._has_intercept = True
-        terms = sorted(self._expand(node, True), key=lambda term: term.degree)
+        fixed = [each for each in _summands(node) if not (mixed and self._set_aside(*each))]
+        terms = sorted(self._sum(fixed, True), key=lambda term: term.degree)
         # With g in the model, x %in% g is named as g/x names it.
         terms = [self._outer[t] * t if self._outer.get(t) in terms else t for t in terms]
         self.terms = [INTERCEPT] * self._has_intercept + terms
         labels = (factor.expr for term in terms for factor in term.factors)
         self.variables = {label: self._seen[label] for label in labels if label in self._seen}
+
+    def _set_aside(self, sign: str, node: Node) -> bool:
+        """Take a summand of the whole right side, if it is a special term."""
+        match sign, node:
+            case _, Call("offset", _) as call:
+                label, offset = _offset(sign, call)
+                if self._variable(offset).label in (each.label for each in self.offsets.values()):
+                    raise InputError("it has the same offset twice. Write it once.")
+                self.offsets[label] = self._variable(offset)
+            case "+", Call("(", (Call("|" | "||", _) as bar,)):
+                if (name := _grouping(bar)) not in self.groupings:
+                    self.groupings.append(name)
+            case _:
+                return False
+        return True
+
+    def _variable(self, node: Node) -> Expression:
+        for call in calls_in(node):
+            # Within a function, | means 'or'.
+            if call.function in self._special and call.function.isidentifier():
+                raise _misplaced(call)
+        return Expression(node)
 
     def _expand(self, node: Node, is_added: bool) -> _Terms:
         match node := unbracketed(node):
@@ -44,26 +78,22 @@ class Expansion:
                     "name with spaces inside `backticks`."
                 )
             case Call("+" | "-", _):
-                return self._sum(node, is_added)
+                return self._sum(_summands(node), is_added)
             case Call("^", (base, exponent)):
                 return _power(self._expand(base, is_added), unbracketed(exponent), node.text)
             case Call(":" | "*" | "/" | "%in%", _):
                 return self._product(node, is_added)
-            case Call("|", _):
+            case Call(function, _) if function in self._special:
+                raise _misplaced(node)
+            case Call("|" | "||", _):
                 raise InputError(f"it {NO_BARS} For 'or', write I(a | b).")
-        variable = Expression(node)
+        variable = self._variable(node)
         self._seen.setdefault(variable.label, variable)
         return [Term([Factor(variable.label, eval_method="lookup")])]
 
-    def _sum(self, call: Call, is_added: bool) -> _Terms:
-        # A loop, since hundreds of terms would be too deep for recursion.
-        signed: list[tuple[str, Node]] = []
-        node: Node | None = call
-        while isinstance(node, Call) and node.function in ("+", "-"):
-            signed.append((node.function, node.arguments[-1]))
-            node = node.arguments[0] if len(node.arguments) == 2 else None
-        terms = [] if node is None else self._expand(node, is_added)
-        for sign, each in reversed(signed):
+    def _sum(self, summands: list[tuple[str, Node]], is_added: bool) -> _Terms:
+        terms: _Terms = []
+        for sign, each in summands:
             others = self._expand(each, is_added == (sign == "+"))
             terms = _distinct(terms, others) if sign == "+" else _without(terms, others)
         return terms
@@ -91,6 +121,55 @@ class Expansion:
             self._outer |= dict.fromkeys(nested, _joined(right))
             return nested
         return _distinct(left + right if symbol == "*" else [], _crossed(left, right))
+
+
+def _summands(node: Node) -> list[tuple[str, Node]]:
+    """Each with its sign. A loop, since hundreds of terms would be too deep for recursion."""
+    signed = []
+    while isinstance(node, Call) and node.function in ("+", "-"):
+        signed.append((node.function, node.arguments[-1]))
+        if len(node.arguments) == 1:
+            return signed[::-1]
+        node = node.arguments[0]
+    return [("+", node), *signed[::-1]]
+
+
+def _misplaced(call: Call) -> InputError:
+    kind, example = _SPECIAL[call.function]
+    return InputError(
+        f"'{call.text}' is misplaced. {kind} must each be a term of its own, as in '+ {example}'."
+    )
+
+
+def _offset(sign: str, call: Call) -> tuple[str, Node]:
+    """Its label, which is as it was written, and what it holds."""
+    if len(call.arguments) != 1 or call.keywords:
+        raise InputError(f"'{call.text}' must hold one expression, as in offset(log(effort)).")
+    inner = call.text.partition("(")[2][:-1].strip()
+    if sign == "-":
+        raise InputError(f"an offset cannot be subtracted. Write '+ offset(-({inner}))'.")
+    return f"offset({inner})", call.arguments[0]
+
+
+def _grouping(bar: Call) -> str:
+    """The column of (1 | column)."""
+    effects, groups = bar.arguments
+    if bar.function == "|" and effects == Constant(1) and isinstance(groups, Name):
+        return groups.name
+    names = [each.name for each in walk(groups) if isinstance(each, Name)] or ["group"]
+    intercepts = [f"(1 | {written(name)})" for name in names]
+    if effects != Constant(1):
+        cure = f"There are no random slopes: write {intercepts[0]}, and the covariate as a term."
+    elif isinstance(groups, Call) and groups.function in ("/", ":"):
+        outer = f"{intercepts[0]} + " if groups.function == "/" else ""
+        joined = "_".join(names)
+        cure = f"Name each combination in a column '{joined}', and write {outer}(1 | {joined})."
+    else:
+        cure = f"Write {' + '.join(intercepts)}."
+    raise InputError(
+        f"'({bar.text})' cannot be used. Random effects are intercepts for the levels of one "
+        f"column. {cure}"
+    )
 
 
 def _is_multiplier(value: float | str) -> bool:

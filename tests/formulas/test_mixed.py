@@ -74,7 +74,7 @@ def test_the_columns_of_each_kind():
         ("(1 | factor(k))", r"Write \(1 \| k\)"),
         ("(1 | g/k)", r"write \(1 \| g\) \+ \(1 \| g_k\)"),
         ("(1 | g:k)", r"write \(1 \| g_k\)"),
-        ("k + 1 | g", r"in brackets: '\+ \(1 \| g\)'"),
+        ("k + 1 | g", r"term of its own, as in '\+ \(1 \| group\)'"),
         ("k:(1 | g)", "term of its own"),
         ("k - (1 | g)", "term of its own"),
         ("(1 | boat.ib)", "Did you mean 'boat.id'"),

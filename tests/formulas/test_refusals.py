@@ -39,6 +39,7 @@ MIXED = SURVEYED.assign(cased=SURVEYED["g"].replace({"v": "V"}))
         ("I(g == c('u', 'v'))", "use %in%"),
         ("g %in% c('u', 'v')", r"Write I\(g %in% c"),
         ("I(burnt && wet)", "Write &"),
+        ("I(burnt || wet)", r"Write \|"),
         ("I(1 < a < 5)", r"1 < x & x < 5"),
         ("I(a:z)", "makes a sequence"),
         ("I(g = 'u')", "not among the arguments"),
