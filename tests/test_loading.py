@@ -189,13 +189,11 @@ def test_a_stored_formula_cannot_run_code(path, monkeypatch, term):
     assert_never_loads(fit, path, monkeypatch)
 
 
-@pytest.mark.filterwarnings("ignore:.*keeps the meaning")
-def test_python_attributes_are_read_but_never_loaded(path, monkeypatch):
+@pytest.mark.parametrize("mark", ["", " # as in format 1", " # as in format 2"])
+def test_methods_are_never_loaded_under_any_format_s_rules(path, monkeypatch, mark):
     monkeypatch.chdir(path.parent)
-    with pytest.warns(stb.StbayesWarning, match="without Python attributes"):
-        fit = fixed_fit(TABLE, "count ~ I((cover).values)")
-    assert fit.loglik == pytest.approx(fixed_fit(TABLE, "count ~ cover").loglik)
-    fit.model.arguments["formula"] = "count ~ I((cover).to_csv('ran'))"
+    fit = fixed_fit(TABLE)
+    fit.model.arguments["formula"] = f"count ~ I((cover).to_csv('ran')){mark}"
     assert_never_loads(fit, path, monkeypatch)
 
 

@@ -59,24 +59,12 @@ def bs(
     intercept: Value = False,
     boundary_knots: Value = None,
     *,
-    include_intercept: Value = False,
-    lower_bound: Value = None,
-    upper_bound: Value = None,
-    extrapolation: Value = None,
     state: State,
 ) -> Value:
-    """The arguments after R's are formulaic's."""
     values, degree = numbers(x).astype(float), whole("degree", degree, 0, _HIGHEST_DEGREE)
-    spans = flag("include_intercept", include_intercept)
-    is_whole = flag("intercept", intercept) or spans
-    bounds = (lower_bound, upper_bound) if boundary_knots is None else numbers(boundary_knots)
-    if extrapolation is not None:
-        df = df if df is None else whole("df", df, 1, MOST_DESIGN_COLUMNS)
-        return TRANSFORMS["bs"](
-            values, df, knots, degree, is_whole, *bounds, extrapolation, _state=state
-        )
+    is_whole = flag("intercept", intercept)
     if not state:
-        state["knots"] = _knots(values, df, knots, bounds, degree + is_whole)
+        state["knots"] = _knots(values, df, knots, boundary_knots, degree + is_whole)
     low, *inner, high = state["knots"]
     if ((values < low) | (values > high)).any():
         warn(
@@ -85,7 +73,7 @@ def bs(
             "a straight line, and Boundary.knots = c(low, high) sets another range."
         )
     basis = TRANSFORMS["bs"](values, None, inner, degree, is_whole, low, high, "extend")
-    return basis if spans else _named(np.column_stack([*basis.values()]))
+    return _named(np.column_stack([*basis.values()]))
 
 
 def ns(
@@ -102,8 +90,7 @@ def ns(
 
     values, is_whole = numbers(x).astype(float), flag("intercept", intercept)
     if not state:
-        bounds = (None, None) if boundary_knots is None else numbers(boundary_knots)
-        state["knots"] = _knots(values, df, knots, bounds, 1 + is_whole)
+        state["knots"] = _knots(values, df, knots, boundary_knots, 1 + is_whole)
     padded, ends = np.pad(state["knots"], 3, mode="edge"), state["knots"][[0, -1]]
     splines = BSpline(padded, np.eye(len(padded) - 4)[:, 1 - is_whole :], 3)
     within = np.clip(values, *ends)
@@ -115,10 +102,9 @@ def _knots(values: np.ndarray, df: Value, knots: Value, bounds: Value, least: in
     """The boundary knots, and between them the others. `least` is the df with no others."""
     if values.ndim != 1 or not np.isfinite(values).all():
         raise InputError("a spline needs one finite number on each row. Check the transform.")
-    if np.shape(bounds) != (2,):
+    if bounds is not None and np.shape(bounds) != (2,):
         raise InputError("Boundary.knots must be two numbers, as in c(0, 100).")
-    pairs = zip(bounds, (values.min(), values.max()), strict=True)
-    low, high = sorted(seen if given is None else given for given, seen in pairs)
+    low, high = (values.min(), values.max()) if bounds is None else sorted(numbers(bounds))
     inside = values[(values >= low) & (values <= high)]
     if knots is None:
         count = 0 if df is None else whole("df", df, least, MOST_DESIGN_COLUMNS) - least
@@ -137,8 +123,8 @@ def _named(matrix: np.ndarray, names: Iterable[str] | None = None) -> Value:
     return FactorValues(matrix, column_names=tuple(names))
 
 
-def _of_formulaic(name: str, /, x: Value, *more: Value, state: State, **keywords: Value) -> Value:
-    if name in ("cr", "cs", "cc") and (df := keywords.get("df", (*more, None)[0])) is not None:
+def of_formulaic(name: str, /, x: Value, *more: Value, state: State, **keywords: Value) -> Value:
+    if (df := keywords.get("df", (*more, None)[0])) is not None:
         whole("df", df, 1, MOST_DESIGN_COLUMNS)
     return TRANSFORMS[name](numbers(x), *more, _state=state, **keywords)
 
@@ -150,5 +136,5 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "bs": bs,
     "ns": ns,
     "center": lambda x, *, state: scale(x, scale=False, state=state),
-    **{name: partial(_of_formulaic, name) for name in ("standardize", "cr", "cs", "cc")},
+    **{name: partial(of_formulaic, name) for name in ("cr", "cc")},
 }

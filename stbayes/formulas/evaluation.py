@@ -1,45 +1,32 @@
 """The functions and constants that a formula may name, and the value of a call to them."""
 
-import builtins
 import difflib
 import functools
 import inspect
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from stbayes.errors import InputError, suggestion
 from stbayes.formulas import bases, factors, operators
-from stbayes.formulas.format_1 import NUMPY
-from stbayes.formulas.syntax import (
-    Call,
-    Constant,
-    Name,
-    Node,
-    calls_in,
-    children,
-    walk,
-)
+from stbayes.formulas.syntax import Call, Constant, Name, Node, calls_in, children, walk
 from stbayes.formulas.vectors import Levels, State, Value, vector
 
 _FUNCTIONS = {**operators.FUNCTIONS, **factors.FUNCTIONS, **bases.FUNCTIONS}
-_PYTHON: dict[str, Callable[..., Value]] = {
-    **{n: getattr(builtins, n) for n in ("len", "list", "tuple", "set", "sorted", "int", "float")},
-    "pow": operators.OPERATORS["^"],
-    "hashed": TRANSFORMS["hashed"],
-}
+_OF_NUMPY = "log log2 log10 log1p exp sqrt abs sin cos minimum maximum where pi inf"
+_STORABLE_NUMPY = [f"np.{name}" for name in _OF_NUMPY.split()]
 _CONSTANTS: dict[str, Value] = {
     **dict.fromkeys(("TRUE", "T", "True"), True),
     **dict.fromkeys(("FALSE", "F", "False"), False),
-    **dict.fromkeys(("NULL", "None"), None),
+    "NULL": None,
     **dict.fromkeys(("NA", "NaN"), np.nan),
     "Inf": np.inf,
     "pi": np.pi,
-    **{name: factors.Contrast(kind) for name, kind in factors.CONTRASTS.items()},
+    **{f"contr.{kind}": factors.Contrast(kind) for kind in factors.CONTRASTS},
 }
 _ELSEWHERE = {
     "||": "Write |, which compares row by row.",
@@ -50,76 +37,81 @@ _ELSEWHERE = {
     "logb": "Write log(x, 2), with the base last.",
     **dict.fromkeys(("rev", "unique", "sort", "levels"), "List the values, as in c('v', 'u')."),
     "reorder": "Write factor(x, levels = c('low', 'high')).",
+    "standardize": "Write scale(x).",
+    "Treatment": "Write contr.treatment('low').",
     "ln": "Write log(x).",
     "strata": "Write factor(x), or give strata=.",
 }
 
 
-def columns_in(node: Node, available: Collection[object]) -> list[str]:
-    """The names in it that must be columns. A function that is not known is refused."""
-    for call in calls_in(node):
-        _check_known(call, available)
-    names = (each.name for each in walk(node) if isinstance(each, Name))
-    return [n for n in names if n in available or not (n in _CONSTANTS or n.startswith("np."))]
+class Vocabulary(NamedTuple):
+    operators: Mapping[str, Callable[..., Value]]
+    functions: Mapping[str, Callable[..., Value]]  # whose arguments are matched as in R
+    constants: Mapping[str, Value]
 
+    def columns_in(self, node: Node, available: Collection[object]) -> list[str]:
+        """The names in it that must be columns. A function that is not known is refused."""
+        for call in calls_in(node):
+            self._check_known(call, available)
+        names = (each.name for each in walk(node) if isinstance(each, Name))
+        return [n for n in names if n in available or not (n in self.constants or n[:3] == "np.")]
 
-def is_storable(node: Node) -> bool:
-    """Whether it keeps to the fixed list of functions. Methods and NumPy could do anything."""
-    names = [each.name for each in walk(node) if isinstance(each, Name)]
-    used = {*(call.function for call in calls_in(node)), *(n for n in names if n[:3] == "np.")}
-    return used <= {*_FUNCTIONS, *operators.OPERATORS, *NUMPY, "np.inf"}
+    def is_storable(self, node: Node) -> bool:
+        """Whether it keeps to the fixed list of functions. Methods and NumPy could do anything."""
+        names = [each.name for each in walk(node) if isinstance(each, Name)]
+        used = {*(call.function for call in calls_in(node)), *(n for n in names if n[:3] == "np.")}
+        return used <= {
+            *self.functions,
+            *self.operators,
+            *_STORABLE_NUMPY,
+        }
 
+    def evaluate(self, node: Node, values: pd.DataFrame, learned: dict[str, State]) -> Value:
+        if isinstance(node, Constant):
+            return node.value
+        if isinstance(node, Name):
+            if node.name in values.columns:
+                return vector(values[node.name])
+            return (
+                self.constants[node.name] if node.name in self.constants else _of_numpy(node.name)
+            )
+        found = [self.evaluate(child, values, learned) for child in children(node)]
+        name, arguments = node.function, found[: len(node.arguments)]
+        keywords = dict(zip(dict(node.keywords), found[len(arguments) :], strict=True))
+        if name in self.operators:
+            return self.operators[name](*arguments, **keywords)
+        if function := self.functions.get(name):
+            return _apply(name, function, arguments, keywords, learned.setdefault(node.text, {}))
+        return vector(_in_python(name, [*map(for_pandas, arguments)], keywords))
 
-def _check_known(call: Call, available: Collection[object]) -> None:
-    name = call.function
-    if name.startswith("."):
-        is_r_name = isinstance(first := call.arguments[0], Name) and first.name not in available
-        if "._" not in name and not (is_r_name and not hasattr(pd.Series, name.split(".")[1])):
+    def _check_known(self, call: Call, available: Collection[object]) -> None:
+        name = call.function
+        if name.startswith("."):
+            is_r_name = isinstance(first := call.arguments[0], Name) and first.name not in available
+            if "._" not in name and not (is_r_name and not hasattr(pd.Series, name.split(".")[1])):
+                return
+            name = call.text.partition("(")[0]
+        if name in self.functions or name in self.operators:
             return
-        name = call.text.partition("(")[0]
-    if name in _FUNCTIONS or name in operators.OPERATORS or name in _PYTHON:
-        return
-    if not name.startswith("np.") or "._" in name:
-        # Most such names are other functions of R's, so only a near miss is taken for a slip.
-        near = difflib.get_close_matches(name.lower(), _FUNCTIONS, 1, 0.82)
-        cure = f"Compute it as a column of the table.{suggestion(name, near)}"
-        shown = name if name == "||" else f"{name}()"
-        raise InputError(
-            f"'{call.text}' cannot be evaluated. A formula cannot use {shown}. "
-            f"{_ELSEWHERE.get(name, cure)}"
-        )
+        if not name.startswith("np.") or "._" in name:
+            # Most such names are other functions of R's, so only a near miss is taken for a slip.
+            near = difflib.get_close_matches(name.lower(), self.functions, 1, 0.82)
+            cure = f"Compute it as a column of the table.{suggestion(name, near)}"
+            shown = name if name == "||" else f"{name}()"
+            raise InputError(
+                f"'{call.text}' cannot be evaluated. A formula cannot use {shown}. "
+                f"{_ELSEWHERE.get(name, cure)}"
+            )
 
 
-def evaluate(node: Node, values: pd.DataFrame, learned: dict[str, State]) -> Value:
-    if isinstance(node, Constant):
-        return node.value
-    if isinstance(node, Name):
-        if node.name in values.columns:
-            return vector(values[node.name])
-        return _CONSTANTS[node.name] if node.name in _CONSTANTS else _of_numpy(node.name)
-    found = [evaluate(child, values, learned) for child in children(node)]
-    name, arguments = node.function, found[: len(node.arguments)]
-    keywords = dict(zip((key for key, _ in node.keywords), found[len(arguments) :], strict=True))
-    if name in operators.OPERATORS:
-        return operators.OPERATORS[name](*arguments, **keywords)
-    if name == "range" and all(type(each) is int for each in arguments):
-        return operators.seq(*_inclusive(*arguments))
-    if name in _FUNCTIONS:
-        return _apply(name, arguments, keywords, learned.setdefault(node.text, {}))
-    return vector(_in_python(name, [*map(_for_pandas, arguments)], keywords))
-
-
-def _inclusive(*ends: int) -> tuple[int, int, int]:
-    """Python's range(1, 4). R's range() of plain numbers would be pointless."""
-    numbers = range(*ends)
-    return numbers[0], numbers[-1], numbers.step
+VOCABULARY = Vocabulary(operators.OPERATORS, _FUNCTIONS, _CONSTANTS)
 
 
 def _of_numpy(name: str) -> Value:
     return operator.attrgetter(name.removeprefix("np."))(np)
 
 
-def _for_pandas(value: Value) -> Value:
+def for_pandas(value: Value) -> Value:
     if isinstance(value, Levels):
         return pd.Series(pd.Categorical.from_codes(value.codes, value.levels, value.is_ordered))
     return pd.Series(value) if type(value) is np.ndarray and value.ndim == 1 else value
@@ -128,20 +120,26 @@ def _for_pandas(value: Value) -> Value:
 def _in_python(name: str, arguments: list[Value], keywords: Mapping[str, Value]) -> Value:
     if name.startswith("."):
         return operator.attrgetter(name[1:])(arguments[0])(*arguments[1:], **keywords)
-    function = _PYTHON.get(name) or _of_numpy(name)
+    function = _of_numpy(name)
     if isinstance(function, np.ufunc) and len(arguments) > function.nin:
         raise InputError(f"{name} would ignore its last argument. For a base, write log(x, 10).")
     return function(*arguments, **keywords)
 
 
 @functools.cache
-def _parameters(name: str) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(_FUNCTIONS[name]).parameters
+def _parameters(function: Callable[..., Value]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(function).parameters
 
 
-def _apply(name: str, arguments: list[Value], keywords: Mapping[str, Value], state: State) -> Value:
+def _apply(
+    name: str,
+    function: Callable[..., Value],
+    arguments: list[Value],
+    keywords: Mapping[str, Value],
+    state: State,
+) -> Value:
     """As R matches arguments: by name, then by the start of a name, and the rest in order."""
-    parameters = _parameters(name)
+    parameters = _parameters(function)
     kinds = {n: each.kind for n, each in parameters.items() if n != "state"}
     takes_any = inspect.Parameter.VAR_KEYWORD in kinds.values()
     known = [n for n, kind in kinds.items() if not kind.name.startswith("VAR")]
@@ -157,12 +155,11 @@ def _apply(name: str, arguments: list[Value], keywords: Mapping[str, Value], sta
     for each, parameter in list(parameters.items())[len(ordered) :]:
         if each in known and parameter.default is parameter.empty and each not in named:
             raise InputError(f"{name}() needs its argument '{_spelt([each])}'.")
-    return _FUNCTIONS[name](*ordered, *rest, **named)
+    return function(*ordered, *rest, **named)
 
 
 def _matched(keyword: str, known: list[str]) -> str:
     plain = keyword.replace(".", "_").lower()
-    plain = known[0] if plain == "data" and known else plain  # formulaic's name for it
     found = [n for n in known if n.rstrip("_") == plain] or [
         n for n in known if n.startswith(plain)
     ]

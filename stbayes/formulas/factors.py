@@ -57,8 +57,7 @@ class Contrast(NamedTuple):
 
 
 def contrast(kind: str, /, *arguments: Value, **keywords: Value) -> Contrast:
-    named = {"base" if name == "reference" else name: each for name, each in keywords.items()}
-    return Contrast(kind, arguments, tuple(named.items()))
+    return Contrast(kind, arguments, tuple(keywords.items()))
 
 
 def _learned(x: Value, state: State) -> Levels:
@@ -82,13 +81,10 @@ def factor(
     labels: Value = None,
     *,
     ordered: Value = None,
-    contrasts: Value = None,
     state: State,
 ) -> Levels:
-    if isinstance(levels, Contrast | dict) or np.ndim(levels) == 2:
-        levels, contrasts = None, levels
-    if contrasts is not None:
-        return coded(x, contrasts, levels=levels, state=state)
+    if isinstance(levels, Contrast):
+        raise InputError(f"a coding goes in C(), as in C(x, contr.{levels.kind}).")
     found = _learned(x, state) if levels is None else _in_order(x, levels)
     if labels is not None:
         found.check_order()
@@ -133,7 +129,6 @@ def coded(
     *,
     levels: Value = None,
     base: Value = None,
-    spans_intercept: Value = True,
     state: State,
 ) -> Value:
     """C(), which gives a factor its contrasts."""
@@ -149,9 +144,6 @@ def coded(
         state["contrasts"] = (
             contrasts.coding(used) if isinstance(contrasts, Contrast) else contrasts
         )
-    if not flag("spans_intercept", spans_intercept):
-        values = pd.Categorical(found.values, found.levels)
-        return TRANSFORMS["C"](pd.Series(values), state["contrasts"], spans_intercept=False)
     return replace(found, contrasts=state["contrasts"])
 
 
@@ -279,11 +271,7 @@ def _as_integer(x: Value, *, state: State) -> np.ndarray:
     return values.astype(int) if (abs(values) < 2**53).all() else values
 
 
-_KINDS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
-CONTRASTS = {
-    **{f"contr.{kind}": kind for kind in _KINDS},
-    **{kind.title(): kind for kind in ("treatment", "sum", "helmert", "diff", "poly")},
-}
+CONTRASTS = ("treatment", "SAS", "sum", "helmert", "poly")
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     "factor": factor,
     "as.factor": factor,
@@ -297,5 +285,5 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "as.numeric": as_numeric,
     "as.double": as_numeric,
     "as.integer": _as_integer,
-    **{name: partial(contrast, kind) for name, kind in CONTRASTS.items()},
+    **{f"contr.{kind}": partial(contrast, kind) for kind in CONTRASTS},
 }

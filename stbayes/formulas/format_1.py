@@ -1,6 +1,6 @@
 """Formulas as saved format 1 read them: by formulaic's rules, with Python inside each function.
 
-Results from then keep that meaning. Terms also keep the names that they had then.
+Results from then keep that meaning. Only a formula with that format's mark loads this module.
 """
 
 import ast
@@ -10,23 +10,22 @@ from collections.abc import Collection, Iterable, Iterator
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from stbayes.formulas.expression import Expression
 from stbayes.formulas.syntax import QUOTED
+from stbayes.formulas.terms import Reading
 from stbayes.formulas.vectors import State, Value
 
-# It stands in the formula's text, so that it goes wherever the formula is saved, shown or copied.
-MARK = " # as in format 1"
 _MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
 _OTHERS = ("C", "factor", "I", "Q", "center", "scale", "poly", "bs", "cr", "cc")
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly")
-NUMPY = {f"np.{name}" for name in (*_MATHS, "minimum", "maximum", "where", "pi")}
-_ALLOWED = {*_MATHS, *_OTHERS, *NUMPY, *(f"contr.{name}" for name in _CONTRASTS)}
+_NUMPY = {f"np.{name}" for name in (*_MATHS, "minimum", "maximum", "where", "pi")}
+_ALLOWED = {*_MATHS, *_OTHERS, *_NUMPY, *(f"contr.{name}" for name in _CONTRASTS)}
 _R_NAMES = {
     "factor": TRANSFORMS["C"],
     "log": lambda x, *base: np.log(x),
@@ -43,8 +42,8 @@ _DECLARED = re.compile(r"(?:C|factor)\(`?([^`,()]+)`?[,)]")
 _KEYWORDS = {"if", "else", "and", "or", "not", "in", "is", "for", "lambda"}
 
 
-class Code:
-    """One variable. It answers what an `Expression` does."""
+class Code(Expression):
+    """One variable, as Python's code."""
 
     def __init__(self, factor: Factor) -> None:
         self.label, self.is_call = factor.expr, factor.eval_method.value == "python"
@@ -76,26 +75,12 @@ class Code:
         return value.astype(float) if is_logical else value
 
 
-def applies_to(text: str) -> bool:
-    """R has no attributes, so a formula with one, such as `(x).mean()`, is read this way too."""
-    return text.endswith(MARK) or bool(re.search(r"\)\.[^\W\d]", re.sub(QUOTED, "()", text)))
-
-
-def read(text: str) -> tuple[Code, list[Term], dict[str, Code]]:
-    """The response, the terms, and their variables by label."""
-    parsed = formulaic.Formula(_from_r(text))
+def read(text: str) -> Reading:
+    parsed = formulaic.Formula(from_r(text))
     ((response,),) = (term.factors for term in parsed.lhs)
     factors = [each for term in parsed.rhs for each in term.factors if not _is_number(each)]
     terms = [Term(_looked_up(term.factors)) for term in parsed.rhs]
-    return Code(response), terms, {each.expr: Code(each) for each in factors}
-
-
-def python_label(code: str) -> str | None:
-    """The name of a call that Python can read."""
-    try:
-        return sanitize_python_code(_from_r(re.sub(r"\s*\n\s*", " ", code)))
-    except (SyntaxError, ValueError):
-        return None
+    return Reading(Code(response), terms, {each.expr: Code(each) for each in factors}, {}, [])
 
 
 def _is_number(factor: Factor) -> bool:
@@ -108,7 +93,7 @@ def _looked_up(factors: Iterable[Factor]) -> list[Factor]:
     ]
 
 
-def _from_r(text: str) -> str:
+def from_r(text: str) -> str:
     """Read `^` as a power and `a.b` as a name, as R does. In Python `x^2` is a bitwise XOR.
 
     Words with only spaces between them are one name too, since they could mean nothing else.

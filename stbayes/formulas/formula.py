@@ -1,61 +1,44 @@
 """From an R-style formula to the response and the design matrix."""
 
+import importlib
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Term
 
 from stbayes.errors import InputError, quoted, unheard, warn
-from stbayes.formulas import format_1, measures
+from stbayes.formulas import measures
 from stbayes.formulas.coding import Coding, one_column
 from stbayes.formulas.expression import Expression
-from stbayes.formulas.syntax import QUOTED, Call, parse, unbracketed
-from stbayes.formulas.terms import NO_BARS, Expansion
+from stbayes.formulas.syntax import QUOTED
+from stbayes.formulas.terms import Reading, read
 from stbayes.formulas.vectors import State, Value, level_positions
 from stbayes.tables import checks
 from stbayes.tables.names import match, with_levels_merged
 
-_Variable: TypeAlias = Expression | format_1.Code
+# It stands in a formula's text, so that it goes wherever the formula is saved, shown or copied.
+MARK = " # as in format {}"
 _FAILURES = (FormulaicError, SyntaxError, TypeError, ValueError, LookupError, AttributeError)
 _TRUTHS = {1: True, "TRUE": True, "True": True, 0: False, "FALSE": False, "False": False}
 _HOLDS_A_CONSTANT = re.compile(r"\b(?:c[rcs]\(|[bn]s\(.*intercept)")
 
 
-class _Reading(NamedTuple):
-    response: _Variable
-    terms: list[Term]
-    variables: Mapping[str, _Variable]  # of the terms, by label
-    offsets: dict[str, Expression]
-    groupings: list[str]
-
-
-def _read(text: str, mixed: bool) -> _Reading:
-    """Nothing is evaluated."""
+def _read(text: str, mixed: bool) -> Reading:
+    """Nothing is evaluated. The rules of an earlier format are loaded only for its mark."""
     bare = re.sub(QUOTED, "_", text) if isinstance(text, str) else ""
     if bare.count("~") != 1 or text.count("~") != 1 or not bare.split("~")[0].strip():
         raise InputError(f"The formula must read like 'count ~ stratum', not {text!r}.")
-    if format_1.applies_to(text):
-        with _explained(f"The formula '{text}' cannot be read"):
-            return _Reading(*format_1.read(text.removesuffix(format_1.MARK)), {}, [])
     with _explained(f"The formula '{text}' cannot be read"):
-        left, _, right = text.partition("~")
-        response, found = unbracketed(parse(left)), Expansion(parse(right.strip() or "1"), mixed)
-        variable = Expression(response)
-    if isinstance(response, Call) and response.function in ("+", "|", "||"):
-        raise InputError(f"The formula '{text}' {NO_BARS}")
-    if isinstance(response, Call) and response.function == "cbind":
-        raise InputError(
-            f"The formula '{text}' must have one response. For successes out of trials, give the "
-            "successes, with family='binomial' and a column of the totals as trials=."
-        )
-    return _Reading(variable, found.terms, found.variables, found.offsets, found.groupings)
+        for number in (1, 2):
+            if (mark := MARK.format(number)) in text:
+                earlier = importlib.import_module(f"stbayes.formulas.format_{number}")
+                return earlier.read(text.replace(mark, ""))
+        return read(text, mixed)
 
 
 class Formula:
@@ -67,7 +50,7 @@ class Formula:
     def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
         self._left, self.terms, self.variables, self._offsets, self.groupings = _read(text, mixed)
         self.text, self.has_offset = text, bool(self._offsets)
-        self.is_format_1 = format_1.applies_to(text)
+        self.is_format_1 = MARK.format(1) in text
         self.response_columns = _columns_used([self._left], table)
         self.covariates = _columns_used(self.variables.values(), table)
         for name in self.groupings:
@@ -88,13 +71,10 @@ class Formula:
         if not self.response_columns:
             raise InputError(f"The response in '{text}' must be a column of the data.")
         if self.is_format_1:
-            why, cause = "before R's rules came in", "Python attributes such as .mean()"
-            if text.endswith(format_1.MARK):
-                why, cause = "when it was saved", f"'{format_1.MARK.strip()}'"
             warn(
-                f"The formula '{text}' keeps the meaning that it had {why}, which may not be R's: "
-                "a logical was a number, %in% added a main effect, and log() ignored its base. "
-                f"For R's meaning, fit it again without {cause}."
+                f"The formula '{text}' keeps the meaning that it had when it was saved, which may "
+                "not be R's: a logical was a number, %in% added a main effect, and log() ignored "
+                f"its base. For R's meaning, fit it again without '{MARK.format(1).strip()}'."
             )
 
     def response_values(self, table: pd.DataFrame) -> np.ndarray:
@@ -208,7 +188,7 @@ class Design:
             for call in calls
         )
 
-    def _first_value(self, variable: _Variable) -> Value:
+    def _first_value(self, variable: Expression) -> Value:
         """A duration or a date may be compared or made a factor, but is no number."""
         names = variable.columns(self._surveyed.columns)
         names = [name for name in names if name not in set(variable.declared_factors())]
@@ -218,7 +198,7 @@ class Design:
             for name in names:
                 measures.refuse(name, self._surveyed[name])
             raise
-        is_plain = isinstance(variable, Expression) and isinstance(value, np.ndarray)
+        is_plain = not self._formula.is_format_1 and isinstance(value, np.ndarray)
         for name in names:
             if is_plain and variable.label in (name, f"I({name})", f"I(`{name}`)", f"Q({name!r})"):
                 measures.refuse(name, self._surveyed[name])
@@ -307,7 +287,7 @@ def check_storable(arguments: Mapping[str, object]) -> None:
                 )
 
 
-def _numbers(label: str, each: _Variable, values: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
+def _numbers(label: str, each: Expression, values: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
     column = one_column(label, _evaluate(each, values, {}), len(values))
     _check_finite(column[:, None], [label], table)
     return column
@@ -335,7 +315,7 @@ def _is_sum(label: str) -> bool:
     return bool(is_sum) and len(set(names)) == len(names) and "pi" not in names
 
 
-def _columns_used(variables: Iterable[_Variable], table: pd.DataFrame) -> list[str]:
+def _columns_used(variables: Iterable[Expression], table: pd.DataFrame) -> list[str]:
     names = list(dict.fromkeys(n for each in variables for n in each.columns(table.columns)))
     for name in names:
         checks.column(table, name, "the formula")
@@ -390,7 +370,7 @@ def _check_not_mistyped(table: pd.DataFrame, name: str) -> None:
             checks.numbers(table, name, f"a covariate; write factor({name}) if it is a factor")
 
 
-def _evaluate(variable: _Variable, values: pd.DataFrame, learned: dict[str, State]) -> Value:
+def _evaluate(variable: Expression, values: pd.DataFrame, learned: dict[str, State]) -> Value:
     if not variable.is_call:
         return variable.evaluate(values, learned)
     with _explained(f"'{variable.label}' cannot be evaluated"), warnings.catch_warnings():

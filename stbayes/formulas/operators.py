@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
-import pandas as pd
 
 from stbayes.errors import InputError
 from stbayes.formulas.vectors import (
@@ -44,12 +43,6 @@ def _arithmetic(function: Callable[..., Value], *values: Value) -> Value:
 
 
 def _plus(*values: Value) -> Value:
-    # Python joins text with +. Text that reads as numbers or logicals was meant to be summed.
-    if len(values) == 2 and all(is_text(each) and not isinstance(each, Levels) for each in values):
-        words = pd.Series(pd.unique(np.concatenate([np.ravel(text(each)) for each in values])))
-        is_truth = words.str.upper().isin(["TRUE", "FALSE", "T", "F"])
-        if not (is_truth | pd.to_numeric(words, errors="coerce").notna()).all():
-            return paste(*values, sep="")
     return _arithmetic(np.add if len(values) == 2 else np.positive, *values)
 
 
@@ -198,33 +191,31 @@ def _present(x: Value, na_rm: Value) -> np.ndarray:
     return numbers(x)[~is_missing(x)] if flag("na.rm", na_rm) else numbers(x)
 
 
-def _column(first: int, matrix: Value, index: Value) -> Value:
+def _column(matrix: Value, index: Value) -> Value:
     array = numbers(matrix)
     array = array[:, None] if array.ndim == 1 else array  # R's scale() gives a matrix.
-    return array[:, whole("the column", index, first, array.shape[-1] - 1 + first) - first]
+    return array[:, whole("the column", index, 1, array.shape[-1]) - 1]
 
 
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
-_SAME_IN_NUMPY = "log2 log10 log1p exp exp2 expm1 sqrt abs sign floor trunc sin cos tan"
+_SAME_IN_NUMPY = "log2 log10 log1p exp expm1 sqrt abs sign floor trunc sin cos tan"
 OPERATORS: dict[str, Callable[..., Value]] = {
     "+": _plus,
     "-": _minus,
     "*": partial(_arithmetic, np.multiply),
     "/": partial(_arithmetic, np.divide),
     "^": partial(_arithmetic, lambda base, exponent: base.astype(float) ** exponent),
-    **dict.fromkeys(("%%", "%"), _whole_division(np.mod)),
-    **dict.fromkeys(("%/%", "//"), _whole_division(np.floor_divide)),
+    "%%": _whole_division(np.mod),
+    "%/%": _whole_division(np.floor_divide),
     **{symbol: partial(_compare, getattr(operator, n)) for symbol, n in _COMPARISONS.items()},
     "&": partial(_either, False),
     "|": partial(_either, True),
     "!": lambda x: logical(numbers(x) == 0, is_missing(x)),
     "%in%": _is_among,
     ":": _colon,
-    **dict.fromkeys("({", lambda x: x),
+    "(": lambda x: x,
     "[]": lambda *items: [np.asarray(each).tolist() for each in items],
-    "{:}": lambda **items: items,
-    "[, ]": partial(_column, 1),
-    "[:, ]": partial(_column, 0),
+    "[, ]": _column,
 }
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(("I", "Q"), lambda x: x),
@@ -233,7 +224,6 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{f"a{n}": _of_one(getattr(np, f"arc{n}")) for n in ("sin", "cos", "tan", "sinh", "tanh")},
     "atan2": lambda y, x: _arithmetic(np.arctan2, y, x),
     "ceiling": _of_one(np.ceil),
-    "exp10": _of_one(lambda x: 10.0**x),
     "plogis": lambda q: 1 / (1 + np.exp(-numbers(q))),
     "qlogis": lambda p: np.log(numbers(p) / (1 - numbers(p))),
     "log": log,

@@ -1,6 +1,6 @@
 """The text of a formula as a tree, with R's precedence.
 
-Python's lists, methods and operators are read too, since they mean nothing else in R.
+Python's lists, methods and ** are read too, since they mean nothing else in R.
 """
 
 import ast
@@ -31,7 +31,7 @@ class Call(NamedTuple):
 Node: TypeAlias = Name | Constant | Call
 
 
-class _Token(NamedTuple):
+class Token(NamedTuple):
     kind: str
     text: str
     start: int
@@ -48,12 +48,12 @@ _TOKENS = re.compile(
     |(?P<symbol>%(?:in|[/*ox])?%|\*\*|//|[<>=!]=|&&|\|\||\w+|\S)""",
     re.VERBOSE,
 )
-_SYNONYMS = {"**": "^", "and": "&", "or": "|", "not": "!"}
+_SYNONYMS = {"**": "^"}
 _NOT, _SIGN, _POWER = 3, 9, 10
 _BINDING = {
     **{"|": 1, "||": 1, "&": 2, "+": 5, "-": 5, ":": 8, "^": _POWER},
     **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 4),
-    **dict.fromkeys(("*", "/", "%", "//"), 6),
+    **dict.fromkeys(("*", "/"), 6),
     **dict.fromkeys(("%%", "%/%", "%in%"), 7),
 }
 _CURES = {
@@ -65,13 +65,17 @@ _CURES = {
     "[": "Compute that as a column of the table.",
     ".": "A formula cannot use '.'. List the covariates by name.",
     "%*%": "Write I(a * b) for a product.",
+    "{": "Write I(a + b), with round brackets.",
+    **{old: f"Write {new}." for old, new in {"and": "&", "or": "|", "not": "!"}.items()},
+    "%": "Write %% for a remainder, or put `backticks` around a name.",
+    "//": "Write %/%.",
 }
 _FAMILIES = ("np", "contr", "as", "is")  # of functions with a dot in their names
 
 
 def parse(code: str) -> Node:
     """One expression, such as a side of a formula."""
-    return _Parser(code).whole()
+    return Parser(code).whole()
 
 
 def children(node: Node) -> list[Node]:
@@ -94,17 +98,37 @@ def unbracketed(node: Node) -> Node:
     return node
 
 
+def tidied(code: str) -> str:
+    """One spelling of a call, however its spaces, quotes and powers were typed."""
+    tokens, pieces = _tokens(code), []
+    for before, (kind, text, _, _), after in zip([None, *tokens], tokens, tokens[1:], strict=False):
+        follows_operand = before and (before.kind != "symbol" or before.text in (")", "]"))
+        if kind == "string":
+            text = repr(ast.literal_eval(text))
+        elif kind in ("name", "quoted") and after.text not in ("(", "="):
+            text = text if text.startswith(("np.", "contr.")) else written(text.strip("`"))
+        elif follows_operand and text != ":" and _SYNONYMS.get(text, text) in _BINDING:
+            text = f" {text} "
+        pieces.append({",": ", ", " ^ ": " ** ", "as.factor": "factor"}.get(text, text))
+    return "".join(pieces)
+
+
 def written(name: str) -> str:
     """A column's name, in backticks unless it is one plain word."""
     return name if name.isidentifier() else f"`{name}`"
 
 
-class _Parser:
+def _tokens(code: str) -> list[Token]:
+    found = [Token(str(each.lastgroup), each[0], *each.span()) for each in _TOKENS.finditer(code)]
+    return [*found, Token("end", "", len(code), len(code))]
+
+
+class Parser:
+    """By precedence climbing: an operator takes all on its right that binds more tightly."""
+
     def __init__(self, code: str) -> None:
-        found = _TOKENS.finditer(code)
-        self._tokens = [_Token(str(each.lastgroup), each[0], *each.span()) for each in found]
-        self._tokens.append(_Token("end", "", len(code), len(code)))
-        self._code, self._at = code, 0
+        self._code, self._tokens, self._at = code, _tokens(code), 0
+        self._binding = _BINDING
 
     def whole(self) -> Node:
         node = self._expression()
@@ -112,8 +136,12 @@ class _Parser:
         return node
 
     @property
-    def _next(self) -> _Token:
+    def _next(self) -> Token:
         return self._tokens[self._at]
+
+    @property
+    def _symbol(self) -> str:
+        return _SYNONYMS.get(self._next.text, self._next.text)
 
     def _takes(self, *texts: str) -> bool:
         """Move past these tokens, if they are the next."""
@@ -140,9 +168,8 @@ class _Parser:
     def _expression(self, above: int = 0) -> Node:
         start = self._next.start
         node = self._operand()
-        while _BINDING.get(symbol := _SYNONYMS.get(self._next.text, self._next.text), 0) > above:
+        while (binding := self._binding.get(symbol := self._symbol, 0)) > above:
             self._at += 1
-            binding = _BINDING[symbol]
             right = self._expression(binding - (binding == _POWER))
             node = self._call(start, symbol, node, right)
             if binding == _BINDING["<"] == _BINDING.get(self._next.text):
@@ -150,7 +177,7 @@ class _Parser:
         return node
 
     def _operand(self) -> Node:
-        start, symbol = self._next.start, _SYNONYMS.get(self._next.text, self._next.text)
+        start, symbol = self._next.start, self._symbol
         if symbol in ("+", "-", "!"):
             self._at += 1
             return self._call(start, symbol, self._expression(_NOT if symbol == "!" else _SIGN))
@@ -160,16 +187,16 @@ class _Parser:
                 self._at += 1
                 self._expect("(")
                 node = self._applied(start, method, node)
-            elif (is_r := self._takes("[", ",")) or self._takes("[", ":", ","):
+            elif self._takes("[", ","):
                 index = self._expression()
                 self._expect("]")
-                node = self._call(start, "[, ]" if is_r else "[:, ]", node, index)
+                node = self._call(start, "[, ]", node, index)
             else:
                 return node
 
     def _atom(self) -> Node:
         kind, text, start, _ = self._next
-        if kind in ("symbol", "end") and text not in ("(", "[", "{"):
+        if kind in ("symbol", "end") and text not in ("(", "["):
             raise self._surprise()
         self._at += 1
         if kind == "number":
@@ -180,7 +207,7 @@ class _Parser:
         if kind == "quoted":
             return Name(text[1:-1])
         if kind == "symbol":
-            return self._bracketed(start, text)
+            return self._bracketed(start) if text == "(" else self._applied(start, "[]", end="]")
         if not self._takes("("):
             return Name(text)
         name = re.sub(r"^(?:base|stats|splines)::", "", text)
@@ -192,29 +219,21 @@ class _Parser:
                 return self._call(start, "Q", Name(column))
         return call
 
-    def _bracketed(self, start: int, opening: str) -> Node:
-        if opening == "{" and self._next.kind == "string":
-            return self._applied(start, "{:}", closing="}", equals=":")
-        if opening == "[":
-            return self._applied(start, "[]", closing="]")
+    def _bracketed(self, start: int) -> Node:
         inner = self._expression()
-        if opening == "(" and self._takes(","):
-            return self._applied(start, "[]", inner)
-        self._expect(")" if opening == "(" else "}")
-        return self._call(start, opening, inner)
+        self._expect(")")
+        return self._call(start, "(", inner)
 
-    def _applied(
-        self, start: int, function: str, *first: Node, closing: str = ")", equals: str = "="
-    ) -> Call:
+    def _applied(self, start: int, function: str, *first: Node, end: str = ")") -> Call:
         arguments, keywords = [*first], dict[str, Node]()
-        while not self._takes(closing):
+        while not self._takes(end):
             kind, text, _, _ = self._next
-            if kind in ("name", "quoted", "string") and self._takes(text, equals):
+            if kind in ("name", "quoted", "string") and self._takes(text, "="):
                 if (name := text.strip("`'\"")) in keywords:
                     raise InputError(f"'{name}' is given twice.")
                 keywords[name] = self._expression()
             else:
                 arguments.append(self._expression())
-            if self._next.text != closing:
+            if self._next.text != end:
                 self._expect(",")
         return self._call(start, function, *arguments)._replace(keywords=tuple(keywords.items()))

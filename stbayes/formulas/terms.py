@@ -1,19 +1,29 @@
 """R's algebra of terms: what + - : * / ^ and %in% mean outside a function."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import chain
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from formulaic.parser.types import Factor, Term
 
 from stbayes.errors import InputError
 from stbayes.formulas.expression import Expression
-from stbayes.formulas.syntax import Call, Constant, Name, Node, calls_in, unbracketed, walk, written
+from stbayes.formulas.syntax import (
+    Call,
+    Constant,
+    Name,
+    Node,
+    calls_in,
+    parse,
+    unbracketed,
+    walk,
+    written,
+)
 from stbayes.tables import limits
 
 _Terms: TypeAlias = list[Term]
 INTERCEPT = Term([Factor("1", eval_method="literal")])
-NO_BARS = (
+_NO_BARS = (
     "must have one response and one list of terms. Random effects are set by covariance=, not "
     "with '|'. For a sum of columns, write I(a + b)."
 )
@@ -22,6 +32,30 @@ _SPECIAL = {
     "offset": ("Offsets", "offset(log(effort))"),
     **dict.fromkeys(("|", "||"), ("Random effects", "(1 | group)")),
 }
+
+
+class Reading(NamedTuple):
+    """A whole formula, of which nothing has been evaluated."""
+
+    response: Expression
+    terms: list[Term]
+    variables: Mapping[str, Expression]  # of the terms, by label
+    offsets: dict[str, Expression]
+    groupings: list[str]
+
+
+def read(text: str, mixed: bool) -> Reading:
+    left, _, right = text.partition("~")
+    response, found = Expression(parse(left)), Expansion(parse(right.strip() or "1"), mixed)
+    match response.node:
+        case Call("+" | "|" | "||", _):
+            raise InputError(f"it {_NO_BARS}")
+        case Call("cbind", _):
+            raise InputError(
+                "it must have one response. For successes out of trials, give the successes, with "
+                "family='binomial' and a column of the totals as trials=."
+            )
+    return Reading(response, found.terms, found.variables, found.offsets, found.groupings)
 
 
 class Expansion:
@@ -86,7 +120,7 @@ class Expansion:
             case Call(function, _) if function in self._special:
                 raise _misplaced(node)
             case Call("|" | "||", _):
-                raise InputError(f"it {NO_BARS} For 'or', write I(a | b).")
+                raise InputError(f"it {_NO_BARS} For 'or', write I(a | b).")
         variable = self._variable(node)
         self._seen.setdefault(variable.label, variable)
         return [Term([Factor(variable.label, eval_method="lookup")])]
@@ -99,17 +133,11 @@ class Expansion:
         return terms
 
     def _product(self, call: Call, is_added: bool) -> _Terms:
-        symbol, sides = call.function, []
-        for side in call.arguments:
-            if symbol == ":" and isinstance(side, Constant) and _is_multiplier(side.value):
-                sides.append([Term([Factor(str(side.value), eval_method="literal")])])
-            elif symbol == "%in%" and _is_list(side):
-                raise InputError(f"outside I(), %in% nests terms. Write I({call.text}).")
-            else:
-                sides.append(self._expand(side, is_added))
-        has_one = symbol == ":" and any(map(_holds_one, call.arguments))
-        left, right = sides
-        if has_one or not (left and right) or not any(term.degree for term in left + right):
+        symbol = call.function
+        if symbol == "%in%" and any(map(_is_list, call.arguments)):
+            raise InputError(f"outside I(), %in% nests terms. Write I({call.text}).")
+        left, right = (self._expand(side, is_added) for side in call.arguments)
+        if not (left and right) or (symbol == ":" and any(map(_holds_one, call.arguments))):
             raise InputError(
                 f"'{call.text}' needs columns on both sides of '{symbol}'. Arithmetic goes inside "
                 f"I(), as in I({call.text}); 0 and 1 are terms of their own."
@@ -170,11 +198,6 @@ def _grouping(bar: Call) -> str:
         f"'({bar.text})' cannot be used. Random effects are intercepts for the levels of one "
         f"column. {cure}"
     )
-
-
-def _is_multiplier(value: float | str) -> bool:
-    """2:x is formulaic's way to double x."""
-    return not isinstance(value, str) and value not in (0, 1)
 
 
 def _is_list(node: Node) -> bool:

@@ -21,7 +21,7 @@ from stbayes.formulas.formula import check_storable
 from stbayes.geometry.mesh import Mesh
 from stbayes.priors import StandardDeviationPrior
 from stbayes.runtime import Json
-from stbayes.survey.detection import Detection, detection_from
+from stbayes.survey.detection import Detection, detection_from, from_format_2
 from stbayes.tables.checks import has_geometry
 
 _DISTRIBUTIONS = (
@@ -155,9 +155,12 @@ def _uncoded(codes: np.ndarray, distinct: list[object]) -> Any:
 
 class Decoder:
     def __init__(
-        self, arrays: Mapping[str, np.ndarray], functions: Mapping[str, Callable[..., object]]
+        self,
+        arrays: Mapping[str, np.ndarray],
+        functions: Mapping[str, Callable[..., object]],
+        is_format_2: bool = False,
     ) -> None:
-        self._arrays, self._functions = arrays, functions
+        self._arrays, self._functions, self._is_format_2 = arrays, functions, is_format_2
 
     def __call__(self, value: Json) -> Any:
         if isinstance(value, list):
@@ -197,7 +200,8 @@ class Decoder:
             case "mesh", [vertices, triangles]:
                 return Mesh(self(vertices), self(triangles))
             case "detection", arguments:
-                return detection_from(_storable(self(arguments)))
+                given = from_format_2(self(arguments)) if self._is_format_2 else self(arguments)
+                return detection_from(_storable(given), is_format_2=False)
             case "prior", [kind, arguments]:
                 return _PRIORS[kind](**self(arguments))
             case "function", name:

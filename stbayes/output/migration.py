@@ -9,8 +9,7 @@ import pandas as pd
 
 from stbayes.errors import CHECKS, InputError
 from stbayes.families.registry import FAMILIES
-from stbayes.formulas.format_1 import MARK
-from stbayes.formulas.formula import Design, Formula, bare_names
+from stbayes.formulas.formula import MARK, Design, Formula, bare_names
 from stbayes.formulas.measures import kind_of
 from stbayes.tables.checks import Crs
 from stbayes.tables.names import as_asked, is_text, match, spellings
@@ -39,13 +38,22 @@ def _from_format_1(arguments: Mapping[str, object]) -> Mapping[str, object]:
     is_plain = _PLAIN.fullmatch(text) and arguments.get("strata") is None
     return {
         **arguments,
-        "formula": text if is_plain else text + MARK,
+        "formula": text if is_plain else text + MARK.format(1),
         _table_name(arguments): _with_levels_apart(_table(arguments)),
         "crs": _crs_of_format_1(arguments),
     }
 
 
 def _from_format_2(arguments: Mapping[str, Any]) -> Mapping[str, object]:
+    from stbayes.formulas.format_2 import marked
+
+    table, response = _table(arguments), arguments["formula"].partition("~")[0]
+    formulas = {"formula": marked(arguments["formula"], table)}
+    if "data" in arguments:
+        # A variance is read with the formula's response before it.
+        variance = response + (arguments.get("variance") or "~ 1")
+        formulas["variance"] = marked(variance, table).removeprefix(response)
+    arguments = {**arguments, **formulas}
     changes = {
         "crs": _crs_of_format_2(arguments),
         _table_name(arguments): _with_factors_kept(arguments),
@@ -55,7 +63,6 @@ def _from_format_2(arguments: Mapping[str, Any]) -> Mapping[str, object]:
         is_latent = FAMILIES[arguments["family"]].is_latent
         changes["nugget"] = True if is_latent and arguments["covariance"] != "two_field" else None
         changes["plain_means"] = not FAMILIES[arguments["family"]].is_linear
-        changes["variance"] = arguments.get("variance") or "~ 1"
     return {**arguments, **changes}
 
 
@@ -85,7 +92,7 @@ def needs_mark(
     columns = {name: table.get(match(name, table.columns)) for name in formula.columns}
     used = pd.DataFrame(columns, index=table.index)
     try:
-        today = Formula(formula.text.removesuffix(MARK), used)
+        today = Formula(formula.text.removesuffix(MARK.format(1)), used)
         old, new = formula.response_values(used), today.response_values(used)
         is_same = today.response == formula.response and np.array_equal(old, new, equal_nan=True)
         return not (is_same and all(design.is_like(today) for design in designs))

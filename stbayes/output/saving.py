@@ -77,7 +77,7 @@ def read(path: Path, functions: Mapping[str, Callable[..., object]]) -> Saved:
         arrays = {name: np.asarray(each[...]) for name, each in file.variables.items()}
         if _digest(file.attrs["content"], arrays) != file.attrs["sha256"]:
             raise ValueError("its checksum differs")
-        decode, content = Decoder(arrays, functions), json.loads(file.attrs["content"])
+        decode, content = Decoder(arrays, functions, found == 2), json.loads(file.attrs["content"])
         arguments, state = (decode(content[part]) for part in _PARTS)
         saved = Saved(file.attrs["result"], arguments, state, found)
     check_storable(migrated(saved.arguments, found))

@@ -143,7 +143,7 @@ class Detection:
         return {**given, "group_size": self.group_size}
 
     def __reduce__(self) -> tuple[object, ...]:
-        return detection_from, (self.arguments,)
+        return detection_from, (self.arguments, False)
 
     def __repr__(self) -> str:
         size = "" if self.group_size is None else f", group_size={self.group_size:g}"
@@ -175,8 +175,18 @@ class Detection:
         return other, sightings._replace(group_size=size)
 
 
-def detection_from(arguments: dict) -> Detection:
-    """Users' pickles name this function."""
+def from_format_2(arguments: dict) -> dict:
+    """A Detection's arguments, such that they mean now what they meant in that format."""
+    if "formula" not in arguments:
+        return arguments
+    from stbayes.formulas.format_2 import marked
+
+    return {**arguments, "formula": marked(arguments["formula"], arguments["trials"])}
+
+
+def detection_from(arguments: dict, is_format_2: bool = True) -> Detection:
+    """Users' pickles name this function, and those of format 2 give only the arguments."""
+    arguments = from_format_2(arguments) if is_format_2 else arguments
     return Detection.from_trials(**arguments) if "formula" in arguments else Detection(**arguments)
 
 

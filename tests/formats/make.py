@@ -53,6 +53,17 @@ def one_year():
     return sites([2020]).drop(columns="year")
 
 
+def in_formulaics_spellings():
+    """Only format 2 reads these, in each place that takes a formula."""
+    trials = sites().dropna().rename(columns={"present": "seen"})
+    return model(
+        "{count} ~ C(stratum, Treatment('low')) + ns(x % 4, 2) + 2:cover + (1 | y)",
+        variance="~ I(x > 2 and y > 1)",
+        detection=stb.Detection.from_trials("seen ~ standardize(cover)", trials),
+        covariance="independent",
+    ).fit()
+
+
 def counts(formula, family, method=None, table=None, **options):
     return model(formula, table, family=family, **options).fit(method, draws=400)
 
@@ -169,6 +180,7 @@ FORMAT_2 = {
     "nuts.nc": lambda: model(table=one_year(), time=None).sample(draws=100),
     "strata.nc": lambda: model("count ~ 1", strata="stratum", covariance="separable").fit(),
     "code.nc": lambda: model("count ~ 1", with_a_code(), fixed=FIXED).fit(),
+    "formulaic.nc": in_formulaics_spellings,
     "letters.nc": lambda: model(table=relabelled("L", "H", "M"), fixed=FIXED).fit(),
     "spellings.nc": lambda: model(
         table=relabelled("l", "H", "L").astype({"stratum": "category"}), fixed=FIXED

@@ -40,6 +40,12 @@ MIXED = SURVEYED.assign(cased=SURVEYED["g"].replace({"v": "V"}))
         ("g %in% c('u', 'v')", r"Write I\(g %in% c"),
         ("I(burnt && wet)", "Write &"),
         ("I(burnt || wet)", r"Write \|"),
+        ("{a + z}", r"Write I\(a \+ b\)"),
+        ("I(burnt and wet)", "Write &"),
+        ("I(k % 2)", "Write %%"),
+        ("C(h, Treatment('q'))", "Write contr.treatment"),
+        ("factor(h, contr.sum)", r"C\(x, contr.sum\)"),
+        ("2:z", r"inside I\(\)"),
         ("I(1 < a < 5)", r"1 < x & x < 5"),
         ("I(a:z)", "makes a sequence"),
         ("I(g = 'u')", "not among the arguments"),
@@ -74,18 +80,17 @@ def test_refusals_name_the_cure(terms, message):
         ("h + h:burnt", ["h[T.q]", "h[p]:burnt", "h[q]:burnt"]),
         ("h + a %in% h", ["h[T.q]", "h[p]:a", "h[q]:a"]),
         ("I(a>5) + I( z^2 ) + log(elev.m)", ["I(a > 5)", "I(z ** 2)", "log(`elev.m`)"]),
-        ("{a + z} + np.log(a) + a.clip(2, 7)", ["a + z", "np.log(a)", "a.clip(2, 7)"]),
-        ("as.factor(k % 2)", ["factor(k % 2)[T.1.0]"]),
-        ("C(h, Treatment(reference='q'))", ["C(h, Treatment(reference='q'))[T.p]"]),
-        ("factor(h, contr.sum)", ["factor(h, contr.sum)[S.p]"]),
-        ("C(h, {'step': [-1, 1]})", ["C(h, {'step': [-1, 1]})[step]"]),
+        ("np.log(a) + a.clip(2,7)", ["np.log(a)", "a.clip(2, 7)"]),
+        ("as.factor(h)", ["factor(h)[T.q]"]),
+        ('C(h, contr.treatment("q"))', ["C(h, contr.treatment('q'))[T.p]"]),
+        ("I(a*-z) + I(z**2-1)", ["I(a * -z)", "I(z ** 2 - 1)"]),
         ("poly(a, 2, raw=True)", ["poly(a, 2, raw=True)[0]", "poly(a, 2, raw=True)[1]"]),
         ("bs(a, degree=2)", ["bs(a, degree=2)[1]", "bs(a, degree=2)[2]"]),
         ("cr(a, 2, constraints='center')", [f"cr(a, 2, constraints='center')[{n}]" for n in "12"]),
-        ("Q('elev.m') + 2:z", ["Q('elev.m')", "z"]),
+        ("Q('elev.m')", ["Q('elev.m')"]),
     ],
 )
-def test_what_release_1_read_rightly_is_unchanged(terms, names):
+def test_python_s_spellings_mean_what_formulaic_takes_them_to(terms, names):
     design = design_of(terms)
     with pytest.warns(stb.StbayesWarning, match="keeps the meaning"):
         released = design_of(f"{terms} # as in format 1")
@@ -103,6 +108,12 @@ def test_true_and_false_from_a_text_file_are_logicals(spelt):
     design, expected = design_of(terms, read[~read["new"]]), design_of(terms)
     assert_allclose(design.matrix, expected.matrix)
     assert_allclose(design.extend(read[read["new"]]), expected.extend(NEW))
+
+
+def test_a_method_of_a_call_leaves_the_rules_those_of_r():
+    design = design_of("0 + burnt + log(a, 10).clip(0, 0.5)")
+    assert design.terms == ["burnt[False]", "burnt[True]", "log(a, 10).clip(0, 0.5)"]
+    assert_allclose(design.matrix[:, 2], np.log10(SURVEYED["a"]).clip(0, 0.5))
 
 
 def test_python_s_list_gives_levels():
@@ -174,7 +185,7 @@ def test_the_variance_and_detection_take_the_same_formulas():
     assert_allclose(*odds, rtol=1e-5)
 
 
-@pytest.mark.parametrize("terms", ["a.clip(0, 1)", "I(np.cumsum(a))", "I(a * np.e)", "I(len(a))"])
+@pytest.mark.parametrize("terms", ["a.clip(0, 1)", "I(np.cumsum(a))", "I(a * np.e)"])
 def test_a_saved_formula_keeps_to_the_fixed_list(terms):
     with pytest.raises(stb.InputError, match="cannot be saved or loaded"):
         check_storable({"formula": f"count ~ {terms}"})

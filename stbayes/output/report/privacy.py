@@ -59,7 +59,7 @@ class Redaction:
         if (detection := arguments.get("detection")) and "trials" in (given := detection.arguments):
             # Its table has only the columns that it used, but its index may name a file.
             trials = given["trials"].reset_index(drop=True)
-            self.arguments["detection"] = detection_from({**given, "trials": trials})
+            self.arguments["detection"] = detection_from(given | {"trials": trials}, False)
 
     def __call__(self, message: str) -> str:
         message = self.paths(message)
