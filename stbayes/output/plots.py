@@ -16,14 +16,14 @@ from stbayes.totals.results import check_totals
 def plot_totals(totals: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Totals with their intervals, and the methods of `compare_totals` side by side."""
     check_totals("totals", totals)
-    grouping = [name for name in totals["estimate"].dims if name != "method"]
+    grouping = [name for name in totals["estimate"].dims if name != "estimator"]
     if len(grouping) > 1:
         raise InputError(
             f"These totals are grouped by {quoted(grouping)}. Select all but one of those first, "
             "with .sel()."
         )
-    across = "method" if grouping and "method" in totals.dims else None
-    return plot_series(totals, grouping[0] if grouping else "method", across, ax)
+    across = "estimator" if grouping and "estimator" in totals.dims else None
+    return plot_series(totals, grouping[0] if grouping else "estimator", across, ax)
 
 
 def plot_series(totals: xr.Dataset, along: Hashable, across: Hashable, ax: Axes | None) -> Axes:
@@ -40,7 +40,7 @@ def plot_series(totals: xr.Dataset, along: Hashable, across: Hashable, ax: Axes 
         estimate, lower, upper = (part[v].values.ravel() for v in ("estimate", "lower", "upper"))
         ax.vlines(x, lower, upper, color=colour, linewidth=1.6)
         ax.plot(x, estimate, marker, color=colour, label=None if name is None else literal(name))
-    if "surveyed" in totals and along != "method":
+    if "surveyed" in totals and along != "estimator":
         surveyed = totals["surveyed"].fillna(0)
         surveyed = surveyed.max([across]) if across in surveyed.dims else surveyed
         for number, place in enumerate(places[surveyed.values == 0]):

@@ -23,16 +23,14 @@ from stbayes.totals.results import (
     SUMMARIES,
     check_totals,
 )
-from stbayes.totals.tables import ESTIMATOR
 
 
 @quiet_arithmetic
 def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
-    """Join results along a new `method` dimension, labelled by the arguments' names.
+    """Join results along a new `estimator` dimension, labelled by the arguments' names.
 
     A total that one method lacks is NaN for that method. Posterior draws stay with the results
-    that they came from. Pick a method with `.sel(estimator="reml")`, or before xarray 2026.1 with
-    `.sel({"method": "reml"})`. xarray reads `.sel(method=...)` as an option of its own.
+    that they came from. Pick one with `.sel(estimator="reml")`.
     """
     if not totals:
         raise InputError("Name the totals to compare, as in compare_totals(reml=fit.total()).")
@@ -55,24 +53,16 @@ def compare_totals(**totals: xr.Dataset) -> xr.Dataset:
     wanted += [OWN_LEVEL, OWN_SE, OWN_COVARIANCE, ONLY_ZEROS, GROUND]
     shared = [name for name in wanted if all(name in each.data_vars for each in totals.values())]
     joined = xr.concat(
-        [_unlabelled(result[shared]) for result in totals.values()],
-        pd.Index(list(totals), name="method", dtype=object),
+        # One that was picked from an earlier comparison still has its label there.
+        [result[shared].drop_vars("estimator", errors="ignore") for result in totals.values()],
+        pd.Index(list(totals), name="estimator", dtype=object),
         join="outer",
         coords="different",
         compat="equals",
         combine_attrs="drop_conflicts",
     )
     joined.attrs.pop("method", None)
-    if ESTIMATOR in joined.dims:
-        return savable(joined)
-    # Without an index: a second one on this dimension would break alignment, reindex and stack.
-    return savable(joined.assign_coords({ESTIMATOR: ("method", joined["method"].values)}))
-
-
-def _unlabelled(totals: xr.Dataset) -> xr.Dataset:
-    """One that was picked from an earlier comparison still has its label there."""
-    labels = {"method", ESTIMATOR} - {*totals.dims} if "method" in totals.coords else set()
-    return totals.drop_vars(labels, errors="ignore")
+    return savable(joined)
 
 
 def _as_if_calibrated(totals: xr.Dataset) -> xr.Dataset:

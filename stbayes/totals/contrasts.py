@@ -179,7 +179,7 @@ def _entry(totals: xr.Dataset, name: str, row: _Labels, column: _Labels) -> xr.D
 
 
 def _labels(totals: xr.Dataset, labels: object) -> _Labels:
-    dimensions = [name for name in totals["estimate"].dims if name != "method"]
+    dimensions = [name for name in totals["estimate"].dims if name != "estimator"]
     if not isinstance(labels, Mapping):
         if len(dimensions) != 1:
             raise InputError(

@@ -23,7 +23,7 @@ GROUND = "ground"
 # 1 for a total of a stratum or a level in which every count was zero, and which is so only a bound.
 # −1 if that holds of its own level alone.
 ONLY_ZEROS = "only_zeros"
-_OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "method", ERROR, FREEDOM, GROUND)
+_OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "estimator", ERROR, FREEDOM, GROUND)
 # With detection=, the three parts of se².
 SOURCES = ("survey_variance", "missed_variance", "detection_variance")
 OF_TRENDS = ("probability_of_decline", "start", "end")

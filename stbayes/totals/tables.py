@@ -5,14 +5,10 @@ import re
 import pandas as pd
 import xarray as xr
 
-# A comparison's other name for its methods, which xarray's .sel() does not take for an option.
-ESTIMATOR = "estimator"
 _PARAMETER = re.compile(r"nugget|dispersion|sigma|\w+_(var|range|slope)")
 
 
 def rows_of(results: xr.Dataset) -> pd.DataFrame:
-    if "method" in results.coords and ESTIMATOR not in results.dims:
-        results = results.drop_vars(ESTIMATOR, errors="ignore")
     if not results.sizes:
         return pd.DataFrame({n: results[n].values[None] for n in (*results.coords, *results)})
     return results.to_dataframe(dim_order=results[list(results)[-1]].dims).reset_index()

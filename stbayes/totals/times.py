@@ -20,7 +20,7 @@ _NAMED_AS_TIME = re.compile(r"(?i)^t$|year|yr|time|date|season")
 
 def time_dimension(totals: xr.Dataset, name: Hashable | None) -> Hashable:
     """Strata are often numbered, so numbers alone do not make a dimension time."""
-    dimensions = [each for each in totals["estimate"].dims if each != "method"]
+    dimensions = [each for each in totals["estimate"].dims if each != "estimator"]
     if name in dimensions:
         return name
     grouped = f"These totals are grouped by {quoted(dimensions) or 'nothing'}"

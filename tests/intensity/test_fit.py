@@ -179,7 +179,7 @@ def test_the_simple_random_estimator():
     assert total["estimate"] == pytest.approx(625 * y.mean())
     assert total["se"] == pytest.approx(625 * (y.var() / 144 * (1 - 0.2304)) ** 0.5)
     both = stb.compare_totals(design=total, model=model(PLOTS).fit().total())
-    assert both["se"].sel({"method": "design"}) > both["se"].sel({"method": "model"})
+    assert both["se"].sel(estimator="design") > both["se"].sel(estimator="model")
 
 
 def test_the_surface_integrates_to_the_expected_total():

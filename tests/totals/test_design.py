@@ -46,11 +46,9 @@ def test_methods_side_by_side(table):
         stb.design_total(table.query("t > 0"), "count", time="t"),
     )
     both = stb.compare_totals(reml=reml, design=design)
-    assert both["estimate"].dims == ("method", "t")
-    assert both["se"].sel({"method": "reml"}).to_series().equals(reml["se"].to_series())
-    assert (
-        both["se"].sel({"method": "design"}).to_series().dropna().equals(design["se"].to_series())
-    )
+    assert both["estimate"].dims == ("estimator", "t")
+    assert both["se"].sel(estimator="reml").to_series().equals(reml["se"].to_series())
+    assert both["se"].sel(estimator="design").to_series().dropna().equals(design["se"].to_series())
     assert stb.as_table(both).shape == (12, 7)
 
 

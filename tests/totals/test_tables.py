@@ -62,13 +62,13 @@ def test_totals_and_what_is_made_of_them(table):
     totals = design(table)
     both = stb.compare_totals(a=totals, b=totals)
     assert columns(totals) == ["t", *LIMITS, "observed"]
-    assert columns(both) == ["method", "t", *LIMITS, "observed"]
-    assert columns(both.sel({"method": "a"})) == ["t", *LIMITS, "observed", "method"]
+    assert columns(both) == ["estimator", "t", *LIMITS, "observed"]
+    assert columns(both.sel(estimator="a")) == ["t", *LIMITS, "observed", "estimator"]
     assert columns(stb.difference(totals, 5, 2)) == LIMITS
-    assert columns(stb.ratio(both, 5, 2)) == ["method", *LIMITS]
+    assert columns(stb.ratio(both, 5, 2)) == ["estimator", *LIMITS]
     trend = [*LIMITS, "probability_of_decline", "start", "end"]
     assert columns(stb.trend(totals)) == trend
-    assert columns(stb.compare_totals(a=stb.trend(totals))) == ["method", *trend]
+    assert columns(stb.compare_totals(a=stb.trend(totals))) == ["estimator", *trend]
     detected = design(table, detection=stb.Detection(0.8, 0.05))
     assert columns(detected) == ["t", *LIMITS, "observed", *SOURCES]
 
@@ -86,14 +86,9 @@ def test_anything_else_is_refused(other):
         stb.as_table(other)
 
 
-def test_a_comparison_is_selected_by_estimator_or_by_method(table):
+def test_a_comparison_is_selected_by_estimator(table):
     both = stb.compare_totals(b=design(table), a=design(table, strata="zone"))
-    expected, estimate = both.sel({"method": "a"}), both["estimate"]
-    is_old = tuple(map(int, xr.__version__.split(".")[:2])) < (2026, 1)
-    assert (both.set_xindex("estimator") if is_old else both).sel(estimator="a").equals(expected)
-    # These are what a second index on the dimension would break.
-    assert both.reindex({"method": ["a", "c"]}).sizes["method"] == 2
-    assert (estimate * xr.DataArray([2], {"method": ["a"]})).sizes["method"] == 1
-    assert estimate.stack(both=["method", "t"]).size == estimate.size
+    expected = both.sel(estimator="a")
+    assert expected["se"].values.tolist() == design(table, strata="zone")["se"].values.tolist()
     again = stb.compare_totals(c=expected, d=design(table))
     assert again["estimator"].values.tolist() == ["c", "d"]

@@ -77,8 +77,8 @@ def test_other_dimensions_stay(table):
     assert figures(stb.trend(zones.sel(zone="west"))) == approx(west)
     design = stb.design_total(table, "count", time="t")
     both = stb.trend(stb.compare_totals(model=fit.total(), design=design))
-    assert figures(both.sel({"method": "design"})) == approx(figures(stb.trend(design)))
-    assert figures(both.sel({"method": "model"})) == approx(figures(stb.trend(fit.mean())))
+    assert figures(both.sel(estimator="design")) == approx(figures(stb.trend(design)))
+    assert figures(both.sel(estimator="model")) == approx(figures(stb.trend(fit.mean())))
 
 
 @pytest.mark.parametrize("kind", [pd.DatetimeIndex, lambda d: d.astype(str), lambda d: d.date])
@@ -144,7 +144,7 @@ def test_one_series_without_a_trend_leaves_the_others():
     empty = totals(MEANS * (YEARS != 2014))
     with pytest.raises(stb.InputError, match="zero or less for year 2014"):
         stb.trend(empty)
-    with pytest.warns(stb.StbayesWarning, match="in method 'b'.*That trend is NaN"):
+    with pytest.warns(stb.StbayesWarning, match="in estimator 'b'.*That trend is NaN"):
         found = stb.trend(stb.compare_totals(a=totals(), b=empty))
     assert found["estimate"].isnull().values.tolist() == [False, True]
 

@@ -55,7 +55,7 @@ def test_what_is_compared(fit):
     )
     assert scaled["lower"].values == near(change["lower"] / 1000)
     both = stb.compare_totals(a=totals, b=totals.drop_vars([n for n in totals if "own" in n]))
-    found = stb.difference(both, {"t": 5}, {"t": 2})["estimate"].transpose("method", ...)
+    found = stb.difference(both, {"t": 5}, {"t": 2})["estimate"].transpose("estimator", ...)
     assert found.values == near(np.array([change["estimate"], borrowed["estimate"]]))
     assert list(stb.as_table(totals))[-2:] == ["own_level", "own_level_se"]
 
