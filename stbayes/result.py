@@ -52,9 +52,8 @@ Spec = TypeVar("Spec")
 Fitted = TypeVar("Fitted", bound="Result")
 
 
-# Not an ABC, because the fingerprints in saved studies hold the name of its metaclass.
 @own_settings_throughout
-class Model(Generic[Spec, Fitted]):
+class Model(abc.ABC, Generic[Spec, Fitted]):
     """A model is wholly described by the arguments that it was built from."""
 
     arguments: dict[str, Any]

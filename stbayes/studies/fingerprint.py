@@ -13,11 +13,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stbayes.result import Model, Result
+from stbayes.result import Result
 from stbayes.tables import foreign
 
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__).parents[1]))
-_OPTIONAL = ("surveyed", "variance", "accept")
 
 
 def fingerprint(thing: object) -> str:
@@ -45,13 +44,9 @@ def _members(thing: object) -> Sequence[object]:
         return [thing.__name__, *(_settings_of(each) for each in own)]
     if isinstance(thing, property | staticmethod | classmethod):
         return [thing.fget if isinstance(thing, property) else thing.__func__]
-    # These leave out what later formats added, so that a study from before them still resumes.
-    if isinstance(thing, Model):
-        given = {n: v for n, v in thing.arguments.items() if v is not None or n not in _OPTIONAL}
-        return [type(thing), None, (type(thing), given)]
-    if isinstance(thing, Result):
-        model, found = cast(tuple[Model, dict[str, object]], thing.__reduce__()[1])
-        return [type(thing), None, (model, {n: v for n, v in found.items() if n != "notes"})]
+    if isinstance(thing, Result):  # Its notes grow as it is asked questions.
+        model, found = cast(tuple[object, dict[str, object]], thing.__reduce__()[1])
+        return [model, {name: value for name, value in found.items() if name != "notes"}]
     if isinstance(thing, xr.Dataset | xr.DataArray):
         return [thing.to_dict("array")]
     if type(thing).__name__ == "LazyFrame":  # Its plan is the same when its file has changed.

@@ -16,11 +16,6 @@ class Ledger:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
-    @property
-    def has_normal_intervals(self) -> bool:
-        """Whether it was begun when the default interval was the normal one, as in format 1."""
-        return self._connection.execute("PRAGMA user_version").fetchone()[0] == 1
-
     def records(self) -> dict[str, Json]:
         rows = self._connection.execute("SELECT key, record FROM jobs")
         return {key: json.loads(record) for key, record in rows}
@@ -56,7 +51,7 @@ def _prepare(connection: sqlite3.Connection, path: object, settings: Mapping[str
             CREATE TABLE jobs (key TEXT PRIMARY KEY, record TEXT); COMMIT;"""
         )
     marks = (connection.execute(f"PRAGMA {name}") for name in ("application_id", "user_version"))
-    if [mark.fetchone()[0] for mark in marks] not in ([_APPLICATION, 1], [_APPLICATION, _FORMAT]):
+    if [mark.fetchone()[0] for mark in marks] != [_APPLICATION, _FORMAT]:
         raise InputError(
             f"'{path}' is not a study that this stbayes can resume. Give another path."
         )

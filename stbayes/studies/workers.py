@@ -11,7 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, Union
 
 from stbayes.caches import compilation_settings
-from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, check_count, warn
+from stbayes.errors import ConvergenceWarning, InputError, StbayesWarning, check_count
 from stbayes.progress import progress
 from stbayes.runtime import Json, cores, serial_blas
 from stbayes.studies.ledger import open_ledger
@@ -80,12 +80,6 @@ def run_jobs(
     with open_ledger(path, {} if path is None else settings()) as ledger:
         saved = ledger.records()
         left = {key: job for key, job in jobs.items() if key not in saved}
-        if saved and left and ledger.has_normal_intervals:
-            warn(
-                f"'{path}' was begun when the default interval was the normal one. Unless the "
-                "estimators name their interval, as the published studies' do, its coverage and "
-                "length will mix two kinds. For one kind, give another path."
-            )
         count = min(workers or cores(), len(left))
         if left and client is not None:
             results = _on_cluster(left, client)

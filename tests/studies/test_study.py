@@ -191,13 +191,9 @@ def test_settings_and_times_keep_their_labels():
     assert found["setting"].item() == (1, "a") and (found["day"] == days).all()
 
 
-def test_a_study_of_format_1_opens_and_says_that_it_would_mix_intervals(table, tmp_path):
+def test_a_fit_s_later_warnings_do_not_stop_a_study_resuming(table, tmp_path):
     path, fit = tmp_path / "study.sqlite", fixed_fit(table)
     estimators = {"design": lambda data: stb.design_total(data, "count", time="t")}
     first = stb.run_study(stb.scenario_from(fit), estimators, 2, workers=1, path=path)
-    with sqlite3.connect(path) as connection:
-        connection.execute("PRAGMA user_version = 1")
     fit.raised.append("A later warning is no other setting.")
     assert stb.run_study(stb.scenario_from(fit), estimators, 2, workers=1, path=path).equals(first)
-    with pytest.warns(stb.StbayesWarning, match="mix two kinds"):
-        stb.run_study(stb.scenario_from(fit), estimators, 3, workers=1, path=path)
