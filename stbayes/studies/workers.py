@@ -7,7 +7,7 @@ import pickle
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, Union
 
 from stbayes.caches import compilation_settings
@@ -108,46 +108,31 @@ def _here(jobs: Jobs) -> _Results[None]:
 
 
 def _in_processes(jobs: Jobs, count: int) -> _Results[None]:
+    import loky
+
+    def in_new_pool(keys: Iterator[str], count: int) -> _Results[list[str]]:
+        pool = loky.ProcessPoolExecutor(count, env={**_ENVIRONMENT, **compilation_settings()})
+        is_idle = False
+        try:
+            suspects = yield from _until_broken(pool, jobs, keys, count + 1)
+            is_idle = not suspects
+            return suspects
+        finally:
+            pool.shutdown(kill_workers=not is_idle)
+
     waiting = iter(jobs)
-    while suspects := (yield from _until_broken(jobs, waiting, count)):
+    while suspects := (yield from in_new_pool(waiting, count)):
         # Any of the jobs in hand may have killed the pool, so each gets two tries alone.
         for key in suspects:
             for _ in range(2):
-                if not (yield from _until_broken(jobs, iter([key]), 1)):
+                if not (yield from in_new_pool(iter([key]), 1)):
                     break
             else:
                 yield key, None
 
 
-def _until_broken(jobs: Jobs, waiting: Iterator[str], count: int) -> _Results[list[str]]:
-    """Yield results until a worker dies, and then return the keys that were in hand."""
-    import loky
-    from loky.process_executor import BrokenProcessPool
-
-    pool = loky.ProcessPoolExecutor(count, env={**_ENVIRONMENT, **compilation_settings()})
-    running: dict[Future[object], str] = {}
-    unsent: list[str] = []
-    try:
-        while True:
-            unsent = list(itertools.islice(waiting, count + 1 - len(running)))
-            while unsent:
-                running[pool.submit(jobs[unsent[0]])] = unsent[0]
-                del unsent[0]
-            if not running:
-                return []
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running[future], future.result()
-                del running[future]
-    except pickle.PicklingError as error:
-        raise InputError(_UNSENDABLE) from error
-    except BrokenProcessPool:
-        return [*running.values(), *unsent]
-    finally:
-        pool.shutdown(kill_workers=bool(running))
-
-
 def _on_cluster(jobs: Jobs, client: Cluster) -> _Results[None]:
-    """Dask itself gives a lost worker's jobs to another."""
+    """Dask itself gives a lost worker's jobs to another, until it gives one up."""
     try:
         import distributed
     except ImportError as error:
@@ -161,27 +146,30 @@ def _on_cluster(jobs: Jobs, client: Cluster) -> _Results[None]:
                 raise InputError(f"No Dask scheduler answers at '{client}': {error}") from error
         elif not isinstance(client, distributed.Client):
             raise InputError("client must be a Dask Client, or the address of a scheduler.")
-        waiting, running = iter(jobs), {}
-        finished = distributed.as_completed(loop=client.loop)
+        pool, width = client.get_executor(pure=False), max(4 * sum(client.nthreads().values()), 64)
+        stack.callback(pool.shutdown, wait=False)
+        yield from _until_broken(pool, jobs, iter(jobs), width, distributed.KilledWorker)
 
-        def send(count: int) -> None:
-            for key in itertools.islice(waiting, count):
-                try:
-                    future = client.submit(jobs[key], pure=False)
-                except (TypeError, pickle.PicklingError) as error:
-                    raise InputError(_UNSENDABLE) from error
-                running[future] = key
-                finished.add(future)
 
-        try:
-            send(max(4 * sum(client.nthreads().values()), 64))
-            for future in finished:
-                try:
-                    record = future.result()
-                except distributed.KilledWorker:
-                    record = None
-                yield running.pop(future), record
-                send(1)
-        finally:
-            if running:
-                client.cancel(list(running))
+def _until_broken(
+    pool: Executor, jobs: Jobs, waiting: Iterator[str], width: int, *lost: type[Exception]
+) -> _Results[list[str]]:
+    """Yield results, with `width` jobs in hand. If the pool breaks, return the keys of those.
+
+    A job that ends in an error of the kinds `lost` has no record.
+    """
+    running: dict[Future[object], str] = {}
+    try:
+        while True:
+            for key in itertools.islice(waiting, width - len(running)):
+                running[pool.submit(jobs[key])] = key
+            if not running:
+                return []
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key = running[future]
+                yield key, None if isinstance(future.exception(), lost) else future.result()
+                del running[future]
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(_UNSENDABLE) from error
+    except BrokenExecutor:
+        return list(dict.fromkeys([*running.values(), key]))
