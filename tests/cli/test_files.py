@@ -59,7 +59,6 @@ def test_a_plain_csv_imports_no_other_reader(tmp_path):
         "python_calamine",
         "pyogrio",
         "rdata",
-        "charset_normalizer",
         "stbayes.files.archives",
     ]
     code = f"import sys, stbayes; stbayes.read_table({str(path)!r}); print(*sys.modules)"

@@ -20,7 +20,7 @@ EXPECTED = pd.DataFrame(
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
+        f"\ufeff{CLEAN}".encode("utf-16-be"),
         "sep=;\n" + CLEAN.replace(",", ";"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
@@ -70,10 +70,18 @@ def test_a_missing_file(tmp_path):
         stb.read_table(tmp_path / "absent.csv")
 
 
-@pytest.mark.parametrize(("word", "page"), [("Rivière", "cp1252"), ("Лосиный остров", "cp1251")])
-def test_windows_code_pages_are_read_with_a_notice(read, word, page):
-    with pytest.warns(stb.StbayesWarning, match=f"Line 2.*read as {page}.*encoding="):
-        assert read(CLEAN.replace("Rivière", word).encode(page))["site"][0] == word
+@pytest.mark.parametrize("word", ["Rivière", "Ñandú", "Sør", "km²", "l’eau"])
+def test_windows_1252_is_read_with_a_notice(read, word):
+    with pytest.warns(stb.StbayesWarning, match="read as cp1252.*encoding="):
+        assert read(CLEAN.replace("Rivière", word).encode("cp1252"))["site"][0] == word
+
+
+def test_another_code_page_is_named(read):
+    content = CLEAN.replace("Rivière", "Лось").encode("cp1251")
+    assert read(content, encoding="cp1251")["site"][0] == "Лось"
+    for wrong in ("utf-8", "cp99"):
+        with pytest.raises(stb.InputError, match=f"cannot be read as {wrong} text"):
+            read(content, encoding=wrong)
 
 
 @pytest.mark.parametrize("notes", ["Elk survey\nObserver,AB\n\n", "Survey:,Elk,Year:,2020\n"])
