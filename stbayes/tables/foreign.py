@@ -33,29 +33,18 @@ def plain(values: pd.Series) -> pd.Series:
 
 
 def _from_polars(given: Any, argument: str) -> pd.DataFrame:
-    """Column by column, since Polars' own conversion needs pyarrow."""
+    """By way of Python's values, since to_pandas() needs pyarrow, in Narwhals too."""
     polars = sys.modules["polars"]
     try:
         table = given.lazy().head(limits.MOST_ROWS + 1).collect()
     except (polars.exceptions.PolarsError, OSError) as error:
         raise InputError(f"{argument} is a Polars query that fails: {error}") from error
-    columns = {}
-    for each in table.get_columns():
-        kind = each.dtype
-        if kind == polars.Enum:
-            values = pd.Series(pd.Categorical(each.to_list(), kind.categories.to_list()))
-        elif kind == polars.Categorical:
-            values = pd.Series(pd.Categorical(each.to_list()))
-        elif kind == polars.Datetime and kind.time_zone:
-            values = pd.Series(each.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(kind.time_zone)
-        elif kind.is_integer() and each.null_count() and (each.cast(float).abs() >= 2**53).any():
-            values = pd.Series(pd.array(each.to_list()))
-        elif kind.is_numeric() or kind in (polars.Date, polars.Datetime, polars.Duration):
-            values = pd.Series(each.to_numpy())
-        else:
-            values = pd.Series(each.to_list(), dtype=object).infer_objects()
-        columns[each.name] = plain(values)
-    return pd.DataFrame(columns)
+    columns = {name: pd.Series(values) for name, values in table.to_dict(as_series=False).items()}
+    for name, kind in table.schema.items():
+        if kind in (polars.Enum, polars.Categorical):
+            levels = list(kind.categories) if kind == polars.Enum else None
+            columns[name] = columns[name].astype(pd.CategoricalDtype(levels))
+    return pd.DataFrame({name: plain(values) for name, values in columns.items()})
 
 
 def _from_arrow(given: Any, argument: str) -> pd.DataFrame:
