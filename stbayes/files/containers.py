@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import shutil
 import tempfile
 import zipfile
 from collections.abc import Collection, Iterator
@@ -12,7 +11,6 @@ from stbayes.errors import InputError, quoted, unheard, warn
 from stbayes.files import archives
 from stbayes.files.parts import choose_part
 
-_BESIDE_A_SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _ABOUT = re.compile(r"(?i)read[ _-]?me|licen[cs]e|meta[ _-]?data|citation|notes?\b")
 
 
@@ -21,10 +19,7 @@ def decompressed(path: Path) -> Iterator[Path]:
     """survey.csv.gz as survey.csv."""
     is_named = path.suffix.lower() in (".gz", ".gzip", ".bgz", ".bz2", ".xz")
     with _scratch(f"table{Path(path.stem if is_named else path).suffix}", str(path)) as file:
-        file.write_bytes(content := archives.unpacked(path))
-        if content[257:262] == b"ustar":
-            raise InputError(f"'{path}' is a tar archive. Unpack it, or pack the table with zip.")
-        del content
+        file.write_bytes(archives.unpacked(path))
         yield file
 
 
@@ -39,14 +34,8 @@ def unzipped(
     path: Path, asked: str | None, suffixes: Collection[str]
 ) -> Iterator[tuple[Path, str | None]]:
     """The member, and what is still to be asked of it: a sheet, say, if it is the only one."""
-    if path.suffix.lower() in suffixes and not zipfile.is_zipfile(path):
-        raise InputError(f"'{path}' is not a text table, nor a whole zip archive. Save it again.")
     with archives.checked_zip(path) as archive:
-        members = {
-            PurePosixPath(each.filename.replace("\\", "/")): each
-            for each in archive.infolist()
-            if not each.is_dir()
-        }
+        members = {PurePosixPath(name.replace("\\", "/")): name for name in archive.namelist()}
         tables = _tables(list(members), suffixes)
         if not tables:
             held = f"only {quoted(members)}" if members else "nothing"
@@ -59,18 +48,12 @@ def unzipped(
             chosen = tables[0]
         else:
             chosen = PurePosixPath(choose_part(path, "file", list(map(str, tables)), asked))
-        suffix = chosen.suffix.lower()
-        wanted = _BESIDE_A_SHAPEFILE if suffix == ".shp" else (".dbf", ".cpg") * (suffix == ".dbf")
-        key = _without_suffix(chosen)
-        beside = [m for m in members if _without_suffix(m) == key and m.suffix.lower() in wanted]
         # Under names of our own, since a member's name may point anywhere.
-        with _scratch(f"table{suffix * (suffix in suffixes)}", f"{path}/{chosen}") as file:
-            for each, name in {
-                chosen: file,
-                **{m: file.with_suffix(m.suffix.lower()) for m in beside},
-            }.items():
-                with archive.open(members[each]) as source, name.open("wb") as target:
-                    shutil.copyfileobj(source, target)
+        with _scratch(f"table{chosen.suffix.lower()}", f"{path}/{chosen}") as file:
+            for each, name in members.items():
+                # A shapefile is several files of one name. A folder may have that name too.
+                if _without_suffix(each) == _without_suffix(chosen) and not name.endswith("/"):
+                    file.with_suffix(each.suffix.lower()).write_bytes(archive.read(name))
             yield file, asked
 
 

@@ -102,7 +102,7 @@ def test_parquet_without_pyarrow(read, monkeypatch):
         ("a.csv.gz", gzip.compress(b"a,a\n1,2\n"), "a.csv.gz' has several columns"),
         ("a.csv.gz", gzip.compress(gzip.compress(TEXT)), "archive within an archive"),
         ("a.csv.zst", b"\x28\xb5\x2f\xfd\0", "packed with Zstandard"),
-        ("a.tar.gz", gzip.compress(tarfile.TarInfo("a.csv").tobuf()), "a tar archive"),
+        ("a.tar.gz", gzip.compress(tarfile.TarInfo("a.csv").tobuf() + TEXT), "not a text table"),
         ("a.zip", zipped({"map.png": b""}), "holds only 'map.png'"),
         ("a.zip", zipped({"a.csv": TEXT}, 0).replace(b"A,3", b"A,9"), "cannot be unpacked"),
     ],

@@ -49,7 +49,7 @@ def test_text_is_not_retyped(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"PK\x03\x04\0\0", "not a text table"),
+        (b"PK\x03\x04\0\0", "cannot be unpacked"),
         ("", "needs a line of column names"),
         (CLEAN + "d,1\n", "line 5 has another number of fields"),
         (CLEAN + "d,1,2,3\n", "line 5 has another number of fields"),
