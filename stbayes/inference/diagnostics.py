@@ -3,9 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-import pandas as pd
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy.special import ndtri
 
 from stbayes.errors import listing
 from stbayes.inference.sampling import Draws
@@ -16,15 +13,19 @@ LEAST_ESS = 400
 
 def r_hat(draws: np.ndarray) -> float:
     """The rank-normalised split R-hat of draws (chains, draws): the worse of bulk and tails."""
-    folded = abs(draws - np.median(draws))
-    return max(float(gelman_rubin(_normal_scores(each))) for each in (draws, folded))
+    # Importing all of ArviZ would load Matplotlib, and in 0.23 also warn and write a file.
+    from arviz_stats.base import array_stats
+
+    if len(draws) == 1:  # ArviZ needs two chains, so a lone one is judged by its halves.
+        draws = draws[:, draws.size % 2 :].reshape(2, -1)
+    return float(array_stats.rhat(draws, chain_axis=0, draw_axis=1))
 
 
 def ess(draws: np.ndarray) -> float:
-    """The bulk effective sample size, capped as in ArviZ."""
-    size = float(effective_sample_size(_normal_scores(draws)))
-    most = draws.size * np.log10(draws.size)
-    return most if size < 0 else min(size, most)
+    """The bulk effective sample size of draws (chains, draws)."""
+    from arviz_stats.base import array_stats
+
+    return float(array_stats.ess(draws, chain_axis=0, draw_axis=1))
 
 
 def review(run: Draws, chains: Mapping[str, np.ndarray]) -> Iterator[str]:
@@ -63,11 +64,3 @@ def problems(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Iterator
             f"The effective sample size is below {LEAST_ESS} for {listing(low)}, so the ends of "
             "intervals are imprecise. Try more draws."
         )
-
-
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Each chain's two halves, with every draw replaced by the normal score of its rank."""
-    half = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    ranks = pd.Series(halves.ravel()).rank().to_numpy().reshape(halves.shape)
-    return ndtri((ranks - 3 / 8) / (halves.size + 1 / 4))

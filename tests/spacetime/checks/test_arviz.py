@@ -56,7 +56,7 @@ def test_our_diagnostics_are_arvizs(exported):
     for name in PRODUCT_SUM:
         draws = exported["posterior"][name].values
         assert diagnostics.r_hat(draws) == approx(float(az.rhat(exported)[name]), abs=1e-6)
-        assert diagnostics.ess(draws) == approx(float(az.ess(exported)[name]), rel=0.15)
+        assert diagnostics.ess(draws) == approx(float(az.ess(exported)[name]), rel=0.01)
 
 
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
