@@ -4,23 +4,12 @@ import contextlib
 import os
 import platform
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 
 import platformdirs
 
 # An entry takes up to about 300 kB.
 MOST_ENTRIES = 1000
-
-
-@dataclass
-class Traces:
-    """Where traced code is kept. Only the command sets it, as a user's functions may change."""
-
-    folder: Path | None = None
-
-
-traces = Traces()
 
 
 def cache_folder() -> Path:

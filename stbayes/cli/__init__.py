@@ -6,7 +6,6 @@ import os
 import shlex
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -54,20 +53,9 @@ def _take_over_the_process() -> None:
     gc.set_threshold(1_000_000)
     gc.callbacks.append(lambda *_: gc.set_threshold(100_000))
     atexit.register(gc.freeze)
-    os.environ.update(settings := caches.compilation_settings())
-    if settings and sys.argv[1:2] == ["total"]:
-        caches.traces.folder = Path(settings["JAX_COMPILATION_CACHE_DIR"])
+    os.environ.update(caches.compilation_settings())
     # A damaged entry is only compiled again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if {"total", "area-total"} & set(sys.argv[1:2]) and _xarray_imports_dask():
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
-
-
-def _xarray_imports_dask() -> bool:
-    """That takes a tenth of the run. Later releases do not, and fail if Dask is hidden."""
-    from importlib.metadata import version
-
-    return [int(part) for part in version("xarray").split(".")[:2]] <= [2026, 9]
 
 
 def main(arguments: list[str] | None = None) -> None:

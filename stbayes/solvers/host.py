@@ -29,8 +29,6 @@ _Kind = tuple[tuple[int, ...], str]  # an array's shape and type
 _VERSION = (0, 3)
 _ASKS_FOR_METADATA, _UNKNOWN_ERROR = 1, 2
 
-_named: dict[str, tuple[Step, Any, Sequence[_Kind]]] = {}
-
 
 def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     """An output of floats, in the precision that JAX is using."""
@@ -51,11 +49,6 @@ def call_host(step: Step, shapes: object, *arguments: object) -> Any:
             call = jax.ffi.ffi_call(name, outputs, vmap_method="sequential")
             return jax.tree.unflatten(form, call(*leaves[len(outputs) :]))
     return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
-
-
-def named_steps() -> dict[str, tuple[Step, Any, Sequence[_Kind]]]:
-    """Each name so far, with what another process must `register` before it runs such code."""
-    return dict(_named)
 
 
 @functools.cache
@@ -176,7 +169,6 @@ def register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, obje
     name = f"stbayes_{step.__name__}_{digest}"
     jax.devices("cpu")  # Before that has started, a refusal would come only later.
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-    _named[name] = step, layout, kinds
     return name, handler
 
 

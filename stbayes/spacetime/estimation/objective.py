@@ -7,11 +7,9 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.stages import Wrapped
 from numpyro import handlers
 
 from stbayes.inference.newton import Point
-from stbayes.inference.traces import kept
 from stbayes.parameters import RESPONSE
 from stbayes.runtime import QUICK_COMPILE, Array, Params, Scalar, running_model
 from stbayes.solvers.likelihood import Solution, average_information
@@ -65,17 +63,10 @@ class Objective:
         self._is_searching, self._last = True, dict[bytes, tuple[Array, Solution]]()
 
     def compile(self) -> None:
-        self._code().lower(*self._on_device, self.box.lower, method=self.method).compile()
-
-    def _code(self) -> Wrapped:
-        if (
-            self.declaration.structure.on_mesh
-        ):  # It is found by a number that dies with the process.
-            return _evaluate
-        return kept(_evaluate, *self._on_device, self.box.lower, method=self.method)
+        _evaluate.lower(*self._on_device, self.box.lower, method=self.method).compile()
 
     def _at(self, position: np.ndarray) -> tuple[Array, tuple[Array, Solution]]:
-        return self._code()(*self._on_device, position, method=self.method)
+        return _evaluate(*self._on_device, position, method=self.method)
 
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
