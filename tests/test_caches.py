@@ -61,22 +61,19 @@ def double(outputs, values, size):
     outputs[0][...], outputs[1][...] = 2 * values["x"], np.empty(int(size), np.uint8).size
 
 
-@pytest.fixture(params=["named", "callback"])
-def doubled(request):
-    folder = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", folder if request.param == "named" else None)
+@float64
+def doubled(*arguments):
     call = jax.vmap(lambda x, size: call_host(double, (like((3,)), like(())), {"x": x}, size))
-    yield float64(lambda *each: jax.device_get(jax.jit(call)(*each)))
-    jax.config.update("jax_compilation_cache_dir", folder)
+    return jax.device_get(jax.jit(call)(*arguments))
 
 
-def test_both_ways_of_calling_numpy_agree(doubled):
+def test_compiled_code_calls_numpy():
     values = np.arange(6.0).reshape(2, 3)
     twice, sizes = doubled(values, np.array([1, 5]))
     assert np.array_equal(twice, 2 * values) and list(sizes) == [1, 5]
 
 
-def test_a_lack_of_memory_in_compiled_code_is_put_plainly(doubled):
+def test_a_lack_of_memory_in_compiled_code_is_put_plainly():
     with pytest.raises(
         stb.InputError, match=r"out of memory: a step asked for 1,125,899.9 GB.*mesh"
     ):

@@ -94,14 +94,12 @@ def logs(outputs, values):
     outputs["log"][...] = np.log(values)
 
 
-@pytest.mark.parametrize("route", ["named", "buffers", "copies"])
+@pytest.mark.parametrize("route", ["named", "copies"])
 def test_a_host_step_is_quiet_on_every_route(route, monkeypatch, x64):
-    if route == "buffers":
-        monkeypatch.setattr(host, "_version", lambda: None)
+    # Each must do without the other, or a change in XLA's interface would pass unseen.
+    monkeypatch.delattr(host, "_by_copies" if route == "named" else "_register")
     if route == "copies":
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        for name in ("buffer_callback", "register"):  # These would read the device's memory.
-            monkeypatch.delattr(host, name)
     call = jax.jit(jax.vmap(lambda x: host.call_host(logs, {"log": host.like((2,))}, x)))
     with warnings.catch_warnings(action="error"), np.errstate(all="raise"):
         found = np.asarray(call(np.array([[0.0, 1.0], [-1.0, np.e]]))["log"])

@@ -1,8 +1,8 @@
 """Calling NumPy from compiled JAX code, on XLA's own buffers.
 
-JAX keeps no code that holds a Python callback in its persistent cache. So where that cache is on,
-a step is registered under a name with XLA's foreign function interface, and the code holds only
-the name. The structures below follow that interface's `c_api.h`.
+JAX keeps no code that holds a Python callback in its persistent cache, so each run would compile
+anew. Instead a step is registered with XLA's foreign function interface, and the code holds only
+its name. The structures below follow that interface's `c_api.h`.
 """
 
 import contextlib
@@ -19,7 +19,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
 from stbayes.runtime import on_cpu
 
@@ -37,18 +36,16 @@ def like(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
 
 def call_host(step: Step, shapes: object, *arguments: object) -> Any:
     """Run step(outputs, *arguments), which fills the outputs and uses no JAX operation."""
-    if not on_cpu():
-        return _by_copies(step, shapes, arguments)
-    if jax.config.jax_compilation_cache_dir and _version():  # type: ignore[attr-defined]
-        arguments = jax.tree.map(jnp.asarray, arguments)
-        leaves, layout = jax.tree.flatten((shapes, *arguments))
-        kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-        outputs, form = jax.tree.flatten(shapes)
+    leaves, layout = jax.tree.flatten((shapes, *jax.tree.map(jnp.asarray, arguments)))
+    kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    outputs, form = jax.tree.flatten(shapes)
+    inputs = leaves[len(outputs) :]
+    if on_cpu() and _version():
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may outgrow our version.
-            name = register(step, layout, kinds)[0]
+            name = _register(step, layout, kinds)[0]
             call = jax.ffi.ffi_call(name, outputs, vmap_method="sequential")
-            return jax.tree.unflatten(form, call(*leaves[len(outputs) :]))
-    return buffer_callback(_on_buffers(step), shapes, vmap_method="sequential")(*arguments)
+            return jax.tree.unflatten(form, call(*inputs))
+    return jax.tree.unflatten(form, _by_copies(_on_copies(step, layout, kinds), outputs, inputs))
 
 
 @functools.cache
@@ -62,31 +59,18 @@ def _version() -> tuple[int, int] | None:
     return min(_VERSION, (major, minor)) if major == _VERSION[0] else None
 
 
-@functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
-def _on_buffers(step: Step) -> Step:
-    def callback(_context: object, *buffers: object) -> None:
-        _run(step, *jax.tree.map(np.asarray, buffers))
-
-    return callback
-
-
-def _by_copies(step: Step, shapes: object, arguments: Sequence[object]) -> Any:
-    """NumPy cannot read another device's buffers, so JAX copies them to the host and back.
+def _by_copies(callback: Callable[..., object], outputs: list[Any], inputs: list[Any]) -> list[Any]:
+    """Where NumPy cannot reach the buffers, as on another device, JAX copies them here and back.
 
     They go as bytes, since JAX would round them in its own thread, where float64 is off.
     """
-    leaves, layout = jax.tree.flatten((shapes, *jax.tree.map(jnp.asarray, arguments)))
-    kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    outputs, form = jax.tree.flatten(shapes)
     wanted = [jax.ShapeDtypeStruct((*o.shape, o.dtype.itemsize), np.uint8) for o in outputs]
-    given = [jax.lax.bitcast_convert_type(leaf, np.uint8) for leaf in leaves[len(outputs) :]]
-    callback = _on_copies(step, layout, kinds)
+    given = [jax.lax.bitcast_convert_type(each, np.uint8) for each in inputs]
     found = jax.pure_callback(callback, wanted, *given, vmap_method="sequential")
-    arrays = map(jax.lax.bitcast_convert_type, found, (each.dtype for each in outputs))
-    return jax.tree.unflatten(form, arrays)
+    return list(map(jax.lax.bitcast_convert_type, found, (each.dtype for each in outputs)))
 
 
-@functools.cache
+@functools.cache  # JAX recognises a callback, and reuses its compiled code, by identity.
 def _on_copies(step: Step, layout: Any, kinds: Sequence[_Kind]) -> Callable[..., object]:
     def callback(*given: jax.Array) -> list[np.ndarray]:
         wanted = kinds[: len(kinds) - len(given)]
@@ -135,7 +119,7 @@ _Call = _structure(
 
 
 @functools.cache  # This also keeps each handler alive.
-def register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, object]:
+def _register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, object]:
     """A name that is the same in every process, and the handler that it stands for."""
     types: list[Any] = [
         (ctypes.c_char * (math.prod(s) * np.dtype(t).itemsize), s, t) for s, t in kinds
