@@ -1,10 +1,14 @@
+import contextlib
+
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from pytest import approx
 from scipy.integrate import quad
 
 import stbayes as stb
+from stbayes.inference.prior_checks import check_has_mode
 from tests.surveys import model
 
 
@@ -36,3 +40,21 @@ def test_mistakes(table):
         stb.priors.pc_range(0, 0.5)
     with pytest.raises(stb.InputError, match="no mode"):
         model(table, priors={"nugget": stb.priors.pc_sd(1, 0.1)}).fit("map")
+
+
+@pytest.mark.parametrize(
+    ("make", "has_mode"),
+    [
+        (lambda: dist.Gamma(0.99, 1), False),
+        (lambda: dist.Beta(2, 0.5), False),
+        (lambda: dist.Beta(0.5, 2), False),
+        (lambda: dist.Gamma(1, 1e6), True),
+        (lambda: dist.Beta(1, 1), True),
+        (lambda: dist.LogNormal(0, 10), True),
+        (lambda: dist.Uniform(-3, 1e6), True),
+        (lambda: stb.priors.pc_range(30, 0.01), True),
+    ],
+)
+def test_only_a_pole_at_an_edge_leaves_no_mode(make, has_mode, x64):
+    with contextlib.nullcontext() if has_mode else pytest.raises(stb.InputError, match="no mode"):
+        check_has_mode({"nugget": make()})

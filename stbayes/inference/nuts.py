@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 
 from stbayes.inference.laplace import Approximation, evaluate
@@ -30,6 +29,15 @@ class Tuning(NamedTuple):
     target_accept: float
     learns_mass: bool
     scores: int = 0  # further coordinates, after the approximation's, that need no whitening
+
+    @property
+    def first_step(self) -> int:
+        """The number that the chain counts its transitions from.
+
+        NumPyro restarts the step size's tuning in each window, which leaves only the last few
+        steps to settle it. A chain that starts past the end of the first window never leaves it.
+        """
+        return 0 if self.learns_mass else 1000
 
 
 class Chain:
@@ -125,7 +133,7 @@ def _kernel(
     initialise, step = hmc(potential, algo="NUTS")
     state = initialise(
         start,
-        tuning.warmup,
+        tuning.first_step + tuning.warmup,
         step_size=0.3,
         adapt_mass_matrix=tuning.learns_mass,
         dense_mass=not tuning.scores,
@@ -139,13 +147,7 @@ def _kernel(
 @functools.partial(jax.jit, static_argnames="tuning")
 def _begin(start: ParamInfo, key: jax.Array, tuning: Tuning) -> HMCState:
     state = _kernel(jnp.sum, start, key, tuning)[0]  # The start brings its own potential.
-    if tuning.learns_mass:
-        return state
-    # NumPyro restarts the step size's tuning in each window, which leaves only the last few steps
-    # to settle it. With no mass matrix to learn, the whole warm-up can be that last window.
-    last = len(build_adaptation_schedule(tuning.warmup)) - 1
-    adapting = state.adapt_state
-    return state._replace(adapt_state=adapting._replace(window_idx=adapting.window_idx + last))
+    return state._replace(i=state.i + tuning.first_step)
 
 
 @functools.partial(jax.jit, static_argnames="tuning")

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import handlers
+from numpyro import handlers, primitives
 from numpyro.distributions import constraints
-from numpyro.primitives import _PYRO_STACK, plate
 
 from stbayes.errors import InputError
 from stbayes.runtime import Array
@@ -21,10 +20,10 @@ Shape: TypeAlias = tuple[int, ...]
 def plate_shape() -> Shape:
     """The batch shape that the open plates give a site. NumPyro has no public way to ask."""
     sizes: dict[int, int] = {}
-    for handler in reversed(_PYRO_STACK):
+    for handler in reversed(primitives._PYRO_STACK):  # noqa: SLF001
         if isinstance(handler, handlers.block) and handler.hide_fn({"type": "sample", "name": ""}):
             break
-        if isinstance(handler, plate):
+        if isinstance(handler, primitives.plate):
             sizes[handler.dim] = handler.subsample_size
     return tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
 

@@ -1,8 +1,6 @@
 """Checks on the priors that a user gives, whatever the model."""
 
-import copy
 import math
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -48,17 +46,19 @@ def check_has_mode(priors: Mapping[str, dist.Distribution]) -> None:
         if name == "shares":
             is_unbounded = bool((np.asarray(getattr(prior, "concentration", 1)) < 1).any())
         else:
-            edges = [edge for edge in support_limits(prior) if math.isfinite(edge)]
-            unchecked = copy.copy(prior)
-            unchecked._validate_args = False  # noqa: SLF001  (else NumPyro masks an open edge)
-            # A transformed distribution's base still complains of the edge.
-            with warnings.catch_warnings(action="ignore"):
-                is_unbounded = any(unchecked.log_prob(edge) == np.inf for edge in edges)
+            edges = zip(support_limits(prior), (1, -1), strict=True)
+            is_unbounded = any(_has_pole(prior, *each) for each in edges if math.isfinite(each[0]))
         if is_unbounded:
             raise InputError(
                 f"The prior for '{name}' has infinite density at the edge of its range, so the "
                 "posterior has no mode. Use sample(), or a prior that is bounded."
             )
+
+
+def _has_pole(prior: dist.Distribution, edge: float, inwards: int) -> bool:
+    """Whether the density still rises within rounding of an edge, where NumPyro may mask it."""
+    gap = inwards * max(4 * math.ulp(edge), 1e-300)
+    return bool(prior.log_prob(edge + gap) > prior.log_prob(edge + 1024 * gap) + 1e-3)
 
 
 def support_limits(prior: dist.Distribution) -> tuple[float, float]:
