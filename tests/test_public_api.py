@@ -112,7 +112,7 @@ def read(text):
 
 
 def keeps(before, now):
-    """Whether `now` is `before`, with nothing more than optional parameters that displace none."""
+    """Whether `now` is `before`, but for optional parameters and the order of keyword-only ones."""
     if before is None or now is None:
         return before == now
     ordered = next((n for n, each in enumerate(before) if each.startswith("*")), len(before))
@@ -121,7 +121,7 @@ def keeps(before, now):
     added = [each for each in now if each not in before]
     return (
         now[:ordered] == before[:ordered]
-        and [each for each in now if each in before] == before
+        and set(before) <= set(now)
         and all("=" in each or each.startswith("*") for each in added)
     )
 
@@ -142,13 +142,20 @@ NEW_DEFAULTS = {
 }
 
 
+def promised(names):
+    """Those that the manual shows. The last paragraph of api.md lists the working parts."""
+    listed = (FORMATS.parents[1] / "docs" / "api.md").read_text("utf-8")
+    working = re.findall(r"`(\w+)`", listed.partition("is a working part")[2])
+    return {name: taken for name, taken in names.items() if name.rpartition(".")[2] not in working}
+
+
 def test_released_signatures_are_kept():
     current = public()
     files = sorted(FORMATS.glob("*-signatures.txt"))
     texts = [file.read_text("utf-8") for file in files]
     for old, new in NEW_DEFAULTS.items():
         texts = [text.replace(old, new) for text in texts]
-    changes = [line for text in texts for line in broken(read(text), current)]
+    changes = [line for text in texts for line in broken(promised(read(text)), current)]
     assert files and not changes, "\n".join(changes)
 
 
@@ -163,7 +170,7 @@ def test_released_signatures_are_kept():
         ("f(a, b=(1, 2), *, c=3)", False),
         ("f(z, b=(1, 2), *, c=3, d=4)", False),
         ("f(a, b=(1, 3), *, c=3, d=4)", False),
-        ("f(a, b=(1, 2), *, d=4, c=3)", False),
+        ("f(a, b=(1, 2), *, d=4, c=3)", True),
         ("f(a, e=5, b=(1, 2), *, c=3, d=4)", False),
         ("f(a, *, b=(1, 2), c=3, d=4)", False),
         ("f(a, b=(1, 2), /, *, c=3, d=4)", False),
