@@ -214,6 +214,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
 def quoted(items: Iterable[object], most: int = 8) -> str:
     return listing((f"'{item}'" for item in items), most)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from stbayes.errors import InputError, listing
+from stbayes.errors import InputError, listing, plural
 from stbayes.tables.arithmetic import quiet_arithmetic
 
 if TYPE_CHECKING:
@@ -202,7 +202,7 @@ def _as_triangles(given: ArrayLike, count: int) -> np.ndarray:
 
 def _refuse(where: ArrayLike, finding: str, cure: str) -> None:
     if len(rows := np.flatnonzero(where)):
-        raise InputError(f"{finding} on row{'s' * (len(rows) > 1)} {listing(rows)}. {cure}.")
+        raise InputError(f"{finding} on {plural('row', len(rows))} {listing(rows)}. {cure}.")
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:

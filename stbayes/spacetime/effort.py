@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.errors import plural
 from stbayes.output import units
 from stbayes.output.contents import Effort, Extent
 from stbayes.output.units import Unit
@@ -159,6 +160,6 @@ def _remark(spec: Specification, question: Question, has_counts: bool) -> str:
     if (outside := round(used - within)) > 0:
         words.append(
             f"The table has only what the totals cover. The model also used {outside:,} other "
-            f"observation{'s' * (outside > 1)}."
+            f"{plural('observation', outside)}."
         )
     return " ".join(words)

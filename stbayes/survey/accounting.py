@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from stbayes.errors import InputError, listing
+from stbayes.errors import InputError, listing, plural
 from stbayes.geometry.lattices import Lattice, nearest
 from stbayes.survey import footprints, remainders
 from stbayes.survey.frame import Frame, Survey
@@ -84,7 +84,7 @@ def _repeated(frame: Frame, own: Frame, left: np.ndarray, wanted: np.ndarray) ->
         rows, count = ours.isin(first), theirs.isin(first).sum()
         yield _Loss(
             lost,
-            f"The survey has {count} unit{'s' * int(count > 1)} at the place and time of the "
+            f"The survey has {count} {plural('unit', count)} at the place and time of the "
             f"frame's {checks.name_rows(frame.table, rows)}, and the frame does not list the "
             "same ones. Give it a row for each unit, as in the survey, and pick among them with "
             "weights=; or, if they are counts of one site, fit with repeats='visits'.",

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.errors import InputError, listing, quoted, suggestion, warn
+from stbayes.errors import InputError, listing, plural, quoted, suggestion, warn
 from stbayes.tables import foreign, limits, names, origins
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def name_rows(table: pd.DataFrame, where: np.ndarray, most: int = 8) -> str:
         labels = labels.get_level_values(1).unique()
     elif not table.index.is_unique:
         labels, noun = np.arange(len(table))[where], "row position"
-    return f"{noun}{'s' * (len(labels) > 1)} {listing(labels, most)}"
+    return f"{plural(noun, len(labels))} {listing(labels, most)}"
 
 
 def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from stbayes.errors import listing
+from stbayes.errors import listing, plural
 
 # The name of a level of the index. Its values count from 1, and 0 is for a row not in that file.
 _LEVEL = re.compile(r"(line|row|feature) of ('.*')", re.DOTALL)
@@ -31,5 +31,5 @@ def name(rows: pd.Index, most: int = 8) -> str:
     for level, (noun, file) in files(rows).items():
         lines = np.unique(rows.get_level_values(level))
         if lines.all():
-            parts.append(f"{noun}{'s' * (len(lines) > 1)} {listing(lines, most)} of {file}")
+            parts.append(f"{plural(noun, len(lines))} {listing(lines, most)} of {file}")
     return parts[-1] + "".join(f" (joined to {part})" for part in parts[:-1])

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stbayes.errors import InputError
+from stbayes.errors import InputError, plural
 from stbayes.output import checksums
 
 Files: TypeAlias = Iterable[str | os.PathLike[str]] | str | os.PathLike[str]
@@ -112,4 +112,4 @@ def _measured(path: Path) -> Input:
 
 
 def _many(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {plural(noun, count)}"

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import bdtr, chdtrc, ndtri
 
-from stbayes.errors import listing
+from stbayes.errors import listing, plural
 from stbayes.inference.diagnostics import LEAST_ESS, MOST_R_HAT
 from stbayes.output.contents import FAILED, NOTE, PASSED, Verdict
 from stbayes.output.report.wording import label
@@ -137,7 +137,7 @@ def of_warnings(doubts: Sequence[str]) -> Iterator[Verdict]:
     clean = "There is no sign that the estimates rest on places unlike those surveyed."
     yield judged("Extrapolation", [problem] * bool(beyond), clean)
     count = len(doubts) - len(beyond)
-    problem = f"The data or the totals gave {count} warning{'s' * (count > 1)}, listed above."
+    problem = f"The data or the totals gave {count} {plural('warning', count)}, listed above."
     clean = "No slip was found, such as a code for a missing count or a stray site or date."
     yield judged("Screening", [problem] * bool(count), clean)
 
