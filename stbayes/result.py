@@ -361,7 +361,8 @@ class Fit(Result[Spec]):
     _category = ConvergenceWarning
 
     def __repr__(self) -> str:
-        formula, state = self.model.arguments["formula"], ", NOT CONVERGED" * (not self.converged)
+        formula = self.model.arguments["formula"]
+        state = "" if self.converged else ", NOT CONVERGED"
         return f"<{type(self).__name__} '{formula}' by {self.method.upper()}{state}>"
 
     @property
@@ -389,7 +390,8 @@ class Posterior(Result[Spec]):
         return xr.Dataset({"estimate": mean, "se": sd})
 
     def __repr__(self) -> str:
-        formula, state = self.model.arguments["formula"], ", WITH WARNINGS" * (not self.converged)
+        formula = self.model.arguments["formula"]
+        state = "" if self.converged else ", WITH WARNINGS"
         return f"<{type(self).__name__} '{formula}' by {self._sampler.name}{state}>"
 
     @property

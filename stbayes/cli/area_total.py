@@ -114,7 +114,7 @@ def area_total(
     result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
     totals = result.total(parts, overdispersion, trim, level, by=by)
     check_usable(totals)
-    output.show(result, Answers(totals, design), [_AT_RANDOM] * compare)
+    output.show(result, Answers(totals, design), [_AT_RANDOM] if compare else [])
     check_converged(result)
 
 

@@ -73,7 +73,7 @@ def check_span(frame: Frame, asked: Questions) -> None:
     except stb.InputError as error:
         raise stb.InputError(f"In --trend-years, {error}") from error
     if within.sum() < 2:
-        span = " within --trend-years" * bool(asked.trend_years)
+        span = " within --trend-years" if asked.trend_years else ""
         raise stb.InputError(
             f"A trend needs two or more times{span}, and the totals are of "
             f"{times.words(labels.notna().to_numpy())}."

@@ -77,7 +77,7 @@ class Output:
             from stbayes.output.files import check_folder
             from stbayes.output.ownership import COMPOSITION
 
-            check_folder(self.out, [COMPOSITION] * has_composition, self.files)
+            check_folder(self.out, [COMPOSITION] if has_composition else [], self.files)
         elif self.title is not None:
             raise stb.InputError("--title names a report. Give its folder too, as --out DIR.")
 

@@ -37,9 +37,14 @@ def summarise(
 
 
 def estimates(spec: Specification, coefficients: xr.Dataset, params: xr.Dataset) -> list[str]:
-    rows = [[str(n), significant(float(v)), "fixed" * (n in spec.fixed)] for n, v in params.items()]
-    table = align([["parameter", "estimate", ""], *rows])
-    return [coefficient_table(coefficients), *[table] * bool(rows)]
+    rows = [
+        [str(n), significant(float(v)), "fixed" if n in spec.fixed else ""]
+        for n, v in params.items()
+    ]
+    tables = [coefficient_table(coefficients)]
+    if rows:
+        tables.append(align([["parameter", "estimate", ""], *rows]))
+    return tables
 
 
 def surface_table(spec: Specification, surface: xr.Dataset) -> pd.DataFrame:

@@ -21,7 +21,7 @@ def of_result(spec: Specification, found: Residuals, totals: xr.Dataset) -> Iter
     kept = np.where(found.kept(trim) > 0, found.pearson, np.nan)
     yield verdicts.residuals(kept, lambda where: name_rows(spec.survey.table, where))
     yield _overdispersion(spec, found.factors(trim)["trimmed"], totals.attrs.get("omega", 1.0))
-    few = ["Too few plots hold the count to show how it is spread."] * bool(spec.caveat)
+    few = ["Too few plots hold the count to show how it is spread."] if spec.caveat else []
     if "surveyed" in totals:
         yield verdicts.sample_size(totals, spec.occupied, "plots", few)
         yield from verdicts.unsurveyed(totals)

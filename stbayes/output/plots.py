@@ -67,7 +67,8 @@ def _lay_out(ax: Axes, labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind in "iuf":
         if len(labels) <= 12:
             is_crowded = len(labels) > 1 and np.ptp(labels) > 11 * abs(np.diff(labels)).min()
-            ax.set_xticks(labels, [f"{label:g}" for label in labels], rotation=60 * is_crowded)
+            rotation = 60 if is_crowded else 0
+            ax.set_xticks(labels, [f"{label:g}" for label in labels], rotation=rotation)
         return labels.astype(float)
     places = np.arange(len(labels), dtype=float)
     ax.set_xticks(places, list(map(literal, labels)), rotation=45 if len(labels) > 6 else 0)

@@ -110,7 +110,7 @@ def plot_residuals(
     axes[3].set(xlabel=literal(along.name), ylabel=label)
     if along.dtype.kind in "iuf" and (along % 1 == 0).all():
         axes[3].locator_params(axis="x", integer=True, nbins=6)
-    axes[3].tick_params(axis="x", labelrotation=30 * (along.dtype.kind == "M"))
+    axes[3].tick_params(axis="x", labelrotation=30 if along.dtype.kind == "M" else 0)
     for index, ax in enumerate(axes):
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         ax.axline((0, 0), slope=int(index < 2), color="black", linewidth=0.8, linestyle="--")

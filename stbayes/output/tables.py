@@ -42,7 +42,8 @@ def draws_table(draws: xr.Dataset, terms: Sequence[str], names: Sequence[str]) -
     chains = {term: draws["coefficients"].sel(term=term).values for term in terms}
     chains |= {name: draws[name].values for name in names}
     with_checks = draws.attrs["method"] == "nuts"
-    rows = [["", "mean", "sd", "5%", "50%", "95%", *["R-hat", "ESS"] * with_checks]]
+    header = ["", "mean", "sd", "5%", "50%", "95%"]
+    rows = [[*header, "R-hat", "ESS"] if with_checks else header]
     for name, values in chains.items():
         numbers = (values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95]))
         checks = [f"{r_hat(values):.3f}", f"{ess(values):.0f}"] if with_checks else []

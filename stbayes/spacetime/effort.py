@@ -30,7 +30,7 @@ def plane_unit(spec: Specification, arguments: Mapping[str, Any]) -> Unit:
     if spec.survey.x == "km_east":
         return units.KILOMETRES
     # Columns beside a layer's geometry need not be in its system.
-    return units.of_coordinates(arguments, *[spec.given] * (arguments["x"] is None))
+    return units.of_coordinates(arguments, spec.given if arguments["x"] is None else None)
 
 
 def area_unit(spec: Specification, arguments: Mapping[str, Any]) -> Unit:
@@ -106,7 +106,8 @@ def _areas(
 
 def _about(unit: Unit, column: Column) -> str:
     if column is None:
-        return "Areas are the polygons'." + " To name their unit, give crs=." * (not unit.km2)
+        cure = "" if unit.km2 else " To name their unit, give crs=."
+        return f"Areas are the polygons'.{cure}"
     if unit.km2:
         return f"Areas are from '{column}', whose name gives their unit."
     return f"Areas are in the unit of '{column}'. A name such as '{column}_km2' would show it here."
@@ -148,9 +149,9 @@ def _tabled(
 
 def _remark(spec: Specification, question: Question, has_counts: bool) -> str:
     kept, own = question.weights != 0, spec.survey.frame
-    words = ["Counts are as they were made, not weighted."] * (
-        has_counts and question.attrs.get("weighting") == "scales"
-    )
+    words = []
+    if has_counts and question.attrs.get("weighting") == "scales":
+        words.append("Counts are as they were made, not weighted.")
     if spec.survey.repeats == "visits":
         words.append("A site with several visits is one site, with the mean of their counts.")
         used = len(np.unique(own.cells.codes[own.surveyed]))

@@ -41,11 +41,11 @@ def of_model(spec: Specification, params: Mapping[Label, Params]) -> Iterator[Ve
         is_uneven = any(next(uneven_spread(spec, each), None) for each in strata)
         problem = "Some groups vary much more than the model allows. The warning says which."
         clean = "No stratum or time varies clearly more than the model allows."
-        yield verdicts.judged("Spread", [problem] * is_uneven, clean)
+        yield verdicts.judged("Spread", [problem] if is_uneven else [], clean)
     if spec.mesh:
         problem = "It is too coarse to follow the field. The warning gives a finer one."
         clean = "It is fine enough for the range of the field."
-        yield verdicts.judged("Mesh", [problem] * bool(health.coarse_mesh(spec, params)), clean)
+        yield verdicts.judged("Mesh", [problem] if health.coarse_mesh(spec, params) else [], clean)
 
 
 def of_effort(
@@ -70,4 +70,4 @@ def _thin_strata(effort: Effort, time: object) -> list[str]:
     in_all = made.groupby(level=time).transform("sum") if time in names else made.sum()
     thin = table.index[(made < 2) & (made < table.get("sites", 2)) & (in_all > 0)]
     words = f"Fewer than 2 {effort.noun} were surveyed for {verdicts.naming(thin)}"
-    return [f"{words}, so that part rests on the model."] * bool(len(thin))
+    return [f"{words}, so that part rests on the model."] if len(thin) else []

@@ -114,7 +114,7 @@ def _keyed(given: checks.Table, which: str, key: list[Column], time: Column) -> 
     table = checks.as_table(given, which, keep_geometry=which == "sites")
     table = names.as_asked(table, [*key, time])
     has_time = time is not None and time in table.columns
-    for name in dict.fromkeys([*key, *[time] * has_time]):
+    for name in dict.fromkeys([*key, time] if has_time else key):
         role = f"the key of the {which} table"
         values = checks.column(table, name, f"the key of {_title(table, which)}")
         text = values.astype(str).str.strip()
@@ -143,8 +143,9 @@ def _each(table: pd.DataFrame, key: list[Column], chosen: np.ndarray) -> str:
     for _, (_, group) in zip(range(matching.MOST_NAMED), groups, strict=False):
         values = ", ".join(label(table[name].iloc[group.iloc[0]]) for name in key)
         lines.append(f"\n  '{values}' on {checks.name_rows(table, group.to_numpy())}")
-    more = groups.ngroups - len(lines)
-    return "".join(lines) + f"\n  and {more:,} more" * (more > 0) + "\n"
+    if more := groups.ngroups - len(lines):
+        lines.append(f"\n  and {more:,} more")
+    return "".join(lines) + "\n"
 
 
 def _check_once(
@@ -164,7 +165,8 @@ def _check_repeats(
     key = site if time is None else [*site, time]
     if repeats is None:
         cure = ", adding up any rows that are single groups of animals"
-        cure += ". If they are separate surveys, name the time column (--time)" * (time is None)
+        if time is None:
+            cure += ". If they are separate surveys, name the time column (--time)"
         cure += ". If the site was counted again, give repeats='visits' (--repeats visits)"
         _check_once(counts, "counts", key, merge, cure)
     elif repeats == "units" and (repeated := _repeated(counts, key, merge)).any():

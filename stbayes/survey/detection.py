@@ -166,7 +166,7 @@ class Detection:
             groups = f"Animals were taken to be seen or missed in groups{size}"
             return f"{text} {groups}, as large as the scatter of the counts suggests."
         groups = f" Animals were taken to be seen or missed in groups of {self.group_size:g}."
-        return text + groups * (self.group_size != 1)
+        return text if self.group_size == 1 else text + groups
 
     def with_groups(self, sightings: Sightings, size: float) -> tuple[Self, Sightings]:
         """This and its sightings, with the group size that one survey's counts show."""
@@ -200,10 +200,10 @@ def covariates_of(detection: object) -> list[str]:
 def _check_constant(probability: object, se: object) -> None:
     if not isinstance(probability, numbers.Real) or not 0 < float(probability) <= 1:
         is_percent = isinstance(probability, numbers.Real) and 1 < float(probability) <= 100
-        cure = " Divide a percentage by 100; for a correction factor f, give 1 / f." * is_percent
+        cure = " Divide a percentage by 100; for a correction factor f, give 1 / f."
         raise InputError(
             "The probability of detection must be above 0 and at most 1, such as 0.84, not "
-            f"{probability!r}.{cure}"
+            f"{probability!r}.{cure if is_percent else ''}"
         )
     most = math.sqrt(float(probability) * (1 - float(probability)))
     if not isinstance(se, numbers.Real) or not (se == 0 or 0 < float(se) < most):

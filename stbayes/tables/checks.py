@@ -84,7 +84,7 @@ def column(table: pd.DataFrame, name: Column, role: str) -> pd.Series:
         wide = " If there is a column for each year, read the file with wide=True (--wide)."
         raise InputError(
             f"There is no column '{name}' for {role}.{suggestion(name, table.columns)} "
-            f"The columns are {quoted(table.columns, 20)}.{wide * is_wide}"
+            f"The columns are {quoted(table.columns, 20)}.{wide if is_wide else ''}"
         )
     values = table[name]
     if isinstance(values, pd.DataFrame):

@@ -92,7 +92,8 @@ def design_total(
         table = names.with_levels_merged(table, names.text_columns(table, factors))
         table, columns, counts = _counted(table, response, surveyed)
         sightings = sightings_of(detection, table, counts, response)
-        groups = Groups.of(table, [time] * (time is not None) if by is None else by)
+        by_default = [] if time is None else [time]
+        groups = Groups.of(table, by_default if by is None else by)
         sizes = 1 if weights is None else checks.row_values(table, weights, "weights")
         design = _Design(groups, _cells(table, strata, time), strata, sizes * np.ones(len(table)))
         if detection and sightings and detection.group_size is None:

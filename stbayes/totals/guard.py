@@ -56,7 +56,7 @@ class Sample(NamedTuple):
 
     def allows(self, predicted: float, expansion: float) -> bool:
         """For rows that stand for the sample `expansion` times over."""
-        return self._is_within(predicted / expansion, _FROM_EXPANSION, 2 * (self.total < 10))
+        return self._is_within(predicted / expansion, _FROM_EXPANSION, 2 if self.total < 10 else 0)
 
     def against(self, predicted: float, expansion: float, family: str) -> str:
         return (
@@ -68,7 +68,7 @@ class Sample(NamedTuple):
 
     def _is_within(self, expected: float, factor: float, slack: float = 2) -> bool:
         """Among a handful of animals, a few more or fewer are no contradiction."""
-        slack *= self.is_whole
+        slack = slack if self.is_whole else 0
         return (self.total - slack) / factor <= expected <= (self.total + slack) * factor
 
     def _other_than(self, family: str) -> str:

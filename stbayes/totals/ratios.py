@@ -85,9 +85,8 @@ class Flights:
     def freedom(self) -> np.ndarray:
         """Satterthwaite's (k,): a few large groups of animals leave few degrees of freedom."""
         parts = self.expansion * (self.expansion / self.seen - self.weight) * self.animals
-        return np.maximum(self.sum(parts) * self.over(parts, parts**2) - 1, 1) + _BORROWED * (
-            self.varies.sum() > 1
-        )
+        own = np.maximum(self.sum(parts) * self.over(parts, parts**2) - 1, 1)
+        return own + _BORROWED if self.varies.sum() > 1 else own
 
     def scatter(self, rows: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """The factor (k,) on a model's variances, from some rows' standardised residuals.

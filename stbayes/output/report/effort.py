@@ -46,7 +46,7 @@ def table_of(effort: Effort) -> Block:
         columns[heading] = [f"{part(some)} of {every(area)}" for some, area in pairs]
         if not is_of_sites:
             columns["share"] = [wording.percent(share, 1) for share in covered / whole]
-    caption = "Sites surveyed, out of all sites." * is_of_sites
+    caption = "Sites surveyed, out of all sites." if is_of_sites else ""
     labels = table.index.to_frame(index=False)
     labels = labels if names != [None] else labels.iloc[:, :0]
     return Block.of(labels, columns, f"{caption} {effort.remark}", "left out")

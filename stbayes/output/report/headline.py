@@ -33,11 +33,14 @@ def subject(totals: xr.Dataset, contents: Contents) -> str:
     attrs, words, time = totals.attrs, title(totals), contents.time
     if time is not None and time not in totals.coords:
         count = len(contents.effort.table.index.unique(time))
-        words += f", over {count} values of '{time}' together" * (count > 1)
+        if count > 1:
+            words += f", over {count} values of '{time}' together"
     if weights := attrs.get("weights"):
         named = "an array" if weights.startswith("array ") else f"'{weights}'"
         words += f", {'weighted' if attrs.get('weighting') == 'scales' else 'selected'} by {named}"
-    return words + ", allowing for animals that were missed" * (SOURCES[0] in totals)
+    if SOURCES[0] in totals:
+        words += ", allowing for animals that were missed"
+    return words
 
 
 def cards(totals: xr.Dataset, every: list[Series], contents: Contents) -> list[Card]:
@@ -80,5 +83,5 @@ def _effort(one: xr.Dataset, sizes: xr.Dataset, series: Series, noun: str) -> di
     elif "counted" in own:
         plain = own["counted"].item()
         weighted = f", which the weights make {wording.counts(observed)(observed)}"
-        facts["Counted"] = f"{wording.counts(plain)(plain)}{weighted * bool(heading)}."
+        facts["Counted"] = f"{wording.counts(plain)(plain)}{weighted if heading else ''}."
     return facts

@@ -64,7 +64,7 @@ class Order:
     @property
     def optional(self) -> list[str]:
         """The files that not every report has."""
-        return [COMPOSITION] * (self.composition is not None)
+        return [] if self.composition is None else [COMPOSITION]
 
     def check_columns(self, given: Sequence[object]) -> None:
         """Each name in `keep` must be a column of one of the tables among these."""

@@ -26,7 +26,7 @@ def judged(check: str, problems: Sequence[str], otherwise: str) -> Verdict:
 
 def convergence(converged: bool) -> Verdict:
     problem = "The fit did not converge, so do not use these estimates."
-    return judged("Convergence", [problem] * (not converged), "The fit converged.")
+    return judged("Convergence", [] if converged else [problem], "The fit converged.")
 
 
 def sampling(method: str, is_sound: bool) -> Verdict:
@@ -56,8 +56,9 @@ def cross_validation(found: xr.Dataset) -> Verdict:
             f"Values that are left out are predicted {abs(bias) / usual:.0%} too "
             f"{'high' if bias > 0 else 'low'} on average, and so the totals may be."
         )
-    cure = ["Try another family or covariance."] * bool(problems)
-    return judged("Cross-validation", problems + cure, f"{words}, and there is no clear bias.")
+    if problems:
+        problems.append("Try another family or covariance.")
+    return judged("Cross-validation", problems, f"{words}, and there is no clear bias.")
 
 
 def residuals(
@@ -115,7 +116,7 @@ def sample_size(sizes: xr.Dataset, occupied: int, noun: str, others: Sequence[st
         problems.append(f"In the whole survey {some} from zero, so the intervals are rough.")
     least = int(made.where(made > 0).min().fillna(0))
     each = "Each surveyed estimate rests on at least" if made.size > 1 else "The estimate rests on"
-    words = f"{each} {least:,} {noun}. " * bool(least)
+    words = f"{each} {least:,} {noun}. " if least else ""
     return judged(
         "Sample size", problems, f"{words}In the whole survey, {occupied:,} are not zero."
     )
@@ -135,11 +136,11 @@ def of_warnings(doubts: Sequence[str]) -> Iterator[Verdict]:
     beyond = [each for each in doubts if any(words in each for words in _EXTRAPOLATES)]
     problem = "The estimates rest on places unlike any that were surveyed. The warnings say where."
     clean = "There is no sign that the estimates rest on places unlike those surveyed."
-    yield judged("Extrapolation", [problem] * bool(beyond), clean)
+    yield judged("Extrapolation", [problem] if beyond else [], clean)
     count = len(doubts) - len(beyond)
     problem = f"The data or the totals gave {count} {plural('warning', count)}, listed above."
     clean = "No slip was found, such as a code for a missing count or a stray site or date."
-    yield judged("Screening", [problem] * bool(count), clean)
+    yield judged("Screening", [problem] if count else [], clean)
 
 
 def naming(chosen: pd.Index) -> str:

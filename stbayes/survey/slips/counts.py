@@ -21,7 +21,7 @@ def deciding_rows(records: Records, known: np.ndarray) -> Iterator[Slip]:
     values = (records.counts / records.areas)[rows]
     if len(rows) < 10:
         return
-    sizes = abs(values - np.median(values) * (np.quantile(values, 0.1) < 0))
+    sizes = abs(values - np.median(values)) if np.quantile(values, 0.1) < 0 else abs(values)
     order = np.argsort(-sizes)[: _TAIL + 4]
     order, period = order[sizes[order] > 0], records.periods[0][rows]
     for count in (3, 2, 1):
@@ -35,10 +35,11 @@ def deciding_rows(records: Records, known: np.ndarray) -> Iterator[Slip]:
         ):
             where = np.isin(np.arange(len(known)), rows[top])
             found = listing(f"{value:.10g}" for value in records.counts[where])
+            when = "" if records.time is None else " at that time"
             yield Slip(
                 f"'{records.response}' is {found} on {records.rows(where)}, where the next largest "
                 f"is {records.counts[rows[order[count]]]:.6g}. That is {share:.0%} of what was "
-                f"counted{' at that time' * (records.time is not None)}, so it decides the total. "
+                f"counted{when}, so it decides the total. "
                 f"If it is mistyped, correct it or {records.set_aside}. If it is real, expect the "
                 "total to be far less certain than usual.",
                 Mend(
@@ -95,7 +96,7 @@ def _zeros_expected(counts: np.ndarray) -> float:
         return 0.0
     zeros = ones * (ones + twos) / max(2 * twos + 3 * threes, ones / 2)
     is_clumped = counts.var() > 1.5 * counts.mean() and ones >= max(twos, threes, len(counts) / 8)
-    return float(max(zeros, ones * is_clumped))
+    return float(max(zeros, ones) if is_clumped else zeros)
 
 
 def below_the_count(totals: xr.Dataset, is_positive: np.ndarray) -> Iterator[Slip]:
@@ -107,7 +108,7 @@ def below_the_count(totals: xr.Dataset, is_positive: np.ndarray) -> Iterator[Sli
         worst, dims = np.argmax(np.where(short, observed - estimate, 0)), totals["estimate"].dims
         place = zip(dims, np.unravel_index(worst, totals["estimate"].shape), strict=True)
         where = ", ".join(f"{name} {label(totals.indexes[name][i])}" for name, i in place)
-        more = f", as are {short.sum() - 1:,} more" * bool(short.sum() > 1)
+        more = f", as are {short.sum() - 1:,} more" if short.sum() > 1 else ""
         yield Slip(
             f"The estimate{f' for {where}' * bool(where)}, {number(estimate[worst])}, is below the "
             f"{number(observed[worst])} that were counted{more}, because the model predicts "

@@ -66,14 +66,14 @@ def lacking_sites(records: Records, sites: np.ndarray) -> Iterator[Slip]:
         worst = np.argmax(lacks * short)
         absent = (period == fullest) & ~np.isin(sites, sites[period == worst])
         each = (f"{label(times[i])} lacks {lacks[i]:,}" for i in np.flatnonzero(short))
-        new = ~usual & short[period]
+        hint = ""
+        if (new := ~usual & short[period]).any():
+            hint = f"The coordinates on {records.rows(new)} may be mistyped. "
         yield Slip(
             f"Of the {sizes[fullest]:,} sites of {records.time} {label(times[fullest])}, "
             f"{listing(each)}, such as {'those' if absent.sum() > 1 else 'that'} on "
-            f"{records.rows(absent)}. "
-            + f"The coordinates on {records.rows(new)} may be mistyped. "
-            * bool(new.any())
-            + f"The total for {label(times[worst])} leaves out {lacks[worst] / sizes[fullest]:.1%} "
+            f"{records.rows(absent)}. {hint}"
+            f"The total for {label(times[worst])} leaves out {lacks[worst] / sizes[fullest]:.1%} "
             "of those sites. Give every site a row at every time: see stb.build_frame."
         )
 

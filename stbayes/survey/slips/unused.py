@@ -173,7 +173,9 @@ def repeated_sites(records: Records, sites: np.ndarray) -> Iterator[Slip]:
     for name, values in records.unused.items():
         codes, labels = pd.factorize(values)
         if len(labels) <= 1.5 * times and pd.Index(cells * (len(labels) + 1) + codes).is_unique:
-            cure = f'give time="{name}", or ' * (records.time is None) + "keep the rows of one"
+            cure = "keep the rows of one"
+            if records.time is None:
+                cure = f'give time="{name}", or {cure}'
             # Otherwise it may name blocks, within each of which the sites are numbered afresh.
             is_time = _as_periods(values, str(name)) is not None
             yield Slip(
