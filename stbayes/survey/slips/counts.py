@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stbayes.errors import listing
-from stbayes.survey.slips.slip import Mend, Records, Slip, are_whole, label, number
+from stbayes.survey.slips.slip import Mend, Records, Slip, are_whole, for_which, label, number
 
 _TAIL = 10  # how many of the next largest values show what a large one is
 _SURELY_MISSING = 15  # zeros: chance does not leave out as many
@@ -35,16 +35,15 @@ def deciding_rows(records: Records, known: np.ndarray) -> Iterator[Slip]:
         ):
             where = np.isin(np.arange(len(known)), rows[top])
             found = listing(f"{value:.10g}" for value in records.counts[where])
+            named = records.rows(where)
             when = "" if records.time is None else " at that time"
             yield Slip(
-                f"'{records.response}' is {found} on {records.rows(where)}, where the next largest "
+                f"'{records.response}' is {found} on {named}, where the next largest "
                 f"is {records.counts[rows[order[count]]]:.6g}. That is {share:.0%} of what was "
                 f"counted{when}, so it decides the total. "
                 f"If it is mistyped, correct it or {records.set_aside}. If it is real, expect the "
                 "total to be far less certain than usual.",
-                Mend(
-                    f"without the {found} in '{records.response}' on {records.rows(where)}", where
-                ),
+                Mend(f"without the {found} in '{records.response}' on {named}", where),
             )
             return
 
@@ -105,12 +104,11 @@ def below_the_count(totals: xr.Dataset, is_positive: np.ndarray) -> Iterator[Sli
     # Among many small totals, a linear model leaves some just below by chance.
     short = is_positive & (observed - estimate > se * (0.1 if len(se) <= 20 else 2)) & (se > 0)
     if short.any():
-        worst, dims = np.argmax(np.where(short, observed - estimate, 0)), totals["estimate"].dims
-        place = zip(dims, np.unravel_index(worst, totals["estimate"].shape), strict=True)
-        where = ", ".join(f"{name} {label(totals.indexes[name][i])}" for name, i in place)
+        worst = np.argmax(np.where(short, observed - estimate, 0))
+        which = for_which(totals["estimate"], worst)
         more = f", as are {short.sum() - 1:,} more" if short.sum() > 1 else ""
         yield Slip(
-            f"The estimate{f' for {where}' * bool(where)}, {number(estimate[worst])}, is below the "
+            f"The estimate{which}, {number(estimate[worst])}, is below the "
             f"{number(observed[worst])} that were counted{more}, because the model predicts "
             "negative counts. Use a family with a log link, such as 'negative_binomial', or a "
             "formula that does not extrapolate."

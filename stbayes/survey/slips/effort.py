@@ -91,7 +91,7 @@ def is_named_as_strata(name: Column) -> bool:
 
 def levels_of(values: pd.Series) -> np.ndarray | None:
     """A number for each row's level, and −1 for a blank; or None if there are too many."""
-    if str(values.dtype) == "geometry" or not is_plain(values):
+    if not is_plain(values):
         return None
     most = _MOST_LABELS if values.dtype.kind == "O" else _MOST_CODES
     levels, labels = pd.factorize(values)

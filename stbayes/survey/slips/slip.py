@@ -46,7 +46,7 @@ class Records:
         return {
             name: values
             for name, values in self.table.items()
-            if name not in used and str(values.dtype) != "geometry" and is_plain(values)
+            if name not in used and is_plain(values)
         }
 
     @property
@@ -111,13 +111,18 @@ def change(given: xr.Dataset, other: xr.Dataset) -> str:
     sizes, parts = np.nan_to_num(abs(ours - theirs)), []
     for index in np.sort(np.argsort(-sizes)[:3]):
         if sizes[index] >= sizes.max() / 4:
-            place = zip(before.dims, np.unravel_index(index, before.shape), strict=True)
-            where = ", ".join(f"{n} {label(before.indexes[n][i])}" for n, i in place)
-            subject = f"the {given.attrs.get('quantity', 'total')}{f' for {where}' * bool(where)}"
+            subject = f"the {given.attrs.get('quantity', 'total')}{for_which(before, index)}"
             parts.append(
                 f"{subject} would be {number(theirs[index])} in place of {number(ours[index])}"
             )
     return listing(parts)
+
+
+def for_which(totals: xr.DataArray, index: np.integer) -> str:
+    """' for year 2016' at a flat index, or nothing if the totals are not grouped."""
+    place = zip(totals.dims, np.unravel_index(index, totals.shape), strict=True)
+    where = ", ".join(f"{name} {label(totals.indexes[name][i])}" for name, i in place)
+    return f" for {where}" if where else ""
 
 
 def number(value: float) -> str:
@@ -140,7 +145,7 @@ def are_whole(values: np.ndarray) -> bool:
 
 
 def is_plain(values: pd.Series) -> bool:
-    return (
+    return str(values.dtype) != "geometry" and (
         values.dtype != object
         or not pd.api.types.infer_dtype(values).startswith(("mixed", "unknown"))
         or all(map(pd.api.types.is_scalar, values))
