@@ -10,13 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from stbayes.errors import InputError
-from stbayes.output.text import align, totals_json, totals_table
+from stbayes.output.text import align, interval, records_of, totals_json, totals_table
 from stbayes.result import Fit, Result
 from stbayes.survey.slips.slip import label
-from stbayes.totals.results import SOURCES
+from stbayes.totals.results import FIGURES, SOURCES
 
-_SUMMARIES = ("estimate", "se", "lower", "upper")
-_TREND = (*_SUMMARIES, "probability_of_decline", "start", "end")
+_TREND = (*FIGURES, "probability_of_decline", "start", "end")
 _SOURCE_WORDS = ("unsurveyed sites", "missed animals", "chance of detection")
 
 
@@ -42,8 +41,8 @@ class Answers:
         """Still one object for each total. Each further answer is an object within it."""
         records = json.loads(totals_json(self.totals))
         further = (
-            ("design", self.design, _SUMMARIES, ("method", "strata")),
-            ("composition", self.composition, (*_SUMMARIES, "observed"), ("response",)),
+            ("design", self.design, FIGURES, ("method", "strata")),
+            ("composition", self.composition, (*FIGURES, "observed"), ("response",)),
             ("trend", self.trend, _TREND, ()),
         )
         for key, answer, names, attributes in further:
@@ -61,13 +60,13 @@ class Answers:
 
     def _each(self, answer: xr.Dataset, names: Iterable[str]) -> list[dict]:
         table = pd.DataFrame({n: v.values.ravel() for n, v in self._beside(answer, names).items()})
-        return table.astype(object).where(table.notna(), None).to_dict("records")
+        return records_of(table)
 
     def _totals(self) -> str:
         table = totals_table(self.totals)
         if self.design is None:
             return table
-        design = self._beside(self.design, (*_SUMMARIES, "observed"))
+        design = self._beside(self.design, (*FIGURES, "observed"))
         other = totals_table(design.assign_attrs(self.design.attrs, quantity="design-based"))
         added = (row[other.left : other.left + 2] for row in other.rows)
         cells = (["-" if cell.startswith("nan") else cell for cell in row] for row in added)
@@ -87,7 +86,7 @@ class Answers:
 
 def check_usable(totals: xr.Dataset) -> None:
     """Some totals may be wholly unknown, as the library has warned. The rest must be sound."""
-    estimate, se, lower, upper = values = np.array([totals[n].values.ravel() for n in _SUMMARIES])
+    estimate, se, lower, upper = values = np.array([totals[n].values.ravel() for n in FIGURES])
     is_unknown = np.isnan(values).all(axis=0)
     is_sound = np.isfinite(values).all(axis=0) & (se >= 0) & (lower <= upper)
     if (is_sound & (se == 0) & (upper == 0) & (totals["surveyed"].values.ravel() == 0)).all():
@@ -109,8 +108,7 @@ def check_converged(result: Result) -> None:
 def _trend_table(trend: xr.Dataset) -> str:
     labels = list(map(str, trend["estimate"].dims))
     table = (trend if labels else trend.expand_dims("row"))[list(_TREND)].to_dataframe()
-    interval = f"{100 * trend.attrs['level']:g}% interval"
-    rows = [[*labels, "span", "change a year ± se", interval, "probability of decline"]]
+    rows = [[*labels, "span", "change a year ± se", interval(trend), "probability of decline"]]
     for row in table.reset_index().to_dict("records"):
         estimate, se, lower, upper, chance, start, end = (row[name] for name in _TREND)
         # No model is sure enough to print 0 or 1.

@@ -33,7 +33,7 @@ def is_saved_result(path: Path) -> bool:
 
 def seal(folder: Path, names: Sequence[str]) -> None:
     """End the page with its own checksum and its tables', which an edited file will not match."""
-    sums = " ".join(f"{name}={_sha256(folder / name)}" for name in names if name != RESULT)
+    sums = " ".join(f"{name}={sha256_of(folder / name)}" for name in names if name != RESULT)
     with (folder / PAGE).open("ab") as page:
         page.write(f"<!-- stbayes-sha256 {sums} -->".encode())
 
@@ -45,7 +45,7 @@ def own_files(folder: Path) -> list[str]:
     own = [RESULT] if RESULT in there and is_saved_result(folder / RESULT) else []
     page = (folder / PAGE).read_bytes() if PAGE in there else b""
     if sealed := _SEAL.search(page):
-        sums = {name: _sha256(folder / name) for name in _TABLES if name in there}
+        sums = {name: sha256_of(folder / name) for name in _TABLES if name in there}
         sums[PAGE] = hashlib.sha256(page.replace(sealed[0], b"")).hexdigest()
         recorded = sealed[1].decode().split()
         return own + [name for name, each in sums.items() if f"{name}={each}" in recorded]
@@ -63,6 +63,6 @@ def _came_with(table: Path, page: Path) -> bool:
     return mark == codecs.BOM_UTF8 and bool(_HEADER.fullmatch(header)) and not is_newer
 
 
-def _sha256(path: Path) -> str:
+def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

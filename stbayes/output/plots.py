@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from stbayes.errors import InputError, quoted
 from stbayes.output.style import COLOURS, MARKERS, axes_for, literal
+from stbayes.output.text import interval
 from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.totals.results import check_totals
 
@@ -46,11 +47,11 @@ def plot_series(totals: xr.Dataset, along: Hashable, across: Hashable, ax: Axes 
         for number, place in enumerate(places[surveyed.values == 0]):
             label = None if number else "not surveyed"
             ax.axvspan(place - gap / 2, place + gap / 2, color="0.9", lw=0, zorder=0, label=label)
-    quantity, level = totals.attrs.get("quantity", "total"), 100 * totals.attrs["level"]
+    quantity = totals.attrs.get("quantity", "total")
     what = " of ".join(filter(None, [quantity, totals.attrs.get("response")]))
     what += f" per {totals.attrs['per']}" if "per" in totals.attrs else ""
     ax.set_xlabel(literal(along) if along in totals.dims else "")
-    ax.set_ylabel(f"{literal(what)} ({level:g}% interval)")
+    ax.set_ylabel(f"{literal(what)} ({interval(totals)})")
     if 1e5 < max(map(abs, ax.get_ylim())) < 1e12:
         ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.grid(axis="y", alpha=0.3)

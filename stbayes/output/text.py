@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stbayes.totals.results import OWN_LEVEL, as_table
@@ -101,23 +102,26 @@ def counted_heading(totals: xr.Dataset) -> str | None:
     return "weighted count" if totals.attrs.get("weighting") == "scales" else "counted"
 
 
-def surveyed_in(totals: xr.Dataset) -> np.ndarray | None:
-    """How many surveyed rows each total has, in the order of its table's rows."""
-    if "surveyed" not in totals:
-        return None
-    return totals["surveyed"].fillna(0).transpose(*totals["estimate"].dims).values.ravel()
+def interval(totals: xr.Dataset) -> str:
+    return f"{100 * totals.attrs['level']:g}% interval"
+
+
+def flat(totals: xr.Dataset, *names: str) -> list[np.ndarray]:
+    """Variables in the order of a table's rows."""
+    return [totals[name].transpose(*totals["estimate"].dims).values.ravel() for name in names]
 
 
 def counted_column(totals: xr.Dataset, show: Callable[[float], str]) -> dict[str, list[str]]:
     """What was counted or, where `observed` does not tell that, how many rows were surveyed."""
-    heading, surveyed = counted_heading(totals), surveyed_in(totals)
-    if heading:
-        cells = map(show, totals["observed"].transpose(*totals["estimate"].dims).values.ravel())
-    elif surveyed is not None:
-        cells = map("{:.0f}".format, surveyed)
+    made = np.ones(totals["estimate"].size)
+    if "surveyed" in totals:
+        made = np.nan_to_num(flat(totals, "surveyed")[0])
+    if heading := counted_heading(totals):
+        cells = map(show, *flat(totals, "observed"))
+    elif "surveyed" in totals:
+        cells = map("{:.0f}".format, made)
     else:
         return {}
-    made = np.ones(totals["estimate"].size) if surveyed is None else surveyed
     pairs = zip(cells, made, strict=True)
     # A frame may be of other places than those surveyed, at a time that did have a survey.
     absent = "none in the frame" if "frame" in totals.attrs and not made.any() else NOT_SURVEYED
@@ -137,12 +141,11 @@ def totals_table(totals: xr.Dataset, **extra: Sequence[float]) -> Table:
         extra = {"own level": table[OWN_LEVEL].tolist(), **extra}
     if "median" in table:
         extra = {"median": table["median"].tolist(), **extra}
-    interval = f"{100 * totals.attrs['level']:g}% interval"
     quantity = totals.attrs.get("quantity", "total")
     counted = counted_column(
         totals, f"{{:.{decimals_of_counts(table['observed'].to_numpy(), decimals)}f}}".format
     )
-    header = [*map(str, labels), f"{quantity} ± se", interval, *counted, *extra]
+    header = [*map(str, labels), f"{quantity} ± se", interval(totals), *counted, *extra]
     columns = [
         *(table[name].astype(str) for name in labels),
         table["estimate"].map(show) + " ± " + table["se"].map(show),
@@ -164,6 +167,11 @@ def study_table(study: xr.Dataset) -> str:
     return align([[*labels, *names], *zip(*columns, strict=True)], left=len(labels))
 
 
+def records_of(table: pd.DataFrame) -> list[dict]:
+    """Each row, with None for NaN."""
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
 def totals_json(totals: xr.Dataset) -> str:
     """A list with one object for each total. NaN is written as null.
 
@@ -171,7 +179,7 @@ def totals_json(totals: xr.Dataset) -> str:
     """
     table = as_table(totals)
     table = table.astype(dict.fromkeys(table.select_dtypes("datetime"), str))
-    records = table.astype(object).where(table.notna(), None).to_dict("records")
+    records = records_of(table)
     if warning := totals.attrs.get("warning"):
         records = [{**record, "warning": warning} for record in records]
     return json.dumps(records, indent=2, default=str)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from stbayes.errors import UnsoundTotalError, refuse
 from stbayes.totals.groups import Groups
+from stbayes.totals.results import FIGURES
 
 # The factor by which a model's new rows may differ from the sample. Where its totals have been
 # scaled to the sample, only their spread still rests on the model.
@@ -86,7 +87,7 @@ def figure(value: float) -> str:
 
 
 def check_finite(totals: xr.Dataset, groups: Groups) -> None:
-    figures = totals[["estimate", "se", "lower", "upper"]].to_dataarray().values
+    figures = totals[list(FIGURES)].to_dataarray().values
     if (bad := ~np.isfinite(figures).all(axis=0).ravel()).any():
         raise UnsoundTotalError(
             f"The model gives no finite figure for {groups.name(bad)}. Look for covariates or "

@@ -10,7 +10,8 @@ from stbayes.errors import InputError, check_probability
 from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.totals import tables
 
-_ALWAYS = ("estimate", "se", "lower", "upper", "observed")
+FIGURES = ("estimate", "se", "lower", "upper")
+_ALWAYS = (*FIGURES, "observed")
 SUMMARIES = (*_ALWAYS, "median")
 RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
 # What a calibrated total carries, so that differences and ratios can be calibrated too.

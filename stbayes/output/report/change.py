@@ -15,6 +15,7 @@ from stbayes.errors import InputError, unheard
 from stbayes.output.contents import Contents
 from stbayes.output.report import wording
 from stbayes.output.report.wording import BLANK, Block, label, percent
+from stbayes.output.text import interval
 from stbayes.tables.checks import Column
 from stbayes.totals.contrasts import difference, ratio
 from stbayes.totals.results import OWN_LEVEL, twin
@@ -57,7 +58,7 @@ def series_of(
 
 
 def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
-    found, level = {}, wording.interval(totals)
+    found, level = {}, interval(totals)
     if (change := series.change) is not None:
         show = wording.like(change, "+")
         words = f"{show(change['estimate'].item())} ({level} {_ends(show, change)})"
@@ -77,7 +78,7 @@ def sentences(series: Series, totals: xr.Dataset) -> dict[str, str]:
 
 
 def tables(every: list[Series], totals: xr.Dataset) -> list[Block]:
-    level, blocks = wording.interval(totals), []
+    level, blocks = interval(totals), []
     if changes := [(each, each.change) for each in every if each.change is not None]:
         show = wording.like(totals, "+")
         shares = (each.relative for each, _ in changes)

@@ -6,12 +6,11 @@ import xarray as xr
 
 from stbayes.output.contents import Extent
 from stbayes.output.report import wording
-from stbayes.output.report.wording import Block, flat, interval, labels_of
-from stbayes.output.text import NOT_SURVEYED, counted_column
-from stbayes.totals.results import OWN_LEVEL, OWN_SE, SOURCES, as_table
+from stbayes.output.report.wording import Block, labels_of
+from stbayes.output.text import NOT_SURVEYED, counted_column, flat, interval
+from stbayes.totals.results import FIGURES, OWN_LEVEL, OWN_SE, SOURCES, as_table
 
 _SOURCES = ("the survey", "animals missed", "the detection model")
-_ENDS = ("estimate", "se", "lower", "upper")
 
 
 def main(totals: xr.Dataset) -> Block:
@@ -47,7 +46,7 @@ def density(totals: xr.Dataset, extent: Extent) -> tuple[xr.Dataset, str] | None
     if not (area := extent.sizes["area"].where(extent.sizes["area"] > 0)).notnull().any():
         return None
     unit, factor = extent.unit.for_region(float(area.max()))
-    found = (totals[list(_ENDS)] / (factor * area)).assign(area=factor * area)
+    found = (totals[list(FIGURES)] / (factor * area)).assign(area=factor * area)
     return found.assign_attrs(totals.attrs), unit
 
 
@@ -122,9 +121,9 @@ def for_csv(totals: xr.Dataset, extent: Extent, other: xr.Dataset | None) -> pd.
     more |= {name: flat(totals, name)[0] for name in ("surveyed", *SOURCES) if name in totals}
     if found := density(totals, extent):
         names = ("total_area", "density", "density_se", "density_lower", "density_upper")
-        more |= dict(zip(names, flat(found[0], "area", *_ENDS), strict=True), area_unit=found[1])
+        more |= dict(zip(names, flat(found[0], "area", *FIGURES), strict=True), area_unit=found[1])
     if other is not None:
-        more |= {f"design_{name}": flat(_aligned(other, totals), name)[0] for name in _ENDS}
+        more |= {f"design_{name}": flat(_aligned(other, totals), name)[0] for name in FIGURES}
     more |= {name: flat(totals, name)[0] for name in (OWN_LEVEL, OWN_SE) if name in totals}
     return table.assign(**{name: each for name, each in more.items() if name not in table})
 
@@ -135,4 +134,4 @@ def _share(value: float) -> str:
 
 def _aligned(other: xr.Dataset, totals: xr.Dataset) -> xr.Dataset:
     ours = totals["estimate"]
-    return other[list(_ENDS)].reindex_like(ours).transpose(*ours.dims)
+    return other[list(FIGURES)].reindex_like(ours).transpose(*ours.dims)

@@ -8,8 +8,8 @@ from stbayes.output.contents import Contents
 from stbayes.output.report import change, estimates, wording
 from stbayes.output.report.change import Series
 from stbayes.output.report.wording import label
-from stbayes.output.text import counted_heading
-from stbayes.totals.results import SOURCES
+from stbayes.output.text import counted_heading, interval
+from stbayes.totals.results import FIGURES, SOURCES
 
 _MOST_CARDS = 4
 
@@ -50,8 +50,8 @@ def cards(totals: xr.Dataset, every: list[Series], contents: Contents) -> list[C
     found, made = estimates.density(totals, contents.extent), []
     for series in every:
         one, show = totals.sel(series.latest), wording.like(totals)
-        value, se, lower, upper = (one[n].item() for n in ("estimate", "se", "lower", "upper"))
-        error = f"{wording.interval(totals)} {wording.span(show, lower, upper)}"
+        value, se, lower, upper = (one[n].item() for n in FIGURES)
+        error = f"{interval(totals)} {wording.span(show, lower, upper)}"
         error += f"; standard error {show(se)}"
         error += f"; CV {wording.percent(se / value)}." if value > 0 else "."
         facts = _effort(one, contents.extent.sizes, series, contents.effort.noun)

@@ -1,6 +1,5 @@
 """What a report was made from, and how to make it again."""
 
-import hashlib
 import inspect
 import math
 import os
@@ -13,6 +12,7 @@ import pandas as pd
 
 from stbayes.errors import InputError, plural
 from stbayes.output import checksums
+from stbayes.output.ownership import sha256_of
 
 Files: TypeAlias = Iterable[str | os.PathLike[str]] | str | os.PathLike[str]
 # A shapefile keeps its counts and its coordinate system in these.
@@ -104,9 +104,7 @@ def _measured(path: Path) -> Input:
             f"Cannot list '{path}' in the report: there is no such file. Check files=."
         )
     try:
-        with path.open("rb") as file:
-            sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-        return Input(path.name, _many(path.stat().st_size, "byte"), sha256, str(path))
+        return Input(path.name, _many(path.stat().st_size, "byte"), sha256_of(path), str(path))
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Check files=.") from error
 

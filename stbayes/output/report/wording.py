@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.output.text import decimals_for, decimals_of_counts
+from stbayes.output.text import decimals_for, decimals_of_counts, flat
 from stbayes.survey.slips import slip
 from stbayes.totals.results import as_table
 
@@ -61,9 +61,9 @@ def like(totals: xr.Dataset, sign: str = "") -> Show:
     return fixed(decimals_for(totals["estimate"].values, totals["se"].values), sign)
 
 
-def figures(values: ArrayLike, count: int = 3) -> Show:
-    """To about this many significant figures, alike down a column."""
-    return fixed(decimals_for(np.asarray(values) / 10 ** (count - 2), np.zeros(1)))
+def figures(values: ArrayLike) -> Show:
+    """To about three significant figures, alike down a column."""
+    return fixed(decimals_for(np.asarray(values) / 10, np.zeros(1)))
 
 
 def counts(values: ArrayLike) -> Show:
@@ -88,18 +88,9 @@ def with_errors(show: Show, totals: xr.Dataset) -> Iterable[str]:
     return (BLANK if math.isnan(value) else f"{show(value)} ± {show(se)}" for value, se in pairs)
 
 
-def flat(totals: xr.Dataset, *names: str) -> list[np.ndarray]:
-    """Variables in the order of a table's rows."""
-    return [totals[name].transpose(*totals["estimate"].dims).values.ravel() for name in names]
-
-
 def labels_of(totals: xr.Dataset) -> pd.DataFrame:
     table = as_table(totals)
     return table[[name for name in table.columns if name in totals.coords]]
-
-
-def interval(totals: xr.Dataset) -> str:
-    return f"{100 * totals.attrs['level']:g}% interval"
 
 
 def plural(unit: str) -> str:
