@@ -75,7 +75,7 @@ def area_total(
     output = common.Output(out, title, summary, json, context.obj, paths)
     check_choice("--method", method, ["map", "ml", "nuts", "laplace"])
     is_sampled = method in common.SAMPLERS
-    options.check_fixed_once(fixed)
+    given["fixed"] = common.fixed_values(fixed)
     accepted(accept)
     options.refuse_idle(context, options.idle_in_reading(plots))
     options.refuse_idle(context, _idle(is_sampled, knots, overdispersion))
@@ -88,7 +88,6 @@ def area_total(
 
     critical_value(level)
     settings = stb.IntensityModel.arguments_among(given)
-    settings["fixed"] = common.fixed_values(fixed)
     settings |= {name: _size(settings[name]) for name in ("width", "height", "radius", "area")}
     reader = inputs.Reader(encoding, decimal, None, merge_spellings, missing)
     with listening() as heard:

@@ -33,8 +33,10 @@ def fixed_values(settings: list[str] | None) -> dict[str, float]:
     values = {}
     for setting in settings or []:
         name, _, value = setting.partition("=")
+        if (name := name.strip()) in values:
+            raise stb.InputError(f"--fixed gives '{name}' more than once. Keep one value.")
         try:
-            values[name.strip()] = float(value)
+            values[name] = float(value)
         except ValueError:
             raise stb.InputError(f"--fixed must read like nugget=2.5, not '{setting}'.") from None
     return values

@@ -1,12 +1,11 @@
 """Refusing the flags that a run would ignore."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 from typer import Context
 
-import stbayes as stb
 from stbayes.cli.inputs import file_and_part
 from stbayes.errors import warn_of_idle
 
@@ -29,9 +28,3 @@ def with_flags(message: str) -> str:
 def idle_in_reading(first: Path) -> dict[str, str]:
     is_named = file_and_part(first)[1] is not None
     return {"sheet": "where FILE:NAME names the sheet or layer already"} if is_named else {}
-
-
-def check_fixed_once(settings: Sequence[str] | None) -> None:
-    names = [setting.partition("=")[0].strip() for setting in settings or ()]
-    for name in (name for name in names if names.count(name) > 1):
-        raise stb.InputError(f"--fixed gives '{name}' more than once. Keep one value.")

@@ -4,34 +4,29 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 import stbayes as stb
-from stbayes.cli.help import POINTS
+from stbayes.cli.help import POINTS, under
 from stbayes.cli.inputs import Reader
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PANEL: dict[str, Any] = {"rich_help_panel": POINTS}
-Mesh = Annotated[bool, Option("--mesh", help="Put the fields on a mesh.", **_PANEL)]
-Cutoff = Annotated[float | None, Option(help="The length of the mesh's edges.", **_PANEL)]
-Vertices = Annotated[int | None, Option(help="Or the number of its vertices.", **_PANEL)]
-Margin = Annotated[float | None, Option(help="How far it reaches past the survey.", **_PANEL)]
+Mesh = Annotated[bool, under(POINTS, "Put the fields on a mesh.", "--mesh")]
+Cutoff = Annotated[float | None, under(POINTS, "The length of the mesh's edges.")]
+Vertices = Annotated[int | None, under(POINTS, "Or the number of its vertices.")]
+Margin = Annotated[float | None, under(POINTS, "How far it reaches past the survey.")]
 Files = Annotated[
     tuple[Path, Path] | None,
-    Option(metavar="VERTICES TRIANGLES", help="Your own mesh. Corners count from 0.", **_PANEL),
+    under(POINTS, "Your own mesh. Corners count from 0.", metavar="VERTICES TRIANGLES"),
 ]
 Frame = Annotated[
-    Path | None, Option(metavar="FILE", help="The cells to total over, such as a grid.", **_PANEL)
+    Path | None, under(POINTS, "The cells to total over, such as a grid.", metavar="FILE")
 ]
 Boundary = Annotated[
-    Path | None, Option(metavar="FILE", help="The region, for the mesh and for --cell.", **_PANEL)
+    Path | None, under(POINTS, "The region, for the mesh and for --cell.", metavar="FILE")
 ]
-Cell = Annotated[
-    float | None, Option(help="Total over cells this wide, with the column 'area'.", **_PANEL)
-]
-Target = Annotated[str, Option(help="realised, or expected for an index.", **_PANEL)]
+Cell = Annotated[float | None, under(POINTS, "Total over cells this wide, with the column 'area'.")]
+Target = Annotated[str, under(POINTS, "realised, or expected for an index.")]
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,7 @@ def total(
             "--sites FILE and --site COLUMN go together: the list of the region's sites, and the "
             "column that names a site both there and in the counts."
         )
-    options.check_fixed_once(fixed)
+    given["fixed"] = common.fixed_values(fixed)
     accepted(accept)
     options.refuse_idle(context, options.idle_in_reading(file))
     asked.check(region.has_cells)
@@ -139,7 +139,7 @@ def total(
     options.refuse_idle(context, idle_in_model(covariance, time, FAMILIES[family].is_latent))
     if method not in common.SAMPLERS:
         options.refuse_idle(context, idle_in_fit(FAMILIES[family]))
-    settings = stb.SpaceTimeModel.arguments_among(given) | {"fixed": common.fixed_values(fixed)}
+    settings = stb.SpaceTimeModel.arguments_among(given)
     reader = inputs.Reader(
         encoding, decimal, day_first, merge_spellings, missing, site or (), len(output.files) == 1
     )
