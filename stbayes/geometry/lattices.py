@@ -14,14 +14,18 @@ _MOST_POINTS = 300
 _ALIKE = 0.06
 
 
+def xy(points: np.ndarray) -> np.ndarray:
+    return np.column_stack([points.real, points.imag])
+
+
 def tree_of(points: np.ndarray) -> KDTree:
-    pairs = np.column_stack([points.real, points.imag])
-    return KDTree(pairs, balanced_tree=False, compact_nodes=False)
+    """Of points (n, 2). Searches from afar crawl in the default tree, if they lie along curves."""
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def nearest(among: np.ndarray, points: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """The distance to each point's kth nearest `among` others, or infinity, and which that is."""
-    gaps, which = tree_of(among).query(np.column_stack([points.real, points.imag]), [k])
+    gaps, which = tree_of(xy(among)).query(xy(points), [k])
     return gaps[:, 0], which[:, 0]
 
 
@@ -92,8 +96,7 @@ class Lattice(NamedTuple):
         A cell that a boundary cuts has its position off centre, so the `whole` ones set the edges.
         """
         # Of a fine grid, only the cells about the points matter.
-        pairs = np.column_stack([points.real, points.imag])
-        about = np.unique(tree_of(cells).query(pairs, min(len(cells), 30))[1])
+        about = np.unique(tree_of(xy(cells)).query(xy(points), min(len(cells), 30))[1])
         centres = self._centres(
             cells[about], self._in_step(cells[about]) if whole is None else whole
         )
@@ -132,15 +135,13 @@ def usual_steps(points: np.ndarray) -> list[complex]:
     if len(points) < 4:
         return []
     some = _sample(points)
-    which = tree_of(points).query(np.column_stack([some.real, some.imag]), min(len(points), 13))[1]
+    which = tree_of(xy(points)).query(xy(some), min(len(points), 13))[1]
     steps = (points[which[:, 1:]] - some[:, None]).ravel()
     steps = np.concatenate([steps, -steps])
     found: list[complex] = []
     # Each step counts twice, once from each end.
     least = max(4, 0.7 * len(some))
-    shared = tree_of(steps).query_ball_point(
-        np.column_stack([steps.real, steps.imag]), _ALIKE * abs(steps), return_length=True
-    )
+    shared = tree_of(xy(steps)).query_ball_point(xy(steps), _ALIKE * abs(steps), return_length=True)
     left = steps[shared >= least]
     while len(left):
         usual = left[abs(left).argmin()]

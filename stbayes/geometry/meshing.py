@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.spatial import Delaunay, KDTree
 
 from stbayes.errors import InputError, check_count, check_positive
+from stbayes.geometry.lattices import tree_of
 from stbayes.geometry.mesh import Mesh, as_points
 
 if TYPE_CHECKING:
@@ -140,14 +141,14 @@ class _Region:
         self._margin = _MARGIN * diameter if margin is None else self.scaled(margin)
         if len(every) == 1:
             self._margin = self._margin or _MARGIN  # or there would be nothing to fill
-        self._points, self._points_hull = _tree(points), _hull(points).simplify(1e-4)
-        self._others = _tree(others) if len(others) else None
+        self._points, self._points_hull = tree_of(points), _hull(points).simplify(1e-4)
+        self._others = tree_of(others) if len(others) else None
         self._reach = _usual_gap(self._points)
         self._boundary = None
         if boundary is not None:
             self._boundary = shapely.transform(boundary, self._placed)
             outline = shapely.get_coordinates(shapely.segmentize(self._boundary, 1e-3))
-            self._outline = _tree(outline)
+            self._outline = tree_of(outline)
             shapely.prepare(self._boundary)
 
     def scaled(self, length: float) -> float:
@@ -163,7 +164,7 @@ class _Region:
         rim = self._rim(edge)
         inner = self._inner(edge, rim)
         assert inner is not None
-        is_free = (self._lengths(inner, edge) > edge) | (_tree(rim).query(inner)[0] < 2.5 * edge)
+        is_free = (self._lengths(inner, edge) > edge) | (tree_of(rim).query(inner)[0] < 2.5 * edge)
         vertices = _smooth(np.vstack([inner, rim]), np.flatnonzero(is_free))
         # Neighbours get nearby numbers, which keeps the matrices' bands narrow.
         along = np.ptp(vertices, axis=0).argmax()
@@ -211,7 +212,7 @@ class _Region:
         import shapely
 
         outline, sides = shapely.Polygon(rim), np.roll(rim, -1, axis=0) - rim
-        along = _tree((rim[:, None] + np.arange(8)[:, None] / 8 * sides[:, None]).reshape(-1, 2))
+        along = tree_of((rim[:, None] + np.arange(8)[:, None] / 8 * sides[:, None]).reshape(-1, 2))
         spacing = edge * 2.0 ** math.ceil(math.log2(2 * abs(rim).max() / edge))
         nodes = _NEIGHBOURS
         found: list[np.ndarray] = []
@@ -245,11 +246,6 @@ def _hull(points: np.ndarray) -> "shapely.Geometry":
 
     # One line through the points is much quicker to build than a geometry for each.
     return shapely.linestrings(np.vstack([points, points[:1]])).convex_hull
-
-
-def _tree(points: np.ndarray) -> KDTree:
-    """Searches from afar crawl in the default tree, when its points lie along curves."""
-    return KDTree(points, compact_nodes=False, balanced_tree=False)
 
 
 def _usual_gap(tree: KDTree) -> float:

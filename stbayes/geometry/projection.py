@@ -76,14 +76,14 @@ class EqualArea:
     @classmethod
     def around(cls, points: np.ndarray, crs: pyproj.CRS) -> "EqualArea":
         """The centre is a mean on the sphere, so the date line and the poles do no harm."""
-        longitude, latitude = np.radians(_transform(np.unique(points, axis=0), crs, "EPSG:4326").T)
+        longitude, latitude = np.radians(changing(crs, "EPSG:4326")(np.unique(points, axis=0)).T)
         across = np.mean(np.cos(latitude) * np.exp(1j * longitude))
         centre = np.degrees([np.angle(across), np.arctan2(np.sin(latitude).mean(), abs(across))])
         return cls(*centre.round(2).tolist())
 
     def clear_of(self, points: np.ndarray, crs: pyproj.CRS) -> "EqualArea":
         """The plane tears opposite its centre, so points all round the globe take a pole's."""
-        longitude, latitude = np.radians(_transform(points, crs, "EPSG:4326").T)
+        longitude, latitude = np.radians(changing(crs, "EPSG:4326")(points).T)
         east, north = np.radians([self.longitude, self.latitude])
         across = np.cos(latitude) * np.cos(north) * np.cos(longitude - east)
         cosine = (np.sin(latitude) * np.sin(north) + across).min()
@@ -110,7 +110,7 @@ class EqualArea:
         return shapely.intersects_xy(shapes[:, None], x + turns, y).any(axis=1)
 
     def undo(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-        return _transform(points, pyproj.CRS(self.crs), crs)
+        return changing(pyproj.CRS(self.crs), crs)(points)
 
 
 def changing(source: pyproj.CRS, target: Crs) -> Callable[[np.ndarray], np.ndarray]:
@@ -133,7 +133,3 @@ def changing(source: pyproj.CRS, target: Crs) -> Callable[[np.ndarray], np.ndarr
         return moved
 
     return change
-
-
-def _transform(points: np.ndarray, source: pyproj.CRS, target: Crs) -> np.ndarray:
-    return changing(source, target)(points)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from stbayes.geometry.lattices import Lattice, nearest, usual_gap
+from stbayes.geometry.lattices import Lattice, nearest, usual_gap, xy
 from stbayes.survey.frame import Frame
 
 OUTSIDE, UNSURE = -1, -2
@@ -65,9 +65,7 @@ def _among_polygons(polygons: np.ndarray, points: np.ndarray) -> np.ndarray:
     import shapely
 
     which = np.full(len(points), OUTSIDE)
-    point, cell = shapely.STRtree(polygons).query(
-        shapely.points(points.real, points.imag), "intersects"
-    )
+    point, cell = shapely.STRtree(polygons).query(shapely.points(xy(points)), "intersects")
     which[point] = cell
     return which
 
@@ -133,8 +131,7 @@ def _in_one(cell: complex, area: float | None, points: np.ndarray) -> np.ndarray
 
 
 def _in_squares(cells: np.ndarray, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
-    tree = KDTree(np.column_stack([cells.real, cells.imag]))
-    gaps, which = tree.query(np.column_stack([points.real, points.imag]), p=np.inf)
+    gaps, which = KDTree(xy(cells)).query(xy(points), p=np.inf)
     return np.where(gaps <= (0.5 + 1e-9) * sides[which], which, OUTSIDE)
 
 
@@ -145,10 +142,7 @@ def _in_patches(cells: np.ndarray, areas: np.ndarray, points: np.ndarray) -> np.
     gaps, which = nearest(cells, points)
     sides = np.maximum(areas[which], np.median(areas)) ** 0.5
     is_near = gaps < 1.5 * sides
-    around, within = (
-        shapely.multipoints(np.column_stack([each.real, each.imag])).convex_hull
-        for each in (points, cells)
-    )
+    around, within = (shapely.multipoints(xy(each)).convex_hull for each in (points, cells))
     if is_near.all() and areas.sum() >= around.area:
         return which
     is_inside = shapely.contains_xy(within, points.real, points.imag) & (gaps < sides)

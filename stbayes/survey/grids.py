@@ -98,7 +98,7 @@ def boundary_layer(boundary: Boundary, x: Column | None, y: Column | None) -> "L
     if isinstance(boundary, pd.DataFrame) and not checks.has_geometry(boundary):
         columns = _vertex_columns(boundary, x, y)
         boundary = np.column_stack([checks.numbers(boundary, n, "the boundary") for n in columns])
-    if isinstance(boundary, list | tuple | np.ndarray) and any(map(np.ndim, boundary)):
+    if is_vertices(boundary):
         vertices = as_points(boundary, "boundary")
         if len(vertices) < 3:
             raise InputError(f"boundary needs at least three vertices, but has {len(vertices)}.")

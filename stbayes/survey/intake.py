@@ -208,7 +208,7 @@ class Intake:
         is_swapped = _LATITUDE.fullmatch(x) and _LONGITUDE.fullmatch(y)
         if not is_swapped and not (_LONGITUDE.fullmatch(x) and _LATITUDE.fullmatch(y)):
             return False
-        values = [checks.numbers(table, self.columns[i], role) for i, role in enumerate("xy")]
+        values = self._points(table).T
         longitude, latitude = values[::-1] if is_swapped else values
         is_possible = (abs(longitude) <= 360) & (abs(latitude) <= 90)
         # A few impossible values among degrees are slips, which projecting will name.

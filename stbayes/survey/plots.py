@@ -107,7 +107,7 @@ class PlotSurvey:
             # Such coordinates are no measure of a plot's size, so sizes are metres on the ground.
             centres = 1000 * shapely.get_coordinates(self.plane.place(layer))
             return shapely.transform(around(centres, self.table, sizes), lambda xy: xy / 1000)
-        shapes = around(shapely.get_coordinates(layer.geometries), self.table, sizes)
+        shapes = around(points, self.table, sizes)
         return self.plane.polygons(layer._replace(geometries=shapes))
 
     def _check_placement(self) -> None:
