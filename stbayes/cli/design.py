@@ -26,11 +26,8 @@ def design_total(
 ) -> tuple[xr.Dataset, str]:
     """Of the rows and counts that the model totals; and how it was made, in words."""
     spec, detection = model.spec, model.arguments["detection"]
-    frame, response, covariates = (
-        _sampled(spec, cells),
-        spec.formula.response,
-        covariates_of(detection),
-    )
+    frame = _sampled(spec, cells)
+    response, covariates = spec.formula.response, covariates_of(detection)
     with beside.new_warnings("Design-based", model.notes) as own:
         if has_visits := spec.survey.repeats == "visits":
             frame = _mean_of_visits(frame, covariates)

@@ -221,10 +221,8 @@ class _Choice(NamedTuple):
         variance = joint[-1, -1]
         if correction := missed_in(fit.optima, request):
             # No number of sites takes this part away.
-            variance, estimate = (
-                variance + correction.variance[-1],
-                estimate + correction.missed[-1],
-            )
+            variance += correction.variance[-1]
+            estimate += correction.missed[-1]
         return cls(table.iloc[rows], covariance, joint[-1, :-1], variance, estimate)
 
     def variances(self, order: np.ndarray) -> np.ndarray:

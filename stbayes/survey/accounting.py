@@ -137,11 +137,8 @@ def _beside(frame: Frame, own: Frame, left: np.ndarray, wanted: np.ndarray) -> I
     is_new, times = ~np.isin(cells, known), own.cells.times[own.cells.time_index]
     if not is_new.any() or not left.any() or len(known) < 2:
         return
-    gaps, cell, row = (
-        np.full(len(left), np.inf),
-        np.full(len(left), np.inf),
-        np.zeros(len(left), int),
-    )
+    gaps, cell = np.full((2, len(left)), np.inf)
+    row = np.zeros(len(left), int)
     for index in np.flatnonzero(np.isin(frame.cells.times, times[left])):
         rows = np.flatnonzero(frame.cells.time_index == index)
         now = left & (times == frame.cells.times[index])

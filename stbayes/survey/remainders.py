@@ -48,16 +48,13 @@ def split(
     if not len(rest) and not len(within):
         return frame, source
     source, moved = np.append(source, rest), np.append(within, len(cell) + np.arange(len(rest)))
-    table, counts, points = (
-        frame.table.iloc[source].copy(),
-        frame.counts[source],
-        frame.cells.points,
-    )
+    table = frame.table.iloc[source].copy()
+    counts, points = frame.counts[source], frame.cells.points[source]
     areas = np.append(cell, (cell - plot)[rest])
     areas[rest] = plot[rest]
     if area is not None:
         table[area] = areas
-    counts[moved], points = np.nan, points[source]
+    counts[moved] = np.nan
     points[moved, 0] += 1e-3 * min(Spread.of(each.cells.sites).closest for each in (frame, own))
     _fill_in(table, own, _match(frame, own)[source], needed)
     sources = picking(source, ~np.isnan(counts), len(cell)) @ frame.sources
@@ -95,9 +92,8 @@ def with_points(
     counts = np.append(frame.counts, kept * shares[loose] * own.counts[loose])
     added = picking(loose, kept * shares[loose], len(own.table))
     sources = sparse.vstack([frame.sources, added], format="csr")
-    return Frame(table, frame.cells.take(rows), counts, sources, columns=frame.columns), source[
-        rows
-    ]
+    cells = frame.cells.take(rows)
+    return Frame(table, cells, counts, sources, columns=frame.columns), source[rows]
 
 
 def holders(frame: Frame, own: Frame, area: Column = None) -> np.ndarray:
@@ -110,12 +106,9 @@ def whereabouts(frame: Frame, own: Frame, area: Column) -> np.ndarray:
     if area in frame.found:
         return frame.found[area]
     cell, plot = areas_of(frame, own, area)
-    holder, match = (
-        footprints.holders(frame, own, None if area is None else cell),
-        _match(frame, own),
-    )
+    holder = footprints.holders(frame, own, None if area is None else cell)
     # A row of the survey's own is one unit, and no cell around others, unless it has grown.
-    is_unit = (match >= 0) & ~(cell > (1 + _SAME) * plot) & (area is not None)
+    is_unit = (_match(frame, own) >= 0) & ~(cell > (1 + _SAME) * plot) & (area is not None)
     holder[(holder >= 0) & is_unit[np.maximum(holder, 0)]] = footprints.OUTSIDE
     if is_unit.all():
         holder[:] = footprints.OUTSIDE

@@ -122,10 +122,8 @@ def ratio(
     if "draws" in a:
         is_zero = b["draws"] == 0  # as a very small count's can be
         ratios = a["draws"] / b["draws"].where(~is_zero, 1e-9 * b["estimate"])
-        drawn, has_zero = (
-            from_draws(zero, ratios, level, joint=False),
-            is_zero.any(["chain", "draw"]),
-        )
+        drawn = from_draws(zero, ratios, level, joint=False)
+        has_zero = is_zero.any(["chain", "draw"])
         se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
         drawn["se"] = se.where(has_zero | (totals.attrs.get("se") == DELTA_METHOD), drawn["se"])
         # The mean of a ratio's draws runs high.
@@ -157,10 +155,8 @@ def _pair(
         raise InputError(f"{first!r} and {second!r} must name the same dimensions.")
     across = [name for name in one if one[name] != other[name]]
     totals = compared(totals, across if own_level else ())
-    pairs, names = (
-        ((one, one), (one, other), (other, other)),
-        [n for n in ("covariance", ERROR) if n in totals],
-    )
+    pairs = (one, one), (one, other), (other, other)
+    names = [n for n in ("covariance", ERROR) if n in totals]
     moments = {}
     for name in names:
         aa, ab, bb = (_entry(totals, name, *pair) for pair in pairs)

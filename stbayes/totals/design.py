@@ -107,10 +107,8 @@ def design_total(
         records = Records(table, str(response), counts, columns, (), others, time, wanted=wanted)
         mends = review.announce(_slips(records, strata, list(groups.coords)), accept)
         totals = estimate(counts).assign_attrs(response=str(response))
-        if (
-            mends
-            and not np.isnan(rest := np.where(set_aside(mends, len(table)), np.nan, counts)).all()
-        ):
+        rest = np.where(set_aside(mends, len(table)), np.nan, counts)
+        if mends and not np.isnan(rest).all():
             with unheard():
                 other = estimate(rest)
             warn(effect(mends, totals, other))

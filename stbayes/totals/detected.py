@@ -47,10 +47,8 @@ class Correction(NamedTuple):
 
         The error in p multiplies the part that is hidden, so that it cancels in a ratio.
         """
-        rng, (missed_sd, detection_sd) = (
-            np.random.default_rng([*entropy, 2**20]),
-            self._variances**0.5,
-        )
+        rng = np.random.default_rng([*entropy, 2**20])
+        missed_sd, detection_sd = self._variances**0.5
         shared = _standard(rng.normal(size=(len(rest), self.slopes.shape[1]))) @ self.slopes.T
         own = _standard(rng.normal(size=rest.shape))
         if self.missed_spread.ndim == 2:

@@ -49,10 +49,7 @@ class Picture(NamedTuple):
 def render(
     order: Order, totals: xr.Dataset, contents: Contents, account: Account, files: Sequence[str]
 ) -> str:
-    every, subject = (
-        change.series_of(totals, contents, order.trend_years),
-        headline.subject(totals, contents),
-    )
+    every = change.series_of(totals, contents, order.trend_years)
     density, other = estimates.density(totals, contents.extent), order.compare
     composition, warnings = order.composition, list(account.warnings)
     for name, found in (("design-based", other), ("composition", composition)):
@@ -66,7 +63,7 @@ def render(
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     return template.render(
         title=order.title or headline.title(totals),
-        subject=subject,
+        subject=headline.subject(totals, contents),
         files=files,
         cards=headline.cards(totals, every, contents),
         warnings=list(map(redact, warnings)),
