@@ -42,7 +42,8 @@ UNKNOWN = Unit("square unit of the coordinates")
 
 def of_coordinates(arguments: Mapping[str, Any], *layers: object) -> Unit:
     """For coordinates that a model used as they were: from its `crs`, or its layers' own."""
-    crs = arguments.get("crs")
+    if isinstance(crs := arguments.get("crs"), str):
+        crs = crs.removeprefix("format 2:")
     if str(crs).startswith(("planar", "plane:")):
         return UNKNOWN
     tables = (each for each in layers if isinstance(each, pd.DataFrame) and has_geometry(each))

@@ -184,6 +184,13 @@ def test_units_from_a_name(column, unit):
 
 
 @pytest.mark.parametrize(
+    ("crs", "length"), [("format 2:", ""), ("format 2:EPSG:32607", "m"), ("format 2:plane:", "")]
+)
+def test_units_of_a_result_that_keeps_the_plane_of_format_2(crs, length):
+    assert units.of_coordinates({"crs": crs}).length == length
+
+
+@pytest.mark.parametrize(
     ("given", "words"),
     [
         ({"title": 2020}, "title must be text"),
