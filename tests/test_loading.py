@@ -32,7 +32,7 @@ def no_fitting(monkeypatch):
     def forbid():
         for name in (
             "spacetime.estimation.optimum.find_optimum",
-            "intensity.estimation.optimum.Optimum._fit",
+            "effects.search.Search.__call__",
             "inference.laplace.approximate",
         ):
             monkeypatch.setattr(f"stbayes.{name}", None)

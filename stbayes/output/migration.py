@@ -62,6 +62,7 @@ def _from_format_2(arguments: Mapping[str, Any]) -> Mapping[str, object]:
     if "data" in arguments:
         is_latent = FAMILIES[arguments["family"]].is_latent
         changes["nugget"] = True if is_latent and arguments["covariance"] != "two_field" else None
+        changes["solver"] = "sparse" if arguments["solver"] == "mesh" else arguments["solver"]
         changes["plain_means"] = not FAMILIES[arguments["family"]].is_linear
     return {**arguments, **changes}
 
@@ -111,7 +112,7 @@ def holding_negative_ar1(
     for number, saved in enumerate(state.get("strata", ())):
         if (value := saved.get("values", {}).get("time_ar1", 0)) < 0:
             label, stratum = list(spec.strata.items())[number]
-            if stratum.scales.ar1_steps > 1:
+            if stratum.structure.parameters["time_ar1"].steps > 1:
                 found[label] = value
     if not found:
         return {}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from stbayes.errors import UnsoundTotalError, refuse
 from stbayes.totals.groups import Groups
+from stbayes.totals.results import FIGURES
 
 # The factor by which a model's new rows may differ from the sample. Where its totals have been
 # scaled to the sample, only their spread still rests on the model.
@@ -56,7 +57,7 @@ class Sample(NamedTuple):
 
     def allows(self, predicted: float, expansion: float) -> bool:
         """For rows that stand for the sample `expansion` times over."""
-        return self._is_within(predicted / expansion, _FROM_EXPANSION, 2 * (self.total < 10))
+        return self._is_within(predicted / expansion, _FROM_EXPANSION, 2 if self.total < 10 else 0)
 
     def against(self, predicted: float, expansion: float, family: str) -> str:
         return (
@@ -68,7 +69,7 @@ class Sample(NamedTuple):
 
     def _is_within(self, expected: float, factor: float, slack: float = 2) -> bool:
         """Among a handful of animals, a few more or fewer are no contradiction."""
-        slack *= self.is_whole
+        slack = slack if self.is_whole else 0
         return (self.total - slack) / factor <= expected <= (self.total + slack) * factor
 
     def _other_than(self, family: str) -> str:
@@ -86,7 +87,7 @@ def figure(value: float) -> str:
 
 
 def check_finite(totals: xr.Dataset, groups: Groups) -> None:
-    figures = totals[["estimate", "se", "lower", "upper"]].to_dataarray().values
+    figures = totals[list(FIGURES)].to_dataarray().values
     if (bad := ~np.isfinite(figures).all(axis=0).ravel()).any():
         raise UnsoundTotalError(
             f"The model gives no finite figure for {groups.name(bad)}. Look for covariates or "

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import stbayes as stb
 from stbayes.geometry.between import halfway
-from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.estimation.objective import log_likelihood
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.prediction import expansion
 from stbayes.spacetime.prediction.requests import plan
 from stbayes.totals.groups import Groups

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from stbayes.terms.product_sum import VARIANCES, ProductSum
-from stbayes.terms.structure import Structure
 from stbayes.solvers import dense, grid
 from stbayes.solvers.choice import SOLVERS
 from stbayes.survey.cells import Cells
+from stbayes.terms.product_sum import VARIANCES, ProductSum
+from stbayes.terms.structure import Structure
 from tests import plain
 from tests.surveys import PARAMS, PRODUCT_SUM, model, simulate
 
@@ -148,7 +148,7 @@ def test_solve_multiply_and_inverse_diagonal(x64, table, solver, padded):
     seen = table.dropna()
     cells = Cells.from_points(*seen[["x", "y", "t"]].to_numpy().T)
     built, size = SOLVERS[solver].build(cells, padded), len(seen)
-    covariance = Structure("product_sum").covariance(PRODUCT_SUM)
+    covariance = Structure((ProductSum("product_sum"),)).covariance(PRODUCT_SUM)
     columns = np.random.default_rng(0).normal(size=(len(built.cells), 3))
     columns[size:] = 0
 

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 import stbayes as stb
 from stbayes.covariance.correlations import Correlation
-from stbayes.spacetime.prediction import predictive
-from stbayes.spacetime.prediction.tiled import accuracy, tiling, totals
+from stbayes.spacetime.prediction import kernel_draws, predictive
+from stbayes.spacetime.prediction.tiled import accuracy, tiling
 from stbayes.spacetime.sampling import limits
 from tests import plain
 from tests.surveys import PRODUCT_SUM, SPATIAL, model, simulate
@@ -102,7 +102,7 @@ def test_counts_match_whole_draws_and_belong_together(tile, monkeypatch, family)
     assert_allclose(fit.total("zone")["draws"].sum("zone"), tiled["draws"].sum("t"))
     some = fit.total([], weights=1.0 * (table["t"] == 3))
     assert_allclose(some["draws"], tiled["draws"].sel(t=3))
-    monkeypatch.setattr(totals, "MOST_VALUES", 0)
+    monkeypatch.setattr(kernel_draws, "MOST_VALUES", 0)
     summed, each = fit.total([]), tiled["draws"].sum("t")
     assert 0 < float((summed["draws"] - each).std()) < 0.5 * float(each.std())
     assert float(summed["se"]) == pytest.approx(float(each.std()), rel=0.02)
