@@ -145,7 +145,16 @@ class CustomWeights(Custom):
         design = self.design(rows)
         self._width, self.is_narrow = design.shape[1], np.diff(design.indptr).max() <= 3 * WIDE
         self.summary = f"term '{self.name}' of {self._width:,} weights"
+        for row in {0, len(rows) // 2, len(rows) - 1}:
+            if abs(self.design(rows.iloc[[row]]) - design[[row]]).max() > 1e-9 * abs(design).max():
+                raise self.error(
+                    "has a design whose value on a row depends on the other rows, so it cannot be "
+                    "carried over to unsurveyed ones. Work out any centre, scale or levels in "
+                    "__init__"
+                )
         matrices = self._checked_matrices()
+        if self.own and self.term.precision(self.first) is None:
+            raise self.error("has parameters, but no precision() for them to act on")
         self._gmrf = Gmrf(self.name, matrices)
         theta = [float(each) for each in self._theta(self.first)]
         matrix: Any = sum(each * matrix for each, matrix in zip(theta, matrices, strict=True))
