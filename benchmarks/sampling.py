@@ -34,7 +34,7 @@ def timed_posterior(model: Any, method: str) -> tuple[Any, Any, float]:
 def describe(name: str, posterior: Any, seconds: float, target: str) -> float:
     """Report a NUTS run, and return the least effective sample size of a covariance parameter."""
     draws = [values.values for values in posterior.draws.drop_vars("coefficients").values()]
-    diverging = posterior._ensembles[None].draws.statistics["diverging"]
+    diverging = posterior._thetas_of[None].draws.statistics["diverging"]
     common.row(f"{name}: NUTS, compiling included", f"{seconds:.0f} s", target)
     common.row(f"{name}: least bulk ESS", f"{(least := min(map(ess, draws))):.0f}", "400")
     common.row(f"{name}: effective draws a second", f"{least / seconds:.1f}", "")

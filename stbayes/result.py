@@ -38,7 +38,7 @@ from stbayes.output.report import provenance, verdicts
 from stbayes.output.report.privacy import Redaction, only
 from stbayes.output.text import Summary, Text
 from stbayes.runtime import float64, own_settings_throughout
-from stbayes.survey.slips.slip import Mend, effect
+from stbayes.survey.slips.slip import Correction, effect
 from stbayes.tables.checks import Column, Columns, Table
 from stbayes.tables.netcdf import savable
 from stbayes.totals.results import check_totals
@@ -61,8 +61,8 @@ class Model(abc.ABC, Generic[Spec, Fitted]):
     accept: frozenset[str]  # the checks that only warn
     notes: list[str]  # the warnings that building it gave
     notices: list[str]  # those of them that cast no doubt on a total
-    mends: list[Mend]  # trial corrections of the slips among them
-    mended: dict[str, object]  # the arguments that those change
+    corrections: list[Correction]  # trial corrections of the slips among them
+    corrected: dict[str, object]  # the arguments that those change
 
     @abc.abstractmethod
     def fit(self, method: str = ...) -> Fitted: ...
@@ -118,7 +118,7 @@ class Result(abc.ABC, Generic[Spec]):
         self._questions: dict[Hashable, Any] = {}
         for problem in self._problems:
             warn(problem, self._category)
-        if model.mends and not is_quiet():
+        if model.corrections and not is_quiet():
             self._warn_of_slips()
 
     @property
@@ -287,21 +287,21 @@ class Result(abc.ABC, Generic[Spec]):
 
     def _warn_of_effect(self, totals: xr.Dataset, ask: Callable[[Self], xr.Dataset]) -> None:
         """Say what the suspected slips do to the totals, which `ask` gets from a fit."""
-        if not self.model.mends or is_quiet():
+        if not self.model.corrections or is_quiet():
             return
         try:
             with unheard():
                 other = ask(cast(Self, self._without_slips))
         except InputError:
             return  # Too little is left to fit. The slips themselves have been named.
-        message = effect(self.model.mends, totals, other)
+        message = effect(self.model.corrections, totals, other)
         with quietly() if message in self.raised else contextlib.nullcontext():
             warn(message)
 
     @functools.cached_property
     def _without_slips(self) -> "Result":
         """A fit, even for a posterior: a second run of the sampler would cost too much."""
-        model = self.model.derived(**self.model.mended)
+        model = self.model.derived(**self.model.corrected)
         return model.fit(self.method) if isinstance(self, Fit) else model.fit()
 
     @abc.abstractmethod

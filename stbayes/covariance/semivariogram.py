@@ -131,7 +131,7 @@ def _sums(cells: Cells, values: np.ndarray, classes: Classes, robust: bool) -> n
         if rows.start == columns.start:
             index[np.tril_indices(len(index))] = size - 1
         counted = [np.bincount(index.ravel(), weights, size) for weights in sums]
-        return np.array(counted + [np.zeros(size)] * (not is_timed))
+        return np.array(counted + ([] if is_timed else [np.zeros(size)]))
 
     with progress("Counting pairs", len(values)) as advance:
 

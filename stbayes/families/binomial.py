@@ -98,7 +98,7 @@ class Binomial(LatentFamily):
     def extremes(self, values: np.ndarray, areas: np.ndarray) -> np.ndarray:
         return np.where(values == 0, -1, np.where(values == areas, 1, 0))
 
-    def stand_in(
+    def pseudo_counts(
         self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
     ) -> np.ndarray | None:
         sides = self.extremes(values[rows], areas[rows])

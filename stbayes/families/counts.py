@@ -84,7 +84,7 @@ class CountFamily(LatentFamily):
             return values * log_mean - jnp.exp(log_mean)
         return values * log_mean - (values + k) * jax.nn.softplus(log_mean - jnp.log(k))
 
-    def stand_in(
+    def pseudo_counts(
         self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
     ) -> np.ndarray | None:
         return None if values[rows].any() else shared_out(HALF, areas[rows])

@@ -96,7 +96,7 @@ class LatentFamily(Family):
         return 0.0
 
     def given(self, surface: Array, log_areas: Array, params: Params) -> dist.Distribution:
-        """The response given η. Its density takes stand-ins, and zeros on rows of padding."""
+        """The response given η. Its density takes pseudo-counts, and zeros on rows of padding."""
         return self.distribution(log_areas + surface, params)
 
     def kernel(self, values: Array, surface: Array, log_areas: Array, params: Params) -> Array:
@@ -107,7 +107,7 @@ class LatentFamily(Family):
         """−1 where the likelihood rises for ever as η falls, +1 as η rises, and otherwise 0."""
         return np.where((values == 0) & self.informs(values), -1, 0)
 
-    def stand_in(
+    def pseudo_counts(
         self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
     ) -> np.ndarray | None:
         """Values for the masked `rows`, if their own would give their level no finite estimate."""

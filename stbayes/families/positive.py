@@ -54,7 +54,7 @@ class PositivePart(LatentFamily):
     def given(self, surface: Array, log_areas: Array, params: Params) -> dist.Distribution:
         return SkippingZeros(self.distribution(log_areas + surface, params))
 
-    def stand_in(
+    def pseudo_counts(
         self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
     ) -> np.ndarray | None:
         if values[rows].any() or not (values > 0).any():

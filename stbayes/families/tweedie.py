@@ -71,7 +71,7 @@ class Tweedie(LatentFamily):
     def kernel(self, values: Array, surface: Array, log_areas: Array, params: Params) -> Array:
         return -compound.misfit(values, log_areas + surface, params["dispersion"], params["power"])
 
-    def stand_in(
+    def pseudo_counts(
         self, values: np.ndarray, areas: np.ndarray, rows: np.ndarray
     ) -> np.ndarray | None:
         if values[rows].any() or not (values > 0).any():

@@ -276,7 +276,7 @@ def bare_names(text: str) -> list[str]:
 def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
     variance = arguments.get("variance")
-    for text in (str(arguments["formula"]), *[f"response {variance}"] * (variance is not None)):
+    for text in (str(arguments["formula"]), f"response {variance or '~ 1'}"):
         found = _read(text, mixed=True)
         for each in (found.response, *found.variables.values(), *found.offsets.values()):
             if not each.is_storable:

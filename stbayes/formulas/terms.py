@@ -75,7 +75,7 @@ class Expansion:
         terms = sorted(self._sum(fixed, True), key=lambda term: term.degree)
         # With g in the model, x %in% g is named as g/x names it.
         terms = [self._outer[t] * t if self._outer.get(t) in terms else t for t in terms]
-        self.terms = [INTERCEPT] * self._has_intercept + terms
+        self.terms = [INTERCEPT, *terms] if self._has_intercept else terms
         labels = (factor.expr for term in terms for factor in term.factors)
         self.variables = {label: self._seen[label] for label in labels if label in self._seen}
 

@@ -15,7 +15,7 @@ MAX_EVALUATIONS = 200
 
 
 class Point(NamedTuple):
-    """An objective's value, its gradient, and a semi-definite stand-in for its Hessian."""
+    """An objective's value, its gradient, and a semi-definite approximation to its Hessian."""
 
     position: np.ndarray
     value: float
@@ -95,7 +95,7 @@ class Search:
         return missed
 
     def _plan(self) -> None:
-        """Correct the stand-in Hessian by recent gradients (BFGS), and find the full step."""
+        """Correct the approximate Hessian by recent gradients (BFGS), and find the full step."""
         hessian = self.point.curvature + np.diag(1e-9 * np.diagonal(self.point.curvature) + 1e-9)
         for move, change in self._secants:
             expected = hessian @ move

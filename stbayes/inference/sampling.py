@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_choice, check_count, check_probability
 from stbayes.inference import laplace, nuts
-from stbayes.inference.surrogate import steering, tilting
-from stbayes.inference.surrogate.learning import Learner, StandIn
+from stbayes.inference.surrogate import correction, steering
+from stbayes.inference.surrogate.learning import Learner, SurrogateModel
 from stbayes.inference.target import Target
 from stbayes.progress import Advance, part_of
 from stbayes.runtime import Array, Params, available_memory
@@ -133,19 +133,19 @@ def draw_posterior(
     advance: Advance,
     resample: bool = False,
     widen: Callable[[Mapping[str, jax.Array]], Widened] | None = None,
-    stand_in: StandIn | None = None,
+    surrogate_model: SurrogateModel | None = None,
 ) -> Draws:
     """With `resample`, for targets that are cheap, Laplace draws are importance-resampled.
 
-    `widen` takes the sites' values at the mode, and gives NUTS another target. With a `stand_in`
+    `widen` takes the sites' values at the mode, and gives NUTS another target. With a `surrogate_model`
     the likelihood is learnt first, and both methods use what was learnt if it is close enough.
     """
     target, rng = jax.device_put(target), np.random.default_rng(seed)
     approximation, surrogate = laplace.approximate(target, starts, parallel), None
-    share = 0.0 if stand_in is None else 0.15 if sampler.method == "nuts" else 0.6
-    if stand_in is not None:
+    share = 0.0 if surrogate_model is None else 0.15 if sampler.method == "nuts" else 0.6
+    if surrogate_model is not None:
         learner = Learner(target, approximation, rng, parallel)
-        surrogate = learner.learn(stand_in, part_of(advance, share))
+        surrogate = learner.learn(surrogate_model, part_of(advance, share))
     advance = part_of(advance, 1 - share)
     if sampler.method == "laplace":
         size, effective = math.prod(sampler.shape), math.inf
@@ -170,7 +170,7 @@ def draw_posterior(
     for left in reversed(range(_ATTEMPTS)):
         if surrogate is None:
             break
-        guide = tilting.tilted(surrogate, wide.start, rng, parallel) if widen else surrogate
+        guide = correction.corrected(surrogate, wide.start, rng, parallel) if widen else surrogate
         found = steering.run_chains(guide, wide.start, tuning, *run, advance)
         if not isinstance(found, steering.Stuck):
             return _draws_of(target, found)

@@ -137,16 +137,20 @@ class IntensityModel(Model[Specification, IntensityFit]):
                 warn(self.spec.caveat)
             idle = _idle(parsed, knots)
             self.notices = warn_of_idle(idle, given_to(IntensityModel, arguments))
-            self.mends = announce(slips.of_survey(self.spec, list(sizes.values())), self.accept)
+            self.corrections = announce(
+                slips.of_survey(self.spec, list(sizes.values())), self.accept
+            )
         outline = boundary.to_frame("geometry") if isinstance(boundary, pd.Series) else boundary
         source = sources.source if parsed.covariates else None
         # The knots are kept as placed, so that a saved result never depends on placing them again.
         kept = {"plots": table, "boundary": copy.copy(outline), "knots": placed}
         arguments |= {**kept, "covariates": source, "resolution": float(resolution)}
         self.arguments = {n: v for n, v in arguments.items() if n in sizes or n not in _SIZES}
-        self.mended = {}
-        if self.mends:
-            self.mended["plots"] = replaced(table, self.mends)[~set_aside(self.mends, len(table))]
+        self.corrected = {}
+        if self.corrections:
+            self.corrected["plots"] = replaced(table, self.corrections)[
+                ~set_aside(self.corrections, len(table))
+            ]
 
     @float64
     def fit(self, method: str = "map") -> IntensityFit:

@@ -16,7 +16,7 @@ from stbayes.intensity.prediction.new_plots import contradiction
 from stbayes.intensity.prediction.predictive import draw_rest, missed_about, widen
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.result import IntensityResult
-from stbayes.intensity.sampling import Ensemble
+from stbayes.intensity.sampling import ParameterDraws
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import estimation
 from stbayes.output.tables import draws_table, how_sampled
@@ -45,55 +45,55 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     `draws` and `coefficients` are not widened.
     """
 
-    def __init__(self, model: Model, sampler: Sampler, ensemble: Ensemble) -> None:
-        self._sampler, self._ensemble, self._values = sampler, ensemble, ensemble.medians
+    def __init__(self, model: Model, sampler: Sampler, thetas: ParameterDraws) -> None:
+        self._sampler, self._thetas, self._values = sampler, thetas, thetas.medians
         self._estimation = estimation(sampler, model.arguments)
         super().__init__(model, sampler.method)
 
     @property
     def draws(self) -> xr.Dataset:
         """The free parameters, the `coefficients` and the weights, over `chain` and `draw`."""
-        label, ensemble, terms = self._sampler.label, self._ensemble, self.spec.design.terms
-        draws = xr.Dataset({n: label(ensemble.params[n]) for n in ensemble.declaration.free[::-1]})
-        slopes = ensemble.effects[:, : len(terms)]
+        label, thetas, terms = self._sampler.label, self._thetas, self.spec.design.terms
+        draws = xr.Dataset({n: label(thetas.params[n]) for n in thetas.declaration.free[::-1]})
+        slopes = thetas.effects[:, : len(terms)]
         draws["coefficients"] = label(slopes, term=np.array(terms, dtype=object))
         for scale, knots in self.spec.knots.items():
-            weights = np.asarray(ensemble.sites[f"{scale}_weights"])
+            weights = np.asarray(thetas.sites[f"{scale}_weights"])
             draws[f"{scale}_weights"] = label(weights, **{f"{scale}_knot": np.arange(len(knots))})
         return draws.copy(deep=True)
 
     @property
     def _notes(self) -> list[str]:
-        return super()._notes + [APPROXIMATE] * (self.method == "laplace")
+        return super()._notes + ([APPROXIMATE] if self.method == "laplace" else [])
 
     @float64
     def to_arviz(self) -> Any:
         """The posterior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
-        spec, survey, ensemble = self.spec, self.spec.survey, self._ensemble
+        spec, survey, thetas = self.spec, self.spec.survey, self._thetas
         self._sampler.check_memory(2 * len(survey.counts))
-        surfaces = np.array(list(ensemble.surfaces(survey.centres, spec.matrix)))
+        surfaces = np.array(list(thetas.surfaces(survey.centres, spec.matrix)))
         log_means = np.log(spec.efforts) + surfaces
-        counts = spec.family.distribution(log_means, ensemble.own_params)
+        counts = spec.family.distribution(log_means, thetas.own_params)
         groups = {"log_likelihood": np.asarray(counts.log_prob(survey.counts))}
-        replicate = spec.family.draw(self._rng(1), np.exp(log_means), ensemble.own_params)
+        replicate = spec.family.draw(self._rng(1), np.exp(log_means), thetas.own_params)
         groups["posterior_predictive"] = replicate
         observed = Groups.each_row(survey.table).label(survey.counts).rename(spec.formula.response)
-        return self._export(observed, groups, ensemble.draws.statistics)
+        return self._export(observed, groups, thetas.draws.statistics)
 
     def summary(self) -> Text:
         """The model, the survey's geometry, the posteriors and the notes, as text."""
         how = how_sampled(self._sampler, self.converged)
-        terms, free = self.spec.design.terms, self._ensemble.declaration.free
+        terms, free = self.spec.design.terms, self._thetas.declaration.free
         table = draws_table(self.draws.assign_attrs(method=self.method), terms, free[::-1])
         return description.summarise(self.spec, how, [table], self.overdispersion(), self.notes)
 
     def _state(self) -> dict[str, object]:
-        return {"sampler": asdict(self._sampler), "draws": vars(self._ensemble.draws)}
+        return {"sampler": asdict(self._sampler), "draws": vars(self._thetas.draws)}
 
     @classmethod
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
-        ensemble = Ensemble(model.spec, Draws(**state["draws"]))
-        return cls(model, Sampler(**state["sampler"]), ensemble)
+        thetas = ParameterDraws(model.spec, Draws(**state["draws"]))
+        return cls(model, Sampler(**state["sampler"]), thetas)
 
     @functools.cached_property
     def _problems(self) -> list[str]:
@@ -103,16 +103,16 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
             labels = values[values.dims[2]].values if values.ndim == 3 else [None]
             for label, column in zip(labels, columns, strict=True):
                 chains[str(name) if label is None else f"{name}[{label}]"] = column
-        return list(diagnostics.review(self._ensemble.draws, chains))
+        return list(diagnostics.review(self._thetas.draws, chains))
 
     @functools.cached_property
     def _fitted(self) -> np.ndarray:
         spec = self.spec
-        return spec.efforts * self._ensemble.mean_intensity(spec.survey.centres, spec.matrix)
+        return spec.efforts * self._thetas.mean_intensity(spec.survey.centres, spec.matrix)
 
     @functools.cached_property
     def _finding(self) -> str | None:
-        return contradiction(self.spec, self._ensemble.mean_intensity)
+        return contradiction(self.spec, self._thetas.mean_intensity)
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([*self._sampler.entropy, purpose])
@@ -129,9 +129,9 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
             refuse("family", self._finding, self.model.accept, UnsoundTotalError)
         spec, groups, factor = self.spec, parts.groups, self._factor(estimator, trim)
         self._sampler.check_memory(len(parts.atoms) + groups.count)
-        rest = draw_rest(self._ensemble, parts, factor, self._rng(0))
+        rest = draw_rest(self._thetas, parts, factor, self._rng(0))
         survey = rest.var(axis=0)
-        if correction := missed_about(self._ensemble, parts, self._fitted):
+        if correction := missed_about(self._thetas, parts, self._fitted):
             rest = correction.drawn(rest, True, self._sampler.entropy)
 
         unobserved = groups.label(self._sampler.in_chains(rest), "chain", "draw")
@@ -149,7 +149,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     def _intensity(
         self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float
     ) -> np.ndarray:
-        draws = np.exp(list(self._ensemble.surfaces(points, design, thin=True)))
+        draws = np.exp(list(self._thetas.surfaces(points, design, thin=True)))
         draws = widen(draws, self._factor(estimator, trim) * self.spec.survey.repetition)
         ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])

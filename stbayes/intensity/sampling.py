@@ -15,7 +15,7 @@ from stbayes.progress import Advance
 from stbayes.runtime import Params, serial_blas
 
 
-class Ensemble:
+class ParameterDraws:
     """Arrays of draws here have one leading axis, which runs through the chains in turn."""
 
     def __init__(self, spec: Specification, draws: Draws) -> None:
@@ -45,11 +45,11 @@ class Ensemble:
         return mean
 
 
-def sample(spec: Specification, sampler: Sampler, advance: Advance) -> Ensemble:
+def sample(spec: Specification, sampler: Sampler, advance: Advance) -> ParameterDraws:
     optimum = Optimum(spec, "map")
     target = Target(Whitened.around(optimum.declaration, optimum.values, optimum.effects), {})
     start: Params = {**optimum.interior_values, "scores": np.zeros(spec.size)}
     seed = np.random.SeedSequence(sampler.entropy)
     with serial_blas():
         draws = draw_posterior(target, [start], sampler, seed, True, advance, resample=True)
-    return Ensemble(spec, draws)
+    return ParameterDraws(spec, draws)

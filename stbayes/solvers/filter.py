@@ -138,17 +138,17 @@ class FilterSolver(Solver[_Step]):
 
         This is the disturbance smoother. `info` is the derivative of the later times' part of
         log|Σ| in the state's covariance. The time parameter acts on everything that the updates
-        have taken off that covariance, ΣG′G; `pull` carries its weight back to each G.
+        have taken off that covariance, ΣG′G; `adjoint` carries its weight back to each G.
         """
         count = len(self.cells.sites)
         is_decaying = (jnp.arange(2 * count) < count)[:, None]
 
         def backward(carry: _Arrays, inputs: tuple[_Step, Array]) -> tuple[_Arrays, _Pair]:
-            info, pull, in_decaying, in_noise = carry
+            info, adjoint, in_decaying, in_noise = carry
             step, slope = inputs
             scale = _transition(step.decay, count)
             in_decaying += (1 - step.decay**2) * info[:count, :count]
-            pull = (scale[:, None] * pull - 2 * slope * is_decaying * info) * scale
+            adjoint = (scale[:, None] * adjoint - 2 * slope * is_decaying * info) * scale
             info = scale[:, None] * info * scale
             spread = step.gain @ info
             inner = jnp.eye(len(spread)) + spread @ step.gain.T
@@ -156,9 +156,9 @@ class FilterSolver(Solver[_Step]):
             # `half` and its transpose add up to the update, which keeps `info` symmetric.
             precision = load.T @ (inner @ load)
             half = jnp.tile(jnp.tile(precision / 2, (1, 2)) - load.T @ spread, (2, 1))
-            carry = (info + (half + half.T), pull, in_decaying, in_noise + precision)
+            carry = (info + (half + half.T), adjoint, in_decaying, in_noise + precision)
             diagonal = jnp.sum(step.whiten * (inner @ step.whiten), axis=0)
-            return carry, (jnp.vdot(step.gain @ pull, step.gain), diagonal)
+            return carry, (jnp.vdot(step.gain @ adjoint, step.gain), diagonal)
 
         large, small = jnp.zeros((2 * count, 2 * count)), jnp.zeros((count, count))
         start: _Arrays = (large, large, small, small)

@@ -91,14 +91,15 @@ def methods(
         if family.is_linear
         else f"{family.name.replace('_', ' ')}, {family.link_name}-link"
     )
+    if variance:
+        errors += f", with the log standard deviation linear in {variance}"
+    if spec.area is not None:
+        errors += f", for each unit of {spec.area}"
+    if spec.strata_column is not None:
+        errors += f", separately for each {spec.strata_column}"
     model = (
         f"The model's table has {len(frame.table):,} rows, of which {frame.surveyed.sum():,} were "
-        f"surveyed. We fitted the {kind} mixed model "
-        f"{spec.formula.text}, with {errors}"
-        + f", with the log standard deviation linear in {variance}" * bool(variance)
-        + f", for each unit of {spec.area}" * (spec.area is not None)
-        + f", separately for each {spec.strata_column}" * (spec.strata_column is not None)
-        + "."
+        f"surveyed. We fitted the {kind} mixed model {spec.formula.text}, with {errors}."
     )
     for label, stratum in spec.strata.items():
         if stratum.own_spreads:
@@ -128,7 +129,7 @@ def methods(
         f"Intervals are {ends} at {100 * totals.attrs['level']:g}%"
         f"{known}. {on_detection(spec.detection)}"
     )
-    return Methods(paragraph, [DUMELLE, HIGHAM, *[LINDGREN] * bool(spec.mesh)])
+    return Methods(paragraph, [DUMELLE, HIGHAM, LINDGREN] if spec.mesh else [DUMELLE, HIGHAM])
 
 
 def ask(spec: Specification, totals: xr.Dataset) -> str:
@@ -260,7 +261,7 @@ def _title(spec: Specification) -> str:
 
 def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:
     structure, (sites, times) = stratum.structure, stratum.cells.shape
-    when = "" if spec.survey.time is None else f" and {times:,} time{'s' * (times > 1)}"
+    when = "" if spec.survey.time is None else f" and {times:,} time{'s' if times > 1 else ''}"
     spread = f", with variance {stratum.variance.text}" if stratum.variance else ""
     size, (main, *others) = (
         f"{len(stratum.rows):,} observations at {sites:,} sites{when}.",

@@ -28,7 +28,7 @@ from stbayes.spacetime.prediction.kriged import kriged_totals
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
-from stbayes.spacetime.sampling.ensemble import around
+from stbayes.spacetime.sampling.parameter_draws import around
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import Column, Table
@@ -270,11 +270,11 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
 
     @functools.cached_property
     def _predictive(self) -> Predictive:
-        ensembles = {
+        thetas_of = {
             label: around(optimum, self.spec.unsurveyed_cells(label), self._sampler, number)
             for number, (label, optimum) in enumerate(self.optima.items())
         }
-        return Predictive(self.spec, self._sampler, ensembles, self.model.arguments["plain_means"])
+        return Predictive(self.spec, self._sampler, thetas_of, self.model.arguments["plain_means"])
 
     @float64
     def _over_rows(self, function: Callable[[Whole], np.ndarray]) -> xr.DataArray:
@@ -292,7 +292,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
 
     @property
     def _caveat(self) -> str:
-        return " ".join([health.NOT_CONVERGED] * (not self.converged) + self._doubts)
+        return " ".join(self._doubts if self.converged else [health.NOT_CONVERGED, *self._doubts])
 
     def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
         if not self.spec.family.is_linear:

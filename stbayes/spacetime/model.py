@@ -38,7 +38,7 @@ from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.ranking import compare_models, fit_grid
-from stbayes.spacetime.sampling import ensemble
+from stbayes.spacetime.sampling import parameter_draws
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
 from stbayes.spacetime.setup.settings import Settings, choose
@@ -177,11 +177,11 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             self.notices += [intake.notice] if intake.notice else []
             idle = idle_in_model(covariance, time, responses.is_latent)
             self.notices += warn_of_idle(idle, given_to(SpaceTimeModel, self.arguments))
-            self.mends = announce(self._slips(), self.accept)
-        self.mended = {}
-        if self.mends:
-            rest = spec.without(set_aside(self.mends, len(table)))
-            self.mended["data"] = replaced(rest, self.mends)
+            self.corrections = announce(self._slips(), self.accept)
+        self.corrected = {}
+        if self.corrections:
+            rest = spec.without(set_aside(self.corrections, len(table)))
+            self.corrected["data"] = replaced(rest, self.corrections)
 
     def _slips(self) -> list[Slip]:
         return [*slips.of_survey(self.spec), *slips.of_strata(self.spec, self.spec.survey.frame)]
@@ -258,15 +258,15 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         given, usual = given_to(self.sample, locals()), 0.8 if self.spec.family.is_latent else 0.95
         if target_accept is None or target_accept == usual:
             given, target_accept = given - {"target_accept"}, usual
-        sampler, ensembles = Sampler(method, draws, warmup, chains, seed, target_accept), {}
+        sampler, thetas_of = Sampler(method, draws, warmup, chains, seed, target_accept), {}
         self._check_size(draws * chains)
         sampler = sampler.of(*self.spec.signature)
         notes = warn_of_tuning(method, given)
         with progress("Sampling", len(self.spec.strata)) as advance:
             for number, (label, stratum) in enumerate(self.spec.strata.items()):
                 with self.spec.naming(label):
-                    ensembles[label] = ensemble.sample(stratum, sampler, number, advance)
-        posterior = SpaceTimePosterior(self, sampler, ensembles)
+                    thetas_of[label] = parameter_draws.sample(stratum, sampler, number, advance)
+        posterior = SpaceTimePosterior(self, sampler, thetas_of)
         posterior.raised += notes
         return posterior
 

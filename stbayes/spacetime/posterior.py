@@ -21,7 +21,7 @@ from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.result import SpaceTimeResult
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import Table
@@ -46,14 +46,16 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     totals belong together.
     """
 
-    def __init__(self, model: Model, sampler: Sampler, ensembles: dict[Label, Ensemble]) -> None:
-        self._sampler, self._ensembles = sampler, ensembles
+    def __init__(
+        self, model: Model, sampler: Sampler, thetas_of: dict[Label, ParameterDraws]
+    ) -> None:
+        self._sampler, self._thetas_of = sampler, thetas_of
         self._predictive = Predictive(
-            model.spec, sampler, ensembles, model.arguments["plain_means"]
+            model.spec, sampler, thetas_of, model.arguments["plain_means"]
         )
         self._doubts = health.doubts(model.spec)
         self._medians = medians = {
-            k: {n: np.median(v) for n, v in e.params.items()} for k, e in ensembles.items()
+            k: {n: np.median(v) for n, v in e.params.items()} for k, e in thetas_of.items()
         }
         self._doubts += health.doubts_at(model.spec, medians)
         super().__init__(model, sampler.method)
@@ -64,21 +66,21 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     def draws(self) -> xr.Dataset:
         """The free covariance parameters and the `coefficients`, over `chain` and `draw`."""
         parts = []
-        for label, ensemble in self._ensembles.items():
-            terms = np.array(ensemble.stratum.design.terms, dtype=object)
+        for label, thetas in self._thetas_of.items():
+            terms = np.array(thetas.stratum.design.terms, dtype=object)
             drawn = self._predictive.coefficients(label)[:, : len(terms)]
             coefficients = self._sampler.label(drawn, term=terms)
-            parts.append(self._parameter_draws(ensemble).assign(coefficients=coefficients))
+            parts.append(self._parameter_draws(thetas).assign(coefficients=coefficients))
         return self.spec.join(parts)
 
     @property
     def params(self) -> xr.Dataset:
         """The posterior medians of the covariance parameters, fixed ones included."""
         parts = []
-        for ensemble in self._ensembles.values():
-            medians = self._parameter_draws(ensemble).median(["chain", "draw"])
-            names = list(ensemble.stratum.structure.parameters)
-            parts.append(medians.assign(ensemble.stratum.fixed)[names])
+        for thetas in self._thetas_of.values():
+            medians = self._parameter_draws(thetas).median(["chain", "draw"])
+            names = list(thetas.stratum.structure.parameters)
+            parts.append(medians.assign(thetas.stratum.fixed)[names])
         return self.spec.join(parts)
 
     @property
@@ -91,17 +93,17 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
 
     def to_arviz(self) -> Any:
         """The posterior, prior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
-        spec, frame, ensembles = self.spec, self.spec.survey.frame, self._ensembles
+        spec, frame, thetas_of = self.spec, self.spec.survey.frame, self._thetas_of
         self._sampler.check_memory(3 * int(frame.surveyed.sum()))
         observed = Groups.each_row(frame.table).label(frame.counts).rename(spec.formula.response)
-        groups, prior = arviz_groups.groups_of(spec, self._sampler, ensembles, self._predictive)
-        statistics = arviz_groups.joint_statistics(ensembles)
+        groups, prior = arviz_groups.groups_of(spec, self._sampler, thetas_of, self._predictive)
+        statistics = arviz_groups.joint_statistics(thetas_of)
         return self._export(observed[frame.surveyed], groups, statistics, prior)
 
     def summary(self) -> Text:
         """The model, the parameters' posteriors, the diagnostics and the notes, as text."""
         how = how_sampled(self._sampler, self.converged)
-        runs = {label: each.draws.statistics for label, each in self._ensembles.items()}
+        runs = {label: each.draws.statistics for label, each in self._thetas_of.items()}
         draws = self.draws.assign_attrs(method=self.method)
         return description.summarise_posterior(self.spec, how, draws, runs, self.notes)
 
@@ -115,26 +117,26 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
     def _state(self) -> dict[str, object]:
         strata = [
             {"draws": vars(each.draws), "angle": each.declaration.scales.angle}
-            for each in self._ensembles.values()
+            for each in self._thetas_of.values()
         ]
         return {"sampler": asdict(self._sampler), "strata": strata, "spreads": self.spec.spreads}
 
     @classmethod
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
-        sampler, ensembles = Sampler(**state["sampler"]), {}
+        sampler, thetas_of = Sampler(**state["sampler"]), {}
         for number, (label, stratum) in enumerate(model.spec.strata.items()):
             saved = state["strata"][number]
             declaration = declare(stratum, with_priors=True)
             scales = declaration.scales._replace(angle=saved["angle"])
             declaration = replace(declaration, scales=scales)
             draws = Draws(**saved["draws"])
-            ensembles[label] = Ensemble(stratum, declaration, draws, sampler, number)
-        return cls(model, sampler, ensembles)
+            thetas_of[label] = ParameterDraws(stratum, declaration, draws, sampler, number)
+        return cls(model, sampler, thetas_of)
 
     @functools.cached_property
     def _problems(self) -> list[str]:
         review = functools.partial(health.sampling_problems, shape=self._sampler.shape)
-        return self.spec.gather({label: review(each) for label, each in self._ensembles.items()})
+        return self.spec.gather({label: review(each) for label, each in self._thetas_of.items()})
 
     @property
     def _caveat(self) -> str:
@@ -142,12 +144,12 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
 
     @property
     def _approximation(self) -> list[str]:
-        ensembles = self._ensembles.values()
-        if not any(each.declaration.free or each.stratum.family.is_latent for each in ensembles):
+        thetas_of = self._thetas_of.values()
+        if not any(each.declaration.free or each.stratum.family.is_latent for each in thetas_of):
             return []
-        runs = (each.draws for each in ensembles)
+        runs = (each.draws for each in thetas_of)
         is_learnt = all(run.is_learnt for run in runs if run.count > 1)
-        return [LEARNT if is_learnt else APPROXIMATE] * (self.method == "laplace")
+        return [LEARNT if is_learnt else APPROXIMATE] if self.method == "laplace" else []
 
     def _prior_sensitivity(self) -> list[str]:
         notes, times = [], len(self.spec.survey.frame.cells.times)
@@ -161,9 +163,9 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
                 notes.append(self.spec.in_stratum(label, note))
         return notes
 
-    def _parameter_draws(self, ensemble: Ensemble) -> xr.Dataset:
-        label, nodes = self._sampler.label, ensemble.draws.nodes
-        labelled = {n: label(np.resize(nodes[n], ensemble.size)) for n in ensemble.stratum.free}
+    def _parameter_draws(self, thetas: ParameterDraws) -> xr.Dataset:
+        label, nodes = self._sampler.label, thetas.draws.nodes
+        labelled = {n: label(np.resize(nodes[n], thetas.size)) for n in thetas.stratum.free}
         return xr.Dataset(labelled, coords=self._sampler.coords)
 
     def _combine(self, request: Request, level: float, interval: str | None) -> xr.Dataset:

@@ -50,7 +50,7 @@ from stbayes.tables.checks import Column, Columns, RowValues, Table, as_table, r
 from stbayes.totals.grounds import with_grounds
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.intervals import INTERVALS
-from stbayes.totals.results import ONLY_ZEROS, critical_value
+from stbayes.totals.results import FIGURES, ONLY_ZEROS, critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -178,7 +178,7 @@ class SpaceTimeResult(Result[Specification]):
             result = self._estimate(frame, rows, _Asked(level, _SITES, is_expected(target)), False)
             for found in slips.excesses(self.spec, frame, rows):
                 announce(extrapolation.in_predictions(found, frame.table))
-        names = ["estimate", "se", "lower", "upper", *["median"] * (not self.spec.family.is_linear)]
+        names = [*FIGURES] if self.spec.family.is_linear else [*FIGURES, "median"]
         return self._keeping(result[names].assign_attrs(quantity="prediction"), heard)
 
     def plot(self, ax: "Axes | None" = None, level: float = 0.90) -> "Axes":

@@ -249,13 +249,15 @@ class _Choice(NamedTuple):
         chosen = chosen.copy()
         for _ in each_of("Planning", range(10 * len(chosen))):
             inverse = np.linalg.inv(self.covariance[np.ix_(chosen, chosen)])
-            slopes, pull = inverse @ self.covariance[chosen], inverse @ self.with_total[chosen]
-            with_total = self.with_total - pull @ self.covariance[chosen]
+            slopes, weights = inverse @ self.covariance[chosen], inverse @ self.with_total[chosen]
+            with_total = self.with_total - weights @ self.covariance[chosen]
             own = np.diagonal(self.covariance) - np.sum(slopes * self.covariance[chosen], axis=0)
             # Dropping row i gives back a rank-one term, and row j then takes its own gain.
             scale = np.diagonal(inverse)[:, None]
-            gains = (with_total + pull[:, None] * slopes / scale) ** 2
-            gains = gains / np.maximum(own + slopes**2 / scale, 1e-300) - pull[:, None] ** 2 / scale
+            gains = (with_total + weights[:, None] * slopes / scale) ** 2
+            gains = (
+                gains / np.maximum(own + slopes**2 / scale, 1e-300) - weights[:, None] ** 2 / scale
+            )
             gains[:, chosen] = 0
             if gains.max() <= 1e-9 * self.variance:
                 break

@@ -105,13 +105,13 @@ def design_total(
         others = (strata, surveyed, named, *groups.coords, *covariates_of(detection))
         wanted = design.weights != 0
         records = Records(table, str(response), counts, columns, (), others, time, wanted=wanted)
-        mends = review.announce(_slips(records, strata, list(groups.coords)), accept)
+        corrections = review.announce(_slips(records, strata, list(groups.coords)), accept)
         totals = estimate(counts).assign_attrs(response=str(response))
-        rest = np.where(set_aside(mends, len(table)), np.nan, counts)
-        if mends and not np.isnan(rest).all():
+        rest = np.where(set_aside(corrections, len(table)), np.nan, counts)
+        if corrections and not np.isnan(rest).all():
             with unheard():
                 other = estimate(rest)
-            warn(effect(mends, totals, other))
+            warn(effect(corrections, totals, other))
     add_warnings(totals.attrs, heard)
     return savable(totals)
 

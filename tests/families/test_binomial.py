@@ -73,9 +73,9 @@ def test_residuals_under_the_true_model():
 def test_a_level_at_one_extreme_gives_way_by_half_a_success():
     sides = BINOMIAL.extremes(VALUES, TRIALS)
     assert sides.tolist() == [-1, 1, 0, 1, 0]
-    assert_allclose(BINOMIAL.stand_in(VALUES, TRIALS, sides < 0), [0.5])
-    assert_allclose(BINOMIAL.stand_in(VALUES, TRIALS, sides > 0), [1 - 1 / 16, 7 - 7 / 16])
-    assert BINOMIAL.stand_in(VALUES, TRIALS, sides != 0) is None
+    assert_allclose(BINOMIAL.pseudo_counts(VALUES, TRIALS, sides < 0), [0.5])
+    assert_allclose(BINOMIAL.pseudo_counts(VALUES, TRIALS, sides > 0), [1 - 1 / 16, 7 - 7 / 16])
+    assert BINOMIAL.pseudo_counts(VALUES, TRIALS, sides != 0) is None
 
 
 @pytest.mark.parametrize(

@@ -63,8 +63,8 @@ def test_zeros_borrow_the_typical_density(name):
     assert_allclose(np.exp(positive.link(VALUES, AREAS)), [2, 2, 1, 4])
     assert (positive.informs(VALUES) == (VALUES > 0)).all()
     assert not positive.extremes(VALUES, AREAS).any()
-    assert_allclose(positive.stand_in(VALUES, AREAS, VALUES == 0), [6, 0])
-    assert positive.stand_in(VALUES, AREAS, VALUES < 1) is None
+    assert_allclose(positive.pseudo_counts(VALUES, AREAS, VALUES == 0), [6, 0])
+    assert positive.pseudo_counts(VALUES, AREAS, VALUES < 1) is None
     with pytest.raises(InputError, match=f"negative on rows 0 and 1, which the {name}"):
         FAMILIES[name].check(pd.DataFrame(index=range(4)), "y", VALUES - 0.1)
 

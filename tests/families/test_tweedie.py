@@ -99,8 +99,8 @@ def test_first_guesses_follow_the_unit(x64):
     centre = jax.jit(lambda first: TWEEDIE.scaled_prior("dispersion", first).loc)(grams)
     assert centre == pytest.approx(np.log(grams["dispersion"]))
     assert TWEEDIE.extremes(values, areas).tolist() == [-1, -1, 0, 0, 0]
-    assert_allclose(TWEEDIE.stand_in(values, areas, values == 0), [0.025, 0.075])
-    assert TWEEDIE.stand_in(values, areas, areas == 1) is None
+    assert_allclose(TWEEDIE.pseudo_counts(values, areas, values == 0), [0.025, 0.075])
+    assert TWEEDIE.pseudo_counts(values, areas, areas == 1) is None
 
 
 @pytest.mark.parametrize("name", ["tweedie", "delta_gamma", "delta_lognormal"])

@@ -12,7 +12,7 @@ from scipy import stats
 
 from stbayes.inference import laplace, nuts
 from stbayes.inference.sampling import Sampler, draw_posterior
-from stbayes.inference.surrogate import learning, population, steering, tilting
+from stbayes.inference.surrogate import correction, learning, population, steering
 from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
 from stbayes.inference.target import Target
 
@@ -30,7 +30,7 @@ def banana():
 
 
 TARGET, START = Target(Partial(banana), {}), {"a": 1.2, "b": 0.8}
-STAND_IN = learning.StandIn(Partial(prior), ("a", "b"), {"a": 0.0, "b": 0.0})
+STAND_IN = learning.SurrogateModel(Partial(prior), ("a", "b"), {"a": 0.0, "b": 0.0})
 
 
 def exact_quantiles(chances):
@@ -116,7 +116,7 @@ def test_a_run_that_sticks_learns_that_place_and_starts_again(monkeypatch, stick
 
     monkeypatch.setattr(steering, "run_chains", sticking)
     how = Sampler("nuts", 1500, 100, 2, 0, 0.95), np.random.SeedSequence(0), False, lambda _: None
-    draws = draw_posterior(TARGET, [START], *how, stand_in=STAND_IN)
+    draws = draw_posterior(TARGET, [START], *how, surrogate_model=STAND_IN)
     # A real run may stick as well, by chance. The first that does not is the one that is kept.
     *given_up, last = outcomes
     assert all(each is None for each in given_up)
@@ -135,18 +135,20 @@ def test_a_stand_in_that_leans_is_set_upright():
     lean[0, 1:] = 0.7 / old.lifted(upright.prior(positions).values["inputs"])[:, 1:].std(axis=0)
     leaning = replace(upright, interpolant=old._replace(quadratic=old.quadratic + lean))
     start = functools.partial(steering.Direct, TARGET)
-    found = tilting.tilted(leaning, start, np.random.default_rng(0), False)
+    found = correction.corrected(leaning, start, np.random.default_rng(0), False)
     exact = np.array([TARGET.potential(each) for each in positions])
     before, after = (np.std(each.potentials(positions)[0] - exact) for each in (leaning, found))
     assert after < 0.2 < 0.7 < before
 
 
 @pytest.mark.parametrize("is_learnt", [True, False])
-def test_the_laplace_route_finds_the_tails_and_nuts_needs_no_stand_in(monkeypatch, is_learnt):
+def test_the_laplace_route_finds_the_tails_and_nuts_needs_no_surrogate_model(
+    monkeypatch, is_learnt
+):
     monkeypatch.setattr(learning, "_WORST_ERROR", 0.7 * is_learnt)
     sampler = Sampler("laplace" if is_learnt else "nuts", 1500, 100, 2, 0, 0.95)
     how = np.random.SeedSequence(0), False, lambda _: None
-    draws = draw_posterior(TARGET, [START], sampler, *how, stand_in=STAND_IN)
+    draws = draw_posterior(TARGET, [START], sampler, *how, surrogate_model=STAND_IN)
     assert_exact(np.log(draws.nodes["a"]), 0.07)
 
 

@@ -13,10 +13,10 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 from pytest import approx
 from scipy import stats
-from stbayes.covariance.structures import VARIANCES
 
 import stbayes as stb
 from stbayes.inference import newton
+from stbayes.terms.product_sum import VARIANCES
 from tests import plain
 from tests.surveys import PARAMS, PRODUCT_SUM, fixed_fit, floats, model, simulate
 

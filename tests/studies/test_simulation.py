@@ -5,7 +5,6 @@ from scipy.spatial.distance import cdist
 
 import stbayes as stb
 from stbayes.covariance.correlations import Correlation
-from stbayes.studies import fields
 from tests import photos, plain
 from tests.surveys import PARAMS, PRODUCT_SUM, fixed_fit, model, near, simulate
 

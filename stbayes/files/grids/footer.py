@@ -111,7 +111,7 @@ def _plain_sums(body: Rows, labelled: dict[int, str]) -> tuple[list[int], list[i
     """Totals with no other text on their row; and any last row that only says it is one."""
     last = next(reversed(body))
     if not (foot := _foot(body, labelled)) and not labelled:
-        return [last] * _is_unlabelled_sum(list(body.values())), []
+        return ([last] if _is_unlabelled_sum(list(body.values())) else []), []
     data = {n: row for n, row in body.items() if n not in labelled and n not in foot}
     if not data:
         return [], []
@@ -131,10 +131,11 @@ def _plain_sums(body: Rows, labelled: dict[int, str]) -> tuple[list[int], list[i
             # Where many full rows say just "Total", it is a class like "cows".
             is_class = len(labelled) > 1 and re.fullmatch(r"(?i)(?!sub)\w+", labelled[line])
             is_sum = not is_class and any(_agreeing(row, whole) + _agreeing(row, _sums(run, 2)))
-        found += [line] * is_sum
+        if is_sum:
+            found.append(line)
         run = []
     is_bare = len(labelled) == 1 and labelled.get(last, "").lower().rstrip("s:") == "total"
-    return found, [last] * (is_bare and last not in found)
+    return found, [last] if is_bare and last not in found else []
 
 
 def _is_unlabelled_sum(rows: list[list[str]]) -> bool:

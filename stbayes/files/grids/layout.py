@@ -68,7 +68,7 @@ def _take_out_others(body: Rows, names: list[str], named: int, path: Path) -> li
             text = " ".join(filter(None, body[lines[0]]))
             sample = text if len(text) < 50 else f"{text[:45]}..."
             passed.append(
-                f"{what} on line{'s' * (len(lines) > 1)} {listing(lines, 5)} ('{sample}')"
+                f"{what} on line{'s' if len(lines) > 1 else ''} {listing(lines, 5)} ('{sample}')"
             )
         for line in lines:
             del body[line]

@@ -1,1 +1,1 @@
-"""A cheap stand-in for a likelihood of a few parameters, and the samplers that it serves."""
+"""A cheap surrogate for a likelihood of a few parameters, and the samplers that it serves."""

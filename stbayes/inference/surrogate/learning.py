@@ -1,6 +1,6 @@
 """Learning minus the log-likelihood from a few hundred values and gradients, where they matter.
 
-Each round draws from a flattened copy of the stand-in posterior, evaluates the true one there, and
+Each round draws from a flattened copy of the surrogate posterior, evaluates the true one there, and
 interpolates again. The prior is cheap, and stays exact.
 """
 
@@ -42,7 +42,7 @@ _OFFSET, _OFFSET_IF_INVERTED = 0.4, 1.5
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StandIn:
+class SurrogateModel:
     """A NumPyro model with the true one's sites and priors, and a likelihood that is learnt."""
 
     prior: Callable[[], Params]  # samples the sites, and returns the parameters
@@ -79,7 +79,7 @@ class _Known(NamedTuple):
 
 @dataclass(frozen=True)
 class Surrogate:
-    model: StandIn  # without the interpolant
+    model: SurrogateModel  # without the interpolant
     units: Params
     interpolant: Interpolant | None = None
     positions: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # draws from it
@@ -142,7 +142,7 @@ class Learner:
         self._ceiling = evaluate(target, approximation.mode)[0] + _DEEPEST + size
         self._known = list[_Known]()
 
-    def learn(self, model: StandIn, advance: Advance) -> Surrogate | None:
+    def learn(self, model: SurrogateModel, advance: Advance) -> Surrogate | None:
         """None if the likelihood proves too hard to learn."""
         try:
             return self._mended(*self._rounds(model, part_of(advance, 1 / (len(_HEATS) + 1))))
@@ -167,7 +167,7 @@ class Learner:
         return np.resize(positions[is_kept], positions.shape) if is_kept.mean() > 0.97 else None
 
     def _rounds(
-        self, model: StandIn, advance: Advance
+        self, model: SurrogateModel, advance: Advance
     ) -> tuple[Surrogate, list[_Known], tuple[float, float]]:
         positions, units = nodes(self._approximation, CHAINS, self._rng), self._target.units
         values = Surrogate(model, units).prior(positions).values

@@ -38,16 +38,16 @@ def moved(
         # Steps of many lengths, since the tails are narrower than the bulk.
         step = usual * np.exp(rng.uniform(-1, 0.5, (count, 1)))
         momentum = rng.normal(size=positions.shape)
-        before, places, pull = height + np.sum(momentum**2, axis=1) / 2, positions, slope
+        before, places, force = height + np.sum(momentum**2, axis=1) / 2, positions, slope
         with np.errstate(all="ignore"):
             for _ in range(_LEAPS):
-                momentum = momentum - step / 2 * pull @ root
+                momentum = momentum - step / 2 * force @ root
                 places = places + step * momentum @ root.T
-                reached, pull = at(places)
-                momentum = momentum - step / 2 * pull @ root
+                reached, force = at(places)
+                momentum = momentum - step / 2 * force @ root
             after = reached + np.sum(momentum**2, axis=1) / 2
             is_taken = np.log(rng.random(count)) < before - after
-        positions, slope = np.where(is_taken[:, None], (places, pull), (positions, slope))
+        positions, slope = np.where(is_taken[:, None], (places, force), (positions, slope))
         height, usual = np.where(is_taken, reached, height), usual * np.exp(is_taken.mean() - 0.8)
         path.append(positions)
     return np.array(path)

@@ -1,8 +1,8 @@
-"""NUTS runs on the stand-in, and the true density accepts or refuses where it ends.
+"""NUTS runs on the surrogate, and the true density accepts or refuses where it ends.
 
-Transitions that are reversible for the stand-in make a proposal whose Metropolis ratio is that of
-the true density to the stand-in (Liu 2001, section 9.4). So the draws are exact whatever the
-stand-in's error, and each costs one value of the likelihood in place of some sixteen gradients.
+Transitions that are reversible for the surrogate make a proposal whose Metropolis ratio is that of
+the true density to the surrogate (Liu 2001, section 9.4). So the draws are exact whatever the
+surrogate's error, and each costs one value of the likelihood in place of some sixteen gradients.
 """
 
 import math
@@ -22,7 +22,7 @@ from stbayes.runtime import in_parallel
 TRANSITIONS = 5  # of NUTS, in each proposal
 # A draw takes as many proposals as it needs to have moved with this chance, up to a limit.
 _CHANCE, _MOST_PROPOSALS = 0.8, 8
-# A chain that stays put for this many draws has met a place that the stand-in gets wrong.
+# A chain that stays put for this many draws has met a place that the surrogate gets wrong.
 _LONGEST_STAY = 25
 
 
@@ -62,7 +62,7 @@ class Direct:
 
 
 class Stuck(NamedTuple):
-    """A chain that the stand-in cannot move."""
+    """A chain that the surrogate cannot move."""
 
     draw: int
     chain: int

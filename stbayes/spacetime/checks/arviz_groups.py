@@ -18,7 +18,7 @@ from stbayes.runtime import Array, Params, float64
 from stbayes.solvers.likelihood import Working, least_squares
 from stbayes.spacetime.marginal import Laplace, Marginal
 from stbayes.spacetime.prediction.predictive import Predictive
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.stratum import Stratum
@@ -33,15 +33,18 @@ _JOINED_BY: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def joint_statistics(ensembles: Mapping[Label, Ensemble]) -> dict[str, np.ndarray]:
-    runs = [each.draws.statistics for each in ensembles.values() if each.draws.statistics]
+def joint_statistics(thetas_of: Mapping[Label, ParameterDraws]) -> dict[str, np.ndarray]:
+    runs = [each.draws.statistics for each in thetas_of.values() if each.draws.statistics]
     names = runs[0] if runs else ()
     return {n: _JOINED_BY.get(n, np.sum)([run[n] for run in runs], axis=0) for n in names}
 
 
 @float64
 def groups_of(
-    spec: Specification, sampler: Sampler, ensembles: Mapping[Label, Ensemble], drawn: Predictive
+    spec: Specification,
+    sampler: Sampler,
+    thetas_of: Mapping[Label, ParameterDraws],
+    drawn: Predictive,
 ) -> tuple[dict[str, np.ndarray], xr.Dataset | None]:
     """Groups (draws, surveyed rows) on the scale of the counts, and any draws from the prior."""
     frame, family, rng = (
@@ -61,15 +64,15 @@ def groups_of(
         drawn = stratum.family.respond(rng, surfaces[:, : len(stratum.rows)], stratum.areas, own)
         into[:, np.searchsorted(surveyed, stratum.rows)] *= drawn
 
-    for label, ensemble in ensembles.items():
-        stratum, seed = ensemble.stratum, ensemble.seed("checks")
-        both = ensemble.over_draws("Leaving each observation out", _pointwise, seed)
+    for label, thetas in thetas_of.items():
+        stratum, seed = thetas.stratum, thetas.seed("checks")
+        both = thetas.over_draws("Leaving each observation out", _pointwise, seed)
         left_out, errors = (each[:, : len(stratum.rows)] for each in both)
         if not family.is_latent:
             left_out = left_out - np.log(stratum.areas if family.is_linear else stratum.counts)
         density[:, np.searchsorted(surveyed, stratum.rows)] += left_out
         surfaces = drawn.coefficients(label) @ stratum.matrix.T + stratum.offset + errors
-        respond(replicate, stratum, surfaces, ensemble.own_params)
+        respond(replicate, stratum, surfaces, thetas.own_params)
     if (lone := np.isnan(density).any(axis=0)).any():
         warn(
             "The pointwise log-likelihood is NaN for "
@@ -80,10 +83,10 @@ def groups_of(
     if spec.formula.is_transformed:
         density += _log_jacobian(spec.formula, frame.table.iloc[surveyed])
     groups, parts = {"posterior_predictive": replicate, "log_likelihood": density}, []
-    for ensemble in ensembles.values():
-        stratum, keys = ensemble.stratum, ensemble.seed("prior").generate_state(2 * size)
+    for thetas in thetas_of.values():
+        stratum, keys = thetas.stratum, thetas.seed("prior").generate_state(2 * size)
         try:
-            values, surfaces = jax.device_get(_prior(ensemble.on_device, keys.reshape(-1, 2)))
+            values, surfaces = jax.device_get(_prior(thetas.on_device, keys.reshape(-1, 2)))
         except NotImplementedError:
             warn(
                 "A prior cannot be sampled, so the prior and prior predictive groups are left out."

@@ -9,7 +9,7 @@ from stbayes.inference import diagnostics
 from stbayes.runtime import Params
 from stbayes.spacetime.checks.spread import uneven_spread
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.variance import Variance
@@ -35,7 +35,7 @@ def _doubts(spec: Specification, label: Label) -> Iterator[str]:
     if where and (stratum.family.link_name != "log" or not stratum.family.is_discrete):
         yield (
             f"The response is at its limit on every row{where}, which leaves that mean with no "
-            "finite estimate. A small stand-in was put there, so take its total as a rough bound."
+            "finite estimate. A small pseudo-count was put there, so take its total as a rough bound."
         )
     elif stratum.family.is_discrete and (stratum.is_empty or where):
         yield (
@@ -105,9 +105,9 @@ def notes(optimum: Optimum) -> Iterator[str]:
         )
 
 
-def sampling_problems(ensemble: Ensemble, shape: tuple[int, int]) -> Iterator[str]:
-    draws = ensemble.draws
-    chains = {name: draws.by_chain(name, shape) for name in ensemble.declaration.free}
+def sampling_problems(thetas: ParameterDraws, shape: tuple[int, int]) -> Iterator[str]:
+    draws = thetas.draws
+    chains = {name: draws.by_chain(name, shape) for name in thetas.declaration.free}
     if "surface" in draws.nodes:
         chains["the field's mean"] = draws.by_chain("surface", shape).mean(axis=2)
     return diagnostics.review(draws, chains)

@@ -143,7 +143,7 @@ def _is_of_time(values: np.ndarray, time: np.ndarray) -> bool:
 def _measured(spec: Specification) -> list[Column]:
     formula = spec.formula
     names: list[Column] = [n for n in formula.covariates if n not in formula.declared_factors]
-    return list(dict.fromkeys([*names, *[spec.area] * (spec.area is not None)]))
+    return list(dict.fromkeys(names if spec.area is None else [*names, spec.area]))
 
 
 def _efforts(spec: Specification, frame: Frame) -> np.ndarray:
@@ -157,7 +157,9 @@ def _records(spec: Specification, frame: Frame) -> Records:
     survey, formula = spec.survey, spec.formula
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
     others = [survey.x, survey.y, spec.strata_column, spec.flag, *formula.columns, *spread]
-    others += [spec.trials] * isinstance(spec.trials, str) + covariates_of(spec.detection)
+    others += ([spec.trials] if isinstance(spec.trials, str) else []) + covariates_of(
+        spec.detection
+    )
     is_own = frame.cells is survey.frame.cells
     return Records(
         frame.table,

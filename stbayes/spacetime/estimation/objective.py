@@ -41,7 +41,7 @@ class Objective:
         self.coordinates = coordinates or Coordinates.of(declaration)
         self.box = self.coordinates.box(declaration)
         # Whether an evaluation costs more than compiling a cheaper one does.
-        self.is_dear = declaration.solver.is_sparse and isinstance(declaration, Laplace)
+        self.is_costly = declaration.solver.is_sparse and isinstance(declaration, Laplace)
         self.evaluations, self._least = 0, math.inf
         self._on_device = jax.device_put((declaration, self.coordinates))
         # Until `solve` is called, the last evaluation is kept: it is usually the optimum.
@@ -66,7 +66,7 @@ class Objective:
         if self._is_searching:
             self._last = {position.tobytes(): (density, solution)}
         declaration, coordinates = self._on_device
-        if self.is_dear and (value := float(np.asarray(packed)[0])) < self._least:
+        if self.is_costly and (value := float(np.asarray(packed)[0])) < self._least:
             # From the best mode so far, the next takes half as many factorisations.
             self._on_device = declaration.started_at(solution.mode), coordinates
             self._least = value
@@ -79,7 +79,7 @@ class Objective:
 
     def value(self, position: np.ndarray) -> tuple[float, Solution]:
         """The objective, which under MAP includes the prior, and the solution behind it."""
-        if self.is_dear:
+        if self.is_costly:
             value, (_, solution) = _value_alone(*self._on_device, position, self.method)
             return float(value), solution
         packed, (_, solution) = self._at(position)

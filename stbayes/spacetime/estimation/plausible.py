@@ -149,7 +149,7 @@ class _Neighbourhood(NamedTuple):
         objective, point = _objective(optimum), optimum.search.point
         if objective is not optimum.objective:
             position = point.position[: len(objective.box.lower)]
-            if objective.is_dear:  # The fit's own slope and curvature will do.
+            if objective.is_costly:  # The fit's own slope and curvature will do.
                 point = point._replace(position=position, value=objective.value(position)[0])
             else:
                 point = objective(position)

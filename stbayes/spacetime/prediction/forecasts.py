@@ -8,24 +8,24 @@ import numpy as np
 
 from stbayes.runtime import Params
 from stbayes.spacetime.prediction.requests import Task
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.stratum import Stratum
 
 
-def half_variances(ensemble: Ensemble, times: np.ndarray) -> np.ndarray | None:
+def half_variances(thetas: ParameterDraws, times: np.ndarray) -> np.ndarray | None:
     """Of the errors (times, draws), and zero at a time that was surveyed."""
-    stratum, seen = ensemble.stratum, ensemble.stratum.cells.times
+    stratum, seen = thetas.stratum, thetas.stratum.cells.times
     new = np.flatnonzero(~np.isin(times, seen))
-    is_walk = stratum.structure.stationary(ensemble.params).time.is_walk
+    is_walk = stratum.structure.stationary(thetas.params).time.is_walk
     # With every parameter known, the mean of a field that stays within bounds is right as it is.
     if not len(new) or not (stratum.free or is_walk):
         return None
-    halves = np.zeros((len(times), ensemble.draws.count))
-    for node in range(ensemble.draws.count):
-        params: Params = {**stratum.fixed, **ensemble.values_at(node)}
+    halves = np.zeros((len(times), thetas.draws.count))
+    for node in range(thetas.draws.count):
+        params: Params = {**stratum.fixed, **thetas.values_at(node)}
         for term in stratum.structure.terms:
             halves[new, node] += [term.forecast_variance(params, seen, t) / 2 for t in times[new]]
-    return halves[:, np.arange(ensemble.size) % ensemble.draws.count]
+    return halves[:, np.arange(thetas.size) % thetas.draws.count]
 
 
 def of_trend(stratum: Stratum, task: Task, coefficients: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.routes import kriging_for
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.totals.detected import Surveyed
 
@@ -35,11 +35,11 @@ def carried_by_weights(surveyed: Surveyed, task: Task, means: np.ndarray) -> np.
 
 
 @float64
-def central(ensemble: Ensemble) -> Conditional:
+def central(thetas: ParameterDraws) -> Conditional:
     """At the parameters' medians, with every coefficient free to follow the counts."""
-    stratum, declaration = ensemble.stratum, ensemble.declaration
+    stratum, declaration = thetas.stratum, thetas.declaration
     if declaration.coefficients:
         declaration = declare(stratum, with_priors=False)
-    medians = {name: np.median(ensemble.draws.nodes[name]) for name in declaration.free}
+    medians = {name: np.median(thetas.draws.nodes[name]) for name in declaration.free}
     with serial_blas(not stratum.cost.threaded):
         return Conditional.at(declaration, stratum.mean, medians)

@@ -21,8 +21,8 @@ from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.sums import Adder, Piece, Source, Sums
 from stbayes.spacetime.prediction.tiled.anchors import Anchors
 from stbayes.spacetime.prediction.tiled.field import Errors, TiledField, runs_of
-from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import MOST_VALUES, can_draw, check_can_draw, is_tiled
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.cells import Cells
 
@@ -30,8 +30,8 @@ from stbayes.survey.cells import Cells
 class KernelDraws:
     """The cells of the model's own frame are drawn once, for every total that is among them."""
 
-    def __init__(self, ensemble: Ensemble, unsurveyed: np.ndarray) -> None:
-        self._ensemble, self._stratum = ensemble, stratum = ensemble, ensemble.stratum
+    def __init__(self, thetas: ParameterDraws, unsurveyed: np.ndarray) -> None:
+        self._thetas, self._stratum = thetas, stratum = thetas, thetas.stratum
         self._own = stratum.cells.take(np.arange(0))
         # A row that lacks what a term reads is refused only once a total needs it.
         with contextlib.suppress(InputError):
@@ -51,7 +51,7 @@ class KernelDraws:
     def sums(
         self, parts: Sequence[Self], tasks: Sequence[Task], joint: bool, whole: Task | None
     ) -> Sums:
-        task, size, own = tasks[0], self._ensemble.size, self._own
+        task, size, own = tasks[0], self._thetas.size, self._own
         is_needed, places = whole is not None or self.is_large(task), None
         # A few cells of a very large frame are not worth drawing all the others for.
         if whole is None and (is_needed or size * len(own) <= MOST_VALUES) and self._is_tiled(own):
@@ -63,12 +63,12 @@ class KernelDraws:
                 anchors = part._anchors_for(over, task.is_expected)  # noqa: SLF001
                 fields.append(TiledField(anchors, cells, fields[0] if fields else None))
             sources = [
-                _source(each.ensemble, task, each.coefficients, each.batches(), places, len(cells))
+                _source(each.thetas, task, each.coefficients, each.batches(), places, len(cells))
                 for each, task in zip(fields, tasks, strict=True)
             ]
             return Adder(sources, joint, places, size * len(cells) > MOST_VALUES)()
         if self._stratum.family.is_linear and not can_draw(self._stratum, task.cells, size):
-            return Sums(_kriged_draws(self._ensemble, task, joint).T, np.zeros(0))
+            return Sums(_kriged_draws(self._thetas, task, joint).T, np.zeros(0))
         found = [part.at_once(task) for part, task in zip(parts, tasks, strict=True)]
         return Adder([source for source, _ in found], joint, found[0][1], False)()
 
@@ -77,7 +77,7 @@ class KernelDraws:
         (own, coefficients, errors), first = self._own_field, 0
         if (places := self._places(own, task)) is None:
             (distinct, places), first = self._distinct(task), len(own)
-            coefficients, errors = _draw_field(self._ensemble, distinct, task.is_expected)
+            coefficients, errors = _draw_field(self._thetas, distinct, task.is_expected)
 
         def piece(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return cells, errors.T[cells]
@@ -89,29 +89,29 @@ class KernelDraws:
         batches: Iterator[list[Errors]] = (
             list(pieces[i : i + 8]) for i in range(0, len(pieces), 8)
         )
-        source = _source(self._ensemble, task, coefficients, batches, places, errors.shape[1])
+        source = _source(self._thetas, task, coefficients, batches, places, errors.shape[1])
         return source, places + first
 
     @functools.cached_property
     def _own_field(self) -> tuple[Cells, np.ndarray, np.ndarray]:
         """The model's own unsurveyed cells, with draws of β and of their errors."""
         cells = self._own
-        if not can_draw(self._stratum, cells, self._ensemble.size):
+        if not can_draw(self._stratum, cells, self._thetas.size):
             cells = cells.take(np.arange(0))
-        return cells, *_draw_field(self._ensemble, cells)
+        return cells, *_draw_field(self._thetas, cells)
 
     def _anchors_for(self, cells: Cells, is_expected: bool) -> Anchors:
         """The last are kept, as the next question is likely to be about the same frame."""
         last, self._anchors = self._anchors, None
         if not (last and last[1] == is_expected and _are_same(last[0], cells)):
             del last
-            check_can_draw(self._stratum, cells, self._ensemble.size)
-            last = cells, is_expected, Anchors(self._ensemble, cells, is_expected)
+            check_can_draw(self._stratum, cells, self._thetas.size)
+            last = cells, is_expected, Anchors(self._thetas, cells, is_expected)
         self._anchors = last
         return last[2]
 
     def _is_tiled(self, cells: Cells) -> bool:
-        return is_tiled(self._stratum, cells, self._ensemble.size)
+        return is_tiled(self._stratum, cells, self._thetas.size)
 
     def _places(self, own: Cells, task: Task) -> np.ndarray | None:
         """Where the task's cells are among the model's own, if it can share their draws."""
@@ -131,7 +131,7 @@ def _are_same(a: Cells, b: Cells) -> bool:
 
 
 def _source(
-    ensemble: Ensemble,
+    thetas: ParameterDraws,
     task: Task,
     coefficients: np.ndarray,
     batches: Iterator[list[Errors]],
@@ -146,46 +146,46 @@ def _source(
         cells, errors = draw()
         rows, counts = runs_of(by_place, starts, cells)
         errors = errors if (counts == 1).all() else np.repeat(errors, counts, axis=0)
-        if slopes := ensemble.stratum.structure.log_sd:
-            errors *= scale_at(task.variance_design[rows], slopes, ensemble.own_params)
+        if slopes := thetas.stratum.structure.log_sd:
+            errors *= scale_at(task.variance_design[rows], slopes, thetas.own_params)
         surface = task.design[rows] @ coefficients.T
         return Piece(rows, np.add(surface, errors, out=surface))
 
     def pieces(batch: list[Errors]) -> list[Callable[[], Piece]]:
         return [functools.partial(piece, each) for each in batch]
 
-    return Source(ensemble, task, coefficients, map(pieces, batches))
+    return Source(thetas, task, coefficients, map(pieces, batches))
 
 
 @float64
 def _draw_field(
-    ensemble: Ensemble, cells: Cells, is_expected: bool = False
+    thetas: ParameterDraws, cells: Cells, is_expected: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Joint draws of β (draws, p) and of y − Xβ at unsurveyed cells (draws, n_u)."""
-    seen, joined = len(ensemble.stratum.rows), ensemble.stratum.cells.join(cells)
+    seen, joined = len(thetas.stratum.rows), thetas.stratum.cells.join(cells)
     padded = joined.padded(*map(bucket, (len(joined), *joined.shape)))
-    rows = pad(np.arange(seen), len(ensemble.declaration.observed), len(padded))
-    seed, mean = ensemble.seed("field", cells.points), ensemble.mean
+    rows = pad(np.arange(seen), len(thetas.declaration.observed), len(padded))
+    seed, mean = thetas.seed("field", cells.points), thetas.mean
     task = functools.partial(_field, is_expected=is_expected)
-    gamma, errors = ensemble.over_draws("Drawing the unsurveyed cells", task, seed, padded, rows)
-    sampled = {name: np.resize(ensemble.draws.nodes[name], ensemble.size) for name in mean.columns}
+    gamma, errors = thetas.over_draws("Drawing the unsurveyed cells", task, seed, padded, rows)
+    sampled = {name: np.resize(thetas.draws.nodes[name], thetas.size) for name in mean.columns}
     return mean.coefficients(gamma, sampled), errors[:, seen : len(joined)]
 
 
 @float64
-def _kriged_draws(ensemble: Ensemble, task: Task, joint: bool) -> np.ndarray:
+def _kriged_draws(thetas: ParameterDraws, task: Task, joint: bool) -> np.ndarray:
     """Draws (draws, k) from each node's kriging distribution, for frames too large to draw."""
-    count, repeats = ensemble.draws.count, math.ceil(ensemble.size / ensemble.draws.count)
+    count, repeats = thetas.draws.count, math.ceil(thetas.size / thetas.draws.count)
     request = np.hstack([task.cells.points.ravel(), task.weights.data, task.weights.indices])
-    rng, draws = np.random.default_rng(ensemble.seed("totals", request)), []
-    kriging = KernelKriging(ensemble.stratum, task, joint)
-    with progress("Kriging", count) as advance, serial_blas(not ensemble.stratum.cost.threaded):
+    rng, draws = np.random.default_rng(thetas.seed("totals", request)), []
+    kriging = KernelKriging(thetas.stratum, task, joint)
+    with progress("Kriging", count) as advance, serial_blas(not thetas.stratum.cost.threaded):
         for node in range(count):
-            mean, spread = kriging(ensemble.conditional(node), advance)
+            mean, spread = kriging(thetas.conditional(node), advance)
             spread, axes = np.linalg.eigh(spread) if joint else (spread, None)
             noise = rng.normal(size=(repeats, len(mean))) * np.sqrt(np.maximum(spread, 0))
             draws.append(mean + (noise if axes is None else noise @ axes.T))
-    return ensemble.in_draw_order(draws)
+    return thetas.in_draw_order(draws)
 
 
 @functools.partial(jax.jit, static_argnames="is_expected")

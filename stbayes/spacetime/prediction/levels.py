@@ -20,7 +20,7 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.marginal import Laplace
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.routes import kriging_for
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.stratum import Stratum
 
@@ -92,10 +92,10 @@ class DrawnLevels:
     """For totals from draws, at the parameters' medians."""
 
     @float64
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble, stratum = ensemble, ensemble.stratum
+    def __init__(self, thetas: ParameterDraws) -> None:
+        self._thetas, stratum = thetas, thetas.stratum
         self._stratum = stratum
-        given = ensemble.at_medians()
+        given = thetas.at_medians()
         with serial_blas(not stratum.cost.threaded):
             if isinstance(stratum.family, LatentFamily):
                 self._refit(stratum.family, given)
@@ -112,7 +112,7 @@ class DrawnLevels:
         """
         family = self._stratum.family
         shift = self._shift(task if family.is_linear else task._replace(areas=means))
-        rng = np.random.default_rng(self._ensemble.seed("levels"))
+        rng = np.random.default_rng(self._thetas.seed("levels"))
         scores = rng.normal(size=(len(draws), shift.root.shape[1]))
         errors = (scores - scores.mean(axis=0)) @ shift.root.T
         if family.is_linear:
@@ -140,18 +140,18 @@ class DrawnLevels:
 
     def _refit(self, family: LatentFamily, given: Conditional) -> None:
         """Newton's method for the mode with the times' effects, since the working data move too."""
-        stratum, ensemble, size = self._stratum, self._ensemble, len(self._stratum.rows)
-        declaration, surface = ensemble.on_device, np.asarray(given.solution.mode)
+        stratum, thetas, size = self._stratum, self._thetas, len(self._stratum.rows)
+        declaration, surface = thetas.on_device, np.asarray(given.solution.mode)
         values = {name: np.float64(given.params[name]) for name in declaration.free}
 
         def expanded(observed: np.ndarray) -> tuple[Conditional, np.ndarray]:
             working, data = _expand(declaration, values, pad(observed, len(surface)), surface)
-            found = Conditional.at(declaration, ensemble.mean, values, working)
+            found = Conditional.at(declaration, thetas.mean, values, working)
             return found, np.asarray(data)[:size]
 
         self._borrowed = expanded(stratum.observed)
         by_time = {"time": pd.Series(stratum.cells.time_index)}
-        observed = zeros.with_stand_ins(family, stratum.observed, stratum.areas, by_time)[0]
+        observed = zeros.with_pseudo_counts(family, stratum.observed, stratum.areas, by_time)[0]
         for _ in range(_MOST_STEPS):
             found, self._data = expanded(observed)
             self._levels = Levels(stratum, found)

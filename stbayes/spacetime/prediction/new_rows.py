@@ -16,7 +16,7 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.responses import bias_at, ceiling_of
 from stbayes.spacetime.prediction.routes import kriging_for
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.survey.cells import Cells
 from stbayes.totals.guard import Sample
@@ -37,22 +37,22 @@ class NewRows:
         self._rows, self._shares = rows, shares
         self.sample = Sample.of(whole.counts)
 
-    def expected(self, parts: Sequence[tuple[Ensemble, Conditional]]) -> float:
+    def expected(self, parts: Sequence[tuple[ParameterDraws, Conditional]]) -> float:
         """Their sum, as each part's totals would predict it from this conditional."""
         return float(self._shares @ np.prod([self._moments(*part)[0] for part in parts], axis=0))
 
-    def sums(self, ensemble: Ensemble, given: Conditional) -> tuple[float, float]:
+    def sums(self, thetas: ParameterDraws, given: Conditional) -> tuple[float, float]:
         """Their sum, and the sum of their squares once the first is scaled to the sample's."""
-        family, (means, variance) = ensemble.stratum.family, self._moments(ensemble, given)
+        family, (means, variance) = thetas.stratum.family, self._moments(thetas, given)
         assert isinstance(family, LatentFamily)
         total = self._shares @ means
         scaled, spread = means * self.sample.total / total, np.expm1(np.minimum(variance, 50))
         squares = family.variance(scaled, given.params, spread) + scaled**2 * (1 + spread)
         return float(total), float(self._shares @ squares)
 
-    def _moments(self, ensemble: Ensemble, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, thetas: ParameterDraws, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean, and the variance of its surface."""
-        stratum, rows, count = ensemble.stratum, self._rows, len(self._rows)
+        stratum, rows, count = thetas.stratum, self._rows, len(self._rows)
         design, weights = stratum.matrix[rows], sparse.eye_array(count, format="csr")
         ones, zeros, spread = np.ones(count), np.zeros(count), stratum.variance_design[rows]
         by_row = design, weights, ones, spread, zeros, np.zeros((count, 0))
@@ -62,8 +62,8 @@ class NewRows:
         variance, areas, offset = np.maximum(variance, 0), stratum.areas[rows], stratum.offset[rows]
         if (ceiling := ceiling_of(stratum)) is None:
             return stratum.family.expected(mean + offset, areas, variance), variance
-        mean -= bias_at(ensemble, design)
-        if ensemble.is_first_order:
+        mean -= bias_at(thetas, design)
+        if thetas.is_first_order:
             mean -= damping(np.maximum(variance - given.covariance.rough.typical, 0))
         return areas * np.exp(offset) * tempered_mean(mean, variance, ceiling), variance
 

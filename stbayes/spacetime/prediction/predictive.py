@@ -17,7 +17,7 @@ from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import densest
 from stbayes.spacetime.prediction.routes import CellDraws, route_of
 from stbayes.spacetime.prediction.soundness import reconcile
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.labels import Label, apart
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.totals import intervals
@@ -36,16 +36,16 @@ class Predictive:
         self,
         spec: Specification,
         sampler: Sampler,
-        ensembles: dict[Label, Ensemble],
+        thetas_of: dict[Label, ParameterDraws],
         has_plain_means: bool,
     ) -> None:
-        self._spec, self._sampler, self._ensembles = spec, sampler, ensembles
+        self._spec, self._sampler, self._thetas_of = spec, sampler, thetas_of
         self._cells: dict[Label, CellDraws] = {}
         self._central: dict[Label, Conditional] = {}
         self._levels: dict[Label, DrawnLevels] = {}
         self._findings: dict[Label, str | None] = {}
-        for ensemble in ensembles.values():
-            ensemble.has_plain_means = has_plain_means
+        for thetas in thetas_of.values():
+            thetas.has_plain_means = has_plain_means
 
     def coefficients(self, label: Label) -> np.ndarray:
         """Draws (draws, p) of β, and then of any weights beside it."""
@@ -53,8 +53,8 @@ class Predictive:
 
     def _draws(self, label: Label) -> CellDraws:
         if label not in self._cells:
-            ensemble, rows = self._ensembles[label], self._spec.unsurveyed_rows(label)
-            self._cells[label] = route_of(ensemble.stratum).draws(ensemble, rows)
+            thetas, rows = self._thetas_of[label], self._spec.unsurveyed_rows(label)
+            self._cells[label] = route_of(thetas.stratum).draws(thetas, rows)
         return self._cells[label]
 
     def totals(self, request: Request, level: float, interval: str | None) -> xr.Dataset:
@@ -69,8 +69,8 @@ class Predictive:
 
     def _check(self, parts: list[Label], accept: Collection[str]) -> None:
         if parts[0] not in self._findings:
-            ensembles = [self._ensembles[label] for label in parts]
-            self._findings[parts[0]] = reconcile(ensembles, self._spec.family.name)
+            thetas_of = [self._thetas_of[label] for label in parts]
+            self._findings[parts[0]] = reconcile(thetas_of, self._spec.family.name)
         if finding := self._findings[parts[0]]:
             message = self._spec.in_stratum(apart(parts[0])[0], finding)
             refuse("family", message, accept, UnsoundTotalError)
@@ -86,7 +86,7 @@ class Predictive:
         densest_sums = np.zeros(groups.count)
         is_short = np.zeros(groups.count, bool)
         carried = surveyed.nothing_carried() if surveyed else np.zeros(0)
-        is_linearised = joint and any(each.is_first_order for each in self._ensembles.values())
+        is_linearised = joint and any(each.is_first_order for each in self._thetas_of.values())
         linearised, shortfall = (
             np.zeros(draws.shape if is_linearised else 0),
             np.zeros(groups.count),
@@ -188,7 +188,7 @@ class Predictive:
         for index, task in enumerate(request.tasks):
             stratum, slopes = (
                 self._spec.strata[task.stratum],
-                self._ensembles[task.stratum].own_params,
+                self._thetas_of[task.stratum].own_params,
             )
             if stratum.free:
                 scale = stratum.scale({name: np.median(draws) for name, draws in slopes.items()})
@@ -203,25 +203,25 @@ class Predictive:
         )
 
     def _carried(self, surveyed: Surveyed, task: Task, means: np.ndarray) -> np.ndarray:
-        ensemble = self._ensembles[task.stratum]
+        thetas = self._thetas_of[task.stratum]
         if task.hidden.size:
             return influence.carried_by_weights(surveyed, task, means)
         task = task if self._spec.family.is_linear else task._replace(areas=means)
-        return influence.carried(surveyed, ensemble.stratum, self._centre(task.stratum), task)
+        return influence.carried(surveyed, thetas.stratum, self._centre(task.stratum), task)
 
     def _at_own_level(
         self, parts: list[Task], means: np.ndarray, request: Request, draws: np.ndarray
     ) -> np.ndarray:
         for task in (task for task in parts if borrows(self._spec.strata[task.stratum], task)):
             if task.stratum not in self._levels:
-                self._levels[task.stratum] = DrawnLevels(self._ensembles[task.stratum])
+                self._levels[task.stratum] = DrawnLevels(self._thetas_of[task.stratum])
             is_positive = request.is_positive[task.totals]
             draws = self._levels[task.stratum].moved(task, means, is_positive, draws)
         return draws
 
     def _centre(self, label: Label) -> Conditional:
         if label not in self._central:
-            self._central[label] = influence.central(self._ensembles[label])
+            self._central[label] = influence.central(self._thetas_of[label])
         return self._central[label]
 
     def _in_blocks(

@@ -218,7 +218,7 @@ def _warn_of_copies(frame: Frame, groups: Groups, own: Frame, time: checks.Colum
         len(own.cells) / len(np.unique(own.cells.codes)),
     )
     if copies > 1.5 * usual:
-        cure = f" If it has a row for each time, name that column '{time}'." * (time is not None)
+        cure = "" if time is None else f" If it has a row for each time, name that column '{time}'."
         warn(
             f"The frame lists each place {copies:.3g} times, and with repeats='units' they all "
             f"count, so the total is {copies:.3g} times that of one listing.{cure}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from stbayes.spacetime.prediction import forecasts
 from stbayes.spacetime.prediction.requests import Task
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.totals.tails import TEMPERED_ABOVE, damping, tempered
@@ -28,23 +28,23 @@ def ceiling_of(stratum: Stratum) -> float | None:
     return math.log(TEMPERED_ABOVE * densest(stratum))
 
 
-def bias_at(ensemble: Ensemble, design: np.ndarray) -> np.ndarray:
-    return np.minimum(np.sum(design @ ensemble.bias * design, axis=1), 1)
+def bias_at(thetas: ParameterDraws, design: np.ndarray) -> np.ndarray:
+    return np.minimum(np.sum(design @ thetas.bias * design, axis=1), 1)
 
 
 class Responder:
     """For one stratum's task. Arrays here are (rows, draws), in float32 or float64."""
 
-    def __init__(self, ensemble: Ensemble, task: Task, coefficients: np.ndarray) -> None:
-        self._stratum, self._task, self._coefficients = ensemble.stratum, task, coefficients
-        self._family, self._params = ensemble.stratum.family, ensemble.own_params
-        self._ensemble = ensemble
-        self._ceiling, self._shifts = ceiling_of(self._stratum), ensemble.shifts
-        self._bias = bias_at(ensemble, task.design)
-        rough = self._stratum.structure.covariance(ensemble.params).rough.typical
+    def __init__(self, thetas: ParameterDraws, task: Task, coefficients: np.ndarray) -> None:
+        self._stratum, self._task, self._coefficients = thetas.stratum, task, coefficients
+        self._family, self._params = thetas.stratum.family, thetas.own_params
+        self._thetas = thetas
+        self._ceiling, self._shifts = ceiling_of(self._stratum), thetas.shifts
+        self._bias = bias_at(thetas, task.design)
+        rough = self._stratum.structure.covariance(thetas.params).rough.typical
         self._halves, self._trend = None, np.zeros(len(task.design))
-        if self._family.link_name == "log" and not ensemble.has_plain_means:
-            self._halves = forecasts.half_variances(ensemble, task.cells.times)
+        if self._family.link_name == "log" and not thetas.has_plain_means:
+            self._halves = forecasts.half_variances(thetas, task.cells.times)
             self._trend = forecasts.of_trend(self._stratum, task, coefficients)
         self._rough = rough if task.is_expected and np.any(rough) else None
 
@@ -105,18 +105,16 @@ class Responder:
 
     def draw(self, surface: np.ndarray, rows: np.ndarray, places: np.ndarray | None) -> np.ndarray:
         """The responses. With `places`, each cell has a generator of its own."""
-        surface, areas, ensemble = (
+        surface, areas, thetas = (
             surface.astype(float),
             self._task.areas[rows, None],
-            self._ensemble,
+            self._thetas,
         )
         if places is None:
-            rng = np.random.default_rng(
-                ensemble.seed("scatter", np.append(self._points[rows], rows))
-            )
+            rng = np.random.default_rng(thetas.seed("scatter", np.append(self._points[rows], rows)))
             return self._family.respond(rng, surface, areas, self._params)
         for row, place in enumerate(places[rows]):
-            rng, one = np.random.default_rng([*ensemble.entropy, int(place)]), slice(row, row + 1)
+            rng, one = np.random.default_rng([*thetas.entropy, int(place)]), slice(row, row + 1)
             surface[one] = self._family.respond(rng, surface[one], areas[one], self._params)
         return surface
 

@@ -18,7 +18,7 @@ from stbayes.spacetime.prediction.requests import Moments, Request, Task
 from stbayes.spacetime.prediction.sparse.draws import SparseDraws
 from stbayes.spacetime.prediction.sparse.kriging import SparseKriging
 from stbayes.spacetime.prediction.sums import Sums
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.stratum import Stratum
 
@@ -50,7 +50,9 @@ class CellDraws(Protocol):
 
 class Route(NamedTuple):
     kriging: Callable[[Stratum, Task, bool], Kriging]
-    draws: Callable[[Ensemble, np.ndarray], CellDraws]  # given the model's own unsurveyed rows
+    draws: Callable[
+        [ParameterDraws, np.ndarray], CellDraws
+    ]  # given the model's own unsurveyed rows
 
 
 def route_of(stratum: Stratum) -> Route:

@@ -16,7 +16,7 @@ from stbayes.progress import progress
 from stbayes.runtime import in_parallel, serial_blas
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.responses import Responder
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 
 # The scatter of a total of this many cells is drawn as one sum.
 _MANY_CELLS = 500
@@ -42,7 +42,7 @@ class Piece(NamedTuple):
 class Source(NamedTuple):
     """The draws for one part of a family. Those of every part give the same rows in turn."""
 
-    ensemble: Ensemble
+    thetas: ParameterDraws
     task: Task
     coefficients: np.ndarray  # (draws, p)
     batches: Iterable[list[Callable[[], Piece]]]  # a batch's pieces may be drawn side by side
@@ -61,10 +61,10 @@ class Adder:
         self, sources: Sequence[Source], joint: bool, places: np.ndarray | None, may_sum: bool
     ) -> None:
         self._sources, self._places = sources, places
-        self._ensemble, self._task = ensemble, task = sources[0][:2]
+        self._thetas, self._task = thetas, task = sources[0][:2]
         self._responders = [Responder(*each[:3]) for each in sources]
-        self._linearises = joint and ensemble.is_first_order
-        self._has_scatter = ensemble.stratum.family.is_latent and not task.is_expected
+        self._linearises = joint and thetas.is_first_order
+        self._has_scatter = thetas.stratum.family.is_latent and not task.is_expected
         self._is_large = may_sum & (np.bincount(task.weights.indices) >= _MANY_CELLS)
         # The cells whose responses are drawn one by one.
         self._is_drawn = self._has_scatter & (abs(task.weights) @ ~self._is_large > 0)
@@ -78,7 +78,7 @@ class Adder:
                 added = in_parallel(self._add_up, zip(*batches, strict=True))
                 for used, found, count in itertools.chain(*added):
                     for name in found.keys() - sums.keys():
-                        sums[name] = np.zeros((len(task.totals), self._ensemble.size))
+                        sums[name] = np.zeros((len(task.totals), self._thetas.size))
                     for name, values in found.items():
                         sums[name][used] += values
                     advance(count)
@@ -107,7 +107,7 @@ class Adder:
         kept, is_drawn = np.ones(len(rows)), self._is_drawn[rows[0]]
         for responder, (_, known, fresh) in zip(self._responders, pieces, strict=True):
             damping = np.zeros(len(rows))
-            if self._ensemble.is_first_order:
+            if self._thetas.is_first_order:
                 centre = known.mean(axis=1)
                 damping = responder.damping(deviations := known - centre[:, None])
                 if fresh is None:
@@ -148,7 +148,7 @@ class Adder:
         """Sums with the exact mean and variance, and the shape of a gamma distribution."""
         task, variance = self._task, variances[self._is_large]
         request = np.append(task.cells.points, task.weights.data)
-        rng = np.random.default_rng(self._ensemble.seed("sums", request))
+        rng = np.random.default_rng(self._thetas.seed("sums", request))
         if task.weights.data.min() < 0:
             return rng.normal(mean, np.sqrt(variance))
         shape = np.clip(mean**2 / np.maximum(variance, 1e-300), 1e-10, 1e15)

@@ -57,7 +57,7 @@ def knots_for(stratum: Stratum, sites: int, nodes: int) -> int:
     return sites if is_exact else KNOTS
 
 
-def is_dear_to_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
+def is_costly_to_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Whether each set of a fit's parameters costs so much that it should take fewer."""
     anchors = len(stratum.cells.sites) + knots_for(stratum, len(cells.sites), SETS)
     is_wide = anchors > MOST_POINTS and not can_draw(stratum, cells, size)

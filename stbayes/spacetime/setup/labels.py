@@ -84,8 +84,9 @@ class Labels:
 
     def in_stratum(self, label: Label, message: str) -> str:
         label, part = apart(label)
-        where = [f"stratum '{label}' of '{self.strata_column}'"] * (label is not None)
-        where = [f"the {part} part"] * (part is not None) + where
+        where = [] if part is None else [f"the {part} part"]
+        if label is not None:
+            where.append(f"stratum '{label}' of '{self.strata_column}'")
         return f"In {' of '.join(where)}: {message}" if where else message
 
     def gather(self, messages: Mapping[Label, Iterable[str]]) -> list[str]:

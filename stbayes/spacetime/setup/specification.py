@@ -51,7 +51,7 @@ class Specification(Labels):
         self.structure.check_times(frame, surveyed, survey.time)
         parts = dict(self._group(frame.table, surveyed))
         super().__init__(strata, list(parts), self.family)
-        for name in [*self.formula.covariates, *[strata] * (strata is not None)]:
+        for name in self.formula.covariates + ([] if strata is None else [strata]):
             checks.check_spellings(frame.table, name)
         settings = replace(settings, time=cast("str | None", survey.time))
         self.strata: dict[Label, Stratum] = {}
@@ -114,7 +114,8 @@ class Specification(Labels):
     def modelled(self) -> str:
         """What the covariance is of."""
         name = self.formula.response + ("" if self.area is None else f" / {self.area}")
-        name += " / detection" * (self.detection is not None and not self.family.has_trials)
+        if self.detection is not None and not self.family.has_trials:
+            name += " / detection"
         return self.family.modelled.format(name)
 
     def locate(self, table: checks.Table | None, argument: str) -> Frame:
@@ -164,7 +165,9 @@ class Specification(Labels):
 
     def grouping(self, by: checks.Columns) -> checks.Columns:
         """Totals are by time, unless the user says otherwise."""
-        return [self.survey.time] * (self.survey.time is not None) if by is None else by
+        if by is not None:
+            return by
+        return [] if self.survey.time is None else [self.survey.time]
 
     def unsurveyed_cells(self, label: Label) -> Cells:
         return self.survey.frame.cells.take(self.unsurveyed_rows(label))
@@ -273,7 +276,7 @@ class Specification(Labels):
             )
         self.family.check(frame.table, response, frame.counts)
         used = ("term", "coefficients", "lag", "distance", *RESERVED, *self.structure.parameters)
-        if self.strata_column in (*used, *[PART] * bool(self.family.parts)):
+        if self.strata_column in used or (self.family.parts and self.strata_column == PART):
             raise InputError(
                 f"The strata column '{self.strata_column}' has a name that results use. Rename it."
             )

@@ -99,7 +99,7 @@ class Stratum:
         self.observed, self.zero_levels = self.counts, list[tuple[str, Hashable]]()
         has_priors = {*map(site_name, self.design.terms)} & {*self.priors}
         if isinstance(family, LatentFamily) and not has_priors:
-            found = zeros.with_stand_ins(family, self.counts, areas, self.factors)
+            found = zeros.with_pseudo_counts(family, self.counts, areas, self.factors)
             self.observed, self.zero_levels = found
         if self.is_empty and self.family.is_latent:
             self.observed = zeros.HALF * areas / areas.sum()

@@ -12,10 +12,10 @@ from stbayes.totals.intervals import variance_of_zeros
 HALF = 0.5
 
 
-def with_stand_ins(
+def with_pseudo_counts(
     family: LatentFamily, values: np.ndarray, areas: np.ndarray, factors: Mapping[str, pd.Series]
 ) -> tuple[np.ndarray, list[tuple[str, Hashable]]]:
-    """The values with the family's stand-ins on each level of zeros, and those levels.
+    """The values with the family's pseudo-counts on each level of zeros, and those levels.
 
     The level's mean would otherwise be infinite on the scale of the link.
     """
@@ -23,7 +23,7 @@ def with_stand_ins(
     for name, column in factors.items() if values.any() else ():
         codes, labels = pd.factorize(column)
         for code, label in enumerate(labels):
-            if (found := family.stand_in(observed, areas, rows := codes == code)) is not None:
+            if (found := family.pseudo_counts(observed, areas, rows := codes == code)) is not None:
                 observed[rows] = found
                 levels.append((name, label))
     return observed, levels

@@ -7,7 +7,7 @@ import numpy as np
 
 from stbayes.errors import listing
 from stbayes.survey.slips.places import outliers
-from stbayes.survey.slips.slip import Mend, Records, Slip, are_whole, as_floats, number
+from stbayes.survey.slips.slip import Correction, Records, Slip, are_whole, as_floats, number
 from stbayes.tables.checks import Column
 
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
@@ -72,7 +72,7 @@ def in_the_response(records: Records) -> Iterator[Slip]:
                 f"its mean, and so the total, from {number(np.nanmean(rest))} to "
                 f"{number(np.nanmean(values))} a row. If it is a code for 'not surveyed', "
                 f"{records.set_aside}.",
-                Mend(f"without the {spelt(values[coded])} in '{name}' on {rows}", coded),
+                Correction(f"without the {spelt(values[coded])} in '{name}' on {rows}", coded),
                 "codes" if is_sure else None,
             )
 
@@ -93,6 +93,8 @@ def in_covariates(records: Records) -> Iterator[Slip]:
                 f"of {limits[0]:.4g} to {limits[1]:.4g}. Taken as it stands, "
                 "that distorts the fit and the total. If it is mistyped, or a code for 'no data', "
                 f"fill in the true values or do without '{name}'.",
-                Mend(f"with '{name}' at its median of {usual:.4g} on {rows}", odd, name, usual),
+                Correction(
+                    f"with '{name}' at its median of {usual:.4g} on {rows}", odd, name, usual
+                ),
                 "codes" if is_code and are_unmistakable(values[odd], *limits) else None,
             )

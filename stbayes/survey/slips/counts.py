@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stbayes.errors import listing
-from stbayes.survey.slips.slip import Mend, Records, Slip, are_whole, for_which, label, number
+from stbayes.survey.slips.slip import Correction, Records, Slip, are_whole, for_which, label, number
 
 _TAIL = 10  # how many of the next largest values show what a large one is
 _SURELY_MISSING = 15  # zeros: chance does not leave out as many
@@ -43,7 +43,7 @@ def deciding_rows(records: Records, known: np.ndarray) -> Iterator[Slip]:
                 f"counted{when}, so it decides the total. "
                 f"If it is mistyped, correct it or {records.set_aside}. If it is real, expect the "
                 "total to be far less certain than usual.",
-                Mend(f"without the {found} in '{records.response}' on {named}", where),
+                Correction(f"without the {found} in '{records.response}' on {named}", where),
             )
             return
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from stbayes.survey.slips.slip import Mend, Slip, number
+from stbayes.survey.slips.slip import Correction, Slip, number
 from stbayes.tables.checks import name_rows
 
 # Metres in a km, and in 100 m or 10 m; feet in a km and a metre; km in a mile and a nautical mile.
@@ -28,18 +28,20 @@ def stray_sites(
     """`index` gives each row's place among the distinct `sites`. Only a survey has `surveyed`."""
     distances = np.linalg.norm(sites - np.median(sites, axis=0), axis=1)
     if len(sites) >= 20 and (stray := outliers(distances, 2.5)).any():
-        whose, rows, mend = "The frame's", stray[index], None
+        whose, rows, correction = "The frame's", stray[index], None
         if surveyed is not None:
             whose = "The"
             if (counted := rows & surveyed).any():
-                mend = Mend(f"without the count far away on {name_rows(table, counted)}", counted)
+                correction = Correction(
+                    f"without the count far away on {name_rows(table, counted)}", counted
+                )
         yield Slip(
             f"{whose} coordinates on {name_rows(table, rows)} lie "
             f"{number(distances[stray].min())} or more from the middle of the sites, and all the "
             f"others within {number(distances[~stray].max())}. A site so far away is cut off from "
             "its true neighbours and can distort the fitted range, which moves the total and its "
             "error. If they are mistyped, correct them.",
-            mend,
+            correction,
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stbayes.errors import refuse, warn
 from stbayes.survey.slips import codes, counts, times, unused
-from stbayes.survey.slips.slip import Mend, Records, Slip
+from stbayes.survey.slips.slip import Correction, Records, Slip
 
 
 def of_survey(records: Records, sites: np.ndarray | None = None) -> Iterator[Slip]:
@@ -14,7 +14,7 @@ def of_survey(records: Records, sites: np.ndarray | None = None) -> Iterator[Sli
     found = [*codes.in_the_response(records), *unused.flown_flag(records)]
     known = np.zeros(len(records.table), dtype=bool)
     for slip in found:
-        known |= slip.mend is not None and slip.mend.rows
+        known |= slip.correction is not None and slip.correction.rows
     yield from found
     yield from counts.deciding_rows(records, known)
     yield from counts.missing_zeros(records)
@@ -33,7 +33,7 @@ def of_frame(records: Records, sites: np.ndarray | None) -> Iterator[Slip]:
         )
 
 
-def announce(slips: Iterable[Slip], accept: Collection[str] = ()) -> list[Mend]:
+def announce(slips: Iterable[Slip], accept: Collection[str] = ()) -> list[Correction]:
     """Refuse or warn of each, and return the trial corrections that would show their effect."""
     found = list(slips)
     # A slip often sets off other checks, whose warnings would only distract from its refusal.
@@ -42,4 +42,4 @@ def announce(slips: Iterable[Slip], accept: Collection[str] = ()) -> list[Mend]:
             warn(slip.message)
         else:
             refuse(slip.check, slip.message, accept)
-    return [slip.mend for slip in found if slip.mend is not None]
+    return [slip.correction for slip in found if slip.correction is not None]

@@ -66,7 +66,7 @@ class Records:
         return bool(((gaps > rest.sem()) | is_emptied).any())
 
 
-class Mend(NamedTuple):
+class Correction(NamedTuple):
     """A trial correction, which shows a slip's effect: rows set aside, or a covariate replaced."""
 
     words: str  # such as "without row 3"
@@ -77,27 +77,27 @@ class Mend(NamedTuple):
 
 class Slip(NamedTuple):
     message: str
-    mend: Mend | None = None
+    correction: Correction | None = None
     check: str | None = None  # of an unmistakable slip, which is refused unless this is accepted
 
 
-def replaced(table: pd.DataFrame, mends: Sequence[Mend]) -> pd.DataFrame:
-    """The table with the covariates that these mend."""
+def replaced(table: pd.DataFrame, corrections: Sequence[Correction]) -> pd.DataFrame:
+    """The table with the covariates that these correct."""
     table = table.copy()
-    for mend in mends:
-        if (name := names.match(mend.covariate, table.columns)) in table.columns:
-            table[name] = table[name].astype(float).mask(mend.rows, mend.value)
+    for correction in corrections:
+        if (name := names.match(correction.covariate, table.columns)) in table.columns:
+            table[name] = table[name].astype(float).mask(correction.rows, correction.value)
     return table
 
 
-def set_aside(mends: Sequence[Mend], size: int) -> np.ndarray:
-    masks = [mend.rows for mend in mends if mend.covariate is None]
+def set_aside(corrections: Sequence[Correction], size: int) -> np.ndarray:
+    masks = [correction.rows for correction in corrections if correction.covariate is None]
     return np.any([np.zeros(size, dtype=bool), *masks], axis=0)
 
 
-def effect(mends: Sequence[Mend], given: xr.Dataset, other: xr.Dataset) -> str:
-    """`other` holds the totals that the mended table gives."""
-    trial = listing(each.words for each in mends)
+def effect(corrections: Sequence[Correction], given: xr.Dataset, other: xr.Dataset) -> str:
+    """`other` holds the totals that the corrected table gives."""
+    trial = listing(each.words for each in corrections)
     return (
         f"{trial[0].upper()}{trial[1:]}, {change(given, other)}. Check the field records, correct "
         "the table and run it again."

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from stbayes.errors import InputError, listing, quoted, unheard
 from stbayes.survey import flags
-from stbayes.survey.slips.slip import Mend, Records, Slip, are_whole, as_floats, label, number
+from stbayes.survey.slips.slip import Correction, Records, Slip, are_whole, as_floats, label, number
 from stbayes.tables import dates
 from stbayes.tables.checks import Column
 
@@ -61,7 +61,7 @@ def flown_flag(records: Records) -> Iterator[Slip]:
                 f"rows that all {what}: {records.rows(used)}. They are taken as surveyed, which "
                 f"moves the mean, and so the total, from {number(np.nanmean(records.counts[~off]))}"
                 f" to {number(np.nanmean(records.counts))} a row. If they were not, {cure}.",
-                Mend(f"with the {used.sum():,} rows that '{name}' marks as unsurveyed", used),
+                Correction(f"with the {used.sum():,} rows that '{name}' marks as unsurveyed", used),
                 "flown" if is_sure else None,
             )
             return

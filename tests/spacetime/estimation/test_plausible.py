@@ -82,7 +82,7 @@ def test_an_ar1_coefficient_at_its_bound_stays_near_it():
 
 def test_more_draws_bring_more_sets(logs):
     fits = (lognormal(logs).fit(draws=draws) for draws in (10, 1000, 4000, 8000))
-    assert [fit._predictive._ensembles[None].draws.count for fit in fits] == [10, 64, 64, 128]
+    assert [fit._predictive._thetas_of[None].draws.count for fit in fits] == [10, 64, 64, 128]
 
 
 def test_units_change_nothing(logs):

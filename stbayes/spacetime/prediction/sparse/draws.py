@@ -15,7 +15,7 @@ from stbayes.solvers.sparse.system import Block
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.sparse.kriging import Unknowns
 from stbayes.spacetime.prediction.sums import Adder, Piece, Source, Sums
-from stbayes.spacetime.sampling.ensemble import Ensemble
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.variance import scale_at
 from stbayes.survey.loadings import NO_LEVEL
 
@@ -29,13 +29,13 @@ class SparseDraws:
     """One stratum's β and weights, which serve every frame."""
 
     @float64
-    def __init__(self, ensemble: Ensemble, unsurveyed: np.ndarray) -> None:
-        self._ensemble, stratum, count = ensemble, ensemble.stratum, ensemble.draws.count
-        self.coefficients = np.empty((ensemble.size, stratum.matrix.shape[1]))
-        first = Unknowns.of(stratum, ensemble.conditional(0))
+    def __init__(self, thetas: ParameterDraws, unsurveyed: np.ndarray) -> None:
+        self._thetas, stratum, count = thetas, thetas.stratum, thetas.draws.count
+        self.coefficients = np.empty((thetas.size, stratum.matrix.shape[1]))
+        first = Unknowns.of(stratum, thetas.conditional(0))
         self._system = first.system
-        self._unknowns = np.empty((len(first.mean), ensemble.size), _SINGLE)
-        self._covariance = stratum.structure.covariance(ensemble.params)
+        self._unknowns = np.empty((len(first.mean), thetas.size), _SINGLE)
+        self._covariance = stratum.structure.covariance(thetas.params)
         self._fresh: dict[tuple[int, float], np.ndarray] = {}
         with (
             progress("Drawing the fields", count) as advance,
@@ -43,8 +43,8 @@ class SparseDraws:
         ):
 
             def draw(node: int) -> Iterator[None]:
-                given, rng = ensemble.conditional(node), self._rng("unknowns", node)
-                found, size = Unknowns.of(stratum, given), len(range(node, ensemble.size, count))
+                given, rng = thetas.conditional(node), self._rng("unknowns", node)
+                found, size = Unknowns.of(stratum, given), len(range(node, thetas.size, count))
                 scores = rng.normal(size=(given.root.shape[1], size))
                 drawn = found.precision.cholesky.draw(rng.standard_normal((len(found.mean), size)))
                 drawn += found.mean[:, None] - found.slopes @ scores
@@ -64,11 +64,11 @@ class SparseDraws:
         return Adder(sources, joint, None, True)()
 
     def source(self, task: Task) -> Source:
-        return Source(self._ensemble, task, self.coefficients, self._batches(task))
+        return Source(self._thetas, task, self.coefficients, self._batches(task))
 
     def _batches(self, task: Task) -> Iterator[list[Callable[[], Piece]]]:
         """For each of the task's times in turn."""
-        stratum, cells, size = self._ensemble.stratum, task.cells, self._ensemble.size
+        stratum, cells, size = self._thetas.stratum, task.cells, self._thetas.size
         mean, covariance = self._mean(task), self._covariance.for_target(task.is_expected)
         blocks = [b for b in self._system.blocks if np.any(covariance.parts[b.number].typical)]
         designs = {
@@ -76,7 +76,7 @@ class SparseDraws:
         }
         unseen = [(block, new.labels) for block in blocks if (new := new_levels(block, cells))]
         bridges = {block: self._bridge(block, cells.times) for block in blocks if block.in_time}
-        points, params = cells.points, self._ensemble.own_params
+        points, params = cells.points, self._thetas.own_params
 
         def at(
             weights: dict[str, np.ndarray], added: dict[str, np.ndarray], rows: np.ndarray
@@ -109,7 +109,7 @@ class SparseDraws:
 
     def _mean(self, task: Task) -> Callable[[np.ndarray], np.ndarray]:
         """From rows to their draws of Xβ. In orthogonal columns, no large terms of it cancel."""
-        stratum = self._ensemble.stratum
+        stratum = self._thetas.stratum
         kind, others = float if stratum.family.is_linear else _SINGLE, stratum.mean.penalised
         triangle = scipy.linalg.block_diag(np.linalg.qr(stratum.design.matrix, "r"), np.eye(others))
         design = np.linalg.solve(triangle.T, task.design.T).T.astype(kind)
@@ -139,27 +139,27 @@ class SparseDraws:
         return known, fresh
 
     def _part(self, block: Block, node: int) -> Weights:
-        stratum, values = self._ensemble.stratum, self._ensemble.values_at(node)
+        stratum, values = self._thetas.stratum, self._thetas.values_at(node)
         return cast(
             Weights, stratum.structure.covariance(stratum.fixed | values).parts[block.number]
         )
 
     def _bridge(self, block: Block, wanted: np.ndarray) -> Bridge:
         """With a last axis over the draws."""
-        ensemble, surveyed = self._ensemble, self._system.cells.times
-        count = 1 if np.isin(wanted, surveyed).all() else ensemble.draws.count
+        thetas, surveyed = self._thetas, self._system.cells.times
+        count = 1 if np.isin(wanted, surveyed).all() else thetas.draws.count
         series = (self._part(block, node).time for node in range(count))
         bridges = [Bridge.of(each, surveyed, wanted) for each in series if each]
         carried, root = (np.stack([each[i] for each in bridges], -1, dtype=_SINGLE) for i in (0, 1))
-        draws = np.arange(ensemble.size if count > 1 else 1) % count
+        draws = np.arange(thetas.size if count > 1 else 1) % count
         return Bridge(carried[..., draws], root[..., draws], bridges[0].new_times)
 
     @float64
     def _from_prior(self, block: Block, moment: float) -> np.ndarray:
         """What a time that was not surveyed adds to a block (width, draws)."""
         if (block.first, moment) not in self._fresh:
-            count, rng = self._ensemble.draws.count, self._rng("time", block.first, moment)
-            drawn = rng.normal(size=(block.width, self._ensemble.size))
+            count, rng = self._thetas.draws.count, self._rng("time", block.first, moment)
+            drawn = rng.normal(size=(block.width, self._thetas.size))
             for node in range(count):
                 root = self._part(block, node).root(block.loadings)
                 drawn[:, node::count] = root(drawn[:, node::count])
@@ -167,12 +167,12 @@ class SparseDraws:
         return self._fresh[block.first, moment]
 
     def _new_levels(self, block: Block, labels: np.ndarray) -> np.ndarray:
-        values = np.zeros((len(labels), self._ensemble.size), _SINGLE)
+        values = np.zeros((len(labels), self._thetas.size), _SINGLE)
         sd = np.sqrt(cast(Weights, self._covariance.parts[block.number]).variance)
         for label in np.unique(labels[labels != NO_LEVEL]):
             rng = self._rng("level", block.first, label)
-            values[labels == label] = sd * rng.normal(size=self._ensemble.size)
+            values[labels == label] = sd * rng.normal(size=self._thetas.size)
         return values
 
     def _rng(self, purpose: str, *keys: float | np.ndarray) -> np.random.Generator:
-        return np.random.default_rng(self._ensemble.seed(purpose, np.hstack(keys).astype(float)))
+        return np.random.default_rng(self._thetas.seed(purpose, np.hstack(keys).astype(float)))

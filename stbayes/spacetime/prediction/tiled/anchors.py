@@ -15,8 +15,8 @@ from stbayes.progress import progress
 from stbayes.runtime import Params, float64, in_parallel, serial_blas
 from stbayes.solvers import lapack
 from stbayes.spacetime.prediction.tiled.tiling import spread_out
-from stbayes.spacetime.sampling.ensemble import Ensemble
 from stbayes.spacetime.sampling.limits import knots_for
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.survey.cells import Cells, place_of
 
 # Its rounding is far below the draws' own error, and it halves their memory.
@@ -29,19 +29,19 @@ class Anchors:
     """Matheron's rule: draw each part from its prior, and krige what their sum misses."""
 
     @float64
-    def __init__(self, ensemble: Ensemble, cells: Cells, is_expected: bool) -> None:
-        self.ensemble, self._is_expected, seen = ensemble, is_expected, ensemble.stratum.cells
-        self.seed = ensemble.seed("anchors", cells.points).generate_state(4).tolist()
-        like, nodes = ensemble.stratum.like, ensemble.draws.count
+    def __init__(self, thetas: ParameterDraws, cells: Cells, is_expected: bool) -> None:
+        self.thetas, self._is_expected, seen = thetas, is_expected, thetas.stratum.cells
+        self.seed = thetas.seed("anchors", cells.points).generate_state(4).tolist()
+        like, nodes = thetas.stratum.like, thetas.draws.count
         self.has_field = like.kronecker.has_field
         new = cells.sites[place_of(cells.sites, seen.sites) < 0]
-        knots = spread_out(new, knots_for(ensemble.stratum, len(new), nodes))
+        knots = spread_out(new, knots_for(thetas.stratum, len(new), nodes))
         self.sites = np.vstack([seen.sites, new[knots]]) if self.has_field else seen.sites
         self.times, self._all_times = cells.times, np.union1d(cells.times, seen.times)
         # Only surveyed sites that are wanted need what is independent from site to site.
         self._revisited = np.flatnonzero(place_of(seen.sites, cells.sites) >= 0)
         self.revisited = seen.sites[self._revisited]
-        shape = nodes, len(self.times), math.ceil(ensemble.size / nodes)
+        shape = nodes, len(self.times), math.ceil(thetas.size / nodes)
         self.field = np.empty((len(self.sites) * self.has_field, *shape), SINGLE)
         self.at_revisited = np.empty((len(self.revisited), *shape), SINGLE)
         self.shared = np.empty(shape, SINGLE)
@@ -52,8 +52,8 @@ class Anchors:
             n: np.empty((x.width, nodes, shape[2]), SINGLE) for n, x in self.loadings.items()
         }
         self._at_seen = {name: each.design()[: len(seen)] for name, each in self.loadings.items()}
-        self._coefficients = np.empty((nodes, shape[2], ensemble.stratum.matrix.shape[1]))
-        cost = ensemble.stratum.cost
+        self._coefficients = np.empty((nodes, shape[2], thetas.stratum.matrix.shape[1]))
+        cost = thetas.stratum.cost
         with progress("Drawing the field", nodes) as advance, serial_blas(not cost.threaded):
 
             def draw(node: int) -> Iterator[None]:
@@ -65,17 +65,17 @@ class Anchors:
     @property
     def coefficients(self) -> np.ndarray:
         """Draws (draws, p) of β."""
-        return self.ensemble.in_draw_order(self._coefficients)
+        return self.thetas.in_draw_order(self._coefficients)
 
     def covariance(self, node: int) -> Covariance:
         """Of what is drawn, which for an expected value leaves out the nugget."""
-        stratum = self.ensemble.stratum
-        values: Params = {**stratum.fixed, **self.ensemble.values_at(node)}
+        stratum = self.thetas.stratum
+        values: Params = {**stratum.fixed, **self.thetas.values_at(node)}
         covariance = stratum.structure.covariance({n: float(v) for n, v in values.items()})
         return covariance.for_target(self._is_expected)
 
     def _draw(self, node: int, rng: np.random.Generator) -> None:
-        stratum, given = self.ensemble.stratum, self.ensemble.conditional(node)
+        stratum, given = self.thetas.stratum, self.thetas.conditional(node)
         seen, whole, times = stratum.cells, self.covariance(node), self._all_times
         drawn, others = whole.kronecker, {part.loadings: part for part in whole.weighted}
         site, time = seen.site_index, np.searchsorted(times, seen.times)[seen.time_index]

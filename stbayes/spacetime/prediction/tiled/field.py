@@ -36,9 +36,9 @@ Errors = Callable[[], tuple[np.ndarray, np.ndarray]]
 class TiledField:
     def __init__(self, anchors: Anchors, cells: Cells, like: "TiledField | None" = None) -> None:
         """With `like`, whose anchors are the same sites, the pieces have the same rows."""
-        self._anchors, self._cells, ensemble = anchors, cells, anchors.ensemble
-        self.ensemble, self.coefficients = ensemble, anchors.coefficients
-        wholes = [anchors.covariance(node) for node in range(ensemble.draws.count)]
+        self._anchors, self._cells, thetas = anchors, cells, anchors.thetas
+        self.thetas, self.coefficients = thetas, anchors.coefficients
+        wholes = [anchors.covariance(node) for node in range(thetas.draws.count)]
         covariances = [each.kronecker for each in wholes]
         self._designs = {n: each.design(cells.loadings[n]) for n, each in anchors.loadings.items()}
         known = place_of(cells.sites, anchors.sites)
@@ -48,9 +48,9 @@ class TiledField:
         self._spaces = [covariances[bunch[len(bunch) // 2]].space for bunch in bunches]
         typical = self._spaces[int(np.argmax(list(map(len, bunches))))].stretched(self._sites)
         self.tiles: list[Tile] = like.tiles if like else tiles_of(typical, len(anchors.sites))
-        if self.tiles and anchors.has_field and not is_screening(ensemble.stratum):
+        if self.tiles and anchors.has_field and not is_screening(thetas.stratum):
             shortest = min(self._spaces, key=lambda space: float(space.parameter))
-            check(shortest, self._sites, self.tiles, len(ensemble.stratum.cells.sites))
+            check(shortest, self._sites, self.tiles, len(thetas.stratum.cells.sites))
 
         # Here the nodes run bunch by bunch.
         self._nodes, self._times = (
@@ -59,7 +59,7 @@ class TiledField:
         )
         self._shape = len(self._nodes), len(cells.times), anchors.shared.shape[2]
         self._ends = np.cumsum([0, *map(len, bunches)]) * self._shape[1] * self._shape[2]
-        repeat, node = np.divmod(np.arange(ensemble.size), len(self._nodes))
+        repeat, node = np.divmod(np.arange(thetas.size), len(self._nodes))
         self._order = np.argsort(self._nodes)[node] * self._shape[2] + repeat
         self._roots = {
             kind: square_root(
@@ -77,7 +77,7 @@ class TiledField:
         self._site = known[cells.site_index]
         self._by_site = np.argsort(self._site, kind="stable")
         self._starts = np.searchsorted(self._site[self._by_site], np.arange(len(self._sites) + 1))
-        self._seed = ensemble.seed("tiles", cells.points).generate_state(4).tolist()
+        self._seed = thetas.seed("tiles", cells.points).generate_state(4).tolist()
 
     def batches(self) -> Iterator[list[Errors]]:
         """A batch's pieces may be called side by side."""

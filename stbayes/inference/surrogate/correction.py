@@ -1,4 +1,4 @@
-"""Correcting a stand-in that was learnt from Laplace's approximation to a marginal likelihood.
+"""Correcting a surrogate that was learnt from Laplace's approximation to a marginal likelihood.
 
 That approximation is too low where the latent field varies most. A chain that gets there would
 have most proposals to leave refused. So the exact posterior is led through some hundreds of
@@ -17,17 +17,17 @@ from stbayes.inference.surrogate.learning import Surrogate
 from stbayes.inference.surrogate.steering import Starter
 from stbayes.runtime import in_parallel
 
-# The tours visit a flattened copy of the stand-in, since its error is largest in the tails.
+# The tours visit a flattened copy of the surrogate, since its error is largest in the tails.
 _TOURS, _HEAT, _SWEEPS, _WILDEST_GAP = 2, 1.5, 6, 10.0
 
 
 class _Move(NamedTuple):
     before: np.ndarray  # (1, u), in the interpolant's coordinates
     after: np.ndarray
-    gap: float  # the exact potential's rise, less that of the uncorrected stand-in
+    gap: float  # the exact potential's rise, less that of the uncorrected surrogate
 
 
-def tilted(
+def corrected(
     learnt: Surrogate, start: Starter, rng: np.random.Generator, parallel: bool
 ) -> Surrogate:
     interpolant = learnt.interpolant

@@ -14,7 +14,7 @@ import numpy as np
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
 from stbayes.inference.sampling import Draws, Sampler, Widened, draw_posterior
-from stbayes.inference.surrogate.learning import MOST_PARAMETERS, StandIn
+from stbayes.inference.surrogate.learning import MOST_PARAMETERS, SurrogateModel
 from stbayes.inference.target import Target
 from stbayes.parameters import site_name
 from stbayes.progress import Advance, progress
@@ -30,7 +30,7 @@ from stbayes.spacetime.sampling.limits import (
     SETS,
     SETS_IF_LARGE,
     USUAL_DRAWS,
-    is_dear_to_draw,
+    is_costly_to_draw,
 )
 from stbayes.spacetime.sampling.surface import SurfaceChain
 from stbayes.spacetime.sampling.whitening import Whitened
@@ -43,7 +43,7 @@ _JITTER = 1e-6
 _site_values = jax.jit(Marginal.site_values)
 
 
-class Ensemble:
+class ParameterDraws:
     """Arrays of draws here have one leading axis, which runs through the chains in turn."""
 
     @float64
@@ -141,7 +141,7 @@ class Ensemble:
         return Working(surface, np.full(len(surface), _JITTER))
 
 
-def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) -> Ensemble:
+def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) -> ParameterDraws:
     stratum.require_covariance("sampling")
     stratum.check_estimable(with_priors=True)
     declaration, turn = declare(stratum, with_priors=True), {}
@@ -149,18 +149,18 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         if each.is_periodic and each.name not in stratum.priors:
             turn[each.name] = angle = Optimum(stratum, "map").params[each.name]
             declaration = replace(declaration, scales=declaration.scales._replace(angle=angle))
-    ensemble = Ensemble(stratum, declaration, Draws({}, 1), sampler, number)
+    thetas = ParameterDraws(stratum, declaration, Draws({}, 1), sampler, number)
     is_exact = isinstance(declaration, Laplace) and sampler.method == "nuts"
     if not declaration.free and not is_exact:
-        return ensemble
+        return thetas
     units = dict(declaration.scales.units)
     starts = [
-        _site_values(ensemble.on_device, interior_start(stratum, declaration, index) | turn)
+        _site_values(thetas.on_device, interior_start(stratum, declaration, index) | turn)
         for index in range(max(default_starts(stratum) // 2, 1) if declaration.free else 0)
     ]
 
     def with_field(sites: Mapping[str, Array]) -> Widened:
-        surface = Conditional.at(declaration, ensemble.mean, sites).surface
+        surface = Conditional.at(declaration, thetas.mean, sites).surface
         # Padding would add scores, and NUTS's steps shrink with their number.
         exact = replace(declare(stratum, with_priors=True, padded=False), scales=declaration.scales)
         model = jax.device_put(Whitened(cast(Laplace, exact), surface[: len(stratum.rows)]))
@@ -173,15 +173,17 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     elif fit and stratum.solver.is_sparse:
         # Each factorisation is dear, so the search for the mode starts from the fit's.
         near = interior_start(stratum, declaration, 0, fit.values)
-        starts = [_site_values(ensemble.on_device, near)]
+        starts = [_site_values(thetas.on_device, near)]
         declaration = declaration.started_at(fit.mode)
     target = Target(jax.tree_util.Partial(type(declaration).integrated, declaration), units)
-    how = (sampler, ensemble.seed("chains"), stratum.cost.suits_parallel_chains, advance)
+    how = (sampler, thetas.seed("chains"), stratum.cost.suits_parallel_chains, advance)
     with serial_blas(not stratum.cost.threaded):
         widen = with_field if is_exact else None
-        stand_in = _stand_in(stratum, ensemble.on_device, sampler)
-        ensemble.draws = draw_posterior(target, starts, *how, widen=widen, stand_in=stand_in)
-    return ensemble
+        surrogate_model = _surrogate_model(stratum, thetas.on_device, sampler)
+        thetas.draws = draw_posterior(
+            target, starts, *how, widen=widen, surrogate_model=surrogate_model
+        )
+    return thetas
 
 
 def _pilot_fit(stratum: Stratum) -> Optimum | None:
@@ -192,7 +194,9 @@ def _pilot_fit(stratum: Stratum) -> Optimum | None:
     return None
 
 
-def _stand_in(stratum: Stratum, declaration: Marginal, sampler: Sampler) -> StandIn | None:
+def _surrogate_model(
+    stratum: Stratum, declaration: Marginal, sampler: Sampler
+) -> SurrogateModel | None:
     """Unless the run is too short to repay learning the likelihood."""
     steps = sampler.chains * (sampler.draws + sampler.warmup)
     is_short = steps < _FEW_STEPS and steps * stratum.cost.seconds < 0.5
@@ -205,15 +209,15 @@ def _stand_in(stratum: Stratum, declaration: Marginal, sampler: Sampler) -> Stan
     offsets = {name: 0.0 for name in logged if structure.parameters[name].boundary == "absent"}
     prior = jax.tree_util.Partial(Marginal.sample_parameters, declaration)
     inverted = [n for n in logged if n in structure.extra and structure.extra[n].is_like_nugget]
-    return StandIn(prior, tuple(logged), offsets, tuple(inverted))
+    return SurrogateModel(prior, tuple(logged), offsets, tuple(inverted))
 
 
-def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ensemble:
+def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> ParameterDraws:
     """Parameters about a fit's estimates, for drawing the unsurveyed `cells`."""
     stratum, given, size = optimum.stratum, optimum.conditional, math.prod(sampler.shape)
     declaration = declare(stratum, with_priors=optimum.objective.method == "map")
     rng = np.random.default_rng(np.random.SeedSequence([*sampler.entropy, number]).spawn(1)[0])
-    is_large = stratum.solver.is_sparse or is_dear_to_draw(stratum, cells, size)
+    is_large = stratum.solver.is_sparse or is_costly_to_draw(stratum, cells, size)
     wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, USUAL_DRAWS) // USUAL_DRAWS
     if stratum.solver.is_sparse:
         sets = matched_sets(optimum)[:size]
@@ -226,7 +230,7 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Ens
     drawn = given.coefficients + (scores - scores.mean(axis=0)) @ given.root.T
     nodes |= dict(zip(map(site_name, stratum.design.terms), drawn.T, strict=False))
     working = [each.working for each in sets]
-    return Ensemble(
+    return ParameterDraws(
         stratum, declaration, Draws(nodes, count), sampler, number, working, _bias(optimum)
     )
 
