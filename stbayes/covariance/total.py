@@ -96,10 +96,11 @@ class Covariance:
         effect = sum((part.colour(cells, scores) for part in self.parts), jnp.zeros(len(cells)))
         return effect if self.scale is None else effect * self.scale
 
-    def draw(self, key: Array, cells: Cells) -> Array:
+    def draw(self, key: Array, cells: Cells) -> jax.Array:
         shapes = self.score_shapes(cells)
         keys = zip(jax.random.split(key, len(shapes)), shapes, strict=True)
-        return self.colour(cells, {name: jax.random.normal(k, shapes[name]) for k, name in keys})
+        scores = {name: jax.random.normal(each, shapes[name]) for each, name in keys}
+        return jnp.asarray(self.colour(cells, scores))
 
     def sampler(self, cells: Cells) -> Sampler:
         present = (part for part in self.parts if any(part.sizes.values()))

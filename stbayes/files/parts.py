@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stbayes.errors import InputError, quoted
+from stbayes.errors import InputError, plural, quoted
 
 
 def choose_part(path: Path, kind: str, available: list[str], asked: str | None) -> str:
@@ -13,6 +13,6 @@ def choose_part(path: Path, kind: str, available: list[str], asked: str | None) 
         return asked or available[0]
     option = "layer" if kind == "layer" else "sheet"
     raise InputError(
-        f"'{path}' has the {kind}{'s' if len(available) > 1 else ''} {quoted(available, 20)}. Name one "
+        f"'{path}' has the {plural(kind, len(available))} {quoted(available, 20)}. Name one "
         f"with {option}= (--{option}, or FILE:NAME on the command line)."
     )

@@ -137,8 +137,8 @@ def draw_posterior(
 ) -> Draws:
     """With `resample`, for targets that are cheap, Laplace draws are importance-resampled.
 
-    `widen` takes the sites' values at the mode, and gives NUTS another target. With a `surrogate_model`
-    the likelihood is learnt first, and both methods use what was learnt if it is close enough.
+    `widen` takes the sites' values at the mode, and gives NUTS another target. With a
+    `surrogate_model` the likelihood is interpolated first, and both methods use that if close.
     """
     target, rng = jax.device_put(target), np.random.default_rng(seed)
     approximation, surrogate = laplace.approximate(target, starts, parallel), None

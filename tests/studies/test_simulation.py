@@ -4,6 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import stbayes as stb
+from stbayes.covariance import roots
 from stbayes.covariance.correlations import Correlation
 from tests import photos, plain
 from tests.surveys import PARAMS, PRODUCT_SUM, fixed_fit, model, near, simulate
@@ -33,7 +34,7 @@ def test_skewed_and_poisson_responses(family, variance):
 
 def test_the_approximation_for_many_sites():
     points = np.random.default_rng(0).uniform(0, 10, (600, 2))
-    root = fields._vecchia(Correlation("exponential", 2.0, None, (90.0, 0.5)), points, lambda _: 0)(
+    root = roots._vecchia(Correlation("exponential", 2.0, None, (90.0, 0.5)), points, lambda _: 0)(
         np.eye(600)
     )
     errors = abs(root @ root.T - np.exp(-cdist(*[points * [2, 1]] * 2) / 2))

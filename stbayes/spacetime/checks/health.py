@@ -35,7 +35,8 @@ def _doubts(spec: Specification, label: Label) -> Iterator[str]:
     if where and (stratum.family.link_name != "log" or not stratum.family.is_discrete):
         yield (
             f"The response is at its limit on every row{where}, which leaves that mean with no "
-            "finite estimate. A small pseudo-count was put there, so take its total as a rough bound."
+            "finite estimate. A small pseudo-count was put there, so take its total as a rough "
+            "bound."
         )
     elif stratum.family.is_discrete and (stratum.is_empty or where):
         yield (

@@ -187,7 +187,7 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
 
 
 def _pilot_fit(stratum: Stratum) -> Optimum | None:
-    """Where it shows the mode of a dear likelihood, or whether Laplace's approximation needs its correction."""
+    """Where it shows a costly likelihood's mode, or whether Laplace's needs its correction."""
     if stratum.solver.is_sparse or is_prone(stratum):
         with contextlib.suppress(InputError):  # Without its priors, a model may have no optimum.
             return Optimum(stratum, "reml")
