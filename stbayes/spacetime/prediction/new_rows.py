@@ -13,6 +13,7 @@ from stbayes.families.latent import LatentFamily
 from stbayes.geometry.between import Between, halfway
 from stbayes.runtime import serial_blas
 from stbayes.spacetime.estimation.conditional import Conditional
+from stbayes.spacetime.prediction.loose_rows import held_moments
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.prediction.responses import bias_at, ceiling_of
 from stbayes.spacetime.prediction.routes import kriging_for
@@ -60,6 +61,7 @@ class NewRows:
         with serial_blas(not stratum.cost.threaded):
             mean, variance = kriging_for(stratum, task, False)(given, lambda _: None)
         variance, areas, offset = np.maximum(variance, 0), stratum.areas[rows], stratum.offset[rows]
+        mean, variance = held_moments(stratum, given, design, mean, variance)
         if (ceiling := ceiling_of(stratum)) is None:
             return stratum.family.expected(mean + offset, areas, variance), variance
         mean -= bias_at(thetas, design)

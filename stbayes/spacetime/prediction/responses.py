@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from stbayes.spacetime.prediction import forecasts
+from stbayes.spacetime.prediction import forecasts, loose_rows
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.stratum import Stratum
@@ -48,6 +48,13 @@ class Responder:
             self._trend = forecasts.of_trend(self._stratum, task, coefficients)
         self._rough = rough if task.is_expected and np.any(rough) else None
 
+    def held(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Draws of Xβ plus the errors, less any excess of `loose_rows`, in place."""
+        if self._stratum.mean.penalised and (is_loose := self._is_loose[rows]).any():
+            means = self._task.design[rows[is_loose]] @ self._coefficients.T
+            drawn[is_loose] -= loose_rows.excess(means, self._highest)
+        return drawn
+
     def damping(self, deviations: np.ndarray) -> np.ndarray:
         if self._family.link_name != "log":
             return np.zeros(len(deviations))
@@ -78,6 +85,9 @@ class Responder:
         ):
             some, draws = np.nonzero(drawn[high] > self._ceiling)
             means = np.sum(self._task.design[rows[high[some]]] * self._coefficients[draws], axis=1)
+            if self._stratum.mean.penalised:
+                centres = self._task.design[rows[high[some]]] @ self._coefficients.mean(axis=0)
+                means = np.where(self._is_loose[rows[high[some]]], centres, means)
             # What the covariates extrapolate to is left alone, and is warned of.
             ceiling = self._ceiling + np.maximum(means - self._highest[draws], 0)
             drawn[high[some], draws] = tempered(drawn[high[some], draws], ceiling)
@@ -117,6 +127,12 @@ class Responder:
             rng, one = np.random.default_rng([*thetas.entropy, int(place)]), slice(row, row + 1)
             surface[one] = self._family.respond(rng, surface[one], areas[one], self._params)
         return surface
+
+    @functools.cached_property
+    def _is_loose(self) -> np.ndarray:
+        deviations = self._coefficients - self._coefficients.mean(axis=0)
+        root = np.linalg.qr(deviations / len(deviations) ** 0.5, "r").T
+        return loose_rows.are_loose(self._stratum, self._task.design, root)
 
     @functools.cached_property
     def _points(self) -> np.ndarray:

@@ -104,9 +104,9 @@ class Adder:
     def _sums_of(self, pieces: Sequence[Piece]) -> _Added:
         """The totals that these rows are in, and what the rows add to each of the sums."""
         rows, surfaces, slopes = pieces[0].rows, [], []
-        kept, is_drawn = np.ones(len(rows)), self._is_drawn[rows[0]]
+        damped, is_drawn = np.zeros(len(rows)), self._is_drawn[rows[0]]
         for responder, (_, known, fresh) in zip(self._responders, pieces, strict=True):
-            damping = np.zeros(len(rows))
+            known, damping = responder.held(known, rows), np.zeros(len(rows))
             if self._thetas.is_first_order:
                 centre = known.mean(axis=1)
                 damping = responder.damping(deviations := known - centre[:, None])
@@ -116,7 +116,7 @@ class Adder:
             if self._has_scatter and not is_drawn:
                 whole = whole.astype(np.float32, copy=False)  # exp() is then four times as fast.
             surfaces.append(responder.surface(whole, rows, damping))
-            kept *= np.exp(-damping)
+            damped += damping
         pairs = list(zip(self._responders, surfaces, strict=True))
         factors = [responder.mean(surface, rows) for responder, surface in pairs]
         means = values = math.prod(factors[1:], start=factors[0])
@@ -128,7 +128,7 @@ class Adder:
         if self._has_scatter and not is_drawn:
             found["variances"] = weights.power(2) @ self._variance(factors, rows)
         self._means[rows] = means.mean(axis=1)
-        self._short[rows] = self._means[rows] * (1 / kept - 1)
+        self._short[rows] = self._means[rows] * np.expm1(np.minimum(damped, 200))
         # What no count says anything of, such as a forecast's field, is too wide to linearise.
         if self._linearises and len(slopes) == len(pairs):
             self._centres[rows] = centres = math.prod(value for value, _, _ in slopes)
