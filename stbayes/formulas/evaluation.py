@@ -32,7 +32,7 @@ _ELSEWHERE = {
     "||": "Write |, which compares row by row.",
     "offset": "Use area= instead.",
     "lag": "Use a column of lagged values instead.",
-    **dict.fromkeys(("s", "te", "ti", "t2", "lo", "rcs"), "For a smooth, write ns(x, df = 4)."),
+    **dict.fromkeys(("te", "ti", "t2", "lo", "rcs"), "For a smooth, write s(x) or s(x, z)."),
     "if_else": "Write ifelse(test, yes, no).",
     "logb": "Write log(x, 2), with the base last.",
     **dict.fromkeys(("rev", "unique", "sort", "levels"), "List the values, as in c('v', 'u')."),

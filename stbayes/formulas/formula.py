@@ -15,6 +15,7 @@ from stbayes.errors import InputError, quoted, unheard, warn
 from stbayes.formulas import measures
 from stbayes.formulas.coding import Coding, one_column
 from stbayes.formulas.expression import Expression
+from stbayes.formulas.smooths import Curve
 from stbayes.formulas.syntax import QUOTED
 from stbayes.formulas.terms import Reading, read
 from stbayes.formulas.vectors import State, Value, level_positions
@@ -45,14 +46,25 @@ class Formula:
     """A parsed `response ~ terms`, checked against a table's columns.
 
     Only a model that uses offsets and random intercepts passes `mixed`, so none is ever ignored.
+    One that takes smooths alone passes `smooths`.
     """
 
-    def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
-        self._left, self.terms, self.variables, self._offsets, self.groupings = _read(text, mixed)
+    def __init__(
+        self, text: str, table: pd.DataFrame, *, mixed: bool = False, smooths: bool = False
+    ) -> None:
+        found = _read(text, mixed)
+        self._left, self.terms, self.variables, self._offsets, self.groupings, self.smooths = found
+        if self.smooths and not (mixed or smooths):
+            raise InputError(
+                f"{self.smooths[0].label} can stand only in a model's own formula. Here, write a "
+                "spline such as ns(x, df = 4)."
+            )
+        # With those that only a smooth uses.
+        self.inputs = {**self.variables, **{v.label: v for s in self.smooths for v in s.variables}}
         self.text, self.has_offset = text, bool(self._offsets)
         self.is_format_1 = MARK.format(1) in text
         self.response_columns = _columns_used([self._left], table)
-        self.covariates = _columns_used(self.variables.values(), table)
+        self.covariates = _columns_used(self.inputs.values(), table)
         for name in self.groupings:
             checks.column(table, name, "a random intercept")
         for label, offset in self._offsets.items():
@@ -62,8 +74,8 @@ class Formula:
         self.columns = [*self.response_columns, *self.covariates]
         others = dict.fromkeys([*self.offset_columns, *self.groupings])
         self.columns += [name for name in others if name not in self.columns]
-        self.has_calls = any(each.is_call for each in self.variables.values())
-        self.declared_factors = {n for v in self.variables.values() for n in v.declared_factors()}
+        self.has_calls = any(each.is_call for each in self.inputs.values())
+        self.declared_factors = {n for v in self.inputs.values() for n in v.declared_factors()}
         self.response = self._left.label
         self.is_column = self.response_columns == [self.response]
         # A sum of counts is a count, and has a total.
@@ -153,27 +165,39 @@ class Design:
             if name not in formula.declared_factors:
                 _check_not_mistyped(surveyed, name)
         self._learned: dict[str, State] = {}
-        variables = {label: self._first_value(each) for label, each in formula.variables.items()}
+        variables = {label: self._first_value(each) for label, each in formula.inputs.items()}
+        self.curves = [c for each in formula.smooths for c in each.curves(variables, surveyed)]
         with _explained("The formula cannot be evaluated", passing=InputError):
-            self._coding = coding = Coding(formula.terms, variables, surveyed, formula.is_format_1)
+            self._coding = coding = Coding(
+                formula.terms, self._coded(variables), surveyed, formula.is_format_1
+            )
         self.terms, self.matrix = coding.names, coding.matrix
         # The columns of each of the formula's terms: several for a factor.
         self.columns_of = coding.columns_of
         _check_finite(self.matrix, self.terms, surveyed)
+        for curve in self.curves:
+            for name, column in zip(curve.names, curve.fixed(variables, surveyed).T, strict=True):
+                # As in mgcv, a smooth's straight part gives way to a term that has it already.
+                if not _is_spanned(column, self.matrix):
+                    self.terms = [*self.terms, name]
+                    self.matrix = np.column_stack([self.matrix, column])
 
     def extend(self, table: pd.DataFrame) -> np.ndarray:
         """The design (n, p) of rows that a total or a prediction needs."""
-        values = self._values(table, "which must be predicted")
+        values = self._as_surveyed(table)
         if not len(table):
             return self.matrix[:0]
-        values = with_levels_merged(values, self._covariates, like=self._surveyed)
-        for name in self._covariates:
-            values[name] = _as_surveyed(values[name], self._surveyed[name], table)
-        matrix = self._coding.extend(self._variables(values), table)
+        matrix = self._matrix(values, table)
         _check_finite(matrix, self.terms, table)
         if self._formula.has_calls:
             self._check_row_by_row(values, matrix)
         return matrix
+
+    def penalised(self, curve: Curve, table: pd.DataFrame) -> np.ndarray:
+        """A smooth's other columns, on any rows."""
+        if not len(table):
+            return np.zeros((0, curve.form.penalised_count))
+        return curve.penalised(self._variables(self._as_surveyed(table)), table)
 
     def is_like(self, formula: Formula) -> bool:
         """Whether another formula gives these same columns, here and on any other rows."""
@@ -204,8 +228,24 @@ class Design:
                 measures.refuse(name, self._surveyed[name])
         return value
 
+    def _as_surveyed(self, table: pd.DataFrame) -> pd.DataFrame:
+        values = self._values(table, "which must be predicted")
+        if len(table):
+            values = with_levels_merged(values, self._covariates, like=self._surveyed)
+            for name in self._covariates:
+                values[name] = _as_surveyed(values[name], self._surveyed[name], table)
+        return values
+
+    def _matrix(self, values: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
+        variables = self._variables(values)
+        straight = (c.fixed(variables, table)[:, np.isin(c.names, self.terms)] for c in self.curves)
+        return np.hstack([self._coding.extend(self._coded(variables), table), *straight])
+
+    def _coded(self, variables: Mapping[str, Value]) -> dict[str, Value]:
+        return {label: variables[label] for label in self._formula.variables}
+
     def _variables(self, values: pd.DataFrame) -> dict[str, Value]:
-        variables = self._formula.variables.items()
+        variables = self._formula.inputs.items()
         return {label: _evaluate(each, values, self._learned) for label, each in variables}
 
     def _values(self, table: pd.DataFrame, which: str) -> pd.DataFrame:
@@ -234,7 +274,7 @@ class Design:
         for name in self._covariates:
             both[name] = _as_surveyed(both[name], self._surveyed[name], both)
         with unheard():
-            together = self._coding.extend(self._variables(both), both)
+            together = self._matrix(both, both)
         apart = np.vstack([self.matrix, matrix])
         differs = ~(abs(together - apart) <= 1e-9 * abs(apart).max(axis=0))
         for index in np.flatnonzero(differs.any(axis=0)):
@@ -243,6 +283,11 @@ class Design:
                 "cannot be carried over to unsurveyed ones. Use scale(x) or scale(x, scale = "
                 "FALSE), or compute it as a column of the table."
             )
+
+
+def _is_spanned(column: np.ndarray, matrix: np.ndarray) -> bool:
+    basis = np.linalg.qr(matrix)[0]
+    return bool(np.linalg.norm(column - basis @ (column @ basis)) <= 1e-8 * np.linalg.norm(column))
 
 
 def check_rank(matrix: np.ndarray, terms: list[str]) -> None:
@@ -278,7 +323,8 @@ def check_storable(arguments: Mapping[str, object]) -> None:
     variance = arguments.get("variance")
     for text in (str(arguments["formula"]), f"response {variance or '~ 1'}"):
         found = _read(text, mixed=True)
-        for each in (found.response, *found.variables.values(), *found.offsets.values()):
+        smoothed = [v for each in found.smooths for v in (*each.variables, each.ends) if v]
+        for each in (found.response, *found.variables.values(), *found.offsets.values(), *smoothed):
             if not each.is_storable:
                 raise InputError(
                     f"'{each.label}' in the formula '{text}' cannot be saved or loaded. A saved "

@@ -8,6 +8,7 @@ from formulaic.parser.types import Factor, Term
 
 from stbayes.errors import InputError
 from stbayes.formulas.expression import Expression
+from stbayes.formulas.smooths import Smooth
 from stbayes.formulas.syntax import (
     Call,
     Constant,
@@ -30,6 +31,7 @@ _NO_BARS = (
 # The special terms, which give no column of the design. `Expansion._set_aside` reads each.
 _SPECIAL = {
     "offset": ("Offsets", "offset(log(effort))"),
+    "s": ("Smooths", "s(depth)"),
     **dict.fromkeys(("|", "||"), ("Random effects", "(1 | group)")),
 }
 
@@ -42,6 +44,7 @@ class Reading(NamedTuple):
     variables: Mapping[str, Expression]  # of the terms, by label
     offsets: dict[str, Expression]
     groupings: list[str]
+    smooths: tuple[Smooth, ...] = ()
 
 
 def read(text: str, mixed: bool) -> Reading:
@@ -55,23 +58,26 @@ def read(text: str, mixed: bool) -> Reading:
                 "it must have one response. For successes out of trials, give the successes, with "
                 "family='binomial' and a column of the totals as trials=."
             )
-    return Reading(response, found.terms, found.variables, found.offsets, found.groupings)
+    special = found.offsets, found.groupings, tuple(found.smooths.values())
+    return Reading(response, found.terms, found.variables, *special)
 
 
 class Expansion:
     """The `terms` of a right side, lowest order first, and the `variables` in them by label.
 
+    Any may have `smooths`.
     If it is `mixed`, it may also have `offsets`, by label, and the `groupings` of (1 | group).
     """
 
     def __init__(self, node: Node, mixed: bool) -> None:
         self.offsets: dict[str, Expression] = {}
         self.groupings: list[str] = []
-        self._special = _SPECIAL if mixed else {}
+        self.smooths: dict[str, Smooth] = {}
+        self._special = _SPECIAL if mixed else {"s": _SPECIAL["s"]}
         self._seen: dict[str, Expression] = {}
         self._outer: dict[Term, Term] = {}  # what each term was nested in
         self._has_intercept = True
-        fixed = [each for each in _summands(node) if not (mixed and self._set_aside(*each))]
+        fixed = [each for each in _summands(node) if not self._set_aside(*each)]
         terms = sorted(self._sum(fixed, True), key=lambda term: term.degree)
         # With g in the model, x %in% g is named as g/x names it.
         terms = [self._outer[t] * t if self._outer.get(t) in terms else t for t in terms]
@@ -82,12 +88,17 @@ class Expansion:
     def _set_aside(self, sign: str, node: Node) -> bool:
         """Take a summand of the whole right side, if it is a special term."""
         match sign, node:
-            case _, Call("offset", _) as call:
+            case "+", Call("s", _) as call:
+                smooth = Smooth.read(call)
+                if smooth.label in self.smooths:
+                    raise InputError(f"it has {smooth.label} twice. Write it once.")
+                self.smooths[smooth.label] = smooth
+            case _, Call("offset", _) as call if "offset" in self._special:
                 label, offset = _offset(sign, call)
                 if self._variable(offset).label in (each.label for each in self.offsets.values()):
                     raise InputError("it has the same offset twice. Write it once.")
                 self.offsets[label] = self._variable(offset)
-            case "+", Call("(", (Call("|" | "||", _) as bar,)):
+            case "+", Call("(", (Call("|" | "||", _) as bar,)) if "|" in self._special:
                 if (name := _grouping(bar)) not in self.groupings:
                     self.groupings.append(name)
             case _:
@@ -164,6 +175,8 @@ def _summands(node: Node) -> list[tuple[str, Node]]:
 
 def _misplaced(call: Call) -> InputError:
     kind, example = _SPECIAL[call.function]
+    if call.function == "s":
+        example += "' or, for one that differs by group, '+ s(depth, by = group)"
     return InputError(
         f"'{call.text}' is misplaced. {kind} must each be a term of its own, as in '+ {example}'."
     )

@@ -60,7 +60,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
     """A Poisson process with two scales of Gaussian basis functions (Ver Hoef and Jansen 2015).
 
     Args:
-        formula: Such as "counts ~ 1" or "counts ~ depth".
+        formula: Such as "counts ~ 1" or "counts ~ s(depth)".
         plots: One row for each plot that was counted: polygons, or centres with a size.
         boundary: The region's polygons, which may have holes and several parts.
         knots: The numbers of coarse and fine knots, up to 400 each, or two arrays of coordinates.
@@ -115,7 +115,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         check_choice("family", family, _FAMILIES)
         table = checks.as_table(plots, "plots", keep_geometry=True)
         with listening() as of_formula:
-            parsed = Formula(formula, with_names_of(covariates, table, x, y))
+            parsed = Formula(formula, with_names_of(covariates, table, x, y), smooths=True)
         if parsed.is_transformed:
             raise InputError(
                 f"The response must be a column of counts, or a sum, not '{parsed.response}'."

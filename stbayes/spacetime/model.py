@@ -63,7 +63,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
 
     Args:
         formula: Such as "count ~ stratum + log(elevation)". It may have offsets, such as
-            "offset(log(effort))", and random intercepts, such as "(1 | vessel)".
+            "offset(log(effort))", random intercepts, such as "(1 | vessel)", and penalised
+            smooths, such as "s(depth)".
         data: One row for each site and time, from pandas, GeoPandas or xarray. A missing response
             means "not surveyed".
         x, y: The columns of coordinates. Leave them out to use a GeoDataFrame's geometry.

@@ -17,7 +17,7 @@ MIXED = SURVEYED.assign(cased=SURVEYED["g"].replace({"v": "V"}))
     [
         ("cr(a, df=3)", r"Write ns\(x, df = 3\)"),
         ("bs(a, df=5, intercept=TRUE)", "constant of its own"),
-        ("s(a)", r"write ns\(x, df = 4\)"),
+        ("te(a)", r"write s\(x\)"),
         ("factor(g, ['v', 'u'])", "levels lacks 'w'"),
         ("factor(g, labels = c('a', 'b'))", "2 labels for 3 levels"),
         ("factor(g, exclude = 'u')", "'exclude' is not among the arguments"),

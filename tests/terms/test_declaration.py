@@ -33,7 +33,7 @@ RESPONSES = {
     **dict.fromkeys(["tweedie", "delta_gamma", "delta_lognormal"], "catch"),
     "binomial": "hits",
 }
-TERMS = "cover + (1 | crew)"
+TERMS = "s(cover, k=5) + (1 | crew)"
 # Between them, these two hold every kind of term.
 EVERY_TERM = {
     "dense": {"data": VISITED, "repeats": "visits", "terms": [*own_terms(), Waves()]},

@@ -21,6 +21,7 @@ from stbayes.survey.plots import PlotSurvey
 from stbayes.tables.checks import check_spellings
 from stbayes.tables.names import as_asked
 from stbayes.terms.basis_surface import BasisSurface
+from stbayes.terms.smooths import smooths_of
 from stbayes.terms.structure import Structure
 
 INTERCEPT = "Intercept"
@@ -57,7 +58,7 @@ class Specification:
         self.design = Design(formula, table := self.with_covariates(survey.table, survey.centres))
         finer = {"coarse": "fine"} if "fine" in knots else {}
         surfaces = (BasisSurface(n, len(at), at, finer.get(n)) for n, at in knots.items())
-        self.structure = Structure(tuple(surfaces), family.parameters)
+        self.structure = Structure((*surfaces, *smooths_of(self.design, table)), family.parameters)
         self.parameters, self.extra = self.structure.parameters, self.structure.extra
         # [W, Z] at the plots, with Z the columns of any smooths.
         self.matrix = np.hstack([self.design.matrix, self.structure.penalised_at(table)])

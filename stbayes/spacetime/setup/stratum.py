@@ -31,6 +31,7 @@ from stbayes.spacetime.setup.variance import Variance, factors_of, first_slopes,
 from stbayes.survey.frame import Frame
 from stbayes.survey.loadings import Loadings
 from stbayes.tables.checks import column, name_rows
+from stbayes.terms.smooths import smooths_of
 
 _POOLED = ("total_sd", "shares")  # the priors that act on several variances
 
@@ -63,7 +64,8 @@ class Stratum:
             settings = without_variation(settings, frame, areas, len(self.cells.sites))
             self.structure = settings.structure
         self.frame, self.design = frame, Design(settings.formula, surveyed)
-        structure = with_repeats(self.structure.over(self.cells), self.cells, family.is_latent)
+        structure = self.structure.over(self.cells).with_terms(*smooths_of(self.design, surveyed))
+        structure = with_repeats(structure, self.cells, family.is_latent)
         self.cells = structure.cells_of(frame, rows)
         self.structure = in_quickest_form(structure, self.cells, settings.solver)
         if self.structure != structure:
