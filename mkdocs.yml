@@ -18,6 +18,7 @@ nav:
       - input.md
       - formulas.md
       - model.md
+      - terms.md
       - counts.md
       - points.md
       - intensity.md

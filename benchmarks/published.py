@@ -1,4 +1,4 @@
-"""The tables of docs/validation.md: each study's figures beside the papers'.
+"""The tables of docs/coverage.md: each study's figures beside the papers'.
 
 python benchmarks/published.py FOLDER runs the studies, saving in that folder and resuming from it.
 """

@@ -62,7 +62,6 @@ def _from_format_2(arguments: Mapping[str, Any]) -> Mapping[str, object]:
     if "data" in arguments:
         is_latent = FAMILIES[arguments["family"]].is_latent
         changes["nugget"] = True if is_latent and arguments["covariance"] != "two_field" else None
-        changes["solver"] = "sparse" if arguments["solver"] == "mesh" else arguments["solver"]
         changes["plain_means"] = not FAMILIES[arguments["family"]].is_linear
     return {**arguments, **changes}
 

@@ -67,7 +67,7 @@ def test_weights_and_a_kernel_beside_the_product_sum_with_a_forecast(both):
     assert "term 'habitat', a kernel of elevation" in str(fit.summary())
 
 
-@pytest.mark.parametrize("solver", ["dense", "sparse"])
+@pytest.mark.parametrize("solver", ["dense", "mesh"])
 def test_reml_finds_the_optimum_of_a_precision(solver):
     fit = model(terms=own_terms()[:1], covariance="independent", solver=solver).fit()
 

@@ -48,7 +48,7 @@ RELATIVES = {
     "sparse with no mesh": {
         "covariance": "independent",
         "terms": own_terms()[:1],
-        "solver": "sparse",
+        "solver": "mesh",
     },
 }
 

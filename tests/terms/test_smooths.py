@@ -110,7 +110,8 @@ def test_deep_water_with_nothing_but_zeros_does_not_swamp_a_total():
     table["count"] = np.where((rng.random(900) < 0.3) & (table["depth"] < 520), counts, np.nan)
     model = without_field("count ~ s(depth)", table, family="negative_binomial")
     for totals in (model.fit().total(), model.sample("laplace", draws=90).total()):
-        assert abs(totals["estimate"] - counts.sum()) < 3 * totals["se"] < 0.3 * counts.sum()
+        error, se = float(totals["estimate"] - counts.sum()), float(totals["se"])
+        assert abs(error) < 3 * se and se < float(stb.design_total(table, "count")["se"])
 
 
 def test_a_straight_line_is_a_smooth_of_variance_zero():

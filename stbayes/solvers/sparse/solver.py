@@ -23,7 +23,7 @@ class SparseSolver(Solver[Numbers]):
     BLAS has one thread here. NumPy's and SciPy's take turns, and their idle threads would collide.
     """
 
-    name, is_sparse = "sparse", True
+    name, is_sparse = "mesh", True
 
     token: np.int32
     keeper: Keeper = field(metadata={"static": True})

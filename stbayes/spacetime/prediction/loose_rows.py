@@ -1,8 +1,9 @@
 """Under a log link, rows on which a penalised term is hardly determined.
 
 Beyond the surveyed range, or among nothing but zeros, such a term may have a standard error of 20
-on the log scale. exp() of its upper tail would swamp a total. So on those rows, no draw of the mean
-may pass the best surveyed row's, or else pass its own estimate by more than a factor of e.
+on the log scale. exp() of its upper tail would swamp a total. Zeros refute that tail, but Laplace's
+approximation does not show it. So on those rows a draw of the mean may rise above its estimate only
+as far as the best surveyed row's estimate, and by a factor of e to e³.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.setup.stratum import Stratum
 
 _LOOSE = 1.0  # a standard error on the log scale
+_RISE = 1.0, 3.0
 
 
 def are_loose(stratum: Stratum, design: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -21,9 +23,11 @@ def are_loose(stratum: Stratum, design: np.ndarray, root: np.ndarray) -> np.ndar
     return np.linalg.norm(design @ root, axis=1) > _LOOSE
 
 
-def excess(means: np.ndarray, highest: np.ndarray) -> np.ndarray:
-    """Of draws (rows, draws) of such rows' means, given each draw's highest surveyed one."""
-    return np.maximum(means - np.maximum(highest, means.mean(axis=1, keepdims=True) + _LOOSE), 0)
+def excess(stratum: Stratum, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Of the draws (rows, draws) of such rows' means, from draws (draws, p) of the coefficients."""
+    estimate = coefficients.mean(axis=0)
+    rises = design @ (coefficients - estimate).T
+    return np.maximum(rises - _most_rise(stratum, design, estimate)[:, None], 0)
 
 
 def held_moments(
@@ -31,12 +35,13 @@ def held_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Normal moments of the surface whose exp() has the mean that such draws would give."""
     is_loose = are_loose(stratum, design, given.root)
-    centre, sd = (
-        design[is_loose] @ given.coefficients,
-        np.linalg.norm(design[is_loose] @ given.root, axis=1),
-    )
-    gap = np.maximum((stratum.matrix @ given.coefficients).max() - centre, _LOOSE)
+    sd = np.linalg.norm(design[is_loose] @ given.root, axis=1)
+    gap = _most_rise(stratum, design[is_loose], given.coefficients)
     mean, variance = mean.copy(), variance.copy()
     mean[is_loose] += np.logaddexp(sd**2 / 2 + log_ndtr(gap / sd - sd), gap + log_ndtr(-gap / sd))
     variance[is_loose] = np.maximum(variance[is_loose] - sd**2, 0)
     return mean, variance
+
+
+def _most_rise(stratum: Stratum, design: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    return np.clip((stratum.matrix @ estimate).max() - design @ estimate, *_RISE)

@@ -51,8 +51,8 @@ class Responder:
     def held(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Draws of Xβ plus the errors, less any excess of `loose_rows`, in place."""
         if self._stratum.mean.penalised and (is_loose := self._is_loose[rows]).any():
-            means = self._task.design[rows[is_loose]] @ self._coefficients.T
-            drawn[is_loose] -= loose_rows.excess(means, self._highest)
+            design = self._task.design[rows[is_loose]]
+            drawn[is_loose] -= loose_rows.excess(self._stratum, design, self._coefficients)
         return drawn
 
     def damping(self, deviations: np.ndarray) -> np.ndarray:
@@ -86,8 +86,7 @@ class Responder:
             some, draws = np.nonzero(drawn[high] > self._ceiling)
             means = np.sum(self._task.design[rows[high[some]]] * self._coefficients[draws], axis=1)
             if self._stratum.mean.penalised:
-                centres = self._task.design[rows[high[some]]] @ self._coefficients.mean(axis=0)
-                means = np.where(self._is_loose[rows[high[some]]], centres, means)
+                means[self._is_loose[rows[high[some]]]] = -np.inf
             # What the covariates extrapolate to is left alone, and is warned of.
             ceiling = self._ceiling + np.maximum(means - self._highest[draws], 0)
             drawn[high[some], draws] = tempered(drawn[high[some], draws], ceiling)
@@ -130,9 +129,12 @@ class Responder:
 
     @functools.cached_property
     def _is_loose(self) -> np.ndarray:
+        return self._are_loose(self._task.design)
+
+    def _are_loose(self, design: np.ndarray) -> np.ndarray:
         deviations = self._coefficients - self._coefficients.mean(axis=0)
         root = np.linalg.qr(deviations / len(deviations) ** 0.5, "r").T
-        return loose_rows.are_loose(self._stratum, self._task.design, root)
+        return loose_rows.are_loose(self._stratum, design, root)
 
     @functools.cached_property
     def _points(self) -> np.ndarray:
@@ -142,5 +144,7 @@ class Responder:
     def _highest(self) -> np.ndarray:
         """For each draw, the highest mean that the covariates give a surveyed row."""
         design = np.unique(self._stratum.matrix, axis=0)
+        if not (is_loose := self._are_loose(design)).all():
+            design = design[~is_loose]
         blocks = np.array_split(design, 1 + len(design) // 500)
         return np.max([(block @ self._coefficients.T).max(axis=0) for block in blocks], axis=0)

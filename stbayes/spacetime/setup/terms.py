@@ -97,6 +97,6 @@ def in_quickest_form(structure: Structure, cells: Cells, solver: str) -> Structu
         return structure
     widths = [cells.loadings[part.loadings].width for part in like.weighted]
     is_quicker = max(len(cells), *widths) > _MANY and all(p.has_precision for p in like.weighted)
-    if solver == "sparse" or (solver == "auto" and is_quicker):
+    if solver == "mesh" or (solver == "auto" and is_quicker):
         return with_field(structure, AsWeights.of(field))
     return structure
