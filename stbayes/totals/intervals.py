@@ -24,13 +24,14 @@ class Calibration(NamedTuple):
     error: np.ndarray  # their mean squared errors (k,), or the whole matrix (k, k)
     freedom: np.ndarray  # (2, k): the degrees of freedom for the lower and for the upper limit
     is_positive: np.ndarray  # (k,): whether they cannot be negative
+    extra: np.ndarray | float = 0  # (k,): more variance, for each total's own limits alone
 
 
 def calibrate(totals: xr.Dataset, groups: Groups, calibration: Calibration) -> xr.Dataset:
     """The totals with new limits, and with what `difference` and `ratio` need for theirs."""
-    error, freedom, is_positive = calibration
+    error, freedom, is_positive, extra = calibration
     observed, estimate = (totals[name].values.ravel() for name in ("observed", "estimate"))
-    spreads = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0))
+    spreads = np.sqrt(np.maximum(np.diagonal(error) if error.ndim == 2 else error, 0) + extra)
     margins, rest = t_value(freedom, totals.attrs["level"]) * spreads, estimate - observed
     lopsided = _on_log_scale(rest, margins, critical_value(totals.attrs["level"]))
     symmetric = rest + _SIDES * t_value(freedom[0], totals.attrs["level"]) * spreads

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 
@@ -38,18 +39,21 @@ def calibrated(
     groups, count = request.groups, request.groups.count
     error = np.zeros((count, count) if request.joint else count)
     variances, freedoms = np.zeros((len(parts), count)), np.ones((2, len(parts), count))
+    extra = np.zeros(count)
     with progress("Calibrating", len(parts)) as advance:
         for index, (task, part) in enumerate(zip(request.tasks, parts, strict=True)):
             optimum = optima[task.stratum]
             with serial_blas(not optimum.stratum.cost.threaded):
                 own = _mean_squared_error(optimum, task, part)
-                freedoms[:, index, task.totals] = _freedom(optimum, task)
+                residuals = _residuals(optimum)
+            freedoms[:, index, task.totals] = _freedom(optimum, task, residuals)
             error[np.ix_(*[task.totals] * error.ndim)] += own
             variances[index, task.totals] = _diagonal(own)
+            extra[task.totals] += _diagonal(own).clip(0) * _excess_scatter(optimum, task, residuals)
             advance(1)
     freedom = pooled_freedom(variances, freedoms, correction.variance if correction else 0)
     error += correction.spread if correction else 0
-    return calibrate(totals, groups, Calibration(error, freedom, request.is_positive))
+    return calibrate(totals, groups, Calibration(error, freedom, request.is_positive, extra))
 
 
 def _mean_squared_error(optimum: Optimum, task: Task, fitted: Moments) -> np.ndarray:
@@ -91,14 +95,37 @@ def _sample_of(task: Task) -> tuple[Task, np.ndarray, np.ndarray]:
     return task.take(chosen, ranks < _MOST_SITES), chosen, scale
 
 
-def _freedom(optimum: Optimum, task: Task) -> np.ndarray:
-    """From the tails of the standardised leave-one-out residuals. Fixed parameters are known."""
-    stratum, given = optimum.stratum, optimum.conditional
-    if not stratum.free:
-        return np.full((2, 1), NORMAL_FREEDOM)
+def _residuals(optimum: Optimum) -> np.ndarray | None:
+    """The standardised leave-one-out residuals. Fixed parameters are known, and need none."""
+    if not optimum.stratum.free:
+        return None
+    given = optimum.conditional
     inverse = given.inverse_diagonal()
     precision = inverse - np.sum(given.correction**2, axis=1)
-    residuals = given.weights / np.sqrt(np.where(precision > 1e-9 * inverse, precision, np.nan))
+    return given.weights / np.sqrt(np.where(precision > 1e-9 * inverse, precision, np.nan))
+
+
+def _excess_scatter(optimum: Optimum, task: Task, residuals: np.ndarray | None) -> np.ndarray:
+    """The share (k,) by which the mean squared residual at each total's times passes that of all.
+
+    Counts scatter most in a peak year, often by too little for it to get a spread of its own. Less
+    scatter earns nothing, since a sample that missed the dense sites has that too.
+    """
+    stratum = optimum.stratum
+    if residuals is None or len(stratum.cells.times) < 2 or not np.nansum(residuals**2):
+        return np.zeros(len(task.totals))
+    squares = pd.Series(residuals**2, stratum.cells.times[stratum.cells.time_index])
+    by_time = squares.groupby(level=0).mean().loc[stratum.own_times()] / squares.mean() - 1
+    by_cell = by_time.reindex(task.cells.times).fillna(0).to_numpy()[task.cells.time_index]
+    shares = (sparse.diags_array(task.areas) @ task.weights).power(2)
+    return np.maximum(by_cell @ shares, 0) / np.maximum(shares.sum(axis=0), 1e-300)
+
+
+def _freedom(optimum: Optimum, task: Task, residuals: np.ndarray | None) -> np.ndarray:
+    """From the tails of the residuals."""
+    stratum, given = optimum.stratum, optimum.conditional
+    if residuals is None:
+        return np.full((2, 1), NORMAL_FREEDOM)
     is_fitted = np.isin(stratum.structure.log_sd, stratum.free)
     if stratum.own_spreads is None or not is_fitted.any():
         return freedoms_of(residuals)[:, None]

@@ -60,14 +60,46 @@ def test_the_limits_follow_the_stated_formula(fit):
     )
     assert totals["degrees_of_freedom"].sel(t=0) == near(freedom)
     rest = totals["estimate"] - totals["observed"]
+    scatter = pd.Series(residuals**2).groupby(simulate().dropna()["t"].to_numpy()).mean()
     widened = (
         np.diagonal(totals["calibrated_covariance"])
+        * np.maximum(scatter.drop(4).to_numpy() / np.mean(residuals**2), 1)
         * (stats.t.ppf(0.95, freedom) / stats.norm.ppf(0.95)) ** 2
     )
     factor = np.exp(stats.norm.ppf(0.95) * np.log1p(widened / rest**2) ** 0.5)
     gap = stats.norm.ppf(0.95) * (totals["estimate"] - totals["own_level"]).clip(0)
     assert gap.any() and not gap.all()
     assert totals["lower"].values == near(totals["estimate"] - np.hypot(rest - rest / factor, gap))
+
+
+def test_a_time_whose_residuals_are_large_has_wider_limits():
+    table = simulate()
+    # Negative values give symmetric limits, and factor(t) leaves no own level to reach for.
+    table["count"] = (table["count"] - 10) * table["t"].map({0: 2, 8: 4}).fillna(1)
+    table.loc[table.dropna().query("t == 8").index[4:], "count"] = np.nan
+    fit = model(table, "count ~ factor(t)", variance="~ 1").fit()
+    flown = table.dropna()
+    inverse = np.linalg.inv(plain.covariance(flown, fit.optima[None].conditional.params))
+    x = pd.get_dummies(flown["t"]).to_numpy(float)
+    p = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    squares = pd.Series((p @ flown["count"].to_numpy()) ** 2 / np.diagonal(p), flown.index)
+    scatter = squares.groupby(flown["t"]).mean() / squares.mean()
+    assert scatter[0] > 1.2 and scatter[8] > 1.2 and scatter.min() < 0.8
+    scatter[8] = 1  # Four counts are too few to tell.
+
+    def factors(totals):
+        margin = (totals["estimate"] - totals["lower"]) / stats.t.ppf(
+            0.95, totals["degrees_of_freedom"]
+        )
+        error = np.diagonal(np.atleast_2d(totals["calibrated_covariance"]))
+        return (margin.values**2 / error.clip(1e-300)).squeeze()
+
+    yearly = fit.total().drop_sel(t=4, t_other=4)  # That time is a census.
+    assert factors(yearly) == near(scatter.drop(4).clip(lower=1))
+    weights = np.where(table["t"] == 0, 3, 1)
+    unflown = table.assign(share=weights**2)[table["count"].isna()]
+    mixed = np.average(scatter[unflown["t"]], weights=unflown["share"])
+    assert mixed > 1 and factors(fit.total(by=[], weights=weights)) == near(mixed)
 
 
 def test_negative_values_or_weights_give_a_symmetric_interval(table):
