@@ -45,7 +45,8 @@ def _zipped(path: Path, asked: str | None) -> dict[str, Sheet]:
         for each in book.sheets_metadata:
             if each.name in sheets and each.typ == SheetTypeEnum.WorkSheet:
                 sheet = sheets[each.name]
-                sheet.fill(book.get_sheet_by_name(each.name).to_python(skip_empty_area=False))
+                cells = book.get_sheet_by_name(each.name, load_merged_cells=False)
+                sheet.fill(cells.to_python(skip_empty_area=False))
                 sheet.is_hidden = each.visible != SheetVisibleEnum.Visible
     return sheets
 
