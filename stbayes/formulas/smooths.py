@@ -38,6 +38,8 @@ class Smooth(NamedTuple):
         kind = _constant(given, "bs", str, "a name in quotes, as in bs = 'cr'") or "tp"
         if kind == "re":
             raise InputError(f"for a random effect, write (1 | group) in place of '{call.text}'.")
+        if getattr(given.get("k"), "text", "").replace(" ", "") == "-1":  # mgcv's "the default"
+            del given["k"]
         size = _constant(given, "k", int, "a whole number, as in k = 6")
         by, ends = (Expression(given[name]) if name in given else None for name in ("by", "knots"))
         if "knots" in given and [each.function for each in calls_in(given["knots"])][:1] != ["c"]:

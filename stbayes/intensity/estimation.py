@@ -69,7 +69,7 @@ class Optimum:
         """Each penalised term's effective degrees of freedom. Its weights' prior variance is 1."""
         left = self.declaration.sites(np.sum(self.root**2, axis=1))
         return {
-            t.name: t.unpenalised + t.size - float(left[t.site].sum())
+            t.name: len(t.straight) + t.size - float(left[t.site].sum())
             for t in self.spec.structure.penalised
         }
 

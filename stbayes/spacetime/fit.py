@@ -257,6 +257,7 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             "sampler": asdict(self._sampler),
             "strata": strata,
             "spreads": self.spec.spreads,
+            "terms": self.spec.signatures,
         }
         return {**state, "reason": self._reason} if self._reason else state
 
@@ -321,7 +322,7 @@ def _freedoms(optimum: Optimum) -> dict[str, float]:
             np.sum(given.root[first : first + term.size] ** 2),
             given.params[term.variance],
         )
-        found[term.name] = term.unpenalised + (term.size - left / prior if prior else 0)
+        found[term.name] = len(term.straight) + (term.size - left / prior if prior else 0)
         first += term.size
     return found
 

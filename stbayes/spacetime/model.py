@@ -323,6 +323,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
 
     def as_saved(self, state: Mapping[str, Any]) -> "SpaceTimeModel":
         """With the spreads that a saved result had, whatever the default would now choose."""
+        self.spec.check_signatures(state.get("terms", {}))
         if (kept := self.spec.keeping(state.get("spreads"))) is None:
             return self
         model = self.with_changes(variance=kept)

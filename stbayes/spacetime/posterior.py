@@ -119,7 +119,8 @@ class SpaceTimePosterior(SpaceTimeResult, Posterior[Specification]):
             {"draws": vars(each.draws), "angle": each.declaration.scales.angle}
             for each in self._thetas_of.values()
         ]
-        return {"sampler": asdict(self._sampler), "strata": strata, "spreads": self.spec.spreads}
+        chosen = {"spreads": self.spec.spreads, "terms": self.spec.signatures}
+        return {"sampler": asdict(self._sampler), "strata": strata, **chosen}
 
     @classmethod
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:

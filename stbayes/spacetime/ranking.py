@@ -4,7 +4,7 @@ import inspect
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import pandas as pd
 import xarray as xr
@@ -158,9 +158,12 @@ def _applicable(model: _Model, changes: Mapping[str, object]) -> dict[str, objec
     )
     names = (*choose({**model.arguments, **changes})[1].parameters, "visit_var")
     names += tuple(f"{name}_var" for name in formula.groupings)
-    if not {"formula", "terms"} & {*changes}:
-        others = (term for each in model.spec.strata.values() for term in each.structure.terms[1:])
-        names += tuple(each.name for term in others for each in term.parameters)
+    smooths = [each.label for each in formula.smooths]
+    own = [each.name for each in cast(Any, {**model.arguments, **changes}["terms"]) or ()]
+    for term in (t for each in model.spec.strata.values() for t in each.structure.terms):
+        # A smooth by a factor has a curve for each level, in brackets.
+        if term.name in (*own, *smooths) or term.name.rpartition("[")[0] in smooths:
+            names += tuple(each.name for each in term.parameters)
     if "variance" not in changes:
         names += tuple(n for each in model.spec.strata.values() for n in each.structure.log_sd)
     fixed = {n: value for n, value in (model.arguments["fixed"] or {}).items() if n in names}

@@ -247,6 +247,11 @@ def _sampler(
         # A fit keeps its smooths, as it does its coefficients. A model alone draws them.
         penalised = stratum.structure.penalised_at(table)
         if optimum:
+            if kept := [t.variance for t in stratum.structure.penalised if t.variance in given]:
+                raise InputError(
+                    f"A fit keeps its smooths, so params cannot change {quoted(kept)}. "
+                    "Simulate from the model, with all its params, to draw new ones."
+                )
             mean, penalised = mean + penalised @ fitted, penalised[:, :0]
         else:
             penalised = penalised * np.sqrt(np.asarray(stratum.structure.penalties(values)))

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -44,6 +44,9 @@ class ModelTerm(abc.ABC):
     # What a summary and a report's methods say of it, if the formula does not show it.
     summary = methods = ""
     columns: tuple[str, ...] = ()  # those that it reads, beside the formula's
+    # By this a saved result knows code that it does not hold: two sums of the covariance, and
+    # then the parameters' values that gave them.
+    signature: Sequence[float] = ()
     row_variance: str | None = None  # the parameter for what no two rows share
     starts = 4  # how many a search needs, for the modes that its likelihood may have
     # Whether a fit's totals take exp() of it to first order, as sdmTMB's do.

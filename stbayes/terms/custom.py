@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from stbayes.covariance.parts import Part
-from stbayes.covariance.weights import WIDE, Kernel, Weights
+from stbayes.covariance.weights import Kernel, Weights
 from stbayes.errors import InputError
 from stbayes.inference.prior_checks import support_limits
 from stbayes.parameters import Parameter, Scales, Variance
@@ -27,7 +29,9 @@ from stbayes.terms.base import ModelTerm
 from stbayes.terms.dense import Penalised
 
 _MOST_PENALISED, _MOST_CHECKED, _MOST_POINTS = 500, 300, 50_000
-_IN_JAX = "use jax.numpy in place of numpy, math and 'if' on its parameters"
+# A direction with this many times the next one's variance is held by a ridge alone.
+_GAP = 20
+_IN_JAX = "use jax.numpy in place of numpy, math and 'if'"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +84,8 @@ class Custom(ModelTerm):
         self.first = {each.name: each.quantiles[0] for each in self.own}
         self.variance = f"{self.name}_var"
         # So that the units of the design change no start and no prior.
-        self.level = self._typical_variance(self.rows_of(table))
+        self.level, spread = self._examined(self.rows_of(table))
+        self.signature = [float(spread.trace()), float(spread.sum()), *self.first.values()]
         if not 0 < self.level < math.inf:
             raise self.error("is zero on every surveyed row. Check its columns")
 
@@ -92,8 +97,8 @@ class Custom(ModelTerm):
     def methods(self) -> str:  # type: ignore[override]
         return f"the further {self.summary}"
 
-    def _typical_variance(self, rows: pd.DataFrame) -> float:
-        """For each unit of its variance. It checks the term on the way."""
+    def _examined(self, rows: pd.DataFrame) -> tuple[float, np.ndarray]:
+        """For a variance of 1: that of a typical row, and the covariance of some rows."""
         raise NotImplementedError
 
     def at(self, table: pd.DataFrame) -> Loadings:
@@ -141,9 +146,9 @@ class Custom(ModelTerm):
 class CustomWeights(Custom):
     _width: int | None = None
 
-    def _typical_variance(self, rows: pd.DataFrame) -> float:
+    def _examined(self, rows: pd.DataFrame) -> tuple[float, np.ndarray]:
         design = self.design(rows)
-        self._width, self.is_narrow = design.shape[1], np.diff(design.indptr).max() <= 3 * WIDE
+        self._width = design.shape[1]
         self.summary = f"term '{self.name}' of {self._width:,} weights"
         for row in {0, len(rows) // 2, len(rows) - 1}:
             if abs(self.design(rows.iloc[[row]]) - design[[row]]).max() > 1e-9 * abs(design).max():
@@ -164,9 +169,12 @@ class CustomWeights(Custom):
         if not is_regular or self._gmrf.factor(theta).inverse.max() * matrix.max() > 1e11:
             raise self.error(
                 f"has a precision that is not positive definite{_at(self.first)}. If it is "
-                "singular, as an intrinsic CAR's is, add a little to its diagonal"
+                "singular, as a random walk's is, add 1e-6 to its diagonal"
             )
-        return float(self._gmrf.factor(theta).variances(design).mean())
+        used = design[np.flatnonzero(np.diff(design.indptr))]
+        some = used[:: 1 + used.shape[0] // _MOST_CHECKED]
+        spread = some @ splu(sparse.csc_array(matrix)).solve(some.T.toarray())
+        return _without_ridge(spread) * used.shape[0] / len(rows), spread
 
     def design(self, table: pd.DataFrame) -> sparse.csr_array:
         rows, advice = self.rows_of(table), "take any rows, with the columns that the term lists"
@@ -195,17 +203,15 @@ class CustomWeights(Custom):
         own = {"theta": self._theta(params), "loadings": f"term {self.name}"}
         return (Weights(name=self.name, variance=params[self.variance], **own),)  # type: ignore[arg-type]
 
-    def as_penalised(self) -> Penalised | None:
-        """If it is a few dense columns with independent weights."""
+    def as_penalised(self) -> Penalised:
         assert self._width
-        if (
-            self.term.precision(self.first) is not None
-            or self.is_narrow
-            or self._width > _MOST_PENALISED
-        ):
-            return None
+        if self.term.precision(self.first) is not None or self._width > _MOST_PENALISED:
+            raise self.error(
+                f"has is_smooth, so it takes no precision() and at most {_MOST_PENALISED} weights"
+            )
         features = lambda table: self.design(table).toarray()  # noqa: E731
-        return Penalised(self.name, self._width, features, self.level, columns=self.columns)
+        words = {"summary": self.summary, "methods": self.methods, "signature": self.signature}
+        return Penalised(self.name, self._width, features, self.level, (), self.columns, **words)  # type: ignore[arg-type]
 
     def _pairs(self, params: Params) -> list[tuple[Scalar, Any]]:
         found = self.term.precision(self._own_values(params))
@@ -232,6 +238,8 @@ class CustomWeights(Custom):
                 f"has a design of {self._width:,} columns, but its precision has matrices of "
                 f"shape {', '.join(map(str, shapes)) or '()'}"
             )
+        if not all(np.isfinite(each.data).all() for each in ours):
+            raise self.error("has a precision with NaN or an infinity in it")
         if len(ours) != len(theirs) or any((a != b).nnz for a, b in zip(ours, theirs, strict=True)):
             raise self.error(
                 f"has a precision whose matrices change with its parameters. It must {advice}"
@@ -245,25 +253,24 @@ class CustomWeights(Custom):
 
 
 class CustomKernel(Custom):
-    def _typical_variance(self, rows: pd.DataFrame) -> float:
+    def _examined(self, rows: pd.DataFrame) -> tuple[float, np.ndarray]:
         self.summary = f"term '{self.name}', a kernel of {', '.join(map(str, self.columns))}"
         points = np.unique(self.at(rows).features, axis=0)
         points = points[:: 1 + len(points) // _MOST_CHECKED]
 
-        def matrix_at(params: Params) -> Array:
-            return self._kernel(points[:, None], points[None], params)
+        def both(points: Array, params: Params) -> tuple[Array, Params]:
+            matrix_at = partial(self._kernel, points[:, None], points[None])
+            return matrix_at(params), jax.jacfwd(matrix_at)(params) if params else {}
 
         advice = (
             f"work element by element, read only the columns that the term lists, and {_IN_JAX}"
         )
-        both = jax.jit(
-            lambda params: (matrix_at(params), jax.jacfwd(matrix_at)(params) if params else {})
-        )
-        matrix, slopes = jax.device_get(self.call("kernel", lambda: both(self.first), advice))
+        found = self.call("kernel", lambda: jax.jit(both)(points, self.first), advice)
+        matrix, slopes = jax.device_get(found)
         if not all(np.isfinite(each).all() for each in (matrix, *slopes.values())):
             raise self.error(
-                f"has a kernel that is not finite, or has no finite slope,{_at(self.first)}. Take "
-                "any square root of a distance before a parameter enters it"
+                f"has a kernel or a slope of it that is not finite{_at(self.first)}. Look for 0/0 "
+                "where two rows are alike, and take any square root before a parameter enters it"
             )
         tolerance = 1e3 * np.finfo(matrix.dtype).eps * len(matrix) * abs(matrix).max()
         if abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
@@ -271,7 +278,7 @@ class CustomKernel(Custom):
                 f"has a kernel that is not symmetric and positive definite{_at(self.first)}, so "
                 "some totals would have a negative variance"
             )
-        return float(matrix.diagonal().mean())
+        return float(matrix.diagonal().mean()), matrix
 
     def at(self, table: pd.DataFrame) -> Loadings:
         role = f"the term '{self.name}'"
@@ -298,6 +305,17 @@ class CustomKernel(Custom):
         first, second = ({n: each[..., i] for i, n in enumerate(self.columns)} for each in (a, b))
         found = jnp.asarray(self.term.kernel(first, second, params), float)
         return jnp.broadcast_to(found, np.broadcast_shapes(a.shape[:-1], b.shape[:-1]))
+
+
+def _without_ridge(spread: np.ndarray) -> float:
+    """The mean variance, less that of directions which an intrinsic precision leaves free.
+
+    Those are as large as the ridge is small, and would put every start of the variance near zero.
+    """
+    sizes = np.linalg.eigvalsh(spread)[::-1]
+    sizes = sizes[sizes > 1e-13 * sizes.max(initial=0)]
+    gaps = np.flatnonzero((sizes[:-1] > _GAP * sizes[1:])[: len(sizes) // 2])
+    return float(sizes[gaps.max(initial=-1) + 1 :].sum() / max(len(spread), 1))
 
 
 def _as_sparse(matrix: Any) -> sparse.csr_array:

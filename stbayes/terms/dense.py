@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
@@ -88,8 +88,11 @@ class Penalised(DenseTerm):
     size: int
     features: Callable[[pd.DataFrame], np.ndarray] = field(compare=False)  # (n, size), of any rows
     level: float = 1.0
-    unpenalised: int = 0  # how many of the formula's coefficients belong to it too
+    straight: tuple[str, ...] = ()  # the formula's coefficients that belong to it too
     columns: tuple[str, ...] = ()
+    summary: str = ""
+    methods: str = ""
+    signature: Sequence[float] = field(default=(), compare=False)
 
     @property
     def variance(self) -> str:

@@ -17,7 +17,7 @@ def smooths_of(design: Design, surveyed: pd.DataFrame) -> list[Penalised]:
     terms = []
     for curve in design.curves:
         features = partial(design.penalised, curve)
-        matrix, straight = features(surveyed), len({*curve.names} & {*design.terms})
+        matrix, straight = features(surveyed), tuple(n for n in curve.names if n in design.terms)
         # It is 1 without by=, and is rounded so that like models share compiled code.
         level = float(f"{np.mean(np.sum(matrix[matrix.any(axis=1)] ** 2, axis=1)):.1g}")
         terms.append(Penalised(curve.label, matrix.shape[1], features, level, straight))

@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from stbayes.covariance.total import Covariance
 from stbayes.errors import InputError
 from stbayes.inference.plates import for_each_member, shape_of
-from stbayes.parameters import check_complete, check_name
+from stbayes.parameters import check_complete
 from stbayes.runtime import Array, Params, float64, own_settings
 from stbayes.survey.cells import Cells
 from stbayes.tables import checks
@@ -32,11 +32,14 @@ class Term:
         columns: The columns of the data that it reads.
         parameters: A prior for each further parameter. Its support gives the limits and its
             median the start, which is all that REML and ML use of it.
+        is_smooth: Whether its independent weights are treated as those of `s()` are. That suits a
+            few columns that are not zero on most rows.
     """
 
     name: str
     columns: Sequence[str] = ()
     parameters: Mapping[str, Distribution] = {}
+    is_smooth: bool = False
 
     def design(self, rows: pd.DataFrame) -> Any:
         """Z, a NumPy or SciPy sparse matrix with a row for each row and a column for each weight.
@@ -72,9 +75,8 @@ class Term:
             (term,) = checked_terms([self], table)
             loadings = {f"term {self.name}": term.at(table)}
         names = [each.name for each in term.parameters]
-        for name in params:
-            check_name("params", name, names, f"the '{self.name}'")
         check_complete(params, names)
+        params = {name: params[name] for name in names}
         cells = replace(Cells.from_points(*np.zeros((3, len(table)))), loadings=loadings)
         covariance = Covariance(
             for_each_member(term.parts, dict(params), batch := shape_of(params))

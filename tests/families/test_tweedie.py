@@ -96,7 +96,7 @@ def test_first_guesses_follow_the_unit(x64):
     grams, tonnes = (TWEEDIE.first_params(values * unit, areas) for unit in (1e6, 1))
     assert grams["dispersion"] == pytest.approx(1e3 * tonnes["dispersion"])
     assert_allclose(TWEEDIE.link(values * 1e6, areas), TWEEDIE.link(values, areas) + np.log(1e6))
-    centre = jax.jit(lambda first: TWEEDIE.scaled_prior("dispersion", first).loc)(grams)
+    centre = jax.jit(lambda first: TWEEDIE.parameters[0].prior(first["dispersion"]).loc)(grams)
     assert centre == pytest.approx(np.log(grams["dispersion"]))
     assert TWEEDIE.extremes(values, areas).tolist() == [-1, -1, 0, 0, 0]
     assert_allclose(TWEEDIE.pseudo_counts(values, areas, values == 0), [0.025, 0.075])

@@ -21,6 +21,7 @@ class Waves(stb.Term):
     """Many dense columns with independent weights, which stand beside the coefficients."""
 
     name, columns = "waves", ("elevation",)
+    is_smooth = True
 
     def design(self, rows):
         orders = np.arange(1, 31)

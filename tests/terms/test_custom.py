@@ -129,6 +129,11 @@ def test_it_saves_as_a_function_does(both, tmp_path):
     fit.save(path)
     with pytest.raises(stb.InputError, match=r"stb.load\(path, terms=\[...\]\)"):
         stb.load(path)
+    other = term(
+        name="habitat", parameters=both.arguments["terms"][1].parameters, kernel=lambda *_: 1.0
+    )
+    with pytest.raises(stb.InputError, match="'habitat' is not the one"):
+        stb.load(path, terms=[own_terms()[0], other])
     for again in (stb.load(path, terms=own_terms()), pickle.loads(pickle.dumps(fit))):
         assert_allclose(again.total()["covariance"], fit.total()["covariance"], rtol=1e-6)
 
@@ -146,8 +151,7 @@ def test_in_a_numpyro_model_of_ones_own(x64):
 
     def program():
         values = OWN | {"district_rho": numpyro.sample("rho", dist.Delta(OWN["district_rho"]))}
-        own = ({n: x for n, x in values.items() if n.startswith(t.name)} for t in terms)
-        numpyro.deterministic("both", sum(map(stb.Term.sample, terms, [rows] * 2, own)))
+        numpyro.deterministic("both", sum(each.sample(rows, values) for each in terms))
 
     drawn, sigma = (
         Predictive(program, num_samples=4000)(jax.random.key(0)),
@@ -176,7 +180,7 @@ EYE, SCALE = sparse.eye_array(9), {"scale": dist.HalfNormal(1)}
 FAULTS = {
     "not symmetric": with_precision(lambda *_: EYE + 0.1 * sparse.eye_array(9, k=1)),
     "not positive definite": with_precision(lambda *_: [(1, EYE), (-2, EYE)]),
-    "intrinsic CAR": with_precision(lambda self, _: self.laplacian),
+    "add 1e-6": with_precision(lambda self, _: self.laplacian),
     r"9 columns, but .* \(8, 8\)": with_precision(lambda *_: np.eye(8)),
     "matrices change": with_precision(lambda _, params: params["district_rho"] * np.eye(9)),
     "jax.numpy": with_precision(lambda _, params: [(np.exp(params["district_rho"]), EYE)]),
@@ -189,7 +193,7 @@ FAULTS = {
     "kernel that is not symmetric and positive": term(
         kernel=lambda _, a, b, __: 1.0 * (abs(a["elevation"] - b["elevation"]) < 1)
     ),
-    "no finite slope": term(
+    "slope of it that is not finite": term(
         parameters=SCALE,
         kernel=lambda _, a, b, p: jnp.exp(
             -jnp.sqrt(((a["elevation"] - b["elevation"]) / p["scale"]) ** 2)
@@ -200,6 +204,9 @@ FAULTS = {
     "must list what it reads": term(Waves, columns="elevation"),
     "called 'nugget'": term(kernel=lambda *_: 1.0, parameters={"nugget": dist.HalfNormal(1)}),
     r"no precision\(\)": term(Waves, parameters=SCALE),
+    "NaN or an infinity": with_precision(lambda *_: np.nan * EYE),
+    "in place of numpy": term(kernel=lambda _, a, b, __: np.cos(a["elevation"] - b["elevation"])),
+    "has is_smooth": term(Waves, precision=lambda *_: np.eye(30)),
     "'height'": term(Waves, columns=["height"]),
 }
 
@@ -221,3 +228,33 @@ def test_other_refusals(both):
         both.fit().total(frame=LATER.assign(district="elsewhere"))
     with pytest.raises(stb.InputError, match=r"'elevation' \(the term 'habitat'\) is missing"):
         both.fit().total(frame=LATER.assign(elevation=np.nan))
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_ridge_of_a_random_walk_does_not_matter(order):
+    rng, steps = np.random.default_rng(1), np.diff(np.eye(14), order, axis=0)
+    table = pd.DataFrame({"t": np.repeat(range(14), 4), "x": np.tile(range(4), 14), "y": 0})
+    table["amount"] = rng.normal(size=14).cumsum()[table["t"]] + rng.normal(size=56)
+    table.loc[::5, "amount"] = np.nan
+
+    def variance(ridge):
+        walk = term(
+            columns=["t"],
+            design=lambda _, rows: np.eye(14)[rows["t"]],
+            precision=lambda *_: steps.T @ steps + ridge * np.eye(14),
+        )
+        return float(
+            model("amount ~ 1", table, covariance="independent", terms=[walk])
+            .fit()
+            .params["mine_var"]
+        )
+
+    assert 0.02 < variance(1e-7) == pytest.approx(variance(1e-5), rel=0.02)
+
+
+def test_a_code_in_its_column_is_refused():
+    table = TABLE.copy()
+    table.loc[table["amount"].isna().idxmax(), "elevation"] = -9999
+    slope = term(design=lambda _, rows: rows[["elevation"]])
+    with pytest.raises(stb.InputError, match="'elevation' is -9999"):
+        model("amount ~ 1", table, terms=[slope], fixed={**SMALL, "mine_var": 1}).fit().total()

@@ -114,6 +114,24 @@ def test_deep_water_with_nothing_but_zeros_does_not_swamp_a_total():
         assert abs(error) < 3 * se and se < float(stb.design_total(table, "count")["se"])
 
 
+def test_a_vague_level_is_not_taken_for_a_loose_smooth():
+    fixed = {"space_var": 9, "space_range": 500, "nugget": 0.05}
+    table, how = TABLE.query("t == 0"), {"x": "x", "y": "y", "family": "poisson"}
+    line = stb.SpaceTimeModel("count ~ cover", table, fixed=fixed, **how).fit()
+    fixed["s(cover)_var"] = 0
+    smooth = stb.SpaceTimeModel("count ~ s(cover, k=5)", table, fixed=fixed, **how).fit()
+    assert line.coefficients["se"][0] > 2
+    ours, theirs = smooth.total(), line.total()
+    assert abs(ours["estimate"] - theirs["estimate"]) < 0.2 * theirs["se"]
+    assert ours["se"] < 1.3 * theirs["se"]
+
+
+def test_candidates_keep_a_fixed_smoothness():
+    declared = without_field("y ~ s(x, k=-1)", fixed={"s(x)_var": 0.3})
+    ranked = declared.compare(formula=["y ~ s(x)", "y ~ z"])
+    assert ranked["parameters"].values.tolist() == [3, 3]
+
+
 def test_a_straight_line_is_a_smooth_of_variance_zero():
     rows = (
         ROWS.dropna()

@@ -51,6 +51,7 @@ def of_strata(
         return f"Add {strata.in_formula(name)} to the formula."
 
     modelled = [*spec.formula.covariates, *spec.formula.groupings, spec.strata_column, *by]
+    modelled += spec.structure.columns
     others = [each[rows] for each in other_responses]
     yield from strata.left_out(records, modelled, frame.cells.site_index[rows], cure, others)
 
@@ -119,6 +120,8 @@ def _misplaced(spec: Specification, frame: Frame, is_totalled: bool) -> Iterator
 def excesses(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Excess]:
     """The covariates that the totals need well beyond the range of their stratum's survey."""
     own, names = spec.survey.frame, _measured(spec)
+    inputs = (each for smooth in spec.formula.smooths for each in smooth.covariates)
+    smoothed = {name for each in inputs for name in each.columns(own.table.columns)}
     needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
     for (label, rows), *_ in (
         spec.wholes((each[0], each) for each in spec.split(frame.table, needed)) if names else ()
@@ -129,9 +132,11 @@ def excesses(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Exce
             values = as_floats(frame.table[name].iloc[rows])
             if seen is None or values is None or stratum.is_empty:
                 continue
-            for found in extrapolation.excess(name, seen, values, rows):
+            for found in extrapolation.excess(name, seen, values, rows, name in smoothed):
                 # A forecast is meant to pass the surveyed times, and a cell to be above a plot.
                 is_meant = name == spec.area or _is_of_time(seen, stratum.cells.time_index)
+                # A term of the user's may read labels, and know those that were not surveyed.
+                is_meant |= name not in spec.formula.covariates
                 if found.is_code or not is_meant:
                     yield found
 
@@ -143,6 +148,7 @@ def _is_of_time(values: np.ndarray, time: np.ndarray) -> bool:
 def _measured(spec: Specification) -> list[Column]:
     formula = spec.formula
     names: list[Column] = [n for n in formula.covariates if n not in formula.declared_factors]
+    names += [n for n in spec.structure.columns if n != spec.survey.time]
     return list(dict.fromkeys(names if spec.area is None else [*names, spec.area]))
 
 
@@ -157,6 +163,7 @@ def _records(spec: Specification, frame: Frame) -> Records:
     survey, formula = spec.survey, spec.formula
     spread = [n for s in spec.strata.values() if s.variance for n in s.variance.formula.covariates]
     others = [survey.x, survey.y, spec.strata_column, spec.flag, *formula.columns, *spread]
+    others += spec.structure.columns
     others += ([spec.trials] if isinstance(spec.trials, str) else []) + covariates_of(
         spec.detection
     )

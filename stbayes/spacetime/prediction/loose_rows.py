@@ -20,13 +20,19 @@ def are_loose(stratum: Stratum, design: np.ndarray, root: np.ndarray) -> np.ndar
     """`root` is L, with LL′ the covariance of the coefficients."""
     if not stratum.mean.penalised or stratum.family.link_name != "log":
         return np.zeros(len(design), bool)
-    return np.linalg.norm(design @ root, axis=1) > _LOOSE
+    return np.linalg.norm(_contrasts(stratum, design) @ root, axis=1) > _LOOSE
 
 
-def excess(stratum: Stratum, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Of the draws (rows, draws) of such rows' means, from draws (draws, p) of the coefficients."""
+def excess(
+    stratum: Stratum, design: np.ndarray, coefficients: np.ndarray, drawn: np.ndarray
+) -> np.ndarray:
+    """Of the surface's draws (rows, draws) on such rows, from draws (draws, p) of the coefficients.
+
+    A rise that a field cancels is no excess.
+    """
     estimate = coefficients.mean(axis=0)
-    rises = design @ (coefficients - estimate).T
+    rises = _contrasts(stratum, design) @ (coefficients - estimate).T
+    rises = np.minimum(rises, drawn - drawn.mean(axis=1, keepdims=True))
     return np.maximum(rises - _most_rise(stratum, design, estimate)[:, None], 0)
 
 
@@ -34,13 +40,25 @@ def held_moments(
     stratum: Stratum, given: Conditional, design: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Normal moments of the surface whose exp() has the mean that such draws would give."""
-    is_loose = are_loose(stratum, design, given.root)
-    sd = np.linalg.norm(design[is_loose] @ given.root, axis=1)
+    if not (is_loose := are_loose(stratum, design, given.root) & (variance > 0)).any():
+        return mean, variance
+    sd = np.linalg.norm(_contrasts(stratum, design[is_loose]) @ given.root, axis=1)
+    sd = np.minimum(sd, np.sqrt(variance[is_loose]))
     gap = _most_rise(stratum, design[is_loose], given.coefficients)
     mean, variance = mean.copy(), variance.copy()
     mean[is_loose] += np.logaddexp(sd**2 / 2 + log_ndtr(gap / sd - sd), gap + log_ndtr(-gap / sd))
     variance[is_loose] = np.maximum(variance[is_loose] - sd**2, 0)
     return mean, variance
+
+
+def _contrasts(stratum: Stratum, design: np.ndarray) -> np.ndarray:
+    """The penalised terms' columns, less their values where the surveyed animals are.
+
+    The level is left out, since it is vague wherever a field has a long range.
+    """
+    straight = [name for term in stratum.structure.penalised for name in term.straight]
+    is_own = np.append(np.isin(stratum.design.terms, straight), np.ones(stratum.mean.penalised))
+    return is_own * (design - np.average(stratum.matrix, 0, stratum.counts + 1e-300))
 
 
 def _most_rise(stratum: Stratum, design: np.ndarray, estimate: np.ndarray) -> np.ndarray:

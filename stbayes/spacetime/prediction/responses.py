@@ -51,8 +51,8 @@ class Responder:
     def held(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Draws of Xβ plus the errors, less any excess of `loose_rows`, in place."""
         if self._stratum.mean.penalised and (is_loose := self._is_loose[rows]).any():
-            design = self._task.design[rows[is_loose]]
-            drawn[is_loose] -= loose_rows.excess(self._stratum, design, self._coefficients)
+            design, some = self._task.design[rows[is_loose]], drawn[is_loose]
+            drawn[is_loose] -= loose_rows.excess(self._stratum, design, self._coefficients, some)
         return drawn
 
     def damping(self, deviations: np.ndarray) -> np.ndarray:

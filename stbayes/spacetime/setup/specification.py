@@ -138,6 +138,20 @@ class Specification(Labels):
             **{str(time): times.repeat(len(table)).array}
         )
 
+    @property
+    def signatures(self) -> dict[str, list[float]]:
+        return {term.name: list(term.signature) for term in self.structure.terms if term.signature}
+
+    def check_signatures(self, saved: Mapping[str, list[float]]) -> None:
+        for name, ours in self.signatures.items():
+            theirs = saved.get(name, ours)
+            is_same = np.isclose(ours, np.resize(theirs, len(ours)), rtol=1e-4)
+            if len(ours) != len(theirs) or (is_same[2:].all() and not is_same.all()):
+                raise InputError(
+                    f"The term '{name}' is not the one that this result was fitted with. Give "
+                    "that one, or fit the model again."
+                )
+
     def surveys_in(self, frame: Frame) -> np.ndarray:
         """How many surveyed rows (n,) each row of a frame is or, as a cell of a grid, holds."""
         if frame is self.survey.frame or (self.area is None and not self.is_of_points):

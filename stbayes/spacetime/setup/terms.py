@@ -23,6 +23,8 @@ from stbayes.terms.visits import Visits
 REPEATS = ("visits", "units")
 # From this many rows or weights, terms that are all sparse are quicker on the sparse solver.
 _MANY = 1000
+# The sparse solver keeps a number for each pair of weights on each row.
+_MOST_PAIRS = 50_000_000
 
 
 def field_of(structure: Structure) -> ProductSum:
@@ -67,7 +69,10 @@ def further_terms(
     """The formula's random intercepts, and then the user's own terms."""
     terms: list[ModelTerm] = [Intercept.of(name, frame) for name in groupings]
     for term in checked_terms(own, frame.table[frame.surveyed]) if own is not None else ():
-        terms.append((isinstance(term, CustomWeights) and term.as_penalised()) or term)
+        if isinstance(term, CustomWeights) and term.term.is_smooth:
+            terms.append(term.as_penalised())
+        else:
+            terms.append(term)
     return terms
 
 
@@ -93,10 +98,17 @@ def in_quickest_form(structure: Structure, cells: Cells, solver: str) -> Structu
         raise InputError(
             "A mesh cannot go with a kernel term. Write it as weights, or use no mesh."
         )
+    pairs = sum(cells.loadings[part.loadings].index.shape[1] ** 2 for part in like.weighted)
+    is_narrow = len(cells) * pairs <= _MOST_PAIRS
+    if not is_narrow and isinstance(field, MeshFields):
+        raise InputError(
+            "A term's design has too many weights on each row for a mesh. If they are independent, "
+            "give it is_smooth = True. Otherwise use no mesh."
+        )
     if field.name != "independent" or not like.weighted:
         return structure
     widths = [cells.loadings[part.loadings].width for part in like.weighted]
     is_quicker = max(len(cells), *widths) > _MANY and all(p.has_precision for p in like.weighted)
-    if solver == "mesh" or (solver == "auto" and is_quicker):
+    if solver == "mesh" or (solver == "auto" and is_quicker and is_narrow):
         return with_field(structure, AsWeights.of(field))
     return structure

@@ -13,6 +13,8 @@ from stbayes.tables.checks import Column, name_rows
 
 # In surveyed ranges: how far beyond is worth a second look, and how far is hardly credible.
 _BEYOND, _WILD = 0.5, 5.0
+# A smooth goes on along its last slope, which few rows have set.
+_BEYOND_A_SMOOTH = 0.1
 
 
 class Excess(NamedTuple):
@@ -52,7 +54,7 @@ class Excess(NamedTuple):
 
 
 def excess(
-    name: Column, seen: np.ndarray, values: np.ndarray, rows: np.ndarray
+    name: Column, seen: np.ndarray, values: np.ndarray, rows: np.ndarray, is_smooth: bool = False
 ) -> Iterator[Excess]:
     """`values` are those of the `rows` that must be predicted."""
     low, high = float(seen.min()), float(seen.max())
@@ -60,7 +62,8 @@ def excess(
     if not (beyond > 0).any():
         return
     coded = codes_among(np.append(values, seen), name)[: len(values)] & (beyond > 0)
-    for where, is_code in ((coded, True), (~coded & (beyond > _BEYOND * (high - low)), False)):
+    is_far = beyond > (_BEYOND_A_SMOOTH if is_smooth else _BEYOND) * (high - low)
+    for where, is_code in ((coded, True), (~coded & is_far, False)):
         if where.any() and (is_code or low < high):
             share, usual = float(where.mean()), float(np.median(seen))
             yield Excess(name, rows[where], values[where], (low, high), share, is_code, usual)
