@@ -4,16 +4,18 @@ import warnings
 
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 
 import stbayes as stb
 from tests import plain
 from tests.surveys import model, simulate
 
 VARIANCES = ("space_var", "space_nugget", "time_var", "time_nugget", "interaction_var", "nugget")
+TIMES = [4, 2]
 
 
-def rank_of_truth(seed, method="nuts", draws=200):
-    """The share of draws below the truth, for a surveyed time and for an unsurveyed one.
+def replicate(seed, method, draws):
+    """A survey, its true parameters, and draws of a surveyed time's total and an unsurveyed one's.
 
     The truth comes from the priors by plain NumPy. A flat prior on the coefficients is calibrated
     for any true value of them, because the model is unchanged by a shift.
@@ -31,5 +33,21 @@ def rank_of_truth(seed, method="nuts", draws=200):
     priors["total_sd"] = dist.LogNormal(0.5, 0.5)
     with warnings.catch_warnings(action="ignore", category=stb.StbayesWarning):
         posterior = model(table, priors=priors).sample(method, draws=draws, chains=1, seed=seed)
-    below = posterior.total()["draws"] < table.groupby("t")["truth"].sum().to_xarray()
-    return below.mean(["chain", "draw"]).sel(t=[4, 2]).values
+    return table, params, posterior.total()["draws"].sel(t=TIMES).values[0]
+
+
+def rank_of_truth(seed, method="nuts", draws=200):
+    """The share of draws below the truth, for each of the two times."""
+    table, _, drawn = replicate(seed, method, draws)
+    return np.mean(drawn < table.groupby("t")["truth"].sum()[TIMES].values, axis=0)
+
+
+def chances_of_ranks(seed, method="nuts", draws=200):
+    """The chance (draws + 1, 2) of each rank, over all the truths that go with these counts.
+
+    Given the parameters they are Gaussian, so this has far less noise than one truth's rank.
+    """
+    table, params, drawn = replicate(seed, method, draws)
+    mean, spread = plain.totals(table, params, plain.indicators(table["t"])[:, TIMES])
+    below = stats.norm.cdf(np.sort(drawn, axis=0), mean, np.diagonal(spread) ** 0.5)
+    return np.diff(below, axis=0, prepend=0, append=1)

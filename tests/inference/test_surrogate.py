@@ -15,6 +15,7 @@ from stbayes.inference.sampling import Sampler, draw_posterior
 from stbayes.inference.surrogate import correction, learning, population, steering
 from stbayes.inference.surrogate.interpolant import SMOOTHNESSES, Interpolant
 from stbayes.inference.target import Target
+from tests import chance
 
 pytestmark = pytest.mark.usefixtures("x64")
 Partial = jax.tree_util.Partial
@@ -31,6 +32,7 @@ def banana():
 
 TARGET, START = Target(Partial(banana), {}), {"a": 1.2, "b": 0.8}
 STAND_IN = learning.SurrogateModel(Partial(prior), ("a", "b"), {"a": 0.0, "b": 0.0})
+SHARES = np.array([0.03, 0.25, 0.5, 0.75, 0.97])
 
 
 def exact_quantiles(chances):
@@ -41,10 +43,18 @@ def exact_quantiles(chances):
     return np.interp(chances, (np.cumsum(density) - density / 2) / density.sum(), grid)
 
 
-def assert_exact(logs, tolerance):
-    chances = np.array([0.03, 0.25, 0.5, 0.75, 0.97])
-    found = np.mean(logs.reshape(-1, 1) < exact_quantiles(chances), axis=0)
-    assert (abs(found - chances) < tolerance * 2 * np.sqrt(chances * (1 - chances))).all()
+def exact_sum():
+    """log(a + b) on a grid, and its density. With log(a / b), it has a Jacobian of 1."""
+    sums, ratios = np.linspace(-0.5, 2, 251), np.linspace(-15, 15, 601)[:, None]
+    logs = sums - np.logaddexp(0, [ratios, -ratios])
+    prior = stats.norm.pdf(logs, 0, 1.5).prod(axis=0).sum(axis=0)
+    return sums, prior * stats.norm.pdf(sums, np.log(2), 0.15)
+
+
+def assert_exact(logs, least):
+    """For chains (chains, draws) that are worth `least` independent draws."""
+    for share, quantile in zip(SHARES, exact_quantiles(SHARES), strict=True):
+        chance.assert_chain_mean(logs < quantile, share, (share * (1 - share)) ** 0.5, least)
 
 
 def learnt():
@@ -54,9 +64,9 @@ def learnt():
     )
 
 
-def steered(surrogate):
+def steered(surrogate, seed=0):
     start, tuning = functools.partial(steering.Direct, TARGET), nuts.Tuning(100, 0.9, False)
-    how = (2, 3000), np.random.SeedSequence(0), False, lambda _: None
+    how = (2, 3000), np.random.SeedSequence(seed), False, lambda _: None
     return steering.run_chains(surrogate, start, tuning, *how)
 
 
@@ -81,9 +91,12 @@ def test_the_interpolant_follows_a_smooth_function_and_stays_bounded():
 @pytest.mark.long
 @pytest.mark.parametrize("factor", [1, 0.25])
 def test_steered_draws_are_exact_even_if_the_stand_in_is_wrong(factor):
-    record = steered(bent(learnt(), factor))
-    assert_exact(record["position"][..., 0], 0.04)
-    assert np.logaddexp(*record["position"].T).std() == pytest.approx(0.15, rel=0.08)
+    surrogate = bent(learnt(), factor)
+    # A run may stick by chance, and the library would then start another.
+    runs = (steered(surrogate, seed) for seed in range(5))
+    record = next(run for run in runs if not isinstance(run, steering.Stuck))
+    assert_exact(record["position"][..., 0], 1500)
+    chance.assert_posterior(np.logaddexp(*record["position"].T).T, *exact_sum(), 1500)
     assert record["lp"][0, 0] == pytest.approx(-TARGET.potential(record["position"][0, 0]))
 
 
@@ -115,7 +128,9 @@ def test_a_run_that_sticks_learns_that_place_and_starts_again(monkeypatch, stick
         return found
 
     monkeypatch.setattr(steering, "run_chains", sticking)
-    how = Sampler("nuts", 1500, 100, 2, 0, 0.95), np.random.SeedSequence(0), False, lambda _: None
+    # Without steering, NUTS needs more draws to cross this posterior as often.
+    sampler = Sampler("nuts", 1500 if is_steered else 4000, 100, 2, 0, 0.95)
+    how = sampler, np.random.SeedSequence(0), False, lambda _: None
     draws = draw_posterior(TARGET, [START], *how, surrogate_model=STAND_IN)
     # A real run may stick as well, by chance. The first that does not is the one that is kept.
     *given_up, last = outcomes
@@ -125,7 +140,7 @@ def test_a_run_that_sticks_learns_that_place_and_starts_again(monkeypatch, stick
     else:
         assert last is None and len(outcomes) == sticks
     assert distances[1] < 1e-9 < distances[0]
-    assert_exact(np.log(draws.nodes["a"]), 0.07)
+    assert_exact(np.log(draws.nodes["a"]).reshape(2, -1), 200)
 
 
 def test_a_stand_in_that_leans_is_set_upright():
@@ -146,10 +161,16 @@ def test_the_laplace_route_finds_the_tails_and_nuts_needs_no_surrogate_model(
     monkeypatch, is_learnt
 ):
     monkeypatch.setattr(learning, "_WORST_ERROR", 0.7 * is_learnt)
-    sampler = Sampler("laplace" if is_learnt else "nuts", 1500, 100, 2, 0, 0.95)
+    sampler = Sampler("laplace" if is_learnt else "nuts", 4000, 100, 2, 0, 0.95)
     how = np.random.SeedSequence(0), False, lambda _: None
     draws = draw_posterior(TARGET, [START], sampler, *how, surrogate_model=STAND_IN)
-    assert_exact(np.log(draws.nodes["a"]), 0.07)
+    logs = np.log(draws.nodes["a"])
+    if is_learnt:
+        # The nodes are balanced, so they must do better than the 4.4 errors of independent ones.
+        found = np.mean(logs[:, None] < exact_quantiles(SHARES), axis=0)
+        assert (abs(found - SHARES) < 0.14 * np.sqrt(SHARES * (1 - SHARES))).all()
+    else:
+        assert_exact(logs.reshape(2, -1), 200)
 
 
 def test_balanced_rows_keep_the_means_of_heavy_tails():

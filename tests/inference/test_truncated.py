@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from stbayes.inference.truncated import truncated_normal
+from tests import chance
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9, 0.999])
@@ -16,15 +17,15 @@ def test_it_agrees_with_rejection_from_a_corner_and_along_a_ridge(correlation):
     whole = rng.multivariate_normal(-covariance @ gradient, covariance, 500_000)
     expected = whole[((lower <= whole) & (whole <= upper)).all(axis=1)]
     scaled = (gradient / units, precision / np.outer(units, units), lower * units, upper * units)
-    found = truncated_normal(*scaled, 2000, rng) / units
+    found = truncated_normal(*scaled, 4000, rng) / units
     for direction in (*np.eye(3), [1, 1, 0]):
-        assert stats.ks_2samp(found @ direction, expected @ direction).pvalue > 0.001
+        assert stats.ks_2samp(found @ direction, expected @ direction).pvalue > chance.RARE
 
 
 @pytest.mark.parametrize("side", [-1, 1])
 def test_a_bound_far_out_in_a_tail(side):
     ends = np.sort([[0], [side * np.inf]], axis=0)
-    draws = truncated_normal(
-        side * np.array([60.0]), np.eye(1), *ends, 2000, np.random.default_rng(0)
-    )
-    assert stats.kstest(side * draws[:, 0] + 60, stats.truncnorm(60, np.inf).cdf).pvalue > 0.001
+    grid = chance.Grid(200)
+    draws = truncated_normal(side * np.array([60.0]), np.eye(1), *ends, 200, grid)
+    expected = stats.truncnorm(60, np.inf).ppf(grid.chances) - 60
+    assert np.sort(side * draws[:, 0]) == pytest.approx(expected, abs=1e-9)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import stbayes as stb
-from tests import photos
+from tests import chance, photos
 from tests.photos import RANGES, model, simulate
 from tests.surveys import near
 
@@ -14,7 +14,7 @@ FREE = model(PLOTS, fixed={"coarse_range": 12.0}, resolution=0.5)
 
 @pytest.fixture(scope="module")
 def posterior():
-    return FREE.sample(draws=1500)
+    return chance.sample(FREE, draws=1500)
 
 
 def test_the_range_has_the_posterior_that_its_marginal_likelihood_gives(posterior):
@@ -26,9 +26,10 @@ def test_the_range_has_the_posterior_that_its_marginal_likelihood_gives(posterio
     weights = np.exp(density - np.max(density))
     mean = np.average(ranges, weights=weights)
     spread = np.average((ranges - mean) ** 2, weights=weights) ** 0.5
-    for draws in (posterior.draws, FREE.sample("laplace").draws):
-        assert draws["fine_range"].mean() == pytest.approx(mean, abs=0.15 * spread)
-        assert draws["fine_range"].std() == pytest.approx(spread, rel=0.12)
+    chance.assert_posterior(posterior.draws["fine_range"], ranges, weights, least=400)
+    resampled = FREE.sample("laplace").draws["fine_range"]
+    assert resampled.mean() == pytest.approx(mean, abs=0.15 * spread)
+    assert resampled.std() == pytest.approx(spread, rel=0.12)
 
 
 def test_totals_allow_for_overdispersion_or_warn(posterior):

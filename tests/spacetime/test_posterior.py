@@ -12,7 +12,7 @@ from scipy import stats
 import stbayes as stb
 from stbayes.solvers.interface import Cost
 from stbayes.spacetime.sampling import limits
-from tests import calibration, plain
+from tests import calibration, chance, plain
 from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, model, pools_strata, simulate
 
 short_run = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample|diverged)")
@@ -22,19 +22,11 @@ def all_but(*names):
     return {name: value for name, value in PRODUCT_SUM.items() if name not in names}
 
 
-def assert_draws_match(totals, estimate, spread):
-    """Within four Monte Carlo standard errors, for independent draws."""
-    count, se = totals.sizes["chain"] * totals.sizes["draw"], np.diagonal(spread).clip(0) ** 0.5
-    assert (abs(totals["estimate"].values.ravel() - estimate) <= 4 * se / count**0.5 + 1e-9).all()
-    tolerance = 4 * np.outer(se, se) * (2 / count) ** 0.5 + 1e-9
-    assert (abs(totals["covariance"].values.reshape(spread.shape) - spread) <= tolerance).all()
-
-
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
 def test_with_fixed_parameters_the_posterior_is_the_kriging_distribution(table, solver):
-    posterior = model(table, fixed=PRODUCT_SUM, solver=solver).sample(draws=4000)
+    posterior = model(table, fixed=PRODUCT_SUM, solver=solver).sample(draws=6000)
     totals = posterior.total()
-    assert_draws_match(totals, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
+    chance.assert_totals(totals, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
     census = totals.sel(t=4)
     assert census["se"] == 0 and (census["draws"] == census["observed"]).all()
     assert census["lower"] == census["upper"] == approx(table.query("t == 4")["count"].sum())
@@ -47,14 +39,15 @@ def test_new_frames_areas_and_predictions_by_either_route(monkeypatch, most_poin
     used = (whole["t"] < 9) & (whole["site"] < 16)
     whole["count"] = whole["count"].where(used)
     declared = model(whole[used], fixed=PRODUCT_SUM, area="size")
-    posterior, fit = declared.sample(draws=4000), declared.fit()
+    posterior, fit = declared.sample(draws=6000), declared.fit()
     exact = fit.mean(frame=whole, weights="cover", by="zone")
     found = posterior.mean(frame=whole, weights="cover", by="zone")
-    assert_draws_match(found, exact["estimate"].values, exact["covariance"].values)
+    chance.assert_totals(found, exact["estimate"].values, exact["covariance"].values)
     rows = whole.iloc[[*range(30), 3]]
     exact, found = fit.predict(rows), posterior.predict(rows)
+    # For the ends of an interval, this is 5.4 Monte Carlo errors.
     for name in ("estimate", "se", "lower", "upper"):
-        assert (abs(found[name] - exact[name]).values <= 0.1 * exact["se"].values + 1e-9).all()
+        assert (abs(found[name] - exact[name]).values <= 0.105 * exact["se"].values + 1e-9).all()
 
 
 def test_draws_of_different_totals_belong_together(table):
@@ -77,28 +70,31 @@ def test_one_free_variance_against_quadrature(table, method, solver):
     declared = model(
         table, fixed=all_but("nugget"), priors={"nugget": stb.priors.pc_sd(2, 0.1)}, solver=solver
     )
-    posterior = declared.sample(method, draws=1500)
+    posterior = chance.sample(declared, method, draws=1000)
     sds = np.linspace(0.01, 2.5, 100)
     likelihoods = [plain.log_likelihood(table, {**PRODUCT_SUM, "nugget": sd**2}) for sd in sds]
     weights = np.exp(likelihoods + np.log(0.1) / 2 * sds)
-    weights /= weights.sum()
-    found, mean = posterior.draws["nugget"] ** 0.5, weights @ sds
-    spread = (weights @ (sds - mean) ** 2) ** 0.5
-    assert float(found.mean()) == approx(mean, abs=0.15 * spread)
-    assert float(found.std()) == approx(spread, rel=0.1)
-    assert posterior.converged and ("APPROXIMATE" in posterior.summary()) == (method == "laplace")
+    found, mean = posterior.draws["nugget"] ** 0.5, np.average(sds, weights=weights)
+    if method == "nuts":
+        chance.assert_posterior(found, sds, weights, least=900)
+    else:  # Its nodes are balanced, and no chain.
+        spread = np.average((sds - mean) ** 2, weights=weights) ** 0.5
+        assert float(found.mean()) == approx(mean, abs=0.15 * spread)
+        assert float(found.std()) == approx(spread, rel=0.1)
+    assert ("APPROXIMATE" in posterior.summary()) == (method == "laplace")
 
 
 @pytest.mark.slow
 def test_a_normal_prior_on_a_coefficient_has_its_conjugate_posterior(table):
     declared = model(table, fixed=PRODUCT_SUM, priors={"cover": dist.Normal(2.0, 0.1)})
-    posterior, exact = declared.sample(draws=2500), declared.fit("map")
-    error = (posterior.coefficients - exact.coefficients) / exact.coefficients["se"]
-    assert abs(error.to_dataarray()).max() < 0.1
-    assert_allclose(posterior.total()["se"], exact.total()["se"], rtol=0.05)
-    assert (
-        abs(posterior.total()["estimate"] - exact.total()["estimate"]) <= 0.1 * exact.total()["se"]
-    ).all()
+    posterior, exact = chance.sample(declared, draws=2500), declared.fit("map")
+    scores, totals = np.linspace(-8, 8, 161), exact.total().drop_sel(t=4)
+    for draws, known in (
+        (posterior.draws["coefficients"], exact.coefficients),
+        (posterior.total()["draws"], totals),
+    ):
+        for each in ((draws - known["estimate"]) / known["se"]).transpose(..., "chain", "draw"):
+            chance.assert_posterior(each, scores, stats.norm.pdf(scores), least=2500)
 
 
 @short_run
@@ -145,7 +141,9 @@ def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
     priors = dict.fromkeys(terms, dist.Normal(0.0, 1e9))
     declared = model(table, "count ~ north", fixed=PRODUCT_SUM, priors=priors)
     flat = model(table, "count ~ north", fixed=PRODUCT_SUM).fit().coefficients
-    for found in (declared.sample("laplace").coefficients, declared.fit("map").coefficients):
+    # With 10,000 draws, the bound is five Monte Carlo errors.
+    posterior = declared.sample("laplace", draws=5000)
+    for found in (posterior.coefficients, declared.fit("map").coefficients):
         assert (
             abs((found - flat).to_dataarray() / flat["se"]).sel(variable=["estimate", "se"]).max()
             < 0.05
@@ -209,10 +207,14 @@ def test_bad_sampler_settings(table, settings):
 
 @pytest.mark.slow
 def test_ranks_of_the_true_total_are_uniform():
-    ranks = np.array([calibration.rank_of_truth(seed, draws=100) for seed in range(50)])
-    for column in ranks.T:
-        assert stats.kstest(column, "uniform").pvalue > 0.01
-        assert column.std() == approx(12**-0.5, rel=0.18)
+    chances = np.array([calibration.chances_of_ranks(seed, draws=100) for seed in range(40)])
+    ranks = np.linspace(-0.5, 0.5, 101)
+    # The first shows a bias, and the second a posterior that is too wide or too narrow.
+    for values, most in ((ranks, 0.03), (ranks**2, 0.01)):
+        found = values @ chances
+        error = stats.sem(found)
+        chance.assert_within(found.mean(axis=0), values.mean(), error, freedom=39)
+        assert error.max() < most
 
 
 @short_run

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 
 import stbayes as stb
-from tests import plain
+from tests import chance, plain
 from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, floats, model, near, simulate
 
 SLOPE = "log_sd_zone[T.west]"
@@ -105,8 +105,7 @@ def test_simulation_and_planning_carry_it(uneven):
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_posterior_against_quadrature(uneven, method):
-    # The default gives NUTS some 600 effective draws here, and R-hat then passes 1.01 by chance.
-    posterior = model(uneven, fixed=PRODUCT_SUM, **BY_ZONE).sample(method, draws=2000)
+    posterior = chance.sample(model(uneven, fixed=PRODUCT_SUM, **BY_ZONE), method, draws=2000)
     slopes, weights = np.linspace(-3, 1, 81), plain.indicators(uneven["zone"])
     density = np.exp([restricted(uneven, {**PARAMS, SLOPE: slope}) for slope in slopes])
     density *= stats.norm.pdf(slopes, 0, 2) / (density @ stats.norm.pdf(slopes, 0, 2))
