@@ -54,16 +54,18 @@ def test_means_and_tails_over_a_normal_surface(variance):
 
 
 def test_the_relative_covariance_of_two_rows():
-    rng, surface = np.random.default_rng(0), Surface(np.full(2, 0.5), 0.6, np.ones(2))
-    chances = expit(rng.multivariate_normal(surface.mean, [[0.6, 0.3], [0.3, 0.6]], 100_000))
-    expected = np.cov((chances / chances.mean(axis=0)).T)[0, 1]
+    surface, scores = Surface(np.full(2, 0.5), 0.6, np.ones(2)), 0.3**0.5 * SCORES[::100]
+    # Half of the variance is shared, and given that half the rows are independent.
+    weights = 100 * WEIGHTS[::100]
+    given = expit(0.5 + scores + scores.T) @ weights
+    expected = weights @ given**2 / (weights @ given) ** 2 - 1
     assert BINOMIAL.relative_covariance(0.3, surface) == pytest.approx(expected, rel=0.04)
 
 
 def test_residuals_under_the_true_model():
     rng = np.random.default_rng(0)
-    surface, truth = laws.drawn_surface(rng, rng.integers(1, 40, 1500).astype(float), 1.0)
-    values = BINOMIAL.respond(rng, truth, surface.areas, {})
+    surface = laws.some_surface(rng, rng.integers(1, 40, 400).astype(float), 1.0)
+    values = laws.respond(BINOMIAL, rng, surface, {})
     laws.check_residuals(BINOMIAL, rng, values, surface, {})
     unknown = Surface(np.full(5, np.nan), np.full(5, np.nan), TRIALS)
     assert np.isnan(BINOMIAL.quantile_residuals(rng, VALUES, unknown, {})).all()

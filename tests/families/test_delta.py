@@ -57,6 +57,13 @@ def test_the_kernels_of_the_one_part_families(x64, name):
     laws.check_kernel(FAMILIES[name], [0.25, 3], [1, 2], {"dispersion": 2.5})
 
 
+@pytest.mark.parametrize("name", ["negative_binomial", "gamma"])
+def test_residuals_of_the_one_part_families_under_the_true_model(name):
+    rng, family, params = np.random.default_rng(0), FAMILIES[name], {"dispersion": 2.5}
+    surface = laws.some_surface(rng, rng.uniform(1, 5, 400), 0.4)
+    laws.check_residuals(family, rng, laws.respond(family, rng, surface, params), surface, params)
+
+
 @each_family
 def test_zeros_borrow_the_typical_density(name):
     positive = FAMILIES[name].parts["positive"]
@@ -72,8 +79,8 @@ def test_zeros_borrow_the_typical_density(name):
 @each_family
 def test_residuals_of_the_whole_response_under_the_true_model(name):
     rng, family, params = np.random.default_rng(0), FAMILIES[name], PARAMS[name]
-    odds, true_odds = laws.drawn_surface(rng, np.ones(1500), 1.5)
-    surface, truth = laws.drawn_surface(rng, rng.uniform(1, 5, 1500), 0.4)
-    values = family.parts["presence"].respond(rng, true_odds, odds.areas, {})
-    values *= family.parts["positive"].respond(rng, truth, surface.areas, params)
+    odds = laws.some_surface(rng, np.ones(400), 1.5)
+    surface = laws.some_surface(rng, rng.uniform(1, 5, 400), 0.4)
+    values = laws.respond(family.parts["presence"], rng, odds, {})
+    values *= laws.respond(family.parts["positive"], rng, surface, params)
     laws.check_residuals(family.with_presence(odds), rng, values, surface, params)

@@ -12,6 +12,7 @@ from scipy import stats
 import stbayes as stb
 from stbayes.families.registry import FAMILIES
 from tests import plain
+from tests.families import laws
 from tests.surveys import MOOSE_COLUMNS, MOOSE_FORMULA, PRODUCT_SUM, floats, model, near, simulate
 
 FIELD = {name: value if "range" in name else value / 12 for name, value in PRODUCT_SUM.items()}
@@ -103,7 +104,7 @@ def test_with_no_field_it_is_a_poisson_regression(counts):
         covariance="independent",
         solver="auto",
         fixed={"nugget": 0},
-    ).fit()
+    ).fit(draws=6000)
     seen, total = counts["count"].dropna(), found.total(by=[])
     assert found.loglik == pytest.approx(stats.poisson.logpmf(seen, seen.mean()).sum())
     rest = 40 * seen.mean()
@@ -138,11 +139,22 @@ def test_a_count_whose_log_mean_is_normal(x64):
     assert found == pytest.approx(expected, abs=1e-4)
 
 
+def test_quantile_residuals_leave_each_row_out(counts, fit):
+    seen, params = counts.dropna(subset="count"), floats(fit.params)
+    y, areas, k = seen["count"].values, seen["size"].values, params["dispersion"]
+
+    def density(at):
+        return stats.nbinom.logpmf(y, k, k / (k + areas * np.exp(at)))
+
+    sigma, beta = plain.covariance(seen, params), fit.coefficients["estimate"].values
+    surface = laws.left_out(sigma, plain.design(seen), beta, density, areas)
+    laws.check_scores(fit.residuals("quantile"), FAMILIES[NB["family"]], y, surface, params)
+
+
 def test_checking_a_count_fit(counts, fit):
     held = fit.model.with_changes(fixed=floats(fit.params)).fit()
     closed, refitted = (held.cross_validate("site", 3, refit=refit) for refit in (False, True))
     assert np.median(abs(closed["estimate"] / refitted["estimate"] - 1)) < 0.06
-    assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.05
     classes = fit.variogram()
     assert (classes["pairs"] * classes["semivariance"]).sum() == near(
         (classes["pairs"] * classes["fitted"]).sum(), rel=0.4

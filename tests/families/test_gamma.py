@@ -10,6 +10,7 @@ import stbayes as stb
 from stbayes.families.base import Surface
 from stbayes.families.registry import FAMILIES
 from tests import plain
+from tests.families import laws
 from tests.surveys import PRODUCT_SUM, floats, model, near, simulate
 
 FIELD = {name: value if "range" in name else value / 12 for name, value in PRODUCT_SUM.items()}
@@ -65,7 +66,7 @@ def test_the_fit_is_a_maximum(amounts, fit):
 def test_with_no_field_the_total_is_a_gamma_regressions(amounts):
     fixed = {"nugget": 0, "dispersion": 4}
     settings = {"family": "gamma", "covariance": "independent", "solver": "auto", "fixed": fixed}
-    total = model(amounts, "count ~ 1", **settings).fit().total(by=[])
+    total = model(amounts, "count ~ 1", **settings).fit(draws=6000).total(by=[])
     seen = amounts["count"].dropna()
     assert total["estimate"] == pytest.approx(seen.sum() + 40 * seen.mean(), rel=0.005)
     assert total["se"] == near(seen.mean() * ((40 + 40**2 / len(seen)) / 4) ** 0.5, rel=0.05)
@@ -81,10 +82,21 @@ def test_the_distribution_function_over_a_normal_log_mean(shape, sd):
     assert found == near([below, 0 * below, 1 - below], abs=1e-3)
 
 
+def test_quantile_residuals_leave_each_row_out(amounts, fit):
+    seen, params = amounts.dropna(subset="count"), floats(fit.params)
+    y, areas, k = seen["count"].values, seen["size"].values, params["dispersion"]
+
+    def density(at):
+        return stats.gamma.logpdf(y, k, scale=areas * np.exp(at) / k)
+
+    sigma, beta = plain.covariance(seen, params), fit.coefficients["estimate"].values
+    surface = laws.left_out(sigma, plain.design(seen), beta, density, areas)
+    laws.check_scores(fit.residuals("quantile"), FAMILIES["gamma"], y, surface, params)
+
+
 def test_it_is_checked_simulated_and_saved_like_any_family(amounts, fit, tmp_path):
-    assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.05
     assert fit.cross_validate()["coverage"] > 0.8 and fit.predict()["lower"].min() > 0
-    drawn = stb.simulate(fit, draws=400).sel(row=fit.fitted()["row"])
+    drawn = stb.simulate(fit, draws=2000).sel(row=fit.fitted()["row"])
     assert (drawn / fit.fitted()).mean() == near(1, abs=0.05)
     fit.save(tmp_path / "fit.nc")
     assert stb.load(tmp_path / "fit.nc").total().equals(fit.total())

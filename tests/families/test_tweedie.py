@@ -78,8 +78,8 @@ def test_the_tails_over_a_normal_surface(dispersion, power, sd):
 
 def test_residuals_under_the_true_model():
     rng = np.random.default_rng(0)
-    surface, truth = laws.drawn_surface(rng, rng.uniform(1, 5, 1500), 0.5)
-    values = TWEEDIE.respond(rng, truth, surface.areas, PARAMS)
+    surface = laws.some_surface(rng, rng.uniform(1, 5, 400), 0.5)
+    values = laws.respond(TWEEDIE, rng, surface, PARAMS)
     laws.check_residuals(TWEEDIE, rng, values, surface, PARAMS)
 
 

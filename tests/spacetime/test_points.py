@@ -1,7 +1,6 @@
 """Surveys of points, from the table to the index."""
 
 import pickle
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,8 +10,10 @@ import xarray as xr
 from scipy import special, stats
 
 import stbayes as stb
-from stbayes.inference.diagnostics import r_hat
-from tests import points
+from stbayes.families.registry import FAMILIES
+from tests import chance, points
+from tests.families import laws
+from tests.surveys import floats
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mesh's edges")
 
@@ -155,10 +156,41 @@ def test_tows_that_sweep_every_cell_leave_no_error():
     assert totals["se"].max() < 1e-6
 
 
+def left_out(params, coefficients, log_density, areas):
+    sigma = points.covariance(TOWS, params, True, "independent")
+    design = np.column_stack([np.ones(len(TOWS)), TOWS["depth"]])
+    return laws.left_out(sigma, design, coefficients["estimate"].values, log_density, areas)
+
+
+def test_tweedie_quantile_residuals_leave_each_row_out(tweedie):
+    y, swept, own = TOWS["catch"].values, TOWS["swept"].values, floats(tweedie.params)
+
+    def density(eta):
+        return tweedie_density(y, swept * np.exp(eta), own["dispersion"], own["power"])
+
+    surface = left_out(own, tweedie.coefficients, density, swept)
+    laws.check_scores(tweedie.residuals("quantile"), FAMILIES["tweedie"], y, surface, own)
+
+
+def test_delta_quantile_residuals_leave_each_row_out(delta):
+    y, swept = TOWS["catch"].values, TOWS["swept"].values
+    presence, positive = (
+        (floats(delta.params.sel(part=part).fillna(0)), delta.coefficients.sel(part=part))
+        for part in ("presence", "positive")
+    )
+
+    def density(eta, k=positive[0]["dispersion"]):
+        return (y > 0) * stats.gamma.logpdf(y + (y == 0), k, scale=swept * np.exp(eta) / k)
+
+    odds = left_out(*presence, lambda eta: special.log_expit(np.where(y > 0, eta, -eta)), 1.0)
+    family = FAMILIES["delta_gamma"].with_presence(odds)
+    surface = left_out(*positive, density, swept)
+    laws.check_scores(delta.residuals("quantile"), family, y, surface, positive[0])
+
+
 @pytest.mark.parametrize("name", ["tweedie", "delta"])
 def test_checks_and_saving(name, request, tmp_path):
     fit = request.getfixturevalue(name)
-    assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.01
     np.testing.assert_allclose(fit.fitted() + fit.residuals(), TOWS["catch"], atol=1e-9)
     assert fit.cross_validate("vessel")["coverage"] > 0.8
     assert np.isfinite(fit.variogram()["fitted"]).any()
@@ -263,11 +295,7 @@ def test_long_edges_are_warned_of():
 @pytest.mark.slow
 def test_laplace_agrees_with_nuts():
     small = model(table=TOWS[:90], fixed={"space_range": 2.5, "power": 1.5})
-    # Chains this short put R-hat near 1.01, on either side from one platform to the next.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The chains disagree|.*edges")
-        nuts = small.sample(draws=900)
-    assert all(r_hat(draws.values) < 1.05 for draws in nuts.draws.values() if draws.ndim == 2)
+    nuts = chance.sample(small, draws=900)
     exact = nuts.total(frame=GRID, target="expected")
     for result in (small.sample("laplace"), small.with_changes(plain_means=True).fit()):
         totals = result.total(frame=GRID, target="expected")
