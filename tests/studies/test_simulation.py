@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import stbayes as stb
 from stbayes.covariance import roots
 from stbayes.covariance.correlations import Correlation
-from tests import photos, plain
+from tests import chance, photos, plain
 from tests.surveys import PARAMS, PRODUCT_SUM, fixed_fit, model, near, simulate
 
 TABLE = simulate(sites=6, times=(0, 1, 4), missing=3)
@@ -16,20 +17,25 @@ TABLE = simulate(sites=6, times=(0, 1, 4), missing=3)
 def test_draws_have_the_models_mean_and_covariance(covariance):
     source = model(TABLE, covariance=covariance, area="size")
     beta = {"Intercept": 5, "cover": 2}
-    drawn = stb.simulate(source, params=PARAMS[covariance], coefficients=beta, draws=6000)
+    drawn = stb.simulate(source, params=PARAMS[covariance], coefficients=beta, draws=12_000)
     errors = drawn.values / TABLE["size"].values - plain.design(TABLE) @ [5, 2]
-    sigma = plain.covariance(TABLE, PARAMS[covariance])
-    white = np.linalg.solve(np.linalg.cholesky(sigma), errors.T)
-    assert white @ white.T / 6000 == pytest.approx(np.eye(18), abs=0.065)
+    root = np.linalg.cholesky(plain.covariance(TABLE, PARAMS[covariance]))
+    chance.assert_gaussian(np.linalg.solve(root, errors.T).T, 0, np.eye(18))
 
 
-@pytest.mark.parametrize(("family", "variance"), [("lognormal", 2), ("poisson", 2 + 2**0.5)])
-def test_skewed_and_poisson_responses(family, variance):
+@pytest.mark.parametrize("family", ["lognormal", "poisson"])
+def test_skewed_and_poisson_responses(family):
     frame = pd.DataFrame({"x": np.arange(400_000), "y": 0})
     settings = {"x": "x", "y": "y", "covariance": "independent", "family": family}
     drawn = stb.simulate_field(frame, {"nugget": np.log(2)}, **settings)
-    assert drawn.mean() == pytest.approx(2**0.5, rel=0.01)
-    assert drawn.var() == pytest.approx(variance, rel=0.04)
+    values, (scores, weights) = np.array([0.5, 1, 2, 4, 8]), np.polynomial.hermite_e.hermegauss(60)
+    sd, weights = np.log(2) ** 0.5, weights / weights.sum()
+    below = {
+        "lognormal": stats.lognorm.cdf(values, sd),
+        "poisson": stats.poisson.cdf(values[:, None], np.exp(sd * scores)) @ weights,
+    }[family]
+    found = np.mean(drawn.values[:, None] <= values, axis=0)
+    chance.assert_within(found, below, np.sqrt(below * (1 - below) / len(frame)))
 
 
 def test_the_approximation_for_many_sites():
@@ -54,21 +60,25 @@ def test_a_fit_simulates_on_another_frame():
 def test_points_counted_in_plots():
     plots = photos.simulate()
     source, rng = photos.model(plots), np.random.default_rng(0)
-    runs = [
-        stb.simulate_points(source, photos.intensity, overdispersion=3, seed=rng) for _ in range(60)
-    ]
+
+    def intensity(x, y):
+        """With so many animals, each bound below is five Monte Carlo errors or more."""
+        return 4 * photos.intensity(x, y)
+
+    runs = [stb.simulate_points(source, intensity, overdispersion=3, seed=rng) for _ in range(45)]
     counts, mean = (
         np.array([run["count"] for run in runs]),
-        0.16 * photos.intensity(plots["x"], plots["y"]).values,
+        0.16 * intensity(plots["x"], plots["y"]).values,
     )
     assert counts.mean() == pytest.approx(mean.mean(), rel=0.05)
     assert np.mean((counts - mean) ** 2 / mean) == pytest.approx(3, rel=0.12)
     grid = np.meshgrid(*[np.arange(0.05, 10, 0.1)] * 2)
     assert np.mean([run["total"] for run in runs]) == pytest.approx(
-        photos.intensity(*grid).sum() / 100, rel=0.025
+        intensity(*grid).sum() / 100, rel=0.025
     )
-    data, truth = stb.scenario_from(source.fit())(rng)
-    assert data["count"].sum() / truth == pytest.approx(0.23, abs=0.05)
+    scenario = stb.scenario_from(source.fit())
+    shares = [data["count"].sum() / truth for data, truth in map(scenario, [rng] * 3)]
+    assert np.mean(shares) == pytest.approx(0.23, abs=0.05)
 
 
 def test_an_unfitted_count_model_keeps_the_mean_of_sparse_counts():

@@ -6,10 +6,12 @@ import sqlite3
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import stbayes as stb
 from stbayes.errors import ConvergenceWarning, warn
 from stbayes.studies.fingerprint import fingerprint
+from tests import chance
 from tests.surveys import PRODUCT_SUM, fixed_fit, simulate
 
 
@@ -131,10 +133,15 @@ def test_a_cluster_outlives_a_lost_worker(tmp_path):
 @pytest.mark.slow
 def test_kriging_with_known_parameters_has_its_stated_error(tmp_path):
     fit = fixed_fit(simulate())
-    study = (stb.scenario_from(fit), {"known": lambda data: fixed_fit(data).total()})
+    estimators = {"known": lambda data: fixed_fit(data).total(interval="normal")}
+    study = (stb.scenario_from(fit), estimators)
     found = stb.run_study(*study, 120, workers=1, path=tmp_path / "study").sel(estimator="known")
-    assert (abs(found["rmspe"] - fit.total()["se"]) <= 3.5 * found["rmspe_se"] + 1e-9).all()
-    assert found["coverage"].mean() == pytest.approx(0.9, abs=0.035)
+    found, stated = found.drop_sel(t=4), fit.total().drop_sel(t=4, t_other=4)  # a census
+    errors = found["error"].transpose("replicate", "t")
+    chance.assert_gaussian(errors, 0, stated["covariance"].values)
+    assert found["rmspe"].values == pytest.approx(np.mean(errors.values**2, axis=0) ** 0.5)
+    is_covered = abs(errors) < stats.norm.ppf(0.95) * stated["se"]
+    assert found["coverage"].values == pytest.approx(is_covered.mean("replicate").values)
     other = stb.scenario_from(fixed_fit(simulate(), fixed={**PRODUCT_SUM, "nugget": 1}))
     with pytest.raises(stb.InputError, match="differs in the scenario"):
         stb.run_study(other, study[1], 120, workers=1, path=tmp_path / "study")
@@ -142,18 +149,23 @@ def test_kriging_with_known_parameters_has_its_stated_error(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "setting", "estimator", "rmspe"),
+    ("name", "setting", "estimator", "rmspe", "level", "worth"),
     [
-        ("higham", "all-dev 250 normal", "space-time", 11.38),
-        ("dumelle", "VC2", "product_sum reml", 3.02),
-        ("verhoef-jansen", "experiment 2", "3 + 8", 66.3),
+        ("higham", "all-dev 250 normal", "space-time", 11.38, 0.9, 25),
+        ("dumelle", "VC2", "product_sum reml", 3.02, 0.95, 800),
+        ("verhoef-jansen", "experiment 2", "3 + 8", 66.3, 0.9, 20),
     ],
 )
-def test_a_small_run_of_each_published_study(name, setting, estimator, rmspe):
+def test_a_small_run_of_each_published_study(name, setting, estimator, rmspe, level, worth):
+    """The errors of 25 replicates are `worth` so many independent Gaussian ones."""
     scenarios, estimators = stb.published_study(name)
     found = stb.run_study(scenarios[setting], {"one": estimators[estimator]}, 25, workers=1)
     first = stb.as_table(found).iloc[0]
-    assert abs(first["rmspe"] - rmspe) < 3.5 * first["rmspe_se"] and first["coverage"] >= 0.76
+    low, high = stats.chi2.interval(1 - chance.RARE, worth)
+    assert low < worth * (first["rmspe"] / rmspe) ** 2 < high
+    assert first["coverage"] >= stats.binom.ppf(chance.RARE, worth, level - 0.02) / worth
+    # The intervals' lengths tell of the same spread, with far less noise than the errors have.
+    assert first["length"] == pytest.approx(2 * stats.norm.ppf(0.5 + level / 2) * rmspe, rel=0.15)
 
 
 def test_one_bad_survey_does_not_stop_a_batch(tmp_path):

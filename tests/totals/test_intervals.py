@@ -23,12 +23,12 @@ def test_positive_limits_hold_the_estimate_and_reach_as_high_as_the_normal(rest,
     assert 7 <= ours["lower"] <= 7 + max(rest, 0) + 1e-9 and ours["upper"] >= papers["upper"] - 1e-9
 
 
-@pytest.mark.parametrize("draw", ["standard_normal", "laplace"])
-def test_the_degrees_of_freedom_are_those_of_the_sample_variance(draw):
-    samples = getattr(np.random.default_rng(0), draw)(size=(2000, 2000))
-    variances = np.mean(samples**2, axis=1)
-    found = np.median([freedom_of(sample) for sample in samples])
-    assert found == pytest.approx(2 * variances.mean() ** 2 / variances.var(), rel=0.12)
+@pytest.mark.parametrize("law", [stats.norm, stats.laplace, stats.logistic])
+def test_the_degrees_of_freedom_are_those_of_the_sample_variance(law):
+    size = 100_000
+    sample = law.ppf((np.arange(size) + 0.5) / size)
+    variance_of_variance = (law.moment(4) - law.var() ** 2) / size
+    assert freedom_of(sample) == pytest.approx(2 * law.var() ** 2 / variance_of_variance, rel=0.01)
 
 
 def test_two_plots_in_a_stratum_give_a_wide_but_not_an_absurd_limit():
@@ -45,7 +45,7 @@ def test_welchs_degrees_of_freedom():
 
 def test_the_design_based_interval_covers_a_skewed_population():
     rng = np.random.default_rng(0)
-    truth, repeats = rng.negative_binomial(0.3, 0.1, 300), 600
+    truth, repeats = rng.negative_binomial(0.3, 0.1, 300), 1500
     is_seen = rng.permuted(np.tile(np.arange(300) < 45, (repeats, 1)), axis=1)
     counts = np.where(is_seen, truth, np.nan).ravel()
     table = pd.DataFrame({"survey": np.repeat(np.arange(repeats), 300), "count": counts})
@@ -53,5 +53,6 @@ def test_the_design_based_interval_covers_a_skewed_population():
         stb.design_total(table, "count", time="survey", interval=name)
         for name in ("calibrated", "normal")
     )
-    assert ((ours["lower"] <= truth.sum()) & (truth.sum() <= ours["upper"])).mean() > 0.87
-    assert (ours["upper"] < truth.sum()).mean() < 0.7 * (papers["upper"] < truth.sum()).mean()
+    # It covers 87%, and is low 0.6 times as often. Each bound is five Monte Carlo errors off.
+    assert ((ours["lower"] <= truth.sum()) & (truth.sum() <= ours["upper"])).mean() > 0.825
+    assert (ours["upper"] < truth.sum()).mean() < 0.8 * (papers["upper"] < truth.sum()).mean()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import stbayes as stb
-from tests import points
+from tests import chance, points
 
 TWO = {"space_var": 0.8, "space_range": 2.5, "interaction_var": 0.5, "nugget": 0.3}
 EVERY = {**TWO, "space_nugget": 0.2, "time_var": 0.3, "time_nugget": 0.1, "vessel_var": 0.4}
@@ -96,20 +96,17 @@ def test_totals_and_predictions_over_gaps_and_forecasts(case, mesh):
 )
 def test_draws_have_the_kriging_distribution(name, mesh):
     model = build(CASES[name], mesh, fixed=CASES[name][0])[0]
-    fit, posterior = model.fit(), model.sample("laplace", draws=2000)
+    fit, posterior = model.fit(), model.sample("laplace", draws=2500)
     for target in ("realised", "expected"):
         exact, drawn = (r.total(frame=points.cells(), target=target) for r in (fit, posterior))
-        assert abs((drawn["estimate"] - exact["estimate"]) / exact["se"]).max() < 0.07
-        scale = np.outer(exact["se"], exact["se"])
-        assert abs((drawn["covariance"] - exact["covariance"]) / scale).max() < 0.08
+        chance.assert_totals(drawn, exact["estimate"], exact["covariance"])
 
 
 @pytest.mark.parametrize(("name", "mesh"), [("walk", True), ("every term", True), ("walk", False)])
 def test_simulated_populations_have_the_covariance(name, mesh):
     model, table, sigma = build(CASES[name], mesh, fixed=CASES[name][0])
-    drawn, exact = stb.simulate(model, draws=3000).values, sigma(table)
-    scale = np.sqrt(np.outer(np.diagonal(exact), np.diagonal(exact)))
-    assert abs((np.cov(drawn.T) - exact) / scale).max() < 0.1
+    drawn = stb.simulate(model, draws=4000).values
+    chance.assert_gaussian(drawn, drawn.mean(axis=0), sigma(table))
 
 
 @pytest.mark.filterwarnings("ignore:The mesh's edges")

@@ -11,7 +11,7 @@ from scipy import stats
 
 import stbayes as stb
 from stbayes.inference import diagnostics
-from tests import plain
+from tests import chance, plain
 from tests.surveys import PRODUCT_SUM, model, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample|diverged)")
@@ -91,10 +91,9 @@ def test_predictive_draws_have_the_models_spread(table):
     )
     sigma = plain.covariance(table.dropna(), PRODUCT_SUM)
     prior = np.concatenate(export["prior_predictive"]["count"].values)
-    assert prior.mean() == approx(50, abs=0.15)
-    assert_allclose(np.cov(prior.T), sigma + 1, atol=0.65)
+    chance.assert_gaussian(prior, 50, sigma + 1)
     errors = export["posterior_predictive"]["count"] - export["posterior"]["coefficients"][..., 0]
-    assert_allclose(np.cov(np.concatenate(errors.values).T), sigma, atol=0.6)
+    chance.assert_gaussian(np.concatenate(errors.values), 0, sigma)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from scipy import stats
 
 from stbayes.spacetime.description import methods
 from stbayes.spacetime.estimation import plausible
-from tests import plain
+from tests import chance, plain
 from tests.surveys import PRODUCT_SUM, floats, model, near, simulate
 
 FIELD = {name: value if "range" in name else value / 12 for name, value in PRODUCT_SUM.items()}
@@ -23,8 +23,8 @@ def lognormal(logs, **settings):
     return model(logs.assign(count=np.exp(logs["count"])), family="lognormal", **settings)
 
 
-def sets_of(fit, count):
-    sets = plausible.plausible_sets(fit.optima[None], count, np.random.default_rng(0))
+def sets_of(fit, count, rng=None):
+    sets = plausible.plausible_sets(fit.optima[None], count, rng or np.random.default_rng(0))
     return [each.values for each in sets]
 
 
@@ -33,7 +33,8 @@ def test_a_lone_variance_has_its_textbook_error(logs, method):
     fit = lognormal(logs, covariance="independent", solver="auto").fit(method)
     seen = logs.dropna()
     squares, freedom = np.linalg.lstsq(plain.design(seen), seen["count"])[1][0], len(seen) - 2
-    drawn = np.array([values["nugget"] for values in sets_of(fit, 1500)]) / (squares / freedom)
+    sets = sets_of(fit, 300, chance.Grid(300))
+    drawn = np.array([values["nugget"] for values in sets]) / (squares / freedom)
     assert drawn.mean() == near(1, abs=0.015)
     assert drawn.std() == near((2 / freedom) ** 0.5, rel=0.1)
 

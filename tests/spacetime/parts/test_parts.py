@@ -13,7 +13,7 @@ from pytest import approx
 from scipy import stats
 
 import stbayes as stb
-from tests import plain
+from tests import chance, plain
 from tests.surveys import PARAMS, PRODUCT_SUM, floats, model, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -67,7 +67,7 @@ def test_draws_have_the_density(table, covariance):
     )
     draws = distribution.sample(KEY, (50, 80))
     sigma = plain.covariance(table.dropna(), PARAMS[covariance])
-    assert_allclose(np.cov(draws.reshape(4000, 76).T), sigma, atol=0.1 * sigma.max())
+    chance.assert_gaussian(draws.reshape(4000, 76), 3, sigma)
     expected = stats.multivariate_normal(np.full(76, 3), sigma).logpdf(draws[:2, :3])
     assert_allclose(distribution.log_prob(draws[:2, :3]), expected)
 
@@ -75,12 +75,10 @@ def test_draws_have_the_density(table, covariance):
 def test_conditional_draws_give_the_kriging_totals(table):
     layout, y = lay_out(table), table["count"].dropna().values
     distribution = stb.SpaceTimeNormal(layout, PRODUCT_SUM, loc=1.0, design=plain.design(table))
-    draws = jax.jit(lambda d: d.conditional(KEY, y, (4000,)))(distribution)
+    draws = jax.jit(lambda d: d.conditional(KEY, y, (8000,)))(distribution)
     assert_array_equal(draws[0, layout.surveyed], y)
     totals = stb.total_from_draws(table, draws, observed="count", by="t")
-    estimate, spread = plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"]))
-    assert_allclose(totals["estimate"], estimate, atol=0.2)
-    assert_allclose(totals["se"] ** 2, np.diagonal(spread), rtol=0.08, atol=1e-9)
+    chance.assert_totals(totals, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
 
 
 def test_conditional_draws_are_differentiable(table):

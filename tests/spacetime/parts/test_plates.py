@@ -15,7 +15,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import stbayes as stb
-from tests import photos, plain
+from tests import chance, photos, plain
 from tests.surveys import PRODUCT_SUM, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -99,14 +99,14 @@ def test_the_distribution_with_a_member_s_own_parameters(layout):
     with handlers.seed(rng_seed=0), numpyro.plate("member", 3):
         normal = stb.SpaceTimeNormal(layout, {**PRODUCT_SUM, "nugget": NUGGETS}, means)
     assert normal.batch_shape == (3,) and normal.event_shape == (6,)
-    densities, draws = normal.log_prob(values), normal.sample(KEY, (3000,))
-    filled = normal.conditional(KEY, values, (3000,))
+    densities, draws = normal.log_prob(values), normal.sample(KEY, (6000,))
+    filled = normal.conditional(KEY, values, (6000,))
     for member, (nugget, mean) in enumerate(zip(NUGGETS, means, strict=True)):
         seen, across = sigma(nugget)[SEEN][:, SEEN], sigma(nugget)[~SEEN][:, SEEN]
         expected = stats.multivariate_normal.logpdf(values[member], np.full(6, mean), seen)
         assert float(densities[member]) == approx(expected)
         assert_allclose(normal.variance[member], np.diag(seen))
-        assert_allclose(draws[:, member].var(axis=0), np.diag(seen), rtol=0.1)
+        chance.assert_gaussian(draws[:, member], mean, seen)
         kriged = mean + across @ np.linalg.solve(seen, values[member] - mean)
         assert_allclose(filled[:, member].mean(axis=0)[~SEEN], kriged, atol=0.25)
         assert_allclose(filled[0, member][SEEN], values[member])
@@ -121,8 +121,8 @@ def test_the_priors_and_the_distribution_in_nested_plates(layout):
                 params = {**PRODUCT_SUM, "space_range": reach, "nugget": sd**2}
                 numpyro.sample("y", stb.SpaceTimeNormal(layout, params))
 
-    drawn = Predictive(model, num_samples=1000)(KEY)
-    assert drawn["y"].shape == (1000, 2, 3, 6)
+    drawn = Predictive(model, num_samples=1500)(KEY)
+    assert drawn["y"].shape == (1500, 2, 3, 6)
     assert float((drawn["sd"] > 1).mean()) == approx(0.05, abs=0.015)
     assert float((drawn["reach"] < 1).mean()) == approx(0.05, abs=0.02)
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 import stbayes as stb
 from stbayes.spacetime.estimation.plausible import cubature
@@ -133,22 +134,24 @@ def test_changes_allow_for_the_parameters_too(fit):
         assert change(both, 8, 0)["upper"].values == near([wide["upper"], narrow["upper"]])
 
 
-def coverage(scenario, estimator, replicates):
-    study = stb.run_study(scenario, {"default": estimator}, replicates, workers=1)
-    return study["coverage"].item()
-
-
 @pytest.mark.slow
 def test_coverage_where_the_model_is_true():
     grid = pd.DataFrame(np.mgrid[:14, :14].reshape(2, -1).T, columns=["x", "y"])
     params = {"space_var": 4, "space_range": 3, "nugget": 3}
 
-    def scenario(rng):
-        truth = stb.simulate_field(grid, params, mean=15, x="x", y="y", seed=rng).values
-        return grid.assign(count=np.where(rng.permutation(196) < 50, truth, np.nan)), truth.sum()
-
-    found = coverage(scenario, lambda data: model(data, "count ~ 1", time=None).fit().total(), 300)
-    assert 0.87 <= found <= 0.93
+    sigma, rng = 4 * np.exp(-cdist(grid, grid) / 3) + 3 * np.eye(196), np.random.default_rng(0)
+    found = []
+    for truth in stb.simulate_field(grid, params, mean=15, x="x", y="y", draws=120).values:
+        seen = rng.permutation(196) < 50
+        total = model(grid.assign(count=np.where(seen, truth, np.nan)), "count ~ 1", time=None)
+        total, across = total.fit().total(), sigma[seen].sum(axis=1)
+        # The chance that it covers, given the counts, has far less noise than whether it did.
+        weights = np.linalg.solve(sigma[seen][:, seen], across)
+        mean, variance = 15 * 196 + weights @ (truth[seen] - 15), sigma.sum() - weights @ across
+        law = stats.norm(mean, variance**0.5)
+        found.append(law.cdf(total["upper"]) - law.cdf(total["lower"]))
+    # The Monte Carlo error is 0.005.
+    assert 0.87 <= np.mean(found) <= 0.93
 
 
 @pytest.mark.slow
@@ -167,4 +170,6 @@ def test_a_steady_fall_is_covered():
     def change(data):
         return stb.ratio(model(data, "count ~ 1").fit().total(), 5, 0)
 
-    assert coverage(scenario, change, 100) >= 0.85
+    study = stb.run_study(scenario, {"default": change}, 100, workers=1)
+    # Each is five Monte Carlo errors off. A fall that was smoothed away would show in the bias.
+    assert study["coverage"] >= 0.8 and abs(study["bias"]) < 0.065

@@ -112,7 +112,8 @@ def test_a_crash_under_a_link(family, settings):
 def test_a_posterior_compares_own_levels_and_is_calibrated():
     settings = {"x": "x", "y": "y", "time": "t", "covariance": "independent", **PLAIN}
     chosen = stb.SpaceTimeModel("count ~ 1", crash("gaussian"), **settings)
-    posterior, expected = chosen.sample("laplace"), stb.difference(chosen.fit().total(), 2, 1)
+    posterior = chosen.sample("laplace", draws=2000)
+    expected = stb.difference(chosen.fit().total(), 2, 1)
     totals = posterior.total()
     change = stb.difference(totals, 2, 1)
     assert change["estimate"] == near(expected["estimate"], abs=0.1 * float(expected["se"]))

@@ -11,7 +11,7 @@ from stbayes.covariance.correlations import Correlation
 from stbayes.spacetime.prediction import kernel_draws, predictive
 from stbayes.spacetime.prediction.tiled import accuracy, tiling
 from stbayes.spacetime.sampling import limits
-from tests import plain
+from tests import chance, plain
 from tests.surveys import PRODUCT_SUM, SPATIAL, model, simulate
 
 SMALL = {name: value / (1 if "range" in name else 12) for name, value in PRODUCT_SUM.items()}
@@ -39,7 +39,7 @@ def survey(sites=150, times=(0, 1, 3, 4)):
 
 
 def assert_alike(found, exact, draws=4000):
-    """Within four Monte Carlo standard errors."""
+    """Within four Monte Carlo errors of so many draws, and so five of 1.6 times as many."""
     se = exact["se"].values
     assert (abs(found["estimate"] - exact["estimate"]).values <= 4 * se / draws**0.5 + 1e-6).all()
     assert_allclose(found["se"], se, rtol=4 / (2 * draws) ** 0.5, atol=1e-6)
@@ -48,11 +48,8 @@ def assert_alike(found, exact, draws=4000):
 def test_totals_have_the_moments_of_the_plain_equations(tile):
     tile()
     table = survey()
-    found = model(table, fixed=PRODUCT_SUM).sample(draws=4000).total()
-    estimate, spread = plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"]))
-    se = np.diagonal(spread) ** 0.5
-    assert (abs(found["estimate"] - estimate) < 4 * se / 8000**0.5).all()
-    assert (abs(found["covariance"].values - spread) < 0.06 * np.outer(se, se)).all()
+    found = model(table, fixed=PRODUCT_SUM).sample(draws=6000).total()
+    chance.assert_totals(found, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
 
 
 @pytest.mark.parametrize(
@@ -72,7 +69,7 @@ def test_every_kind_of_term_matches_kriging(tile, monkeypatch, settings, fixed, 
     if "repeats" in settings:
         table = pd.concat([table, table.assign(count=table["count"] + table["cover"])[::2]])
     declared = model(table.reset_index(drop=True), fixed=PRODUCT_SUM | fixed, **settings)
-    posterior, fit = declared.sample(draws=2000), declared.fit()
+    posterior, fit = declared.sample(draws=3200), declared.fit()
     assert_alike(*(each.total(["t", "zone"], target=target) for each in (posterior, fit)))
     monkeypatch.setattr(predictive, "_MOST_AT_ONCE", 250)
     found, exact = (each.predict(target=target) for each in (posterior, fit))
