@@ -82,8 +82,7 @@ def test_a_mesh_gives_the_same_where_the_default_device_is_no_cpu(monkeypatch):
     plain = model.fit()
     jax.clear_caches()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    for name in ("buffer_callback", "register"):
-        monkeypatch.delattr(host, name)
+    monkeypatch.delattr(host, "_register")
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"), np.errstate(all="raise"):
         other = model.with_changes().fit()
     jax.clear_caches()

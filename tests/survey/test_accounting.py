@@ -352,7 +352,7 @@ def test_a_cell_off_the_mesh_is_named_as_the_user_gave_it():
         with pytest.raises(
             stb.InputError, match=f"reach {row}. The first is at lon 25.5, lat 50.25"
         ):
-            spec.mesh.place(frame, np.arange(303))
+            spec.structure.cells_of(frame, np.arange(303))
 
 
 def test_rows_of_a_repeated_frame_are_named_once():

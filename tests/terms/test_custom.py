@@ -244,7 +244,7 @@ def test_the_ridge_of_a_random_walk_does_not_matter(order):
             precision=lambda *_: steps.T @ steps + ridge * np.eye(14),
         )
         return float(
-            model("amount ~ 1", table, covariance="independent", terms=[walk])
+            model("amount ~ t", table, covariance="independent", terms=[walk])
             .fit()
             .params["mine_var"]
         )
