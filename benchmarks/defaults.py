@@ -21,7 +21,7 @@ import stbayes as stb
 FILES = ("herds", "strata", "classes", "missed", "photographs", "trawls", "censuses")
 PAGE = Path(__file__).parents[1] / "docs" / "coverage.md"
 FIGURES = ("bias", "RMSE", "coverage", "width", "score")
-DESIGN = ("RMSE", "coverage", "width")
+DESIGN = ("RMSE", "coverage", "score")
 PARTS = ("estimate", "lower", "upper")
 
 

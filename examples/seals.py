@@ -1,4 +1,4 @@
-"""Harbor seals from aerial photographs, under each allowance for overdispersion."""
+"""Harbor seals from aerial photographs, by the default fit and by the paper's estimator."""
 
 import stbayes as stb
 
@@ -7,6 +7,6 @@ model = stb.IntensityModel("count ~ 1", photos, boundary)
 fit = model.fit()
 print(fit)
 
-totals = {name: fit.total(overdispersion=name) for name in ("none", "trimmed", "regression")}
+totals = {"default": fit.total(), "paper": model.fit("ml").total()}
 print(stb.as_table(stb.compare_totals(**totals, random=model.design_total())))
 print(fit.report("seal_report"))

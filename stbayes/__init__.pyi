@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import priors as priors
 from .errors import InputError as InputError
 from .errors import StbayesWarning as StbayesWarning
+from .families.quasi import QuasiPoisson as QuasiPoisson
 from .files.reading import read_table as read_table
 from .geometry.mesh import Mesh as Mesh
 from .intensity.fit import IntensityFit as IntensityFit
@@ -10,6 +11,7 @@ from .intensity.posterior import IntensityPosterior as IntensityPosterior
 from .loading import load as load
 from .output.dependence_plots import plot_variogram as plot_variogram
 from .output.plots import plot_totals as plot_totals
+from .ranking import compare_models as compare_models
 from .spacetime.composition import composition as composition
 from .spacetime.fit import SpaceTimeFit as SpaceTimeFit
 from .spacetime.model import SpaceTimeModel as SpaceTimeModel
@@ -18,7 +20,6 @@ from .spacetime.parts.distribution import SpaceTimeNormal as SpaceTimeNormal
 from .spacetime.parts.distribution import latent_field as latent_field
 from .spacetime.parts.layout import SpaceTimeLayout as SpaceTimeLayout
 from .spacetime.posterior import SpaceTimePosterior as SpaceTimePosterior
-from .spacetime.ranking import compare_models as compare_models
 from .studies.batch import fit_surveys as fit_surveys
 from .studies.patterns import simulate_points as simulate_points
 from .studies.planning import next_sites as next_sites

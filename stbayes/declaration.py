@@ -51,7 +51,7 @@ class Declaration:
         for term in self.structure.random:
             # Without a scatter of the family's own, each row's own error is that scatter.
             surface += self.scale(params) * term.sample(cells, params, self.family.is_latent)
-        response = self.family.given(surface, self.log_areas, self._for_family(params))
+        response = self.family.given(surface, self.log_areas, self.for_family(params))
         response = response.mask(self.rows.is_real).to_event(int(bool(plate_shape())))
         numpyro.sample(RESPONSE, response, obs=self.observed)
 
@@ -108,7 +108,7 @@ class Declaration:
             return Flat()
         return self.structure.parameters[name].default_prior(self.scales, {**self.fixed, **values})
 
-    def _for_family(self, params: Params) -> Params:
+    def for_family(self, params: Params) -> Params:
         """Inside a plate, each member's values stand against all the rows."""
         own = {name: jnp.asarray(params[name])[..., None] for name in self.structure.extra}
         if self.family.is_latent:

@@ -53,6 +53,8 @@ class Parameter:
     is_periodic: ClassVar[bool] = False  # whether it is a direction, in degrees
     # What it means to end on a bound: "absent" variation, a "limit", or something of its "own".
     boundary: ClassVar[str] = "limit"
+    # Where a search of effects first looks, as shares of the way between its bounds' logs.
+    grid: ClassVar[tuple[float, ...]] = (0.4,)
 
     @property
     def rule(self) -> str:

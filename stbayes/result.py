@@ -112,8 +112,8 @@ class Result(abc.ABC, Generic[Spec]):
 
     _category = StbayesWarning
 
-    def __init__(self, model: Model[Spec, Any], method: str) -> None:
-        self.model, self.spec, self.method = model, model.spec, method
+    def __init__(self, model: Model[Spec, Any], method: str, spec: Spec | None = None) -> None:
+        self.model, self.spec, self.method = model, spec or model.spec, method
         self.raised: list[str] = []  # the warnings that totals and predictions have given
         self._questions: dict[Hashable, Any] = {}
         for problem in self._problems:

@@ -31,6 +31,10 @@ def model(plots, boundary=REGION, formula="count ~ 1", **settings):
     )
 
 
+def published(plots, boundary=REGION, formula="count ~ 1", **settings):
+    return model(plots, boundary, formula, published=True, **settings)
+
+
 def matrix(points, ranges=RANGES):
     bases = (
         np.exp(-((cdist(points, k) / r) ** 2)) for k, r in zip(KNOTS, ranges.values(), strict=True)

@@ -137,6 +137,8 @@ def broken(released, current):
 
 # The changelog gives the step for each.
 NEW_DEFAULTS = {
+    "overdispersion='trimmed'": "overdispersion='model'",
+    "--overdispersion VALUE='trimmed'": "--overdispersion VALUE='model'",
     "overlap='keep'": "overlap='share'",
     "--overlap VALUE='keep'": "--overlap VALUE='share'",
 }

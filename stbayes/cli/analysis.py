@@ -73,5 +73,5 @@ class Analysis:
         totals = result.total(*covered, interval=asked.interval, target=asked.target)
         check_usable(totals)
         if asked.wants_trend:
-            trend = beside.trend(totals, asked)
+            trend = beside.trend(totals, asked.time, asked.trend_years)
         return result, Answers(totals, design, ratios, trend)

@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 import stbayes as stb
-from stbayes.cli import common, inputs, options
+from stbayes.cli import common, inputs, options, questions
 from stbayes.cli import detection as sighting
 from stbayes.cli.help import MODEL, TOTALS, under
-from stbayes.errors import accepted, check_choice, listening
+from stbayes.errors import InputError, accepted, check_choice, listening
 
 _AT_RANDOM = (
     "The design-based total is the plots' density times the area. It is biased unless the plots "
@@ -22,6 +22,7 @@ def area_total(
     plots: Annotated[Path, Argument(help="The plots as polygons, or a table of their centres.")],
     boundary: Annotated[Path, Option(metavar="FILE", help="The region's polygons.")],
     formula: Annotated[str, Option(help='Such as "counts ~ 1".')],
+    time: Annotated[str | None, Option(help="The column that names each plot's flight.")] = None,
     method: Annotated[str, under(MODEL, "map, ml, nuts or laplace.")] = "map",
     family: Annotated[str, under(MODEL, "poisson or negative_binomial.")] = "poisson",
     knots: Annotated[tuple[int, int], under(MODEL, "How many.", metavar="COARSE FINE")] = (4, 15),
@@ -45,9 +46,11 @@ def area_total(
         Path | None, under(TOTALS, "Polygons to total over.", metavar="FILE")
     ] = None,
     by: Annotated[str | None, under(TOTALS, "The column that names the regions.")] = None,
+    trend: questions.Trend = False,
+    trend_years: questions.TrendYears = None,
     overdispersion: Annotated[
-        str, under(MODEL, "trimmed, trimmed_local, classic, regression or none.")
-    ] = "trimmed",
+        str, under(MODEL, "model, trimmed, trimmed_local, classic, regression or none.")
+    ] = "model",
     trim: Annotated[float, under(MODEL, "The share of plots that trimming leaves out.")] = 0.75,
     level: common.Level = 0.90,
     draws: Annotated[int, under(MODEL, "For each of two chains, with nuts or laplace.")] = 1000,
@@ -77,6 +80,8 @@ def area_total(
     is_sampled = method in common.SAMPLERS
     given["fixed"] = common.fixed_values(fixed)
     accepted(accept)
+    if (wants_trend := trend or trend_years is not None) and time is None:
+        raise InputError("--trend needs --time, the column that names each plot's flight.")
     options.refuse_idle(context, options.idle_in_reading(plots))
     options.refuse_idle(context, _idle(is_sampled, knots, overdispersion))
     output.check()
@@ -113,7 +118,9 @@ def area_total(
     result = model.sample(method, draws=draws, seed=seed) if is_sampled else model.fit(method)
     totals = result.total(parts, overdispersion, trim, level, by=by)
     check_usable(totals)
-    output.show(result, Answers(totals, design), [_AT_RANDOM] if compare else [])
+    rates = beside.trend(totals, time, trend_years) if wants_trend else None
+    answers, remarks = Answers(totals, design, trend=rates), [_AT_RANDOM] if compare else []
+    output.show(result, answers, remarks, trend_years=trend_years)
     check_converged(result)
 
 

@@ -58,9 +58,9 @@ def composition(
     return with_only(ratios, own)
 
 
-def trend(totals: xr.Dataset, asked: Questions) -> xr.Dataset:
+def trend(totals: xr.Dataset, time: str | None, years: tuple[str, str] | None) -> xr.Dataset:
     with new_warnings("Trend", []) as own:
-        rates = stb.trend(totals, *(asked.trend_years or ()), time=asked.time)
+        rates = stb.trend(totals, *(years or ()), time=time)
     return with_only(rates, own)
 
 

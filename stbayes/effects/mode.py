@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_solve
 
 _MOST_STEPS = 100
 _TOLERANCE = 1e-17
+_Function = Callable[[jax.Array], jax.Array]
 
 
 class Mode(NamedTuple):
@@ -22,15 +23,11 @@ class Mode(NamedTuple):
 _State = tuple[Mode, jax.Array, jax.Array, jax.Array]
 
 
-def newton_mode(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> Mode:
+def newton_mode(function: _Function, curvature: _Function, start: jax.Array) -> Mode:
     """Newton's method with step-halving. It is not differentiable: see `refine`."""
 
     def examine(position: jax.Array) -> tuple[Mode, jax.Array]:
-        def slope(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            value, gradient = jax.value_and_grad(function)(at)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(position)
+        (value, gradient), hessian = jax.value_and_grad(function)(position), curvature(position)
         step = -_solve(hessian, gradient)
         return Mode(position, value, hessian, step), -gradient @ step
 
@@ -56,7 +53,7 @@ def newton_mode(function: Callable[[jax.Array], jax.Array], start: jax.Array) ->
     return jax.lax.while_loop(is_going, advance, (blank, unknown, unknown, jnp.asarray(0)))[0]
 
 
-def refine(function: Callable[[jax.Array], jax.Array], mode: Mode) -> jax.Array:
+def refine(function: _Function, mode: Mode) -> jax.Array:
     """The mode's position, with its derivative in whatever the function depends on.
 
     At the mode a Newton step has length zero, and the slope that the implicit function theorem

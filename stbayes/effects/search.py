@@ -1,8 +1,8 @@
 """The fit: Newton's method for the effects, inside a search over the parameters."""
 
 import itertools
-import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import scipy.optimize
 
 from stbayes.effects.mode import Mode
 from stbayes.effects.model import Effects
-from stbayes.effects.objective import log_prior, solve
+from stbayes.effects.objective import objective
 from stbayes.inference.prior_checks import support_limits
 from stbayes.progress import progress
 from stbayes.runtime import serial_blas
@@ -19,6 +19,8 @@ from stbayes.runtime import serial_blas
 _STEP_SHARE = 0.03
 # The search is on the log scale, so it stops this far below the upper bound in place of at zero.
 _SPAN = 1e-11
+# The first step of L-BFGS-B has a length of up to 1, which would cross the whole cube.
+_STRETCH = 4.0
 
 
 class Search:
@@ -32,17 +34,21 @@ class Search:
     ) -> None:
         self._model, self._on_device = model, jax.device_put(model)
         self._first, self._start = start, start
+        self._position: np.ndarray | None = None
         self._penalised, self._chosen = penalised, chosen
 
-    def __call__(self) -> dict[str, Any]:
+    def __call__(self, overdispersion: float, tolerance: float = 1e-3) -> dict[str, Any]:
+        """A later call goes on from where this one ended."""
+        self._on_device = replace(self._on_device, overdispersion=np.float64(overdispersion))
         with serial_blas():
-            position, found = self._search()
-        value, mode = self._solve(values := self.values(position))
+            self._position, found = self._search(tolerance)
+        *_, loglik, mode = self._solve(values := self.values(self._position))
+        model = self._model
         # Where the maximum is at infinity the likelihood levels off, but the steps do not shrink.
-        is_still = np.abs(self._model.matrix(values) @ mode.step).max() < 1e-3
+        left = model.matrix_at(values, np.asarray(model.design), model.features) @ mode.step
         effects = {"effects": mode.position, "hessian": mode.hessian}
-        state = {"position": position, "values": values, "loglik": value, **effects}
-        return {**state, "converged": bool(found and is_still)}
+        state = {"position": self._position, "values": values, "loglik": float(loglik), **effects}
+        return {**state, "converged": bool(found and np.abs(left).max() < 1e-3)}
 
     def values(self, position: np.ndarray) -> dict[str, float]:
         """At a position in the unit cube."""
@@ -58,41 +64,45 @@ class Search:
             values[name] = float(low * (high / low) ** fraction)
         return values
 
-    def _search(self) -> tuple[np.ndarray, bool]:
+    def _search(self, tolerance: float) -> tuple[np.ndarray, bool]:
         """A coarse grid, then L-BFGS-B from its best point."""
-        free = self._model.free
+        free, parameters = self._model.free, self._model.structure.parameters
         if not free:
             return np.zeros(0), True
-        levels = [(0.1, 0.5, 0.9) if name in self._model.scales.bounds else (0.4,) for name in free]
-        grid = [np.array(each) for each in itertools.product(*levels)]
-        options = {"finite_diff_rel_step": 1e-4, "ftol": 1e-11, "gtol": 1e-3, "maxfun": 600}
-        how = {"method": "L-BFGS-B", "bounds": [(0, 1)] * len(free), "jac": "3-point"}
+        grid = [np.array(each) for each in itertools.product(*(parameters[n].grid for n in free))]
+        options = {"ftol": 1e-5 * tolerance**2, "gtol": tolerance / _STRETCH, "maxfun": 200}
+        how = {"method": "L-BFGS-B", "bounds": [(0, _STRETCH)] * len(free), "jac": True}
         left = 1.0
         with progress("Fitting") as advance:
 
-            def objective(position: np.ndarray) -> float:
+            def loss(stretched: np.ndarray) -> tuple[float, np.ndarray]:
                 # The number of steps is not known, so each is a share of what is left.
                 nonlocal left
                 advance(_STEP_SHARE * left)
                 left *= 1 - _STEP_SHARE
-                return self._objective(position)
+                value, slopes = self._loss(stretched / _STRETCH)
+                return value, slopes / _STRETCH
 
-            start = min(grid, key=objective)
-            search = scipy.optimize.minimize(objective, start, options=options, **how)
-        slope = np.clip(search.x - search.jac, 0, 1) - search.x
-        return search.x, bool(search.success or abs(slope).max() < 0.1)
+            if (start := self._position) is None:
+                start = min(grid, key=lambda at: loss(_STRETCH * at)[0])
+            search = scipy.optimize.minimize(loss, _STRETCH * start, options=options, **how)
+        slope = np.clip(search.x - search.jac, 0, _STRETCH) - search.x
+        return search.x / _STRETCH, bool(search.success or abs(slope).max() < 0.1)
 
-    def _objective(self, position: np.ndarray) -> float:
-        value, mode = self._solve(values := self.values(position))
-        if not math.isfinite(value):
-            return 1e100
+    def _loss(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slopes, _, mode = self._solve(values := self.values(position))
+        if not np.isfinite([value, *slopes.values()]).all():
+            return 1e100, np.zeros(len(position))
         if abs(mode.step).max() < 1e-4:
             self._start = np.asarray(mode.position)
-        if self._penalised:
-            value += float(log_prior(self._on_device, values))
-        return -value
+        # One parameter's place in the cube may move another's bounds.
+        moved = [self.values(position + step) for step in 1e-7 * np.eye(len(position))]
+        chained = [sum(slopes[n] * (each[n] - values[n]) for n in slopes) for each in moved]
+        return -float(value), -1e7 * np.array(chained)
 
-    def _solve(self, values: dict[str, float]) -> tuple[float, Mode]:
-        starts = np.array([self._start, self._first])
-        value, mode = jax.device_get(solve(self._on_device, values, starts, self._penalised))
-        return float(value), mode
+    def _solve(self, values: dict[str, float]) -> tuple[float, dict[str, float], float, Mode]:
+        starts, free = (
+            np.array([self._start, self._first]),
+            {n: values[n] for n in self._model.free},
+        )
+        return jax.device_get(objective(self._on_device, free, starts, self._penalised))

@@ -1,5 +1,6 @@
 """The posterior in coordinates that NUTS can cross in a few steps."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
-from numpyro import handlers
 from numpyro.distributions import constraints
 
 from stbayes.effects.model import Effects
+from stbayes.effects.objective import Potential
 from stbayes.runtime import Array, Params
 
 
@@ -33,30 +34,24 @@ class Whitened:
     @staticmethod
     @jax.jit
     def around(declaration: Effects, values: Params, effects: Array) -> "Whitened":
-        def likelihood(surface: Array) -> Array:
-            counts = declaration.family.given(surface, declaration.log_areas, values)
-            return counts.mask(declaration.rows.is_real).log_prob(declaration.observed).sum()
-
-        def prior(effects: Array) -> Array:
-            return declaration.log_densities(values, effects)[1]
-
-        surface = declaration.matrix({**declaration.fixed, **values}) @ effects
-        expansions = []
-        for density, at in ((likelihood, surface), (prior, effects)):
-            slope, bend = jax.jvp(jax.grad(density), (at,), (jnp.ones_like(at),))
-            curvature = jnp.maximum(-bend, 0)
-            expansions += [curvature, curvature * at + slope]
-        return Whitened(declaration, *expansions)
+        surface, slope, curvature = Potential(declaration, values, True).by_row(effects)
+        of_prior = jax.grad(functools.partial(declaration.log_prior, values))
+        prior_slope, bend = jax.jvp(of_prior, (effects,), (jnp.ones_like(effects),))
+        curvature, bend = jnp.maximum(curvature, 0), jnp.maximum(-bend, 0)
+        shifts = curvature * surface + slope, bend * effects + prior_slope
+        return Whitened(declaration, curvature, shifts[0], bend, shifts[1])
 
     def __call__(self) -> None:
         declaration = self.declaration
         values = declaration.sample_parameters()
-        matrix = declaration.matrix({**declaration.fixed, **values})
-        information = (matrix.T * self.curvature) @ matrix + jnp.diag(self.prior_curvature)
+        matrix = declaration.matrix(values)
+        information = declaration.gram(matrix, self.curvature) + jnp.diag(self.prior_curvature)
         lower = jnp.linalg.cholesky(information)
-        centre = solve_triangular(lower, self.shift @ matrix + self.prior_shift, lower=True)
+        shift = declaration.across(matrix, self.shift) + self.prior_shift
+        centre = solve_triangular(lower, shift, lower=True)
         scores = numpyro.sample("scores", dist.ImproperUniform(constraints.real, (), centre.shape))
         effects = solve_triangular(lower, centre + scores, lower=True, trans="T")
         numpyro.factor("jacobian", -jnp.log(jnp.diagonal(lower)).sum())
         numpyro.deterministic("effects", effects)
-        handlers.condition(declaration.observe, declaration.sites(effects))(values)
+        likelihood = declaration.log_likelihood(values, declaration.times(matrix, effects))
+        numpyro.factor("declared", likelihood + declaration.log_prior(values, effects))

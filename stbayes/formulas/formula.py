@@ -45,16 +45,13 @@ def _read(text: str, mixed: bool) -> Reading:
 class Formula:
     """A parsed `response ~ terms`, checked against a table's columns.
 
-    Only a model that uses offsets and random intercepts passes `mixed`, so none is ever ignored.
-    One that takes smooths alone passes `smooths`.
+    Only a model that uses offsets, smooths and intercepts passes `mixed`, so none is ever ignored.
     """
 
-    def __init__(
-        self, text: str, table: pd.DataFrame, *, mixed: bool = False, smooths: bool = False
-    ) -> None:
+    def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
         found = _read(text, mixed)
         self._left, self.terms, self.variables, self._offsets, self.groupings, self.smooths = found
-        if self.smooths and not (mixed or smooths):
+        if self.smooths and not mixed:
             raise InputError(
                 f"{self.smooths[0].label} can stand only in a model's own formula. Here, write a "
                 "spline such as ns(x, df = 4)."

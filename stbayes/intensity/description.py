@@ -1,21 +1,25 @@
 """An intensity result in words and labelled data, for `output` to lay out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
 
 from stbayes.errors import listing
+from stbayes.families.quasi import OVERDISPERSION
+from stbayes.intensity.checks.residuals import MODEL
 from stbayes.intensity.setup.knots import SCALES
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import VER_HOEF, Methods, on_detection
 from stbayes.output.report.provenance import Code, call
 from stbayes.output.tables import coefficient_table, detection_line
 from stbayes.output.text import Text, align, significant, with_notes
+from stbayes.runtime import Params
 from stbayes.survey.detection import covariates_of
-from stbayes.tables.checks import Column, has_geometry
+from stbayes.tables.checks import Column, column_list, has_geometry
 from stbayes.totals.results import as_table
 
 
@@ -25,8 +29,9 @@ def summarise(
     facts = spec.survey.facts
     knots = listing(f"{len(points)} {scale}" for scale, points in spec.knots.items()) or "no"
     covered = 1 - facts["unsampled_area"] / facts["region_area"]
+    flown = f" in {spec.flights.size} flights" if spec.flights.size > 1 else ""
     survey = (
-        f"{facts['plots']:,} plots cover {covered:.1%} of the region. {spec.occupied:,} of them "
+        f"{facts['plots']:,} plots{flown} cover {covered:.1%} of the region. {spec.occupied:,} of them "
         f"hold something, and {facts['counted']:,.0f} were counted in all."
     )
     factors = listing(f"{name} {float(v):.3g}" for name, v in omega.items())
@@ -37,9 +42,9 @@ def summarise(
 
 
 def estimates(spec: Specification, coefficients: xr.Dataset, params: xr.Dataset) -> list[str]:
+    held = [*spec.fixed, *([] if spec.overdispersion is None else [OVERDISPERSION])]
     rows = [
-        [str(n), significant(float(v)), "fixed" if n in spec.fixed else ""]
-        for n, v in params.items()
+        [str(n), significant(float(v)), "fixed" if n in held else ""] for n, v in params.items()
     ]
     tables = [coefficient_table(coefficients)]
     if rows:
@@ -47,10 +52,29 @@ def estimates(spec: Specification, coefficients: xr.Dataset, params: xr.Dataset)
     return tables
 
 
+def weights(
+    spec: Specification,
+    params: Params,
+    sites: Mapping[str, Any],
+    label: Callable[..., xr.DataArray],
+) -> xr.Dataset:
+    """`label` takes values and the coordinates of their last axes."""
+    found = xr.Dataset()
+    for term in spec.surfaces:
+        coords: dict[Any, Any] = (
+            {spec.flights.column: spec.flights.labels} if term.groups > 1 else {}
+        )
+        coords[f"{term.scale}_knot"] = np.arange(term.width)
+        values = np.asarray(term.weights(params, sites[term.site]))
+        values = values.reshape(*values.shape[:-1], *map(len, coords.values()))
+        found[f"{term.name}_weights"] = label(values, coords)
+    return found
+
+
 def surface_table(spec: Specification, surface: xr.Dataset) -> pd.DataFrame:
     table = as_table(surface).dropna(subset="estimate")
     table[["x", "y"]] = spec.survey.plane.restore(table[["x", "y"]].to_numpy())
-    return table[["x", "y", "estimate", "se", "lower", "upper"]]
+    return table[[*surface["estimate"].dims[:-2], "x", "y", "estimate", "se", "lower", "upper"]]
 
 
 def columns_used(spec: Specification, arguments: Mapping[str, Any]) -> dict[str, list[Column]]:
@@ -58,12 +82,12 @@ def columns_used(spec: Specification, arguments: Mapping[str, Any]) -> dict[str,
     sizes = [arguments.get(name) for name in ("width", "height", "radius", "area")]
     of_plots = [*spec.formula.columns, *covariates_of(spec.detection)]
     of_plots += [name for name in sizes if isinstance(name, str)]
-    wanted = {"plots": of_plots, "boundary": [], "covariates": spec.formula.covariates}
+    wanted = {"plots": of_plots, "boundary": [], "covariates": spec.formula.columns}
     used: dict[str, list[Column]] = {}
     for name, columns in wanted.items():
         if isinstance(table := arguments[name], pd.DataFrame):
             place = [table.active_geometry_name] if has_geometry(table) else spec.survey.columns
-            used[name] = [*columns, *place]
+            used[name] = [*columns, *place, spec.flights.column]
     return used
 
 
@@ -72,7 +96,7 @@ def evidence(spec: Specification, arguments: Mapping[str, Any]) -> list[object]:
     survey, source = spec.survey, arguments["covariates"]
     outline = shapely.get_coordinates(survey.region)
     plots = [survey.counts, survey.centres, spec.efforts, survey.credit, spec.matrix]
-    values = source[spec.formula.covariates] if isinstance(source, pd.DataFrame) else None
+    values = source.filter(spec.formula.covariates) if isinstance(source, pd.DataFrame) else None
     settings = [spec.family.name, spec.knots, spec.fixed, spec.resolution, str(spec.detection)]
     return [plots, outline, values, settings]
 
@@ -85,22 +109,32 @@ def methods(spec: Specification, totals: xr.Dataset, estimation: str) -> Methods
         f"whose log intensity has {coarse} coarse and {fine} fine Gaussian basis functions (Ver "
         "Hoef and Jansen 2015)."
     )
+    if spec.flights.size > 1:
+        own = "level" if spec.published else "level and its own departure from it"
+        model += f" The {spec.flights.size} flights share that surface, and each has its own {own}."
+    if not spec.published:
+        model += (
+            " The likelihood is a quasi-likelihood, and the surface is carried from the plots to "
+            "other places by inverse distances."
+        )
     estimator, omega = totals.attrs.get("overdispersion", "none"), totals.attrs.get("omega")
-    widened = "not adjusted for overdispersion"
-    if estimator != "none":
-        widened = f"multiplied by the {estimator} overdispersion estimate, {omega:.3g}"
+    widened = "was not adjusted for overdispersion"
+    if estimator == MODEL:
+        widened = f"allows for an overdispersion of {omega:.3g} and for the residuals' correlation"
+    elif estimator != "none":
+        widened = f"was multiplied by the {estimator} overdispersion estimate, {omega:.3g}"
     ends = "equal-tailed" if "median" in totals else "on the log scale"
     paragraph = (
         f"{model} {estimation} The total is what was counted plus the intensity's integral over "
-        f"the unsampled area. Its variance was {widened}, and the {100 * totals.attrs['level']:g}% "
+        f"the unsampled area. Its variance {widened}, and the {100 * totals.attrs['level']:g}% "
         f"interval is {ends}. {on_detection(spec.detection)}"
     )
     return Methods(paragraph, [VER_HOEF])
 
 
-def ask(totals: xr.Dataset) -> str:
+def ask(spec: Specification, totals: xr.Dataset) -> str:
     """The call that gives these totals. Regions are the user's to give."""
-    attrs, by = totals.attrs, list(totals["estimate"].coords)
+    attrs, by = totals.attrs, [n for n in totals["estimate"].coords if n != spec.flights.column]
     return call(
         attrs.get("quantity", "total"),
         regions=Code("my_regions") if "regions" in attrs else None,

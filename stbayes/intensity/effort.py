@@ -40,7 +40,7 @@ def measure(
     if sizes.dims:
         table = sizes.to_dataframe()[list(columns)].query("area > 0")
     remark = "" if asked else _UNKNOWN
-    if asked and (np.any(survey.inside < 1) or parts.groups.count > 1):
+    if asked and (np.any(survey.inside < 1) or parts.groups.count > survey.flights.size):
         remark = (
             "A plot that crosses a boundary is listed wherever it reaches, and adds only the share "
             "of its count that lies inside."

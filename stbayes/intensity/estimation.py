@@ -1,20 +1,26 @@
 """The fitted surface, and how well the plots determine it."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from stbayes.effects.model import Included
-from stbayes.effects.objective import hessian_at
 from stbayes.effects.search import Search
 from stbayes.errors import InputError
+from stbayes.families.quasi import OVERDISPERSION
 from stbayes.inference.prior_checks import check_has_mode
-from stbayes.intensity.declaration import declare
+from stbayes.intensity.declaration import declare, rows_of
+from stbayes.intensity.scatter import Scatter, amplitude
 from stbayes.intensity.setup.specification import Specification
-from stbayes.runtime import float64, pad
+from stbayes.runtime import pad, serial_blas
+
+# The overdispersion and the surface are found in turn, until the first changes by less than this.
+_SETTLED, _MOST_ROUNDS = 0.05, 6
+_ROUGH = 0.05  # the tolerance of a search that is only for the next round's overdispersion
 
 
 class Optimum:
@@ -23,40 +29,115 @@ class Optimum:
     def __init__(
         self, spec: Specification, method: str, saved: Mapping[str, Any] | None = None
     ) -> None:
-        self.spec, self.declaration = spec, declare(spec)
+        self.spec, self.declaration = spec, declare(spec, 1.0)
         # Maximum likelihood has no answer where nothing was counted.
-        self._penalised = method == "map" or spec.is_empty
-        if self._penalised:
+        self.is_penalised = method == "map" or spec.is_empty
+        if self.is_penalised:
             check_has_mode({n: p for n, p in spec.priors.items() if n in spec.parameters})
-        elif penalised := spec.structure.penalised:
-            raise InputError(
-                f"fit('ml') is the paper's estimator, which has no penalty for "
-                f"'{penalised[0].name}'. Use the default fit(), or a spline such as ns(x, df = 4)."
-            )
-        self._search = Search(self.declaration, flat_start(spec), self._penalised, spec.priors)
-        self.state: Mapping[str, Any] = saved or self._search()
-        self.position, self.values = self.state["position"], self.state["values"]
-        self.log_likelihood, self.effects = self.state["loglik"], self.state["effects"]
-        surface = self.matrix_at(spec.survey.centres, spec.matrix) @ self.effects
-        self.fitted = spec.efforts * np.exp(surface)
-        self.root = inverse_root(self.state["hessian"])
-        self.converged = bool(self.state["converged"] and np.isfinite(self.root).all())
+        else:
+            _check_unpenalised(spec)
+        self._search = Search(self.declaration, flat_start(spec), self.is_penalised, spec.priors)
+        with serial_blas():
+            if saved:
+                self._take(saved)
+            else:
+                self._estimate()
 
-    def matrix_at(self, points: np.ndarray, design: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            self.declaration.matrix_at(self.values, *self.spec.features(points, design))
+    def _estimate(self) -> None:
+        if (factor := self.spec.overdispersion) is None:
+            factor = _about_levels(self.spec)
+            for _ in range(_MOST_ROUNDS):
+                self._take({**self._search(factor, _ROUGH), OVERDISPERSION: factor})
+                if not np.isfinite(self.root).all():
+                    break
+                factor, before = self._effective_overdispersion(), factor
+                if abs(math.log(factor / before)) < _SETTLED:
+                    break
+        self._take({**self._search(factor), OVERDISPERSION: factor})
+
+    def _take(self, state: Mapping[str, Any]) -> None:
+        spec, self.state = self.spec, state
+        self.position, self.values = state["position"], state["values"]
+        self.log_likelihood, self.effects = state["loglik"], state["effects"]
+        self.overdispersion = float(state.get(OVERDISPERSION, 1))
+        self.declaration = replace(self.declaration, overdispersion=np.float64(self.overdispersion))
+        design, features = spec.parts_of(spec.matrix)
+        features |= spec.basis_at(spec.survey.centres, spec.flights.index)
+        self.matrix = self.declaration.matrix_at(self.values, design, features)  # M, at the plots
+        self.fitted = spec.efforts * np.exp(self.matrix @ self.effects)
+        self.clumping = float(spec.family.clumping(self.values))
+        # The slope of each plot's score in its count, and its weight W in the Hessian.
+        self.gains = 1 / (self.divisor * (1 + self.clumping * self.fitted))
+        self.weights = self.gains * self.fitted
+        # W is the mean of the curvature, which for a negative binomial depends on the count.
+        self.curvatures = self.divisor * self.gains * self.weights
+        self.curvatures *= 1 + self.clumping * spec.survey.counts
+        self.root = inverse_root(state["hessian"])
+        self.converged = bool(state["converged"] and np.isfinite(self.root).all())
+        for name in ("leverages", "scatter"):
+            vars(self).pop(name, None)
+
+    @property
+    def divisor(self) -> float:
+        """Of the log-likelihood."""
+        return self.overdispersion * self.spec.repetition
+
+    @functools.cached_property
+    def leverages(self) -> np.ndarray:
+        found, covariance = np.empty(len(self.fitted)), self.root @ self.root.T
+        for rows, columns, block in self._blocks():
+            found[rows] = np.sum(block @ covariance[np.ix_(columns, columns)] * block, axis=1)
+        return np.minimum(self.weights * found, 0.99)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Enlarged by what the fit has taken out of each."""
+        return (self.spec.survey.counts - self.fitted) / np.sqrt(1 - self.leverages)
+
+    @functools.cached_property
+    def scatter(self) -> Scatter:
+        spec = self.spec
+        if spec.overdispersion is None:
+            return Scatter.of(spec, self.residuals, self.fitted, self.clumping)
+        none, spreads = np.zeros_like(spec.lattice.lags), np.ones(spec.flights.size)
+        return Scatter(spec.lattice, self.overdispersion, spreads, none, none, self.overdispersion)
+
+    def gram(self, by_plot: np.ndarray) -> np.ndarray:
+        """M′ diag(v) M."""
+        found = np.zeros((self.spec.size,) * 2)
+        for rows, columns, block in self._blocks():
+            found[np.ix_(columns, columns)] += block.T * by_plot[rows] @ block
+        return found
+
+    @property
+    def alone(self) -> np.ndarray:
+        """The covariance (q, q) that a nugget of 1 gives the score."""
+        spreads = self.spec.repetition * self.scatter.spreads[self.spec.flights.index]
+        return self.gram(spreads * self.gains * self.weights * (1 + self.clumping * self.fitted))
+
+    @property
+    def fields(self) -> list[sparse.csr_array]:
+        """For each flight, the score's slopes (cells, q) in the field of the residuals."""
+        spec, adding = self.spec, self.spec.lattice.adding
+        sizes = (
+            self.gains * spec.efforts * amplitude(spec, self.fitted / spec.efforts, self.clumping)
         )
+        rows = (np.flatnonzero(spec.flights.index == each) for each in range(spec.flights.size))
+        return [(adding(spec.survey.centres[r]) * sizes[r]) @ self.matrix[r] for r in rows]
 
-    @float64
     def root_from(self, included: np.ndarray) -> np.ndarray:
         """`root` with only some plots' information: Σ̃ of equation 17."""
-        rows = self.declaration.rows
-        some = replace(
-            self.declaration, rows=Included(rows.cells, rows.size, pad(included, len(rows.cells)))
-        )
-        return inverse_root(
-            np.asarray(hessian_at(some, self.values, self.effects, self._penalised))
-        )
+        if not self.is_penalised:
+            return inverse_root(self.gram(self.curvatures * included))
+        return inverse_root(self.state["hessian"] - self.gram(self.curvatures * ~included))
+
+    def without(self, held: np.ndarray, is_refitted: bool) -> Mapping[str, Any]:
+        """The state that the other plots give, by default at these parameters."""
+        plots, is_real = rows_of(self.spec)
+        rows = replace(self.declaration.rows, mask=(is_real & ~held[plots]).ravel())  # type: ignore[call-arg]
+        fixed = self.spec.fixed if is_refitted else self.values
+        some = replace(self.declaration, rows=rows, fixed=fixed)
+        return Search(some, self.effects, self.is_penalised, self.spec.priors)(self.overdispersion)
 
     @property
     def interior_values(self) -> dict[str, float]:
@@ -69,19 +150,68 @@ class Optimum:
         """Each penalised term's effective degrees of freedom. Its weights' prior variance is 1."""
         left = self.declaration.sites(np.sum(self.root**2, axis=1))
         return {
-            t.name: len(t.straight) + t.size - float(left[t.site].sum())
-            for t in self.spec.structure.penalised
+            t.name: len(t.straight) + t.size - float(left[t.site].sum()) for t in self.spec.smooths
         }
 
     def at_bounds(self) -> list[str]:
-        free = self.declaration.free
-        return [name for name, at in zip(free, self.position, strict=True) if at in (0, 1)]
+        """A term that is absent is no fault, and then its range means nothing."""
+        ends = dict(zip(self.declaration.free, self.position, strict=True))
+        absent = [n for n in ends if self.spec.parameters[n].boundary == "absent" and ends[n] < 0.1]
+        absent += [name.replace("_sd", "_range") for name in absent]
+        return [name for name, at in ends.items() if at in (0, 1) and name not in absent]
+
+    def _effective_overdispersion(self) -> float:
+        """That which gives the slopes, or without any the whole surface, their true variance.
+
+        This is the magnitude adjustment of Ribatet, Cooley and Davison (2012). Neighbours that
+        scatter together make it larger than one plot's overdispersion.
+        """
+        spec, scatter = self.spec, self.scatter
+        slopes = np.arange(spec.flights.size, len(spec.terms))
+        loadings = self.root @ self.root[slopes].T if len(slopes) else self.root
+        alone = np.sum(loadings * (self.alone @ loadings), axis=0)
+        shared = np.diagonal(scatter.shared(self.fields, loadings))
+        ratios = shared / alone if len(slopes) else shared.sum() / alone.sum()
+        return max(scatter.nugget + float(np.mean(ratios)), 1.0)
+
+    def _blocks(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """M in dense pieces, with their rows and columns."""
+        blocks = []
+        for rows in np.array_split(
+            order := np.argsort(self.spec.flights.index), 1 + len(order) // 2500
+        ):
+            columns = np.flatnonzero(np.bincount((some := self.matrix[rows]).indices))
+            blocks.append((rows, columns, some[:, columns].toarray()))
+        return blocks
+
+
+def _check_unpenalised(spec: Specification) -> None:
+    if others := [*spec.smooths, *spec.intercepts]:
+        raise InputError(
+            f"fit('ml') is the paper's estimator, which has no penalty for '{others[0].name}'. Use "
+            "the default fit(), or a factor or a spline such as ns(x, df = 4)."
+        )
+    if spec.has_only_zeros.any():
+        raise InputError("fit('ml') has no level for a flight of zeros. Use the default fit().")
+
+
+def _densities(spec: Specification) -> np.ndarray:
+    counts, efforts = (
+        np.bincount(spec.flights.index, x) for x in (spec.survey.counts, spec.efforts)
+    )
+    return np.maximum(counts, 0.5) / efforts
+
+
+def _about_levels(spec: Specification) -> float:
+    """The overdispersion if there were no pattern. A family's own scatter can take all of it."""
+    means = spec.efforts * _densities(spec)[spec.flights.index]
+    squares = np.sum((spec.survey.counts - means) ** 2)
+    return 1.0 if spec.family.parameters else max(float(squares / means.sum()), 1.0)
 
 
 def flat_start(spec: Specification) -> np.ndarray:
     """The same intensity everywhere."""
-    density = max(spec.survey.counts.sum(), 0.5) / spec.efforts.sum()
-    return pad(np.array([math.log(density)]), spec.size)
+    return pad(np.log(_densities(spec)), spec.size)
 
 
 def inverse_root(hessian: np.ndarray) -> np.ndarray:

@@ -7,20 +7,25 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import UnsoundTotalError, listing, refuse
+from stbayes.errors import given_to, listing, warn_of_idle
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.intensity import description
+from stbayes.intensity.checks import validation
+from stbayes.intensity.checks.residuals import MODEL
 from stbayes.intensity.estimation import Optimum
-from stbayes.intensity.prediction.moments import densest, totals_of, unsampled
-from stbayes.intensity.prediction.new_plots import contradiction
+from stbayes.intensity.prediction.errors import as_in_paper, from_scatter
+from stbayes.intensity.prediction.moments import densest, totals_of
+from stbayes.intensity.prediction.places import Places
 from stbayes.intensity.prediction.regions import Parts
+from stbayes.intensity.prediction.unsampled import Unsampled
 from stbayes.intensity.result import IntensityResult
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import estimation
 from stbayes.output.tables import freedom_table, how_fitted
 from stbayes.output.text import Text
 from stbayes.result import Fit, Model
-from stbayes.runtime import float64, own_settings_throughout
+from stbayes.runtime import float64, own_settings_throughout, serial_blas
+from stbayes.tables.checks import Column
 from stbayes.totals.results import critical_value
 
 DIVERGED = (
@@ -33,35 +38,43 @@ NOT_CONVERGED = "The fit did not converge, so do not trust its totals. Try fewer
 
 @own_settings_throughout
 class IntensityFit(IntensityResult, Fit[Specification]):
-    """The result of `IntensityModel.fit`. Its totals take the ranges as known."""
+    """The result of `IntensityModel.fit`. Its totals take the ranges and variances as known."""
 
     def __init__(self, model: Model, method: str, optimum: Optimum) -> None:
-        self.optimum, self._values = optimum, optimum.values
+        self._optimum, self._values = optimum, optimum.values
+        self._declaration = optimum.declaration
         self._estimation = estimation(method, model.arguments)
-        super().__init__(model, method)
+        super().__init__(model, method, optimum.spec)
+
+    @property
+    def optimum(self) -> Optimum:
+        return self._optimum
 
     @property
     def coefficients(self) -> xr.Dataset:
-        """Wald tests over `term`. Standard errors allow for the trimmed overdispersion."""
-        terms, optimum = self.spec.design.terms, self.optimum
-        root = optimum.root[: len(terms)] * self._widening("trimmed", 0.75)
+        """Wald tests over `term`. Standard errors allow for overdispersion."""
+        terms, optimum = self.spec.terms, self.optimum
+        root = optimum.root[: len(terms)] * self._widening(MODEL, 0.75) ** 0.5
         return wald_tests(terms, optimum.effects[: len(terms)], root)
 
     def anova(self) -> xr.Dataset:
         """A joint Wald test for each `term` of the formula, with the same allowance."""
-        root = self.optimum.root * self._widening("trimmed", 0.75)
-        return joint_tests(self.spec.design.columns_of, self.optimum.effects, root)
+        root = self.optimum.root * self._widening(MODEL, 0.75) ** 0.5
+        more = self.spec.flights.size - 1  # Flights' levels stand in the intercept's place.
+        tested = [*self.spec.design.columns_of.items()][more > 0 :]
+        return joint_tests(
+            {name: [i + more for i in each] for name, each in tested}, self.optimum.effects, root
+        )
 
     @property
     def weights(self) -> xr.Dataset:
-        """`coarse_weights` and `fine_weights`, over their knots."""
-        sites = self.optimum.declaration.sites(self.optimum.effects.copy())
-        names = {f"{scale}_weights": f"{scale}_knot" for scale in self.spec.knots}
-        return xr.Dataset({name: (knot, sites[name]) for name, knot in names.items()})
+        """`coarse_weights` and `fine_weights` over their knots, and each flight's departures."""
+        sites = self.optimum.declaration.sites(self.optimum.effects)
+        return description.weights(self.spec, self._values, sites, xr.DataArray)
 
     @property
     def loglik(self) -> float:
-        """For ML the log-likelihood. For MAP the marginal one, with the effects integrated out."""
+        """For ML the log-likelihood. For MAP the marginal quasi-likelihood, without the effects."""
         return self.optimum.log_likelihood
 
     @property
@@ -77,6 +90,29 @@ class IntensityFit(IntensityResult, Fit[Specification]):
             notes.append(f"On the edge of what the search allows: {listing(bounded)}.")
         return notes
 
+    @float64
+    def cross_validate(
+        self,
+        by: Column = None,
+        folds: int = 10,
+        *,
+        refit: bool = False,
+        level: float = 0.90,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Predict each plot's count from the others.
+
+        The arguments and the result are those of `SpaceTimeFit.cross_validate`, but `by` is a
+        column of the plots, such as their flight line.
+        """
+        if by is None:
+            idle = dict.fromkeys(
+                ["folds", "seed"], "without by=, since each plot is left out alone"
+            )
+            warn_of_idle(idle, given_to(self.cross_validate, {"folds": folds, "seed": seed}))
+        with serial_blas():
+            return validation.cross_validate(self.optimum, by, folds, refit, level, seed)
+
     def summary(self) -> Text:
         """The model, the survey's geometry, the estimates and the notes, as text."""
         how = how_fitted(self.method, self.converged, self.loglik, self.aic)
@@ -90,7 +126,8 @@ class IntensityFit(IntensityResult, Fit[Specification]):
     @classmethod
     @float64
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
-        return cls(model, state["method"], Optimum(model.spec, state["method"], state))
+        spec = model.spec.as_published() if state["method"] == "ml" else model.spec
+        return cls(model, state["method"], Optimum(spec, state["method"], state))
 
     @functools.cached_property
     def _problems(self) -> list[str]:
@@ -100,15 +137,12 @@ class IntensityFit(IntensityResult, Fit[Specification]):
             return [DIVERGED]
         # A maximum can be finite and yet so far out that the surface explodes between the plots.
         with np.errstate(over="ignore", invalid="ignore"):
-            intensity = unsampled(self.optimum, Parts.of(self.spec.survey, None, None))[2]
-        return [] if intensity.max(initial=0) <= 10 * densest(self.optimum) else [DIVERGED]
+            rest = Unsampled(self.optimum, Parts.of(self.spec.survey, None, None))
+        highest = np.concatenate(rest.intensity).max(initial=0)
+        return [] if highest <= 10 * densest(self.spec) else [DIVERGED]
 
-    @functools.cached_property
-    def _finding(self) -> str | None:
-        optimum = self.optimum
-        return contradiction(
-            self.spec, lambda *at: np.exp(optimum.matrix_at(*at) @ optimum.effects)
-        )
+    def _mean_at(self, places: Places) -> np.ndarray:
+        return places.intensity(self._values, self.optimum.effects)
 
     @property
     def _fitted(self) -> np.ndarray:
@@ -117,25 +151,20 @@ class IntensityFit(IntensityResult, Fit[Specification]):
     def _totals(
         self, parts: Parts, estimator: str, trim: float, level: float
     ) -> tuple[xr.Dataset, list[str]]:
-        if self._finding:
-            refuse("family", self._finding, self.model.accept, UnsoundTotalError)
-        factor, root = self._factor(estimator, trim), self._root(estimator, trim)
-        totals, doubts = totals_of(self.optimum, parts, factor, root, level)
+        factor, rest = self._factor(estimator, trim), Unsampled(self.optimum, parts)
+        if estimator == MODEL:
+            errors = from_scatter(self.optimum, rest)
+        else:
+            errors = as_in_paper(self.optimum, rest, factor, self._root(estimator, trim))
+        totals, doubts = totals_of(self.optimum, rest, errors, factor, level)
         return totals, [] if self._problems or self.spec.caveat else doubts
 
-    def _intensity(
-        self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float
-    ) -> np.ndarray:
-        optimum, widening = self.optimum, self._widening(estimator, trim)
-        matrix = optimum.matrix_at(points, design)
-        estimate = np.exp(matrix @ optimum.effects)
-        log_se = widening * np.linalg.norm(matrix @ self._root(estimator, trim), axis=1)
+    def _intensity(self, places: Places, estimator: str, trim: float, level: float) -> np.ndarray:
+        estimate, root = self._mean_at(places), self._root(estimator, trim)
+        variances = places.log_variances(self._values, self.optimum.effects, root).sum(axis=0)
+        log_se = np.sqrt(self._widening(estimator, trim) * variances)
         ratio = np.exp(critical_value(level) * log_se)
         return np.array([estimate, estimate * log_se, estimate / ratio, estimate * ratio])
-
-    def _widening(self, estimator: str, trim: float) -> float:
-        """Of the effects' standard errors, for overdispersion and for plots that overlap."""
-        return (self._factor(estimator, trim) * self.spec.survey.repetition) ** 0.5
 
     def _root(self, estimator: str, trim: float) -> np.ndarray:
         if estimator != "trimmed_local":

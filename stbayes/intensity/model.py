@@ -1,10 +1,12 @@
 """The user's entry point to the model for counts in irregular plots."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -23,6 +25,7 @@ from stbayes.errors import (
     warn_of_idle,
 )
 from stbayes.families.counts import CountFamily
+from stbayes.families.quasi import OVERDISPERSION
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.shapes import Shapes
@@ -41,15 +44,18 @@ from stbayes.intensity.setup.specification import Specification
 from stbayes.parameters import Priors, check_complete
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Scalar, float64, own_settings_throughout
+from stbayes.runtime import Params, Scalar, float64, own_settings_throughout
 from stbayes.survey.detection import Detection, covariates_of
+from stbayes.survey.flights import Flights
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.slips.review import announce
 from stbayes.survey.slips.slip import replaced, set_aside
 from stbayes.tables import checks, names
-from stbayes.tables.checks import Columns, Crs, Table
+from stbayes.tables.checks import Column, Columns, Crs, Table
+from stbayes.terms.basis_surface import WeightSd
 from stbayes.totals.design import area_total
 from stbayes.totals.groups import Groups
+from stbayes.totals.results import RESERVED
 
 _SIZES = ("width", "height", "radius", "area")
 _FAMILIES = {name: each for name, each in FAMILIES.items() if isinstance(each, CountFamily)}
@@ -60,28 +66,33 @@ class IntensityModel(Model[Specification, IntensityFit]):
     """A Poisson process with two scales of Gaussian basis functions (Ver Hoef and Jansen 2015).
 
     Args:
-        formula: Such as "counts ~ 1" or "counts ~ s(depth)".
+        formula: Such as "counts ~ 1" or "counts ~ s(depth) + (1 | observer)".
         plots: One row for each plot that was counted: polygons, or centres with a size.
-        boundary: The region's polygons, which may have holes and several parts.
+        boundary: The region's polygons, which may have holes and several parts. For flights that
+            differ, it has the time column too, or is a dictionary by time.
+        time: The column that names each plot's flight. Flights share a lasting surface.
         knots: The numbers of coarse and fine knots, up to 400 each, or two arrays of coordinates.
         family: "poisson" or "negative_binomial".
         covariates: The formula's covariates over the whole region: a table of grid points or of
-            polygons, an xarray Dataset, or a function that returns a dictionary for x and y in
-            the plots' coordinates.
+            polygons, a GeoTIFF or a dictionary of them by name, an xarray Dataset, or a function
+            that returns a dictionary for x and y in the plots' coordinates. For flights that
+            differ, it has the time column, dimension or argument, or is a dictionary by time.
         x, y: The columns of centres, in any table that has no geometry.
         width, height, radius, area: The size of plots that are given by their centres, as a
             column or a number. They are in metres if the centres are longitude and latitude.
         crs: The coordinate system of any input that declares none.
         overlap: "share" takes an animal where plots overlap to have been counted in each of them.
             "keep" lets every count stand, as in the paper.
-        fixed: Values of "coarse_range", "fine_range" or "dispersion".
-        priors: NumPyro distributions for those, "coarse_weights", "fine_weights" or coefficients.
+        fixed: Values of parameters, such as "fine_range", "fine_sd" or "overdispersion".
+        priors: NumPyro distributions for parameters, "coarse_weights", "fine_weights" or coefficients.
         resolution: Of the integration grid. At 2 its cells are half as wide.
         seed: For placing the knots.
         detection: A `Detection`, whose covariates `plots` has. Totals and densities are then of
             the animals present, with the parts of se² that `SpaceTimeModel` describes.
         accept: The name of a check that refused these data, such as "codes", or a list of them.
             They then only warn, here and in this model's totals.
+        published: Whether to use the paper's model, as `fit("ml")` does: no overdispersion in the
+            likelihood, and the basis functions as they are, with a fixed prior.
     """
 
     @explaining_memory()
@@ -91,6 +102,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         plots: Table,
         boundary: Shapes,
         *,
+        time: Column = None,
         knots: Knots = (4, 15),
         family: str = "poisson",
         covariates: Source = None,
@@ -108,14 +120,24 @@ class IntensityModel(Model[Specification, IntensityFit]):
         seed: int = 0,
         detection: Detection | None = None,
         accept: Accept = None,
+        published: bool = False,
     ) -> None:
         self.accept = accepted(accept)
         arguments = self.arguments_among(locals())
         arguments["accept"] = sorted(self.accept) or None
         check_choice("family", family, _FAMILIES)
         table = checks.as_table(plots, "plots", keep_geometry=True)
+        table = names.as_asked(table, [time])
+        flights = _flights(table, time)
+        by_flight = flights.of_covariates(covariates)
+        first = covariates if by_flight is None else by_flight[0]
         with listening() as of_formula:
-            parsed = Formula(formula, with_names_of(covariates, table, x, y), smooths=True)
+            parsed = Formula(formula, with_names_of(first, table, x, y), mixed=True)
+        if parsed.has_offset:
+            raise InputError(
+                f"Each plot's area is its effort already, so take {parsed.offsets[0]} out of the "
+                "formula. For animals that were missed, give detection=."
+            )
         if parsed.is_transformed:
             raise InputError(
                 f"The response must be a column of counts, or a sum, not '{parsed.response}'."
@@ -128,20 +150,34 @@ class IntensityModel(Model[Specification, IntensityFit]):
         with listening() as self.notes:
             self.notes += of_formula
             table = names.with_levels_merged(table, names.text_columns(table, parsed.covariates))
-            survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap)
-            sources = Covariates(covariates, parsed.covariates, survey)
+            survey = PlotSurvey(table, counts, boundary, (x, y), sizes, crs, overlap, flights)
+            needed = [name for name in parsed.covariates if name != time]
+            if parsed.groupings and first is not None:
+                # A random intercept's levels may be mapped, as those of bays are.
+                unused = table.drop(columns=parsed.groupings, errors="ignore")
+                mapped = with_names_of(first, unused, x, y).columns
+                needed += [n for n in parsed.groupings if n in mapped and n not in (*needed, time)]
+            if by_flight is None:
+                sources = [Covariates(covariates, needed, survey)] * flights.size
+            else:
+                each = enumerate(by_flight)
+                sources = [Covariates(own, needed, survey.of_flight(n)) for n, own in each]
             placed = place_knots(knots, survey, seed)
-            settings = (_FAMILIES[family], fixed, priors, resolution, detection)
+            settings = (_FAMILIES[family], fixed, priors, resolution, detection, bool(published))
             self.spec = Specification(parsed, survey, sources, placed, *settings)
             if self.spec.caveat:
                 warn(self.spec.caveat)
-            idle = _idle(parsed, knots)
+            idle = _idle(needed, knots)
             self.notices = warn_of_idle(idle, given_to(IntensityModel, arguments))
             self.corrections = announce(
                 slips.of_survey(self.spec, list(sizes.values())), self.accept
             )
+        boundary = survey.boundary
         outline = boundary.to_frame("geometry") if isinstance(boundary, pd.Series) else boundary
-        source = sources.source if parsed.covariates else None
+        source: Any = sources[0].source if needed else None
+        if needed and by_flight is not None:
+            source = {name: own.source for name, own in zip(flights.names, sources, strict=True)}
+            source = covariates if any(map(callable, source.values())) else source
         # The knots are kept as placed, so that a saved result never depends on placing them again.
         kept = {"plots": table, "boundary": copy.copy(outline), "knots": placed}
         arguments |= {**kept, "covariates": source, "resolution": float(resolution)}
@@ -157,13 +193,16 @@ class IntensityModel(Model[Specification, IntensityFit]):
         """Estimate the surface.
 
         Args:
-            method: "map" puts a weak prior on the basis weights and always gives a finite answer.
+            method: "map" estimates how much the surface varies, and always gives a finite answer.
                 "ml" is the paper's estimator, which can diverge.
         """
         check_choice("method", method, ["map", "ml"])
         # Where nothing was counted, ML needs the priors too.
         notes = [] if self.spec.is_empty else warn_of_priors(method, self.arguments["priors"])
-        fit = IntensityFit(self, method, estimation.Optimum(self.spec, method))
+        spec = self.spec.as_published() if method == "ml" else self.spec
+        if spec.caveat and spec.caveat != self.spec.caveat:
+            warn(spec.caveat)
+        fit = IntensityFit(self, method, estimation.Optimum(spec, method))
         fit.raised += notes
         return fit
 
@@ -181,11 +220,11 @@ class IntensityModel(Model[Specification, IntensityFit]):
         """Draw from the posterior. The arguments are those of `SpaceTimeModel.sample`."""
         given = given_to(self.sample, locals())
         sampler = Sampler(method, draws, warmup, chains, seed, target_accept)
-        sampler = sampler.of(self.spec.survey.counts, self.spec.design.terms, self.spec.family.name)
+        sampler = sampler.of(self.spec.survey.counts, self.spec.terms, self.spec.family.name)
         notes = warn_of_tuning(method, given)
         with progress("Sampling") as advance:
-            drawn = sampling.sample(self.spec, sampler, advance)
-        posterior = IntensityPosterior(self, sampler, drawn)
+            drawn = sampling.sample(self._optimum, sampler, advance)
+        posterior = IntensityPosterior(self, sampler, drawn, self._optimum)
         posterior.raised += notes
         return posterior
 
@@ -207,24 +246,45 @@ class IntensityModel(Model[Specification, IntensityFit]):
         return totals.assign_attrs(response=self.spec.formula.response)
 
     def log_likelihood(self, params: Mapping[str, object], method: str = "reml") -> Scalar:
-        """The log-likelihood of the ranges and any dispersion, with all its constants.
+        """The log-likelihood of the parameters, with all its constants.
 
         "reml" integrates the coefficients and weights out under their priors, by Laplace's
-        approximation, as `fit("map")` does. "ml" puts them at their best values. It works under
-        `jax.jit` and `jax.grad`.
+        approximation, as `fit("map")` does. Any standard deviation or overdispersion that is not
+        given is that fit's. "ml" is the paper's, with the effects at their best values. It works
+        under `jax.jit` and `jax.grad`.
         """
         check_choice("method", method, ["reml", "ml"])
-        spec, (known, traced) = self.spec, split_traced(params)
+        spec = self.spec.as_published() if method == "ml" else self.spec
+        known, traced = split_traced(params)
         fixed = {**spec.fixed, **spec.check_values("params", {**known, **dict.fromkeys(traced, 1)})}
+        sds = [name for name, each in spec.parameters.items() if isinstance(each, WeightSd)]
+        fixed |= {name: self._optimum.values[name] for name in sds if name not in fixed}
         check_complete(fixed, spec.parameters)
-        declaration, start = replace(declare(spec), fixed={}), estimation.flat_start(spec)
-        value = partial(log_likelihood, declaration, start=start, penalised=method == "reml")
-        return call_precisely(lambda values: value({**fixed, **values}), traced)
+        if OVERDISPERSION not in fixed:
+            fixed[OVERDISPERSION] = spec.overdispersion or self._optimum.overdispersion
+        declaration, starts = declare(spec, 1.0), estimation.flat_start(spec)[None]
+
+        def at(given: Params) -> Scalar:
+            values = {**fixed, **given}
+            own = replace(declaration, fixed={}, overdispersion=values.pop(OVERDISPERSION))
+            return log_likelihood(own, values, starts, method == "reml")[0]
+
+        return call_precisely(at, traced)
 
     @property
     def numpyro_model(self) -> Callable[[], None]:
-        """The declaration that every method uses. The counts are observed at "response"."""
-        return declare(self.spec, padded=False)
+        """The declaration that every method uses. The counts are observed at "response".
+
+        Its overdispersion is the fit's, unless it is fixed.
+        """
+        return declare(self.spec, self.spec.overdispersion or self._optimum.overdispersion, False)
+
+    @functools.cached_property
+    @float64
+    def _optimum(self) -> estimation.Optimum:
+        # The caller may be in the middle of tracing a model.
+        with jax.ensure_compile_time_eval():
+            return estimation.Optimum(self.spec, "map")
 
     @property
     def knots(self) -> tuple[np.ndarray, ...]:
@@ -239,16 +299,24 @@ class IntensityModel(Model[Specification, IntensityFit]):
         names = ("x", "y", "area", "count", "inside")
         columns = (*survey.centres.T, survey.areas, survey.counts, survey.inside)
         rows = Groups.each_row(survey.table)
-        return xr.Dataset({n: rows.label(c.copy()) for n, c in zip(names, columns, strict=True)})
+        found = xr.Dataset({n: rows.label(c.copy()) for n, c in zip(names, columns, strict=True)})
+        return self._timed(found, survey.flights.index)
 
     @property
     def unsampled(self) -> xr.Dataset:
         """Integration points for the area outside the plots: `x`, `y` and `area` over `node`."""
         spec = self.spec
         ranges = {name: spec.fixed.get(name, 2 * low) for name, (low, _) in spec.bounds.items()}
-        nodes = Parts.of(spec.survey, None, None).nodes(integration_grid(spec, ranges))[0]
-        columns = zip(("x", "y", "area"), (*nodes.points.T, nodes.areas), strict=True)
-        return xr.Dataset({name: ("node", values) for name, values in columns})
+        parts, grid = Parts.of(spec.survey, None, None), integration_grid(spec, ranges)
+        each = [parts.nodes(grid, flight)[0] for flight in range(spec.flights.size)]
+        points, areas = map(np.concatenate, zip(*each, strict=True))
+        columns = zip(("x", "y", "area"), (*points.T, areas), strict=True)
+        found = xr.Dataset({name: ("node", values) for name, values in columns})
+        return self._timed(found, np.repeat(range(len(each)), [len(n.areas) for n in each]))
+
+    def _timed(self, rows: xr.Dataset, index: np.ndarray) -> xr.Dataset:
+        column, labels, _ = self.spec.flights
+        return rows if column is None else rows.assign({column: (rows["x"].dims, labels[index])})
 
     @property
     def geometry(self) -> xr.Dataset:
@@ -263,9 +331,15 @@ class IntensityModel(Model[Specification, IntensityFit]):
         )
 
 
-def _idle(formula: Formula, knots: Knots) -> dict[str, str]:
+def _flights(plots: pd.DataFrame, time: Column) -> Flights:
+    if time in (*RESERVED, "region", "x", "y"):
+        raise InputError(f"The time column '{time}' has a name that results use. Rename it.")
+    return Flights.of(plots, time)
+
+
+def _idle(covariates: list[str], knots: Knots) -> dict[str, str]:
     idle = {}
-    if not formula.covariates:
+    if not covariates:
         idle["covariates"] = "unless the formula names one of them"
     # A dictionary holds the knots that this seed placed for an earlier model.
     if not isinstance(knots, dict) and not any(np.ndim(each) == 0 and each for each in knots):

@@ -1,20 +1,24 @@
 """The posterior of an intensity model."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from stbayes.errors import InputError, UnsoundTotalError, refuse
+from stbayes.errors import InputError
 from stbayes.inference import diagnostics
 from stbayes.inference.sampling import Draws, Sampler
 from stbayes.intensity import description
-from stbayes.intensity.prediction.new_plots import contradiction
-from stbayes.intensity.prediction.predictive import draw_rest, missed_about, widen
+from stbayes.intensity.checks.residuals import MODEL
+from stbayes.intensity.estimation import Optimum
+from stbayes.intensity.prediction.moments import missed
+from stbayes.intensity.prediction.places import Places
+from stbayes.intensity.prediction.predictive import draw_rest, widen, with_neighbours
 from stbayes.intensity.prediction.regions import Parts
+from stbayes.intensity.prediction.unsampled import Unsampled
 from stbayes.intensity.result import IntensityResult
 from stbayes.intensity.sampling import ParameterDraws
 from stbayes.intensity.setup.specification import Specification
@@ -39,28 +43,34 @@ _MOST_IGNORED = 1.5
 
 @own_settings_throughout
 class IntensityPosterior(IntensityResult, Posterior[Specification]):
-    """The result of `IntensityModel.sample`. Its totals allow for uncertainty in the ranges.
+    """The result of `IntensityModel.sample`. Its overdispersion is the fit's."""
 
-    Overdispersion ω widens a total's draws to ω times their variance, about the same mean. The
-    `draws` and `coefficients` are not widened.
-    """
-
-    def __init__(self, model: Model, sampler: Sampler, thetas: ParameterDraws) -> None:
+    def __init__(
+        self, model: Model, sampler: Sampler, thetas: ParameterDraws, optimum: Optimum | None
+    ) -> None:
+        self._optimum, self._declaration = optimum, thetas.declaration
         self._sampler, self._thetas, self._values = sampler, thetas, thetas.medians
         self._estimation = estimation(sampler, model.arguments)
         super().__init__(model, sampler.method)
 
     @property
+    @float64
+    def optimum(self) -> Optimum:
+        """The fit, which files of formats 1 and 2 do not hold."""
+        self._optimum = self._optimum or Optimum(self.spec, "map")
+        return self._optimum
+
+    @property
     def draws(self) -> xr.Dataset:
         """The free parameters, the `coefficients` and the weights, over `chain` and `draw`."""
-        label, thetas, terms = self._sampler.label, self._thetas, self.spec.design.terms
+        label, thetas, terms = self._sampler.label, self._thetas, self.spec.terms
         draws = xr.Dataset({n: label(thetas.params[n]) for n in thetas.declaration.free[::-1]})
         slopes = thetas.effects[:, : len(terms)]
         draws["coefficients"] = label(slopes, term=np.array(terms, dtype=object))
-        for scale, knots in self.spec.knots.items():
-            weights = np.asarray(thetas.sites[f"{scale}_weights"])
-            draws[f"{scale}_weights"] = label(weights, **{f"{scale}_knot": np.arange(len(knots))})
-        return draws.copy(deep=True)
+        weights = description.weights(
+            self.spec, thetas.params, thetas.sites, lambda v, c: label(v, **c)
+        )
+        return draws.assign(weights).copy(deep=True)
 
     @property
     def _notes(self) -> list[str]:
@@ -71,11 +81,11 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         """The posterior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
         spec, survey, thetas = self.spec, self.spec.survey, self._thetas
         self._sampler.check_memory(2 * len(survey.counts))
-        surfaces = np.array(list(thetas.surfaces(survey.centres, spec.matrix)))
-        log_means = np.log(spec.efforts) + surfaces
-        counts = spec.family.distribution(log_means, thetas.own_params)
+        log_means, family = np.array(list(thetas.at_plots())), thetas.declaration.family
+        own = thetas.declaration.for_family(thetas.params)
+        counts = family.distribution(log_means, own)
         groups = {"log_likelihood": np.asarray(counts.log_prob(survey.counts))}
-        replicate = spec.family.draw(self._rng(1), np.exp(log_means), thetas.own_params)
+        replicate = family.draw(self._rng(1), np.exp(log_means), own)
         groups["posterior_predictive"] = replicate
         observed = Groups.each_row(survey.table).label(survey.counts).rename(spec.formula.response)
         return self._export(observed, groups, thetas.draws.statistics)
@@ -83,36 +93,39 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     def summary(self) -> Text:
         """The model, the survey's geometry, the posteriors and the notes, as text."""
         how = how_sampled(self._sampler, self.converged)
-        terms, free = self.spec.design.terms, self._thetas.declaration.free
+        terms, free = self.spec.terms, self._thetas.declaration.free
         table = draws_table(self.draws.assign_attrs(method=self.method), terms, free[::-1])
         return description.summarise(self.spec, how, [table], self.overdispersion(), self.notes)
 
     def _state(self) -> dict[str, object]:
-        return {"sampler": asdict(self._sampler), "draws": vars(self._thetas.draws)}
+        fit = None if self.spec.published else dict(self.optimum.state)
+        return {"sampler": asdict(self._sampler), "draws": vars(self._thetas.draws), "fit": fit}
 
     @classmethod
+    @float64
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
-        thetas = ParameterDraws(model.spec, Draws(**state["draws"]))
-        return cls(model, Sampler(**state["sampler"]), thetas)
+        optimum = Optimum(model.spec, "map", state["fit"]) if state.get("fit") else None
+        factor = optimum.overdispersion if optimum else 1.0
+        thetas = ParameterDraws(model.spec, Draws(**state["draws"]), factor)
+        return cls(model, Sampler(**state["sampler"]), thetas, optimum)
 
     @functools.cached_property
     def _problems(self) -> list[str]:
         chains = {}
         for name, values in self.draws.items():
-            columns = np.moveaxis(np.atleast_3d(values.values), 2, 0)
-            labels = values[values.dims[2]].values if values.ndim == 3 else [None]
+            columns = np.moveaxis(values.values.reshape(*values.shape[:2], -1), 2, 0)
+            labels = values[values.dims[2]].values if values.ndim == 3 else range(len(columns))
+            labels = [None] if values.ndim == 2 else labels
             for label, column in zip(labels, columns, strict=True):
                 chains[str(name) if label is None else f"{name}[{label}]"] = column
         return list(diagnostics.review(self._thetas.draws, chains))
 
     @functools.cached_property
     def _fitted(self) -> np.ndarray:
-        spec = self.spec
-        return spec.efforts * self._thetas.mean_intensity(spec.survey.centres, spec.matrix)
+        return _mean(map(np.exp, self._thetas.at_plots(thin=True)))
 
-    @functools.cached_property
-    def _finding(self) -> str | None:
-        return contradiction(self.spec, self._thetas.mean_intensity)
+    def _mean_at(self, places: Places) -> np.ndarray:
+        return _mean(places.intensity(*each) for each in self._thetas.each(thin=True))
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([*self._sampler.entropy, purpose])
@@ -125,13 +138,16 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     def _totals(
         self, parts: Parts, estimator: str, trim: float, level: float
     ) -> tuple[xr.Dataset, list[str]]:
-        if self._finding:
-            refuse("family", self._finding, self.model.accept, UnsoundTotalError)
         spec, groups, factor = self.spec, parts.groups, self._factor(estimator, trim)
         self._sampler.check_memory(len(parts.atoms) + groups.count)
-        rest = draw_rest(self._thetas, parts, factor, self._rng(0))
+        rng, is_own = self._rng(0), estimator == MODEL
+        rest = draw_rest(self._thetas, parts, factor, self._widening(estimator, trim), rng)
+        fitted = Unsampled(self.optimum, parts) if is_own or spec.sightings else None
+        if fitted and is_own:
+            rest = with_neighbours(rest, self.optimum, fitted)
+        rest = rest + parts.draw_cuts(rng, len(rest), factor)
         survey = rest.var(axis=0)
-        if correction := missed_about(self._thetas, parts, self._fitted):
+        if correction := fitted and missed(self.optimum, fitted):
             rest = correction.drawn(rest, True, self._sampler.entropy)
 
         unobserved = groups.label(self._sampler.in_chains(rest), "chain", "draw")
@@ -146,10 +162,21 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         totals = from_draws(groups.label(parts.observed), unobserved, level)
         return correction.with_sources(totals, groups, survey) if correction else totals, doubts
 
-    def _intensity(
-        self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float
-    ) -> np.ndarray:
-        draws = np.exp(list(self._thetas.surfaces(points, design, thin=True)))
-        draws = widen(draws, self._factor(estimator, trim) * self.spec.survey.repetition)
+    def _intensity(self, places: Places, estimator: str, trim: float, level: float) -> np.ndarray:
+        draws = np.array([places.intensity(*each) for each in self._thetas.each(thin=True)])
+        widening = np.full(draws.shape[1], self._widening(estimator, trim))
+        if not self.spec.published:
+            at = self.optimum.values, self.optimum.effects, self.optimum.root
+            carried, unknown = places.log_variances(*at)
+            widening *= 1 + unknown / np.maximum(carried, 1e-300)
+        draws = widen(draws, widening)
         ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])
+
+
+def _mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """Without holding them all."""
+    mean = np.zeros(())
+    for count, each in enumerate(arrays, 1):
+        mean = mean + (each - mean) / count
+    return mean

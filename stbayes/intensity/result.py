@@ -1,6 +1,7 @@
 """The questions that fits and posteriors of the intensity model both answer."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -11,21 +12,28 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from stbayes.effects.model import Effects
 from stbayes.errors import (
     InputError,
+    UnsoundTotalError,
     check_choice,
     check_count,
     explaining_memory,
     listening,
     listing,
+    refuse,
     warn,
     warn_of_idle,
 )
 from stbayes.families.base import Surface
+from stbayes.families.quasi import OVERDISPERSION, Quasi
 from stbayes.geometry.shapes import Shapes
 from stbayes.intensity import description, effort, verdicts
 from stbayes.intensity.checks import slips
-from stbayes.intensity.checks.residuals import Residuals
+from stbayes.intensity.checks.residuals import ESTIMATORS, MODEL, Residuals
+from stbayes.intensity.estimation import Optimum
+from stbayes.intensity.prediction.new_plots import contradiction
+from stbayes.intensity.prediction.places import Anchors, Places
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output import checksums, units
@@ -35,10 +43,10 @@ from stbayes.result import Result
 from stbayes.runtime import generator, own_settings_throughout, serial_blas
 from stbayes.survey.slips.review import announce
 from stbayes.tables import checks
-from stbayes.tables.checks import Column, Columns, Table
+from stbayes.tables.checks import Column, Columns, Table, column_list
 from stbayes.tables.netcdf import savable
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import critical_value, scaled
+from stbayes.totals.results import ONLY_ZEROS, critical_value, scaled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,25 +57,31 @@ VARIABLES = ("estimate", "se", "lower", "upper")
 
 
 def _warn_of_trim(estimator: str, trim: float) -> None:
-    if trim != 0.75 and estimator in ("classic", "regression", "none"):
+    if trim != 0.75 and not estimator.startswith("trimmed"):
         warn_of_idle({"trim": f"with overdispersion='{estimator}', which leaves no plots out"})
 
 
 @own_settings_throughout
 class IntensityResult(Result[Specification]):
     _values: dict[str, float]  # of the parameters
+    _declaration: Effects
     _estimation: str  # how they were found, in words
 
     @property
     def params(self) -> xr.Dataset:
-        """The ranges and any dispersion, fixed ones included. A posterior gives their medians."""
-        return xr.Dataset({name: self._values[name] for name in self.spec.parameters})
+        """The parameters, fixed ones included. A posterior gives their medians."""
+        own = {} if self.spec.published else {OVERDISPERSION: self.optimum.overdispersion}
+        return xr.Dataset({name: self._values[name] for name in self.spec.parameters} | own)
+
+    @property
+    @abc.abstractmethod
+    def optimum(self) -> Optimum: ...
 
     @explaining_memory()
     def total(
         self,
         regions: Shapes | None = None,
-        overdispersion: str = "trimmed",
+        overdispersion: str = "model",
         trim: float = 0.75,
         level: float = 0.90,
         *,
@@ -78,8 +92,9 @@ class IntensityResult(Result[Specification]):
         Args:
             regions: Polygons to total over in place of the whole region: a GeoDataFrame, or a
                 dictionary or list of shapely geometry. They may overlap.
-            overdispersion: The estimator that widens the variance: "trimmed", "trimmed_local",
-                "classic", "regression" or "none".
+            overdispersion: "model" is the model's own, with the residuals' correlation. The
+                paper's variance takes "trimmed", "trimmed_local", "classic", "regression" or
+                "none". The first of those is the paper's model's own.
             trim: The share of plots, those with the lowest fitted values, that the trimmed
                 estimators leave out.
             level: The coverage of the interval.
@@ -87,10 +102,10 @@ class IntensityResult(Result[Specification]):
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
-            totals. A fit adds the two parts of se², `process_variance` and `parameter_variance`;
+            totals, for each flight. A fit adds the two parts of se², `process_variance` and `parameter_variance`;
             a posterior adds the `median` and its `draws`.
         """
-        _warn_of_trim(overdispersion, trim)
+        overdispersion = self._estimator(overdispersion, trim)
         with listening() as heard:
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
@@ -102,14 +117,14 @@ class IntensityResult(Result[Specification]):
     def mean(
         self,
         regions: Shapes | None = None,
-        overdispersion: str = "trimmed",
+        overdispersion: str = "model",
         trim: float = 0.75,
         level: float = 0.90,
         *,
         by: Columns = None,
     ) -> xr.Dataset:
         """The total for each unit of area. The arguments are those of `total`."""
-        _warn_of_trim(overdispersion, trim)
+        overdispersion = self._estimator(overdispersion, trim)
         with listening() as heard:
             parts = Parts.of(self.spec.survey, regions, by)
             totals = self._request(parts, overdispersion, trim, level)
@@ -126,21 +141,23 @@ class IntensityResult(Result[Specification]):
         newdata: Table | None = None,
         level: float = 0.90,
         *,
-        overdispersion: str = "trimmed",
+        overdispersion: str = "model",
         trim: float = 0.75,
     ) -> xr.Dataset:
         """The intensity, for each unit of area, at the centre of each `row`: by default the plots.
 
         `newdata` has geometry, or the model's `x` and `y` columns. Covariates that it lacks are
-        looked up in the model's.
+        looked up in the model's. With several flights it needs their time column too.
         """
         survey = self.spec.survey
-        table, points = survey.table, survey.centres
+        table, points, flights = survey.table, survey.centres, survey.flights.index
         if newdata is not None:
             table = checks.as_table(newdata, "newdata", keep_geometry=True)
             points = survey.plane.points("newdata", table, *survey.columns)
-        design = self.spec.design_at(self.spec.with_covariates(pd.DataFrame(table), points))
-        values = self._at_points(points, design, overdispersion, trim, level)
+            flights = survey.flights.of_rows(table, "newdata")
+        whole = self.spec.with_covariates(pd.DataFrame(table), points, flights)
+        how = self._estimator(overdispersion, trim), trim, level
+        values = self._at_points(points, flights, self.spec.design_at(whole, flights), *how)
         rows = Groups.each_row(table)
         variables = dict(zip(VARIABLES, map(rows.label, values), strict=True))
         with listening() as heard:
@@ -152,10 +169,11 @@ class IntensityResult(Result[Specification]):
         pixels: int = 200,
         level: float = 0.90,
         *,
-        overdispersion: str = "trimmed",
+        overdispersion: str = "model",
         trim: float = 0.75,
+        time: object = None,
     ) -> xr.Dataset:
-        """The intensity over `y` and `x`, with NaN outside the region.
+        """The intensity over `y` and `x`, with NaN outside the region, for each flight or one.
 
         The longer side has `pixels` points. The coordinates are those of `model.plots`.
         """
@@ -167,19 +185,29 @@ class IntensityResult(Result[Specification]):
         step = (high - low).max() / pixels
         sizes = [math.ceil(length / step - 1e-6) for length in high - low]
         x, y = (low[axis] + step * (np.arange(sizes[axis]) + 0.5) for axis in (0, 1))
-        rows, columns = np.nonzero(shapely.contains_xy(region, x, y[:, None]))
-        points = np.column_stack([x[columns], y[rows]])
-        grids = np.full((len(VARIABLES), len(y), len(x)), np.nan)
-        if not len(points):
-            raise InputError(f"The region is too scattered for {pixels} pixels. Ask for more.")
-        design = self.spec.design_of(points)
-        grids[:, rows, columns] = self._at_points(points, design, overdispersion, trim, level)
-        variables = {name: (("y", "x"), grid) for name, grid in zip(VARIABLES, grids, strict=True)}
-        return self._describe(xr.Dataset(variables), level).assign_coords(x=x, y=y)
+        flights, how = self.spec.flights, (self._estimator(overdispersion, trim), trim, level)
+        chosen = range(flights.size) if time is None else [flights.position(time)]
+        grids = np.full((len(VARIABLES), len(chosen), len(y), len(x)), np.nan)
+        for number, flight in enumerate(chosen):
+            own = self.spec.survey.regions[flight]
+            rows, columns = np.nonzero(shapely.contains_xy(own, x, y[:, None]))
+            if not len(points := np.column_stack([x[columns], y[rows]])):
+                raise InputError(f"The region is too scattered for {pixels} pixels. Ask for more.")
+            at = points, np.full(len(points), flight), self.spec.design_of(points, flight)
+            grids[:, number, rows, columns] = self._at_points(*at, *how)
+        along = flights.column or "flight"
+        variables = {n: ((along, "y", "x"), grid) for n, grid in zip(VARIABLES, grids, strict=True)}
+        found = xr.Dataset(
+            variables, {along: flights.labels[[*chosen]].rename(along), "x": x, "y": y}
+        )
+        if flights.column is None or time is not None:
+            found = found.squeeze(along, drop=flights.column is None)
+        return self._describe(found, level)
 
     def overdispersion(self, trim: float = 0.75) -> xr.Dataset:
-        """The `classic`, `regression` and `trimmed` estimates of ω, which multiplies variances."""
-        return xr.Dataset(self._residuals.factors(trim), attrs={"trim": float(trim)})
+        """One plot's ω in the `model`, and its `classic`, `regression` and `trimmed` estimates."""
+        own = {} if self.spec.published else {MODEL: self.optimum.scatter.whole}
+        return xr.Dataset(own | self._residuals.factors(trim), attrs={"trim": float(trim)})
 
     def fitted(self) -> xr.DataArray:
         """Each plot's expected count, over `row`."""
@@ -195,16 +223,25 @@ class IntensityResult(Result[Specification]):
         values = self._residuals.pearson if kind == "pearson" else counts - self._fitted
         if kind == "quantile":
             known, rng = Surface(np.zeros(len(counts)), 0.0, self._fitted), generator(seed)
-            values = self.spec.family.quantile_residuals(rng, counts, known, self._values)
+            family, params = self.spec.family, dict(self._values)
+            if not self.spec.published:
+                family = Quasi(family)
+                params[OVERDISPERSION] = self.optimum.scatter.whole
+            values = family.quantile_residuals(rng, counts, known, params)
         rows = Groups.each_row(self.spec.survey.table)
         return savable(rows.label(values).rename("residual"))
 
-    def plot_map(self, what: str = "estimate", ax: "Axes | None" = None) -> "Axes":
-        """The intensity's "estimate" or "se", with the plots and the knots. Returns the axes."""
-        from stbayes.output.intensity_plots import plot_map
+    def plot_map(
+        self, what: str = "estimate", ax: "Axes | None" = None, *, time: object = None
+    ) -> "Axes":
+        """The intensity's "estimate" or "se", with the plots and the knots. Returns the axes.
 
+        Of several flights it shows that of this `time`, by default the last.
+        """
         check_choice("what", what, VARIABLES)
-        return plot_map(self.surface(300), what, self.spec.survey, self.spec.knots, self._unit, ax)
+        flights = self.spec.flights
+        time = flights.labels[-1] if time is None and flights.column is not None else time
+        return self._draw(self.surface(300, time=time), what, ax)
 
     def plot_residuals(self, trim: float = 0.75, axes: "Panels | None" = None) -> "Panels":
         """Squared residuals against fitted values, under each overdispersion estimate."""
@@ -233,9 +270,10 @@ class IntensityResult(Result[Specification]):
         """The totals, and any doubts about them."""
 
     @abc.abstractmethod
-    def _intensity(
-        self, points: np.ndarray, design: np.ndarray, estimator: str, trim: float, level: float
-    ) -> np.ndarray:
+    def _mean_at(self, places: Places) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def _intensity(self, places: Places, estimator: str, trim: float, level: float) -> np.ndarray:
         """The four `VARIABLES` (4, m)."""
 
     @property
@@ -243,8 +281,46 @@ class IntensityResult(Result[Specification]):
         variance = np.asarray(self.spec.family.variance(self._fitted, self._values))
         return Residuals(self.spec.survey.counts, self._fitted, variance, self.spec.size)
 
+    def _estimator(self, asked: str, trim: float) -> str:
+        check_choice("overdispersion", asked, ESTIMATORS)
+        # Whoever sets a trim means the trimmed estimator.
+        estimator = "trimmed" if asked == MODEL and (self.spec.published or trim != 0.75) else asked
+        _warn_of_trim(estimator, trim)
+        return estimator
+
     def _factor(self, estimator: str, trim: float) -> float:
+        """One plot's overdispersion."""
+        if estimator == MODEL:
+            return self.optimum.scatter.whole
         return self._residuals.factor(estimator, trim)
+
+    def _widening(self, estimator: str, trim: float) -> float:
+        """Of the effects' variances, for whatever the likelihood has not allowed for."""
+        if (estimator := self._estimator(estimator, trim)) == MODEL:
+            return 1.0
+        allowed = 1.0 if self.spec.published else self.optimum.divisor
+        return self._factor(estimator, trim) * self.spec.survey.repetition / allowed
+
+    def _places(self, points: np.ndarray, flight: int, matrix: np.ndarray) -> Places:
+        return Places(self.spec, self._declaration, self._anchors, points, flight, matrix)
+
+    @functools.cached_property
+    def _anchors(self) -> Anchors:
+        return Anchors(self.spec)
+
+    @functools.cached_property
+    def _finding(self) -> str | None:
+        return contradiction(self.spec, lambda *at: self._mean_at(self._places(*at)))
+
+    def _draw(self, surface: xr.Dataset, what: str, ax: "Axes | None") -> "Axes":
+        from stbayes.output.intensity_plots import plot_map
+
+        flights = self.spec.flights
+        flight = (
+            0 if flights.column is None else flights.position(surface[flights.column].values[()])
+        )
+        survey = self.spec.survey.of_flight(flight)
+        return plot_map(surface, what, survey, self.spec.knots, self._unit, ax)
 
     @property
     def _unit(self) -> Unit:
@@ -258,6 +334,9 @@ class IntensityResult(Result[Specification]):
     ) -> xr.Dataset:
         """With the number of plots `surveyed`, and attributes that lead back to any regions."""
         totals = totals.assign(surveyed=parts.groups.label(effort.plots_in(parts)))
+        if self.spec.flights.size > 1 and self.spec.has_only_zeros.any():
+            is_empty = self.spec.has_only_zeros[parts.flights] @ parts.groups.weights > 0
+            totals[ONLY_ZEROS] = parts.groups.label(is_empty.astype(int))
         totals = totals.assign_attrs(result=self._fingerprint)
         if regions is None:
             return totals
@@ -267,7 +346,7 @@ class IntensityResult(Result[Specification]):
         )
         key = checksums.of_table(pd.concat([labels, sizes], axis=1))[:12]
         self._remember(key, parts)
-        named = {} if by is None else {"by": listing(parts.groups.coords)}
+        named = {} if by is None else {"by": listing(column_list(by))}
         return totals.assign_attrs(regions=key, **named)
 
     def _used(self, totals: xr.Dataset | None) -> dict[str, list[Column]]:
@@ -278,17 +357,14 @@ class IntensityResult(Result[Specification]):
         return description.evidence(self.spec, self.model.arguments)
 
     def _contents(self, totals: xr.Dataset) -> Contents:
-        from stbayes.output.intensity_plots import plot_map
-
-        spec, attrs, unit = self.spec, totals.attrs, self._unit
+        spec, attrs, unit, time = self.spec, totals.attrs, self._unit, self.spec.flights.column
         how = {
-            "overdispersion": attrs.get("overdispersion", "trimmed"),
+            "overdispersion": attrs.get("overdispersion", MODEL),
             "trim": attrs.get("trim", 0.75),
         }
-        surface = self.surface(level=attrs["level"], **how)
-        charts = maps(
-            "density", lambda what, ax: plot_map(surface, what, spec.survey, spec.knots, unit, ax)
-        )
+        surface = self.surface(200 if time is None else 100, attrs["level"], **how)
+        last = surface if time is None else surface.isel({time: -1})
+        charts = maps("density", partial(self._draw, last))
         if unit.for_region(spec.survey.region.area)[0] != unit.name:
             charts[0] = charts[0]._replace(
                 caption=f"The predicted density. In predictions.csv it is per {unit.name}."
@@ -298,26 +374,39 @@ class IntensityResult(Result[Specification]):
         made, extent = effort.measure(spec.survey, unit, self._parts_of(totals), totals)
         found = list(verdicts.of_result(spec, self._residuals, totals))
         methods = description.methods(spec, totals, self._estimation)
-        table, ask = description.surface_table(spec, surface), description.ask(totals)
-        return Contents(table, charts, [check], methods, made, extent, found, ask)
+        table, ask = description.surface_table(spec, surface), description.ask(spec, totals)
+        surveys = [] if time is None else list(spec.flights.labels)
+        return Contents(table, charts, [check], methods, made, extent, found, ask, time, surveys)
 
     def _parts_of(self, totals: xr.Dataset) -> Parts | None:
-        if "regions" not in totals.attrs:
-            return None if totals["estimate"].coords else Parts.of(self.spec.survey, None, None)
-        parts = self._questions.get(totals.attrs["regions"])
+        if "regions" in totals.attrs:
+            parts = self._questions.get(totals.attrs["regions"])
+        else:
+            parts = Parts.of(self.spec.survey, None, None)
         return parts if parts and {*parts.groups.coords} == {*totals["estimate"].coords} else None
 
     def _at_points(
-        self, points: np.ndarray, design: np.ndarray, *how: *tuple[str, float, float]
+        self,
+        points: np.ndarray,
+        flights: np.ndarray,
+        matrix: np.ndarray,
+        *how: *tuple[str, float, float],
     ) -> np.ndarray:
-        _warn_of_trim(*how[:2])
-        blocks = [slice(start, start + 4096) for start in range(0, len(points), 4096)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = np.hstack([self._intensity(points[b], design[b], *how) for b in blocks])
-        return values * np.array([[0], [1], [0], [1]]) if self.spec.is_empty else values
+        critical_value(how[2])
+        values = np.empty((len(VARIABLES), len(points)))
+        for flight in np.unique(flights):
+            own = np.flatnonzero(flights == flight)
+            for rows in np.array_split(own, 1 + len(own) // 4096):
+                with np.errstate(over="ignore", invalid="ignore"):
+                    places = self._places(points[rows], flight, matrix[rows])
+                    values[:, rows] = self._intensity(places, *how)
+        values[::2, self.spec.has_only_zeros[flights]] = 0
+        return values
 
     def _request(self, parts: Parts, estimator: str, trim: float, level: float) -> xr.Dataset:
         critical_value(level)
+        if self._finding:
+            refuse("family", self._finding, self.model.accept, UnsoundTotalError)
         # A fit that has diverged says so; NumPy need not say it again.
         with np.errstate(over="ignore", invalid="ignore"), serial_blas():
             totals, doubts = self._totals(parts, estimator, trim, level)

@@ -18,38 +18,36 @@ from stbayes.runtime import Params, serial_blas
 class ParameterDraws:
     """Arrays of draws here have one leading axis, which runs through the chains in turn."""
 
-    def __init__(self, spec: Specification, draws: Draws) -> None:
-        self.spec, self.draws, self.declaration = spec, draws, declare(spec, padded=False)
+    def __init__(self, spec: Specification, draws: Draws, overdispersion: float) -> None:
+        self.spec, self.draws = spec, draws
+        self.declaration = declare(spec, overdispersion, padded=False)
         self.effects, known = draws.nodes["effects"], spec.fixed | draws.nodes
         self.size, self.sites = len(self.effects), self.declaration.sites(self.effects)
         self.params = {name: np.resize(known[name], self.size) for name in spec.parameters}
         self.medians = {name: float(np.median(values)) for name, values in self.params.items()}
         self.own_params = {name: self.params[name][:, None] for name in spec.extra}
 
-    def surfaces(
-        self, points: np.ndarray, design: np.ndarray, thin: bool = False
-    ) -> Iterator[np.ndarray]:
-        """log λ (m,) at each draw in turn. Maps and fitted values need only some hundreds."""
-        design, features = self.spec.features(points, design)
+    def each(self, thin: bool = False) -> Iterator[tuple[Params, np.ndarray]]:
+        """The values and the effects. Maps and fitted values need only some hundreds of draws."""
         for draw in range(0, self.size, math.ceil(self.size / 500) if thin else 1):
-            surface = design @ self.effects[draw, : design.shape[1]]
-            values = {name: draws[draw] for name, draws in self.params.items()}
+            yield {name: draws[draw] for name, draws in self.params.items()}, self.effects[draw]
+
+    def at_plots(self, thin: bool = False) -> Iterator[np.ndarray]:
+        """The log of each plot's mean, at each draw in turn."""
+        declaration, features = self.declaration, self.declaration.features
+        for values, effects in self.each(thin):
+            sites = declaration.sites(effects)
+            surface = declaration.log_areas + declaration.design @ effects[: len(self.spec.terms)]
             for term in self.spec.structure.dense:
-                surface += term.design(features[term.name], values) @ self.sites[term.site][draw]
-            yield surface
-
-    def mean_intensity(self, points: np.ndarray, design: np.ndarray) -> np.ndarray:
-        mean = np.zeros(len(points))
-        for count, surface in enumerate(self.surfaces(points, design, thin=True), 1):
-            mean += (np.exp(surface) - mean) / count
-        return mean
+                surface += term.times(features[term.name], values, sites[term.site])
+            yield np.asarray(surface)
 
 
-def sample(spec: Specification, sampler: Sampler, advance: Advance) -> ParameterDraws:
-    optimum = Optimum(spec, "map")
+def sample(optimum: Optimum, sampler: Sampler, advance: Advance) -> ParameterDraws:
+    spec = optimum.spec
     target = Target(Whitened.around(optimum.declaration, optimum.values, optimum.effects), {})
     start: Params = {**optimum.interior_values, "scores": np.zeros(spec.size)}
     seed = np.random.SeedSequence(sampler.entropy)
     with serial_blas():
         draws = draw_posterior(target, [start], sampler, seed, True, advance, resample=True)
-    return ParameterDraws(spec, draws)
+    return ParameterDraws(spec, draws, optimum.overdispersion)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from stbayes.intensity.checks.residuals import Residuals
+from stbayes.intensity.checks.residuals import MODEL, Residuals
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import FAILED, PASSED, Verdict
 from stbayes.output.report import verdicts
@@ -19,8 +19,10 @@ def of_result(spec: Specification, found: Residuals, totals: xr.Dataset) -> Iter
     trim = totals.attrs.get("trim", 0.75)
     # Where next to nothing is expected, one animal gives a huge residual and does no harm.
     kept = np.where(found.kept(trim) > 0, found.pearson, np.nan)
+    is_own = totals.attrs.get("overdispersion") == MODEL
+    factor = totals.attrs["omega"] if is_own else found.factors(trim)["trimmed"]
     yield verdicts.residuals(kept, lambda where: name_rows(spec.survey.table, where))
-    yield _overdispersion(spec, found.factors(trim)["trimmed"], totals.attrs.get("omega", 1.0))
+    yield _overdispersion(spec, factor, totals.attrs.get("omega", 1.0))
     few = ["Too few plots hold the count to show how it is spread."] if spec.caveat else []
     if "surveyed" in totals:
         yield verdicts.sample_size(totals, spec.occupied, "plots", few)
@@ -31,7 +33,7 @@ def _overdispersion(spec: Specification, found: float, allowed: float) -> Verdic
     family = f"the {spec.family.name.replace('_', ' ').replace('poisson', 'Poisson')} family allows"
     words = f"The counts vary {found:.1f} times as much as {family}"
     if not found <= _MOST_IGNORED * allowed:
-        cure = "so the intervals are too narrow. Use overdispersion='trimmed'"
+        cure = "so the intervals are too narrow. Leave out overdispersion="
         return Verdict(
             "Overdispersion", FAILED, f"{words}, but the errors allow for {allowed:.1f}, {cure}."
         )

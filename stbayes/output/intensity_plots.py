@@ -31,8 +31,9 @@ def plot_map(
     colours = {"cmap": COLOUR_MAP, "norm": PowerNorm(0.5, 0), "rasterized": True}
     per, factor = unit.for_region(survey.region.area)
     image = ax.pcolormesh(surface["x"], surface["y"], surface[what] / factor, **colours)
+    whose = literal(survey.whose.replace(" of", ",", 1))
     what = "" if what == "estimate" else f"{what} of "
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {per}")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {per}{whose}")
     ax.add_collection(_outlines(survey.shapes, colors="0.7", linewidths=0.25, label="plot"))
     ax.add_collection(_outlines(np.array([survey.region]), colors="black", linewidths=0.8))
     if (held := survey.counts > 0).any():

@@ -63,6 +63,8 @@ def _from_format_2(arguments: Mapping[str, Any]) -> Mapping[str, object]:
         is_latent = FAMILIES[arguments["family"]].is_latent
         changes["nugget"] = True if is_latent and arguments["covariance"] != "two_field" else None
         changes["plain_means"] = not FAMILIES[arguments["family"]].is_linear
+    else:
+        changes["published"] = True
     return {**arguments, **changes}
 
 

@@ -37,7 +37,7 @@ from stbayes.spacetime.estimation.profile import log_likelihood_at
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.posterior import SpaceTimePosterior
-from stbayes.spacetime.ranking import compare_models, fit_grid
+from stbayes.spacetime.ranking import compare, fit_grid
 from stbayes.spacetime.sampling import parameter_draws
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
@@ -314,7 +314,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
                 `space_corr=["exponential", "gaussian"]`. Others stay as they are in this model.
         """
         fits = fit_grid(self, method, options)
-        return compare_models(fits, by=by, level=level, frame=frame, weights=weights, target=target)
+        asked = {"by": by, "level": level, "frame": frame, "weights": weights, "target": target}
+        return compare(fits, asked, given_to(self.compare, asked))
 
     @property
     def mesh(self) -> Mesh | None:

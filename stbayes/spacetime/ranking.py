@@ -3,34 +3,29 @@
 import inspect
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any, TypeAlias, cast
 
-import pandas as pd
 import xarray as xr
 
 from stbayes.errors import (
     InputError,
-    UnsoundTotalError,
     check_choice,
     check_count,
-    given_to,
-    warn,
     warn_of_idle,
 )
 from stbayes.formulas.formula import Formula
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import in_parallel, own_settings
+from stbayes.runtime import in_parallel
 from stbayes.spacetime.checks.comparison import check_comparable, parameter_count
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.setup.options import idle_in_model
 from stbayes.spacetime.setup.settings import choose
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.terms import field_of
-from stbayes.tables.checks import Columns, RowValues, Table
 from stbayes.terms.product_sum import ProductSum
-from stbayes.totals.results import RANKING, SUMMARIES
+from stbayes.totals.ranking import ranked
 
 _OPTIONS = (
     "covariance",
@@ -47,54 +42,17 @@ _MOST_MODELS = 1000
 _Model: TypeAlias = Model[Specification, SpaceTimeFit]
 
 
-@own_settings
-def compare_models(
-    fits: Mapping[str, SpaceTimeFit],
-    *,
-    by: Columns = None,
-    level: float = 0.90,
-    frame: Table | None = None,
-    weights: RowValues | None = None,
-    target: str = "realised",
+def compare(
+    fits: Mapping[str, SpaceTimeFit], asked: Mapping[str, Any], given: Container[str]
 ) -> xr.Dataset:
-    """Rank fits of the same data, the lowest AIC first. `stb.as_table` makes the result a table.
-
-    Args:
-        fits: By name. They must all be by ML, or all by REML with the same fixed effects.
-        by, level, frame, weights, target: For each model's totals.
-
-    Returns:
-        `loglik`, the number of `parameters`, `aic`, `delta_aic`, `bic` and `converged` over
-        `model`, and each model's totals.
-    """
-    if isinstance(fits, list | tuple):
-        fits = {f"model {number}": fit for number, fit in enumerate(fits, 1)}
-    given = list(fits.values()) if isinstance(fits, Mapping) else []
-    if not given or not all(isinstance(fit, SpaceTimeFit) for fit in given):
-        raise InputError("fits must be a dictionary of fits of space-time models, by name.")
+    """`asked` has the arguments of each one's total(), of which the user has `given` some."""
     check_comparable({name: (fit.spec, fit.method) for name, fit in fits.items()})
-    if all(fit.spec.formula.is_transformed for fit in given):
-        asked = {"by": by, "level": level, "frame": frame, "weights": weights, "target": target}
-        idle = dict.fromkeys(asked, "with a transformed response, which has no total")
-        warn_of_idle(idle, given_to(compare_models, asked))
-    names, rows = sorted(fits, key=lambda name: fits[name].aic), []
-    for name, fit in ((name, fits[name]) for name in names):
-        count, delta = parameter_count(fit.spec, fit.method), fit.aic - fits[names[0]].aic
-        figures = (fit.loglik, count, fit.aic, delta, fit.bic, fit.converged)
-        row = xr.Dataset(dict(zip(RANKING, figures, strict=True)))
-        if not fit.spec.formula.is_transformed:  # Such a response has no total.
-            try:
-                totals = fit.total(by, weights, frame, level, target=target)
-            except UnsoundTotalError as error:
-                warn(f"The model '{name}' is ranked, but its totals are NaN. {error}")
-            else:
-                summaries = totals[[each for each in SUMMARIES if each in totals]]
-                row = row.merge(summaries).assign_attrs(totals.attrs)
-        rows.append(row)
-    labels = pd.Index(names, name="model", dtype=object)
-    if not all("median" in row for row in rows if "estimate" in row):
-        rows = [row.drop_vars("median", errors="ignore") for row in rows]
-    return xr.concat(rows, labels, data_vars="all", join="outer", combine_attrs="drop_conflicts")
+    if all(fit.spec.formula.is_transformed for fit in fits.values()):
+        warn_of_idle(dict.fromkeys(asked, "with a transformed response, which has no total"), given)
+    figures = {n: (f.loglik, parameter_count(f.spec, f.method), f.bic) for n, f in fits.items()}
+    return ranked(
+        fits, figures, lambda f: None if f.spec.formula.is_transformed else f.total(**asked)
+    )
 
 
 def fit_grid(

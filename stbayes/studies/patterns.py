@@ -13,6 +13,7 @@ from stbayes.errors import InputError
 from stbayes.geometry.quadrature import grid_over, nodes_of
 from stbayes.intensity.fit import IntensityFit
 from stbayes.intensity.model import IntensityModel
+from stbayes.intensity.prediction.places import Anchors, Places
 from stbayes.runtime import Seed, generator, own_settings
 from stbayes.totals.groups import Groups
 
@@ -44,6 +45,8 @@ def simulate_points(
     if not 1 <= overdispersion < np.inf:
         raise InputError(f"overdispersion must be 1 or more, not {overdispersion!r}.")
     survey, rng = source.spec.survey, generator(seed)
+    if survey.flights.size > 1:
+        raise InputError("simulate_points takes one flight. Build a model of that one's plots.")
     # Herds of geometric size with the mean m have the overdispersion 2m − 1.
     herd = (overdispersion + 1) / 2
     # Plots that lie outside the region hold animals too.
@@ -53,8 +56,10 @@ def simulate_points(
         if intensity is not None:
             return np.broadcast_to(np.asarray(intensity(*points.T), dtype=float), len(points))
         assert isinstance(source, IntensityFit)
-        design = source.spec.design_of(points, is_checked=False)
-        return np.exp(source.optimum.matrix_at(points, design) @ source.optimum.effects)
+        spec, optimum = source.spec, source.optimum
+        design = spec.design_of(points, 0, is_checked=False)
+        places = Places(spec, optimum.declaration, Anchors(spec), points, 0, design)
+        return places.intensity(optimum.values, optimum.effects)
 
     # Lewis and Shedler's thinning, from a ceiling that is raised if any point tops it.
     low, high = np.reshape(ground.bounds, (2, 2))
@@ -92,7 +97,8 @@ class Rephotograph:
     def __call__(self, rng: np.random.Generator) -> tuple[pd.DataFrame, float]:
         fit, fitted = self.fit, self.fit.optimum.fitted
         spread = fit.spec.family.variance(fitted, fit.optimum.values).sum() / fitted.sum()
-        spread = max(float(spread * fit.overdispersion()["trimmed"].item()), 1)
+        factors = fit.overdispersion()
+        spread = max(float(spread * factors.get("model", factors["trimmed"]).item()), 1)
         drawn = simulate_points(fit, overdispersion=spread, seed=rng)
         counts = fit.spec.formula.columns_for(drawn["count"].values)
         return fit.model.arguments["plots"].assign(**counts), drawn["total"].item()

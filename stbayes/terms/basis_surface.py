@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
@@ -16,6 +17,7 @@ from stbayes.terms.dense import DenseTerm, weighted
 
 # On the log scale: one basis function can multiply the intensity by some hundreds.
 WEIGHT_SD = 3.0
+_RATE, _MOST_SD = 2.0, 12.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Width(Parameter):
     limits: tuple[float, float] = (0, math.inf)
     finer: str | None = None
 
-    is_open = True
+    is_open, grid = True, (0.1, 0.5, 0.9)
 
     def bounds(self, scales: Scales, known: Params) -> tuple[Scalar, Scalar]:
         low, high = scales.bounds[self.name]
@@ -36,26 +38,96 @@ class Width(Parameter):
         return dist.Uniform(*self.bounds(scales, known), validate_args=False)
 
 
+class Sparing(dist.Distribution):
+    """An exponential, which favours no surface (Simpson et al. 2017): P(sd > 1.5) = 0.05.
+
+    Its support ends far out, since samplers take a bounded site by its normal score.
+    """
+
+    support = dist.constraints.interval(0.0, _MOST_SD)
+
+    def __init__(self, batch_shape: tuple[int, ...] = ()) -> None:
+        super().__init__(batch_shape, validate_args=False)
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return dist.Exponential(_RATE).sample(key, sample_shape + self.batch_shape) % _MOST_SD
+
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
+        return math.log(_RATE) - _RATE * value
+
+
+@dataclass(frozen=True)
+class WeightSd(Parameter):
+    limits: tuple[float, float] = (0, math.inf)
+
+    boundary, grid = "absent", (0.6,)
+    rule = "a finite number, zero or more"
+
+    def bounds(self, scales: Scales, known: Params) -> tuple[Scalar, Scalar]:
+        return 0.02, _MOST_SD
+
+    def default_prior(self, scales: Scales, known: Params) -> dist.Distribution:
+        return Sparing()
+
+
 @dataclass(frozen=True)
 class BasisSurface(DenseTerm):
-    """One scale's z(s)′γ, in equation 5. Its features are squared distances to the knots."""
+    """One scale's z(s)′γ, in equation 5. Its features are squared distances to the knots.
 
-    name: str
-    size: int
+    If it `has_sd`, γ is that parameter times standard normal scores. With several `groups`, it is
+    each flight's departure from the surface that lasts, and has that surface's range.
+    """
+
+    scale: str
     knots: np.ndarray = field(compare=False)
+    size: int = 0
     finer: str | None = None
+    has_sd: bool = True
+    groups: int = 1
 
-    weight_sd = WEIGHT_SD
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", self.groups * len(self.knots))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{self.scale}_departure" if self.groups > 1 else self.scale
+
+    @property
+    def site(self) -> str:
+        return f"{self.name}_scores" if self.has_sd else f"{self.name}_weights"
+
+    @property
+    def weight_sd(self) -> float:  # type: ignore[override]
+        return 1.0 if self.has_sd else WEIGHT_SD
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (Width(f"{self.name}_range", finer=self.finer and f"{self.finer}_range"),)
+        width = Width(f"{self.scale}_range", finer=self.finer and f"{self.finer}_range")
+        own = (WeightSd(f"{self.name}_sd"),) if self.has_sd else ()
+        return own if self.groups > 1 else (width, *own)
 
-    def features(self, points: Array) -> Array:
-        return _squared_distances(points, self.knots)
+    def features(self, points: np.ndarray, flights: np.ndarray | int) -> np.ndarray:
+        squared = _squared_distances(points, self.knots)
+        if self.groups == 1:
+            return np.asarray(squared)
+        return np.column_stack([squared, np.broadcast_to(flights, len(points))])
 
     def design(self, features: Array, params: Params) -> Array:
-        return _gaussian(features, params[f"{self.name}_range"])
+        return self._sd(params) * _gaussian(
+            features[:, : self.width], params[f"{self.scale}_range"]
+        )
+
+    def weights(self, params: Params, scores: Array) -> Array:
+        """γ (..., size), from what its site holds."""
+        sd = self._sd(params)
+        return namespace(sd).asarray(sd)[..., None] * scores
+
+    def record(self, params: Params, weights: Array) -> None:
+        if self.has_sd:
+            numpyro.deterministic(f"{self.name}_weights", self.weights(params, weights))
+
+    def _sd(self, params: Params) -> Scalar:
+        return params[f"{self.name}_sd"] if self.has_sd else 1.0
 
 
 def _squared_distances(points: Array, knots: Array) -> Array:

@@ -23,9 +23,13 @@ _SMALL = 0.01
 
 
 class DenseTerm(ModelTerm):
-    """Z(θ) times independent weights. The cells' loadings hold its features, under its name."""
+    """Z(θ) times independent weights. The cells' loadings hold its features, under its name.
+
+    With several `groups`, each has weights of its own, and a row's last feature is its group.
+    """
 
     size: int
+    groups = 1
     weight_sd = 1.0
 
     @property
@@ -34,7 +38,24 @@ class DenseTerm(ModelTerm):
 
     @abc.abstractmethod
     def design(self, features: Array, params: Params) -> Array:
-        """Z (n, size), for JAX or NumPy arrays."""
+        """Z (n, width), for JAX or NumPy arrays."""
+
+    @property
+    def width(self) -> int:
+        """How many of the weights bear on one row."""
+        return self.size // self.groups
+
+    def index(self, features: Array) -> Array:
+        """Which those are (n, width)."""
+        group = features[:, -1:] if self.groups > 1 else np.zeros((len(features), 1))
+        return self.width * group.astype(int).clip(0) + np.arange(self.width)
+
+    def times(self, features: Array, params: Params, weights: Array) -> Array:
+        """The effect (..., n) of these weights (..., size)."""
+        design = self.design(features, params)
+        if self.groups > 1:
+            return (design * weights[..., self.index(features)]).sum(axis=-1)
+        return _product(design, weights)
 
     def parts(self, params: Params) -> tuple[Part, ...]:
         return ()
@@ -42,10 +63,14 @@ class DenseTerm(ModelTerm):
     def effect(self, features: Array, params: Params, prior: dist.Distribution | None) -> Array:
         """(n,) in a NumPyro model, with this `prior` for the weights."""
         # Inside a plate, each member's values stand against the whole design.
-        own = {each.name: params[each.name] for each in self.parameters}
-        own = {n: jnp.expand_dims(v, (-2, -1)) if np.ndim(v) else v for n, v in own.items()}
+        own = {n: jnp.expand_dims(v, (-2, -1)) if np.ndim(v) else v for n, v in params.items()}
         prior = prior or dist.Normal(0.0, self.weight_sd, validate_args=False)
-        return weighted(self.site, self.design(features, own), prior)
+        weights = jnp.asarray(numpyro.sample(self.site, _of_weights(prior, self.size)))
+        self.record(params, weights)
+        return self.times(jnp.asarray(features), own, weights)
+
+    def record(self, params: Params, weights: Array) -> None:
+        """Any further sites, for users of the NumPyro model to read."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +134,10 @@ class Penalised(DenseTerm):
 def weighted(site: str, design: Array, prior: dist.Distribution) -> Array:
     """A design (..., n, k) times weights that are sampled at this site."""
     design = jnp.asarray(design)
-    weights = numpyro.sample(site, _of_weights(prior, design.shape[-1]))
+    return _product(design, numpyro.sample(site, _of_weights(prior, design.shape[-1])))
+
+
+def _product(design: Array, weights: Array) -> Array:
     return weights @ design.T if design.ndim == 2 else (design @ weights[..., None])[..., 0]
 
 

@@ -11,14 +11,16 @@ from stbayes.covariance.parts import Part
 from stbayes.covariance.weights import Weights
 from stbayes.errors import InputError
 from stbayes.parameters import Parameter, Variance
-from stbayes.runtime import Params
+from stbayes.runtime import Array, Params
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.survey.loadings import NO_LEVEL, Loadings, labels_of
 from stbayes.tables import checks, names
 from stbayes.terms.base import ModelTerm
+from stbayes.terms.dense import DenseTerm, PenaltyVariance
 
 _ROLE = "a random intercept"
+_MOST_DENSE = 1000
 
 
 @dataclass(frozen=True)
@@ -71,3 +73,44 @@ class Intercept(ModelTerm):
                 )
             labels[is_new] = labels_of(values[is_new].astype(str).to_frame())
         return labels
+
+
+@dataclass(frozen=True)
+class DenseIntercept(DenseTerm):
+    """The same, in a model of dense terms. Its feature is a row's level, or −1 for none."""
+
+    column: str
+    size: int
+    levels: pd.Index = field(compare=False)
+
+    @classmethod
+    def of(cls, column: str, table: pd.DataFrame) -> Self:
+        checks.check_spellings(table, column)
+        levels = pd.factorize(checks.complete(table, column, _ROLE), sort=True)[1]
+        if not 2 <= len(levels) <= _MOST_DENSE:
+            raise InputError(
+                f"'{column}' has {len(levels):,} levels in the plots, and a random intercept takes "
+                f"2 to {_MOST_DENSE:,}. Merge some, or take it out of the formula."
+            )
+        return cls(column, len(levels), pd.Index(levels).astype(object))
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"by_{self.column}"
+
+    @property
+    def groups(self) -> int:  # type: ignore[override]
+        return self.size
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (PenaltyVariance(f"{self.column}_var"),)
+
+    def features(self, table: pd.DataFrame) -> np.ndarray:
+        if names.match(self.column, table.columns) not in table.columns:
+            return np.full((len(table), 1), -1.0)
+        values = checks.column(table, self.column, _ROLE).astype(object)
+        return 1.0 * self.levels.get_indexer(values)[:, None]
+
+    def design(self, features: Array, params: Params) -> Array:
+        return (features >= 0) * params[f"{self.column}_var"] ** 0.5

@@ -11,7 +11,7 @@ from scipy import stats
 import stbayes as stb
 from stbayes.families.counts import Counts
 from tests import photos
-from tests.photos import KNOTS, RANGES, REGION, model, simulate
+from tests.photos import KNOTS, RANGES, REGION, model, published, simulate
 from tests.surveys import floats, near
 
 PLOTS = simulate(herd=3)
@@ -19,7 +19,7 @@ PLOTS = simulate(herd=3)
 
 @pytest.mark.parametrize(("method", "precision"), [("ml", 0), ("map", 1 / 9)])
 def test_the_total_and_its_variance_match_a_plain_regression(method, precision):
-    fit = model(PLOTS, resolution=2).fit(method)
+    fit = model(PLOTS, resolution=2, published=method == "map").fit(method)
     effects, covariance, mean = photos.regression(PLOTS, precision)
     rest, slopes = photos.over_unsampled(PLOTS, effects)
     total = fit.total(overdispersion="none", level=0.95)
@@ -81,7 +81,7 @@ def test_regions_that_overlap_have_their_covariance():
 
 
 def test_the_declaration_is_what_is_optimised(x64):
-    free = model(PLOTS, fixed=None)
+    free = published(PLOTS, fixed=None)
     fit = free.fit()
     best = floats(fit.params)
     sites = {"coefficient_Intercept": fit.coefficients["estimate"].item()}
@@ -97,20 +97,22 @@ def test_the_declaration_is_what_is_optimised(x64):
     assert 2 <= best["fine_range"] <= best["coarse_range"] <= 12.61
     for fine, coarse in ((2, 2), (2, 12), (3, 4), (5, 6), (8, 12)):
         assert (
-            model(PLOTS, fixed={"coarse_range": coarse, "fine_range": fine}).fit().loglik
+            published(PLOTS, fixed={"coarse_range": coarse, "fine_range": fine}).fit().loglik
             < laplace + 1e-6
         )
 
 
 def test_the_gradient_of_the_log_likelihood():
-    free = model(PLOTS, fixed=None)
-    value, slope = jax.value_and_grad(free.log_likelihood)(RANGES)
-    assert value == pytest.approx(model(PLOTS).fit().loglik, rel=1e-6)
-    for name, at in RANGES.items():
-        high, low = (
-            model(PLOTS, fixed={**RANGES, name: at + h}).fit().loglik for h in (1e-4, -1e-4)
-        )
+    free, at = model(PLOTS, fixed=None), {**RANGES, "coarse_sd": 0.7, "fine_sd": 1.2}
+    at["overdispersion"] = 2.5
+    value, slope = jax.value_and_grad(free.log_likelihood)(at)
+    assert value == pytest.approx(model(PLOTS, fixed=at).fit().loglik, rel=1e-6)
+    for name in at:
+        high, low = (free.log_likelihood({**at, name: at[name] + h}) for h in (1e-4, -1e-4))
         assert slope[name] == pytest.approx((high - low) / 2e-4, rel=1e-4)
+    best = free.fit()
+    ranges = {name: best.params[name].item() for name in RANGES}
+    assert free.log_likelihood(ranges) == pytest.approx(best.loglik)
 
 
 def test_units_and_row_order_change_nothing():
@@ -119,7 +121,8 @@ def test_units_and_row_order_change_nothing():
     moved = PLOTS.set_geometry(PLOTS.affine_transform([1000, 0, 0, 1000, 6e5, 7e6])).iloc[::-1]
     after = model(moved, shapely.box(6e5, 7e6, 6.1e5, 7.01e6), **settings).fit()
     assert floats(after.total()) == pytest.approx(floats(before.total()), rel=1e-5)
-    assert floats(after.params / 1000) == pytest.approx(floats(before.params), rel=1e-3)
+    moved = after.params.assign(after.params[list(RANGES)] / 1000)
+    assert floats(moved) == pytest.approx(floats(before.params), rel=1e-3)
 
 
 def test_ml_says_when_it_diverges_and_map_does_not_diverge():
@@ -170,8 +173,9 @@ def test_covariates_in_each_form():
 
 def test_a_users_prior_is_used():
     tight = {"coarse_weights": dist.Normal(0, 0.5), "fine_weights": dist.Normal(0, 0.5)}
-    expected = photos.regression(PLOTS, 4)[2]
-    assert model(PLOTS, priors=tight).fit().fitted().values == pytest.approx(expected)
+    fit = model(PLOTS, priors=tight).fit()
+    expected = photos.regression(PLOTS, 4 * fit.params["overdispersion"].item())[2]
+    assert fit.fitted().values == pytest.approx(expected) and "fine_sd" not in fit.params
 
 
 def test_the_simple_random_estimator():

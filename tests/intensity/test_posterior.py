@@ -5,11 +5,11 @@ from scipy import stats
 
 import stbayes as stb
 from tests import chance, photos
-from tests.photos import RANGES, model, simulate
+from tests.photos import RANGES, model, published, simulate
 from tests.surveys import near
 
 PLOTS = simulate(herd=3)
-FREE = model(PLOTS, fixed={"coarse_range": 12.0}, resolution=0.5)
+FREE = published(PLOTS, fixed={"coarse_range": 12.0}, resolution=0.5)
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,24 @@ def test_arviz(posterior):
 
 
 def test_a_negative_binomial_posterior_agrees_with_its_fit():
-    clumped = model(PLOTS, family="negative_binomial", fixed=RANGES, resolution=0.5)
+    clumped = published(PLOTS, family="negative_binomial", fixed=RANGES, resolution=0.5)
     drawn, fitted = clumped.sample("laplace").total(), clumped.fit().total()
     assert drawn["median"] == near(fitted["estimate"], abs=0.4 * fitted["se"].item())
     assert drawn["se"] == near(fitted["se"], rel=0.3)
+
+
+@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.long)])
+def test_the_default_posterior_carries_the_overdispersion_as_its_fit_does(method):
+    def wave(x, y):
+        return {"z": np.sin(3 * x) + np.cos(2 * y)}
+
+    herds = model(simulate(herd=5), formula="count ~ z", covariates=wave, resolution=0.25)
+    fit, drawn = herds.fit(), chance.sample(herds, method)
+    assert 3 < fit.params["overdispersion"] < 8
+    assert drawn.coefficients["se"][1] == near(fit.coefficients["se"][1], rel=0.15)
+    assert drawn.predict()["se"].mean() == near(fit.predict()["se"].mean(), rel=0.25)
+    ours, theirs = drawn.total(), fit.total()
+    assert ours["se"] == near(theirs["se"], rel=0.15)
+    assert ours["estimate"] == near(theirs["estimate"], abs=0.25 * theirs["se"].item())
+    copies = drawn.to_arviz()["posterior_predictive"]["count"]
+    assert (copies.var(["chain", "draw"]).sum() / copies.mean(["chain", "draw"]).sum()) > 3

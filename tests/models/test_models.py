@@ -22,8 +22,9 @@ def test_recovery(x64, program, by):
     data = data if isinstance(data, tuple) else (data,)
     samples, totals = program.analyse(*data, draws=200)
     for name, truth in program.TRUTH.items():
-        low, high = np.quantile(samples[name], [0.0025, 0.9975], axis=0)
-        assert np.all((low < truth) & (truth < high)), name
+        # A short run cannot place a far quantile, but it can a mean and a standard deviation.
+        draws = np.asarray(samples[name])
+        assert np.all(abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)), name
     truth = data[0].groupby(by)["truth"].sum().to_xarray()
     assert (abs(totals["estimate"] - truth) < 3.3 * totals["se"]).all()
     assert (totals["se"] < 0.2 * truth).all()

@@ -13,7 +13,6 @@ from numpyro.infer.util import log_density
 
 import stbayes as stb
 from stbayes.families.registry import FAMILIES
-from stbayes.intensity import declaration as of_plots
 from stbayes.spacetime.marginal import declare
 from tests.terms.cases import PLACE, Waves, own_terms, survey
 
@@ -63,7 +62,8 @@ def integrated(model, values):
         return jnp.zeros(site["fn"].shape()) if site["value"] is None else None
 
     trace = handlers.trace(handlers.substitute(observe, substitute_fn=zeros)).get_trace()
-    at, unravel = ravel_pytree({n: s["value"] for n, s in trace.items() if not s["is_observed"]})
+    sites = {n: s for n, s in trace.items() if s["type"] == "sample" and not s["is_observed"]}
+    at, unravel = ravel_pytree({name: site["value"] for name, site in sites.items()})
 
     def slope(at):
         value, gradient = jax.value_and_grad(lambda x: log_density(observe, (), {}, unravel(x))[0])(
@@ -125,16 +125,18 @@ def test_the_relatives_of_the_product_sum(family, relative):
     "family", ["poisson", pytest.param("negative_binomial", marks=pytest.mark.long)]
 )
 def test_the_basis_surface(family):
-    plots = survey(60, times=(0,), missing=0)
+    plots = survey(30, times=(0, 1), missing=0)
     model = stb.IntensityModel(
-        "count ~ 1",
+        "count ~ 1 + (1 | crew)",
         plots,
         shapely.box(0, 0, 3, 3),
+        time="t",
+        fixed={"overdispersion": 2.5},
         knots=(2, 5),
         area=1e-4,
         family=family,
         priors={"Intercept": dist.Normal(9, 2)},
     )
-    values = dict(zip(model.spec.parameters, (1.5, 0.7, 3.0), strict=False))
-    expected = integrated(of_plots.declare(model.spec, padded=False), values)
+    values = {name: 1.5 - 0.1 * place for place, name in enumerate(model.spec.parameters)}
+    expected = integrated(model.numpyro_model, values)
     assert model.log_likelihood(values) == pytest.approx(expected, abs=1e-6)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stbayes.errors import InputError, check_choice
+from stbayes.errors import InputError
 
-ESTIMATORS = ("trimmed", "trimmed_local", "classic", "regression", "none")
+MODEL = "model"  # the overdispersion that is part of the model, in place of an estimator
+ESTIMATORS = (MODEL, "trimmed", "trimmed_local", "classic", "regression", "none")
 
 
 class Residuals(NamedTuple):
@@ -25,14 +26,13 @@ class Residuals(NamedTuple):
         squares, kept = self.pearson**2, self.kept(trim)
         weights = np.sqrt(self.fitted) * self.variance**2
         factors = {
-            "classic": squares.sum() / (len(squares) - self.rank),
+            "classic": squares.sum() / max(len(squares) - self.rank, 1),
             "regression": weights @ squares / weights.sum(),
             "trimmed": kept @ squares / kept.sum(),
         }
         return {name: float(np.maximum(factor, 1)) for name, factor in factors.items()}
 
     def factor(self, estimator: str, trim: float) -> float:
-        check_choice("overdispersion", estimator, ESTIMATORS)
         return {**self.factors(trim), "none": 1.0}[estimator.removesuffix("_local")]
 
     def kept(self, trim: float) -> np.ndarray:

@@ -17,21 +17,24 @@ from stbayes.tables.names import as_asked
 
 def of_survey(spec: Specification, sizes: Sequence[Column]) -> Iterator[Slip]:
     survey, formula = spec.survey, spec.formula
-    table = spec.with_covariates(survey.table, survey.centres)
-    measured = [name for name in formula.covariates if name not in formula.declared_factors]
-    others = [*survey.columns, *sizes, *formula.covariates]
+    table, time = spec.table, spec.flights.column
+    measured = [n for n in formula.covariates if n not in (*formula.declared_factors, time)]
+    others = [*survey.columns, *sizes, *formula.columns]
     own = [name for name in measured if name in survey.table.columns]
     response = (formula.response, survey.counts, formula.response_columns)
-    yield from review.of_survey(Records(table, *response, own, others, None, survey.areas, False))
-    if measured := [name for name in measured if name not in spec.covariates.disputed]:
-        region = spec.covariates.within(spec.survey.region)
-        has_rows = not callable(spec.covariates.source)
-        found = list(extrapolation.over_region(table[measured], region, has_rows))
-        # The worst are refused, once a total needs them.
-        with contextlib.suppress(InputError):
-            if found:
-                spec.design_at(region)
-            yield from found
+    yield from review.of_survey(Records(table, *response, own, others, time, survey.areas, False))
+    for flight, covariates in enumerate(spec.covariates):
+        names = [name for name in measured if name not in covariates.disputed]
+        if names and covariates not in spec.covariates[:flight]:
+            is_shared = spec.covariates[0] is spec.covariates[-1]
+            region = covariates.within(survey.region if is_shared else survey.regions[flight])
+            has_rows = not callable(covariates.source)
+            found = list(extrapolation.over_region(table[names], region, has_rows))
+            # The worst are refused, once a total needs them.
+            with contextlib.suppress(InputError):
+                if found:
+                    spec.design_at(region, flight)
+                yield from found
 
 
 def of_newdata(spec: Specification, table: pd.DataFrame, points: np.ndarray) -> Iterator[Slip]:
@@ -42,7 +45,7 @@ def of_newdata(spec: Specification, table: pd.DataFrame, points: np.ndarray) -> 
     for name in sorted(
         {*spec.formula.covariates} & {*table.columns} - spec.formula.declared_factors
     ):
-        seen = as_floats(spec.with_covariates(survey.table, survey.centres)[name])
+        seen = as_floats(spec.table[name])
         values = as_floats(table[name])
         if seen is not None and values is not None:
             for found in extrapolation.excess(name, seen, values, np.arange(len(table))):

@@ -4,81 +4,85 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
-from scipy import sparse, special
+from scipy import special
 
 from stbayes.intensity.estimation import Optimum
-from stbayes.intensity.prediction.regions import Parts, integration_grid
+from stbayes.intensity.prediction.errors import Errors
+from stbayes.intensity.prediction.regions import Parts
+from stbayes.intensity.prediction.unsampled import Unsampled
 from stbayes.intensity.setup.specification import Specification
-from stbayes.runtime import Params
 from stbayes.totals.detected import Correction, at_once, surveyed_with
+from stbayes.totals.intervals import Calibration, calibrate
 from stbayes.totals.results import critical_value, from_moments, on_log_scale
 from stbayes.totals.tails import FAR_ABOVE
 
 
-def unsampled(optimum: Optimum, parts: Parts) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """The nodes' areas by atom (m, a), and X (m, q) and λ (m,) there."""
-    nodes, areas = parts.nodes(integration_grid(optimum.spec, optimum.values))
-    matrix = optimum.matrix_at(nodes.points, optimum.spec.design_of(nodes.points))
-    return areas, matrix, np.exp(matrix @ optimum.effects)
-
-
-def densest(optimum: Optimum) -> float:
-    spec = optimum.spec
+def densest(spec: Specification) -> float:
     return max((spec.survey.counts / spec.efforts).max(), 1 / spec.efforts.sum())
 
 
-def missed(
-    spec: Specification, parts: Parts, design: np.ndarray, gains: np.ndarray, weights: np.ndarray
-) -> Correction | None:
-    """`gains` (k, q) is c′H⁻¹. With the plots' X and W, the totals move by c′H⁻¹X′W an offset."""
+def missed(optimum: Optimum, rest: Unsampled) -> Correction | None:
+    """With the plots' M and W, the totals move by c′H⁻¹M′W an offset."""
+    spec, parts = optimum.spec, rest.parts
     if spec.sightings is None:
         return None
-    surveyed = surveyed_with(
-        spec.sightings, spec.survey.counts, parts.shares @ parts.groups.weights
+    gains = rest.slopes @ optimum.root @ optimum.root.T
+    shares = parts.shares @ parts.groups.weights
+    return at_once(
+        surveyed_with(spec.sightings, spec.survey.counts, shares),
+        lambda values: gains @ (optimum.matrix.T @ (optimum.weights[:, None] * values)),
+        True,
     )
-    return at_once(surveyed, lambda values: gains @ (design.T @ (weights[:, None] * values)), True)
-
-
-def working_weights(spec: Specification, fitted: np.ndarray, values: Params) -> np.ndarray:
-    return fitted / (1 + fitted * spec.family.clumping(values))
 
 
 def totals_of(
-    optimum: Optimum, parts: Parts, factor: float, root: np.ndarray, level: float
+    optimum: Optimum, rest: Unsampled, errors: Errors, factor: float, level: float
 ) -> tuple[xr.Dataset, list[str]]:
-    """Equations 10 and 15 to 18: T̂ = T(B) + μ(U), with the variance ω (μ(U) + c′Σc)."""
-    spec, groups, (areas, matrix, intensity) = optimum.spec, parts.groups, unsampled(optimum, parts)
-    means = intensity @ areas
-    scatter = means
-    if clumping := spec.family.clumping(optimum.values):
-        # As if the unsampled area were cut into plots of the mean size.
-        scatter = means + intensity**2 @ areas * spec.survey.areas.mean() * clumping
+    """Equations 10 and 18: T̂ = T(B) + μ(U). `factor` is one plot's overdispersion."""
+    spec, parts, groups = optimum.spec, rest.parts, rest.parts.groups
     cuts = parts.cut_covariance(factor)
-    process = (groups.weights.T @ (scatter[:, None] * groups.weights)).toarray()
-    process = spec.when_all_are_seen(factor) * process + cuts
-    slopes = (areas @ groups.weights).T @ (intensity[:, None] * matrix)  # c′, equation 13
-    drift = slopes @ root * spec.survey.repetition**0.5
-    mean, spread = means @ groups.weights, process + factor * drift @ drift.T
-    design = optimum.matrix_at(spec.survey.centres, spec.matrix)
-    weights, survey = working_weights(spec, optimum.fitted, optimum.values), np.diagonal(spread)
-    if correction := missed(spec, parts, design, slopes @ optimum.root @ optimum.root.T, weights):
+    mean, spread = rest.integral(rest.intensity) @ groups.weights, errors.covariance + cuts
+    survey = np.diagonal(spread)
+    if correction := missed(optimum, rest):
         mean, spread = mean + correction.missed, spread + correction.spread
 
     observed = groups.label(parts.observed)
     totals = from_moments(observed, groups.label(mean), groups.label_pairs(spread), level)
     margin = critical_value(level) * np.sqrt(np.maximum(np.diagonal(cuts), 0))
-    totals = on_log_scale(totals, groups.label(np.maximum(parts.observed - margin, 0)))
-    totals["process_variance"] = groups.label(np.diagonal(process).copy())
-    totals["parameter_variance"] = groups.label(factor * np.sum(drift**2, axis=1))
+    if errors.freedom is None:
+        totals = on_log_scale(totals, groups.label(np.maximum(parts.observed - margin, 0)))
+    else:
+        share = np.diagonal(errors.covariance) / np.maximum(np.diagonal(spread), 1e-300)
+        freedom = errors.freedom / np.maximum(share**2, 1e-9)
+        totals = calibrate(
+            totals, groups, Calibration(spread, freedom, np.ones(groups.count, bool))
+        )
+        # Animals in a plot on the edge may have been outside.
+        least = (totals["estimate"] - groups.label(margin)).clip(min=0)
+        totals["lower"] = np.minimum(totals["lower"], least)
+    process = np.minimum(np.diagonal(errors.process + cuts), survey)
+    totals["process_variance"] = groups.label(process)
+    totals["parameter_variance"] = groups.label(survey - process)
     totals = correction.with_sources(totals, groups, survey) if correction else totals
-    if spec.is_empty:
-        # The exact Poisson limit for a count of zero, carried over to the unsampled area.
-        rate = special.gammaincinv(1, (1 + level) / 2) / spec.efforts.sum()
-        unseen = (spec.survey.areas - spec.efforts) @ parts.shares
-        upper = rate * (areas.sum(axis=0) + unseen) @ groups.weights
-        totals.update({"estimate": observed, "lower": observed, "upper": groups.label(upper)})
-    wild = intensity * (intensity > FAR_ABOVE * densest(optimum)) @ areas @ groups.weights
-    return totals, list(_doubts(parts, totals, wild))
+    if spec.has_only_zeros.any():
+        totals = _with_zeros(spec, rest, totals, factor)
+    wild = rest.integral([each * (each > FAR_ABOVE * densest(spec)) for each in rest.intensity])
+    return totals, list(_doubts(parts, totals, wild @ groups.weights))
+
+
+def _with_zeros(
+    spec: Specification, rest: Unsampled, totals: xr.Dataset, factor: float
+) -> xr.Dataset:
+    """The exact Poisson limit for a count of no herds, carried over to the unsampled area."""
+    parts, groups = rest.parts, rest.parts.groups
+    herds = special.gammaincinv(1, (1 + totals.attrs["level"]) / 2)
+    rates = herds * factor / np.bincount(spec.flights.index, spec.efforts)
+    unseen = (spec.survey.areas - spec.efforts) @ parts.shares
+    areas = rest.integral([np.ones(len(each)) for each in rest.points]) + unseen
+    upper = groups.label(rates[parts.flights] * areas @ groups.weights)
+    is_kept = groups.label(spec.has_only_zeros[parts.flights] @ groups.weights == 0)
+    limits = {"estimate": totals["observed"], "lower": totals["observed"], "upper": upper}
+    return totals.assign({name: totals[name].where(is_kept, v) for name, v in limits.items()})
 
 
 def _doubts(parts: Parts, totals: xr.Dataset, wild: np.ndarray) -> Iterator[str]:

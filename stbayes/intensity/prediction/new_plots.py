@@ -11,16 +11,18 @@ from stbayes.totals.guard import Sample
 
 
 def contradiction(
-    spec: Specification, intensity: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    spec: Specification, intensity: Callable[[np.ndarray, int, np.ndarray], np.ndarray]
 ) -> str | None:
-    """`intensity` takes places and their rows of the design."""
-    survey = spec.survey
-    if not survey.counts.any():
+    """`intensity` takes places, their flight and their rows of the design."""
+    survey, expected = spec.survey, 0.0
+    # A Poisson fit adds up to its plots, and its surface is carried from them.
+    if spec.is_empty or not (spec.published or spec.family.parameters):
         return None
-    rows, places, shares = halfway(survey.centres).thinned(survey.counts)
-    is_outside = ~shapely.contains_xy(survey.region, *places.T)
-    places[is_outside] = survey.centres[rows[is_outside]]
-    expected = (shares * spec.efforts[rows]) @ intensity(places, spec.matrix[rows])
-    other = "family='negative_binomial', " if not spec.family.parameters else ""
-    cure = f"Try {other}fewer knots with the default fit(), or design_total()."
+    for flight in np.flatnonzero(~spec.has_only_zeros):
+        own = np.flatnonzero(spec.flights.index == flight)
+        rows, places, shares = halfway(survey.centres[own]).thinned(survey.counts[own])
+        rows, is_outside = own[rows], ~shapely.contains_xy(survey.regions[flight], *places.T)
+        places[is_outside] = survey.centres[rows[is_outside]]
+        expected += (shares * spec.efforts[rows]) @ intensity(places, flight, spec.matrix[rows])
+    cure = "Try the default model and fit(), or design_total()."
     return Sample.of(survey.counts).contradiction(expected, spec.family.name, cure=cure)

@@ -19,9 +19,8 @@ from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables import checks
-from stbayes.tables.netcdf import savable
-from stbayes.totals.groups import Groups
 from stbayes.totals.results import critical_value
+from stbayes.totals.validation import deal, scored
 
 _VARIABLES = ("estimate", "se", "lower", "upper")
 _LARGEST_FOLD = 5000
@@ -54,29 +53,8 @@ def cross_validate(
             family, _, surface = of_response(spec.family, parts, without)
         values[:, rows] = family.predict(rng, surface, parts[-1].params, level)
 
-    values, observed = values[:, surveyed], frame.counts[surveyed]
-    known = ~np.isnan(values[0])
-    cause = "a coefficient rests on what is left out"
-    if not known.any():
-        raise InputError(f"No row can be predicted, because {cause}. Leave out by something else.")
-    if not known.all():
-        warn(
-            f"The rest of the data cannot predict {checks.name_rows(frame.table, surveyed[~known])}"
-            f", because {cause}. They are NaN, and not in the bias, RMSPE or coverage."
-        )
-    errors, is_covered = values[0] - observed, (values[2] <= observed) & (observed <= values[3])
-    over_rows = {"observed": observed, **dict(zip(_VARIABLES, values, strict=True))}
-    found = xr.Dataset(
-        {
-            "bias": errors[known].mean(),
-            "rmspe": np.mean(errors[known] ** 2) ** 0.5,
-            "coverage": is_covered[known].mean(),
-            **{name: ("row", v) for name, v in {**over_rows, "fold": fold[surveyed]}.items()},
-        },
-        {"row": Groups.each_row(frame.table).coords["row"][surveyed]},
-        {"level": float(level), "response": spec.formula.response, "quantity": "prediction"},
-    )
-    return savable(found)
+    found = frame.counts[surveyed], values[:, surveyed], fold[surveyed]
+    return scored(frame.table, surveyed, *found, level, spec.formula.response)
 
 
 def of_response(
@@ -144,10 +122,7 @@ def _deal(
     else:
         role = "by, which is 'site', 'time' or a column"
         units = pd.factorize(checks.complete(frame.table[frame.surveyed], by, role), sort=True)[0]
-    if not units.any():
-        raise InputError(f"by={by!r} puts every surveyed row in one fold. Choose something else.")
-    count = units.max() + 1
-    return units if count <= folds else (rng.permutation(count) % folds)[units]
+    return deal(units, by, folds, rng)
 
 
 def _refit(

@@ -133,7 +133,7 @@ class Responder:
 
     def _are_loose(self, design: np.ndarray) -> np.ndarray:
         deviations = self._coefficients - self._coefficients.mean(axis=0)
-        root = np.linalg.qr(deviations / len(deviations) ** 0.5, "r").T
+        root = np.transpose(np.linalg.qr(deviations / len(deviations) ** 0.5, "r"))
         return loose_rows.are_loose(self._stratum, design, root)
 
     @functools.cached_property

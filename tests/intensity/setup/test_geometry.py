@@ -120,7 +120,7 @@ def test_a_polygon_that_crosses_itself_is_mended_with_a_warning():
         (PLOTS.drop(columns="geometry"), {}, "width="),
         (PLOTS, {"formula": "count ~ 0"}, "intercept"),
         (PLOTS, {"knots": 15}, "pair"),
-        (PLOTS, {"knots": (100, 100), "fixed": None}, "too few plots"),
+        (PLOTS, {"knots": (100, 100), "fixed": None, "published": True}, "too few plots"),
         (PLOTS, {"fixed": {"fine_rnage": 1}}, "Did you mean 'fine_range'"),
         (PLOTS, {"crs": "Mars"}, "crs="),
     ],
@@ -146,9 +146,11 @@ def test_two_plots_with_animals():
     assert 5 <= total["lower"] < total["upper"] < 200 and "Only 2" in total.attrs["warning"]
 
 
-def test_a_few_large_herds_draw_a_warning():
+def test_a_few_large_herds_draw_a_warning_from_the_papers_model_alone():
+    herds = model(PLOTS.assign(count=[300, 0, 0, 200] * 2 + [0] * 136))
+    assert herds.fit().total()["se"] > 0.8 * herds.design_total()["se"]
     with pytest.warns(stb.StbayesWarning, match="far too narrow"):
-        model(PLOTS.assign(count=[300, 0, 0, 200] * 2 + [0] * 136))
+        herds.with_changes(published=True)
 
 
 def test_covariates_and_knots_keep_the_plots_coordinates_under_projection():
