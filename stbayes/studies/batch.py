@@ -1,10 +1,12 @@
 """Many real surveys in one call."""
 
+import contextlib
 import functools
 import json
+import math
 import os
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +17,30 @@ from stbayes.errors import InputError, quoted, warn
 from stbayes.runtime import Json, own_settings
 from stbayes.studies.fingerprint import fingerprint
 from stbayes.studies.workers import LOST, Cluster, Data, attempt, run_jobs
-from stbayes.totals.results import SUMMARIES, check_totals
+from stbayes.totals.grounds import GROUND_ALONG
+from stbayes.totals.groups import MOST_JOINT
+from stbayes.totals.joint import diagonal, places_of
+from stbayes.totals.own_level import ALONG
+from stbayes.totals.results import (
+    ERROR,
+    FREEDOM,
+    GROUND,
+    ONLY_ZEROS,
+    OWN_COVARIANCE,
+    OWN_LEVEL,
+    OWN_SE,
+    SOURCES,
+    SUMMARIES,
+    check_totals,
+    twin,
+)
+from stbayes.totals.times import SURVEY_TIMES
 from stbayes.version import __version__
+
+# What differences, ratios and trends need. Draws would swell the records.
+_MATRICES = ("covariance", ERROR, OWN_COVARIANCE)
+_KEPT = (*SUMMARIES, *SOURCES, FREEDOM, OWN_LEVEL, OWN_SE, ONLY_ZEROS, GROUND, "surveyed")
+_MOST_WITH_COVARIANCE = 500
 
 
 @own_settings
@@ -37,7 +61,8 @@ def fit_surveys(
 
     Returns:
         The totals over `survey`, with each one's `failure` and `warning` as text. They are NaN
-        for a survey that failed, or that lacks a time which others have.
+        for a survey that failed, or that lacks a time which others have. `difference`, `ratio`
+        and `trend` take the surveys as independent.
     """
     if not isinstance(surveys, Mapping) or not surveys or not callable(estimator):
         raise InputError("fit_surveys takes a dictionary of surveys by name, and a function.")
@@ -58,6 +83,12 @@ def fit_surveys(
         if name in parts and _grouping(parts[name]) != usual:
             record[1] = "Its totals are grouped otherwise than most surveys'."
             del parts[name]
+    # Each survey's covariance is padded to all the surveys' labels, which may be far too many.
+    padded = math.prod(
+        len({x for p in parts.values() for x in p[n].values}) for n, _ in usual or ()
+    )
+    if len(parts) * padded**2 > MOST_JOINT**2 or any("covariance" not in p for p in parts.values()):
+        parts = {name: p[[n for n in _KEPT if n in p]] for name, p in parts.items()}
     blank = np.full(len(names), np.nan)
     result = xr.Dataset({"estimate": ("survey", blank)}, {"survey": names}, {"level": np.nan})
     if parts:
@@ -77,16 +108,30 @@ def fit_surveys(
 def _fit(estimator: Callable[[Data], xr.Dataset], survey: Data) -> list[Json] | None:
     def work() -> Json:
         check_totals("The estimator's result", totals := estimator(survey))
-        kept = totals[[name for name in SUMMARIES if name in totals]].reset_coords(drop=True)
+        names = [name for name in _KEPT if name in totals.data_vars]
+        kept = totals[names]
+        if "covariance" in totals and totals["estimate"].size <= _MOST_WITH_COVARIANCE:
+            with contextlib.suppress(InputError):  # The totals stand without it.
+                kept = _with_covariance(totals, names)
+        kept = kept.reset_coords(drop=True)
         if "survey" in kept.dims:
             raise InputError("A batch has its own dimension 'survey'. Rename that column.")
         dates = [name for name in kept.coords if kept[name].dtype.kind == "M"]
-        wanted = ("level", "quantity", "response")
+        wanted = ("level", "quantity", "response", ALONG, GROUND_ALONG, SURVEY_TIMES)
         kept.attrs = {name: totals.attrs[name] for name in wanted if name in totals.attrs}
         return json.loads(json.dumps({**kept.to_dict(), "dates": dates}, default=str))
 
     outcome = attempt(work)
     return None if outcome.is_transient else list(outcome)
+
+
+def _with_covariance(totals: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Between the totals that are left, where the estimator has selected some."""
+    kept = totals[[*names, *(name for name in _MATRICES if name in totals)]]
+    diagonal(kept["covariance"], kept["estimate"])  # Refuses one that has lost its labels.
+    twinned = [name for name in kept["estimate"].coords if twin(name) in kept.dims]
+    places = {twin(n): places_of(kept.get_index(twin(n)), kept[n]).values for n in twinned}
+    return kept.isel(places)
 
 
 def _restore(record: Json) -> xr.Dataset:
@@ -95,8 +140,9 @@ def _restore(record: Json) -> xr.Dataset:
     return totals.assign_coords({name: each.tz_localize(None) for name, each in dates.items()})
 
 
-def _grouping(totals: xr.Dataset) -> tuple[object, ...]:
-    return tuple((n, totals[n].dtype.kind in "iuf" or totals[n].dtype.kind) for n in totals.dims)
+def _grouping(totals: xr.Dataset) -> tuple[tuple[Hashable, object], ...]:
+    dims = totals["estimate"].dims
+    return tuple((n, totals[n].dtype.kind in "iuf" or totals[n].dtype.kind) for n in dims)
 
 
 def _content(survey: object) -> object:

@@ -25,6 +25,7 @@ from stbayes.totals.results import (
     is_result,
     twin,
 )
+from stbayes.totals.separate import check_level, joined, labelled
 from stbayes.totals.tails import DELTA_METHOD
 
 _Labels = dict[Hashable, object]
@@ -64,7 +65,8 @@ def difference(
     """The first total minus the second, with its standard error and interval.
 
     Args:
-        totals: The result of `total`, `mean`, `design_total` or `compare_totals`.
+        totals: The result of `total`, `mean`, `design_total` or `compare_totals`. Separate
+            surveys, from `fit_surveys` or `xr.concat`, are taken as independent.
         first, second: Labels such as 2020 or, where there are several dimensions, dictionaries
             such as {"year": 2020}. A dimension that they leave out stays in the result.
         own_level: Whether two times are compared each at its own level. The usual estimates
@@ -72,17 +74,17 @@ def difference(
         accept: "frames", if it is meant that the two times have different frames.
     """
     a, b, _ = pair = _pair(totals, first, second, own_level, accept)
-    level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
+    level, zero = a.attrs["level"], xr.zeros_like(a["estimate"])
     if "draws" in a:
         drawn = from_draws(zero, a["draws"] - b["draws"], level, joint=False)
-        if totals.attrs.get("se") == DELTA_METHOD:
+        if a.attrs.get("se") == DELTA_METHOD:
             drawn = drawn.assign(se=pair.variance(1) ** 0.5)
-        return _finish(drawn, totals)
+        return _finish(drawn, a)
     estimate = a["estimate"] - b["estimate"]
     result = from_moments(zero, estimate, pair.variance(1), level)
     margin = pair.quantile(level) * np.sqrt(pair.variance(1, pair.for_interval))
     result = result.assign(lower=estimate - margin, upper=estimate + margin)
-    return _finish(result, totals)
+    return _finish(result, a)
 
 
 @quiet_arithmetic
@@ -100,7 +102,7 @@ def ratio(
     and the interval is Fieller's, calibrated if the totals' intervals are.
     """
     a, b, _ = pair = _pair(totals, first, second, own_level, accept)
-    level, zero = totals.attrs["level"], xr.zeros_like(a["estimate"])
+    level, zero = a.attrs["level"], xr.zeros_like(a["estimate"])
     if (b["estimate"] == 0).any():
         raise InputError(f"The total for {second!r} is zero, so there is no ratio to it.")
     if ONLY_ZEROS in b and (b[ONLY_ZEROS] > 0).any():
@@ -125,11 +127,11 @@ def ratio(
         drawn = from_draws(zero, ratios, level, joint=False)
         has_zero = is_zero.any(["chain", "draw"])
         se = pair.variance(estimate) ** 0.5 / abs(b["estimate"])
-        drawn["se"] = se.where(has_zero | (totals.attrs.get("se") == DELTA_METHOD), drawn["se"])
+        drawn["se"] = se.where(has_zero | (a.attrs.get("se") == DELTA_METHOD), drawn["se"])
         # The mean of a ratio's draws runs high.
         drawn["estimate"] = estimate.where(has_zero | is_of_fit(totals), drawn["estimate"])
         drawn["upper"] = drawn["upper"].where(~(has_zero & is_vague), math.inf)
-        return _finish(drawn, totals)
+        return _finish(drawn, a)
 
     result = from_moments(zero, estimate, pair.variance(estimate) / b["estimate"] ** 2, level)
     # Fieller: the ratios ρ at which a − ρb is within q standard errors of zero. Writing
@@ -139,21 +141,23 @@ def ratio(
     reach = np.sqrt(tilt**2 + (1 - g) * scale * pair.variance(estimate, pair.for_interval))
     result["lower"] = (estimate + (tilt - reach) / (1 - g)).where(~is_vague, -math.inf)
     result["upper"] = (estimate + (tilt + reach) / (1 - g)).where(~is_vague, math.inf)
-    return _finish(result, totals)
+    return _finish(result, a)
 
 
 def _pair(
     totals: xr.Dataset, first: object, second: object, own_level: bool, accept: Accept
 ) -> _Pair:
+    check_level(totals)
     if not is_result(totals, "covariance"):
         raise InputError(
             f"totals must be a result of total() or mean(). {needs_covariance(totals)}"
         )
-    totals = with_own_covariance(totals)
+    totals = labelled(totals)
     one, other = _labels(totals, first), _labels(totals, second)
     if one.keys() != other.keys():
         raise InputError(f"{first!r} and {second!r} must name the same dimensions.")
     across = [name for name in one if one[name] != other[name]]
+    totals = with_own_covariance(joined(totals, across))
     totals = compared(totals, across if own_level else ())
     pairs = (one, one), (one, other), (other, other)
     names = [n for n in ("covariance", ERROR) if n in totals]

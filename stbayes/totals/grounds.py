@@ -13,7 +13,7 @@ from stbayes.totals.results import GROUND
 
 # Frames are alike if their sizes, and their centres beside their width, are this near.
 _ALIKE = 0.05
-_FINDING, _ALONG = "unlike_frames", "ground_along"
+_FINDING, GROUND_ALONG = "unlike_frames", "ground_along"
 
 
 def with_grounds(
@@ -48,7 +48,7 @@ def with_grounds(
         f"({number(rows[other])} rows) than for {label(labels[0])} ({number(rows[0])} rows)"
     )
     totals = totals.assign({GROUND: marked.transpose(*groups.coords)})
-    return totals.assign_attrs({_FINDING: finding, _ALONG: str(along)})
+    return totals.assign_attrs({_FINDING: finding, GROUND_ALONG: str(along)})
 
 
 def _are_alike(moments: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def check_same_ground(
 ) -> None:
     """Of totals that are compared across these dimensions."""
     first = totals[0]
-    if GROUND not in first or first.attrs.get(_ALONG) not in [*map(str, across)]:
+    if GROUND not in first or first.attrs.get(GROUND_ALONG) not in [*map(str, across)]:
         return
     if any((abs(each[GROUND] - first[GROUND]) > 0).any() for each in totals):
         message = (

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import ERROR, FREEDOM, critical_value
+from stbayes.totals.joint import diagonal
+from stbayes.totals.results import ERROR, FIGURES, FREEDOM, critical_value
 
 INTERVALS = ("calibrated", "normal")
 # Beyond this, Student's t is the normal.
@@ -70,6 +71,43 @@ def with_longer_tail(totals: xr.Dataset, where: xr.DataArray) -> xr.Dataset:
 
 def t_value(freedom: ArrayLike, level: float) -> np.ndarray:
     return stdtrit(freedom, (1 + level) / 2)
+
+
+def implied_levels(totals: xr.Dataset) -> set[float]:
+    """The levels that some totals' limits prove, for a join that has kept only one attribute.
+
+    Each kind of limit is worked out again at each round level. No match proves nothing.
+    """
+    if not all(name in totals for name in ("lower", "upper", "observed")):
+        return set()
+    levels = np.union1d(np.arange(100, 200) / 200, [0.999, totals.attrs["level"]])[:, None]
+    like = totals["estimate"]
+
+    def flat(values: xr.DataArray) -> np.ndarray:
+        return values.variable.set_dims(dict(like.sizes)).values.ravel()
+
+    estimate, se, lower, upper, observed = (flat(totals[name]) for name in (*FIGURES, "observed"))
+    z, rest = ndtri((1 + levels) / 2), estimate - observed
+
+    def gives(limit: np.ndarray, found: np.ndarray) -> np.ndarray:
+        return abs(found - limit) < 1e-10 * abs(estimate - limit)
+
+    matches = gives(lower, estimate - z * se) | gives(upper, estimate + z * se)
+    matches |= gives(upper, estimate * np.exp(z * se / estimate))
+    if ERROR in totals and FREEDOM in totals:
+        spread = np.sqrt(flat(diagonal(totals[ERROR], like)))
+        margins = stdtrit(flat(totals[FREEDOM]), (1 + levels) / 2) * spread
+        for row, margin, each in zip(matches, margins, z[:, 0], strict=True):
+            low, high = observed + _on_log_scale(rest, np.array([margin, margin]), each)
+            row |= gives(lower, estimate - margin) | gives(lower, low) | gives(upper, high)
+    if "draws" in totals:
+        rows = totals["draws"].transpose(*like.dims, ...).values.reshape(like.size, -1)
+        for i, draws in enumerate(rows):
+            if len(draws := draws[~np.isnan(draws)]):
+                low, high = np.quantile(draws, (1 + _SIDES * levels.T) / 2)
+                is_near = abs(low - lower[i]) + abs(high - upper[i]) < 1e-10 * se[i]
+                matches[:, i] |= is_near
+    return set(levels[matches[:, matches.sum(axis=0) == 1].any(axis=1), 0].tolist())
 
 
 def freedom_of(residuals: np.ndarray, without: int = 0) -> float:

@@ -52,7 +52,7 @@ def diagonal(matrix: xr.DataArray, estimate: xr.DataArray) -> xr.DataArray:
     same = {}
     for name in estimate.coords:
         if twin(name) in matrix.dims:
-            same[twin(name)] = _places(matrix.get_index(twin(name)), estimate[name])
+            same[twin(name)] = places_of(matrix.get_index(twin(name)), estimate[name])
     if lost := sorted({*matrix.dims} - {*estimate.dims} - same.keys(), key=str):
         raise InputError(
             f"The covariance of these totals runs over {quoted(lost)}, which matches none of their "
@@ -62,7 +62,7 @@ def diagonal(matrix: xr.DataArray, estimate: xr.DataArray) -> xr.DataArray:
     return matrix.isel(same).drop_vars(list(same), errors="ignore")
 
 
-def _places(index: pd.Index, labels: xr.DataArray) -> xr.DataArray:
+def places_of(index: pd.Index, labels: xr.DataArray) -> xr.DataArray:
     # xarray gives dates with a time zone as plain ones in UTC.
     wanted = np.ravel(labels.values)
     places = index.get_indexer(

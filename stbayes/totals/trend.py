@@ -24,6 +24,7 @@ from stbayes.totals.results import (
     is_of_fit,
     twin,
 )
+from stbayes.totals.separate import check_level, joined
 from stbayes.totals.tails import DELTA_METHOD
 from stbayes.totals.times import SURVEY_TIMES, Times, time_dimension
 
@@ -61,7 +62,8 @@ def trend(
 
     Args:
         totals: The result of `total`, `mean`, `design_total`, `composition` or `compare_totals`.
-            Dimensions other than time stay in the result.
+            Dimensions other than time stay in the result. Separate surveys, from `fit_surveys` or
+            `xr.concat`, are taken as independent.
         start, end: The first and last time to use. The defaults are the first and the last
             survey, which leaves forecasts out. Among dates, 2020 stands for that whole year.
         time: The dimension that is time, if its name and its labels do not show that. Numbers are
@@ -72,18 +74,25 @@ def trend(
         `estimate`, `se`, `lower`, `upper` and `probability_of_decline`, with the `start` and `end`
         of the times that were used.
     """
+    check_level(totals)
     check_totals("totals", totals)
     if "covariance" not in totals:
         raise InputError(
             "A trend needs the covariance between the totals, which these lack. "
             + needs_covariance(totals)
         )
-    times = Times(totals[time_dimension(totals, time)])
+    if (time := time_dimension(totals, time)) not in totals.coords:
+        raise InputError(
+            f"'{time}' has no labels, and a trend needs the time of each total. Give them with "
+            f"totals.assign_coords({time}=[2019, 2022, ...])."
+        )
+    times = Times(totals[time])
     others = [name for name in totals["estimate"].dims if name != times.name]
     shape = [totals.sizes[name] for name in others]
     rates, spans, failures = [], [], []
     with listening() as heard:
-        totals = compared(with_own_covariance(totals), [times.name] if own_level else [])
+        totals = with_own_covariance(joined(totals, [times.name]))
+        totals = compared(totals, [times.name] if own_level else [])
         is_flown = _flown(totals, times)
         for place in np.ndindex(*shape):
             series = _series(totals, dict(zip(others, place, strict=True)), times.name)
