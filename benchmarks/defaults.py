@@ -68,7 +68,8 @@ def rows_of(case: Case, found: pd.DataFrame) -> Iterator[list[str]]:
     if refused == count:
         yield [case.name, "", *start, *[""] * (len(FIGURES) + len(DESIGN))]
     for number, (question, lines) in enumerate(found.groupby("question", sort=False)):
-        ours, theirs = scores(lines), scores(lines, "design_") if "design_lower" in lines else {}
+        has_design = "design_lower" in lines and lines["design_lower"].notna().any()
+        ours, theirs = scores(lines), scores(lines, "design_") if has_design else {}
         shown = [f"{ours['bias']:+.3f}", *(f"{ours[name]:.3f}" for name in FIGURES[1:])]
         shown += [f"{theirs[name]:.3f}" if theirs else "" for name in DESIGN]
         yield ["" if number else case.name, question, *(["", ""] if number else start), *shown]

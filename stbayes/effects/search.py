@@ -83,8 +83,12 @@ class Search:
                 value, slopes = self._loss(stretched / _STRETCH)
                 return value, slopes / _STRETCH
 
-            if (start := self._position) is None:
+            if self._position is None:
                 start = min(grid, key=lambda at: loss(_STRETCH * at)[0])
+            else:
+                # A term that has all but vanished has no slope by which to come back.
+                least = [0.4 * (parameters[name].boundary == "absent") for name in free]
+                start = np.maximum(self._position, least)
             search = scipy.optimize.minimize(loss, _STRETCH * start, options=options, **how)
         slope = np.clip(search.x - search.jac, 0, _STRETCH) - search.x
         return search.x / _STRETCH, bool(search.success or abs(slope).max() < 0.1)

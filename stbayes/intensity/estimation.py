@@ -20,6 +20,7 @@ from stbayes.runtime import pad, serial_blas
 
 # The overdispersion and the surface are found in turn, until the first changes by less than this.
 _SETTLED, _MOST_ROUNDS = 0.05, 6
+_MOST_WIDER = 2
 _ROUGH = 0.05  # the tolerance of a search that is only for the next round's overdispersion
 
 
@@ -46,12 +47,14 @@ class Optimum:
     def _estimate(self) -> None:
         if (factor := self.spec.overdispersion) is None:
             factor = _about_levels(self.spec)
-            for _ in range(_MOST_ROUNDS):
+            for left in reversed(range(_MOST_ROUNDS)):
                 self._take({**self._search(factor, _ROUGH), OVERDISPERSION: factor})
                 if not np.isfinite(self.root).all():
                     break
-                factor, before = self._effective_overdispersion(), factor
-                if abs(math.log(factor / before)) < _SETTLED:
+                factor, before = max(self._about_fit, 1.0), factor
+                if abs(math.log(factor / before)) < _SETTLED or left == 0:
+                    if len(self.spec.terms) > self.spec.flights.size:
+                        factor = max(self._of_slopes(), 1.0)
                     break
         self._take({**self._search(factor), OVERDISPERSION: factor})
 
@@ -101,6 +104,22 @@ class Optimum:
             return Scatter.of(spec, self.residuals, self.fitted, self.clumping)
         none, spreads = np.zeros_like(spec.lattice.lags), np.ones(spec.flights.size)
         return Scatter(spec.lattice, self.overdispersion, spreads, none, none, self.overdispersion)
+
+    @property
+    def is_of_formula(self) -> np.ndarray:
+        """(q,): which effects are not the surface's."""
+        found = np.ones(self.spec.size, bool)
+        found[len(self.spec.terms) :][: sum(term.size for term in self.spec.surfaces)] = False
+        return found
+
+    @property
+    def about_formula(self) -> tuple[np.ndarray, Scatter]:
+        """What stands in for the surface in each flight (T,), and the scatter that this leaves."""
+        spec, flights = self.spec, self.spec.flights.index
+        means = spec.efforts * np.exp(self.matrix @ (self.is_of_formula * self.effects))
+        levels = np.bincount(flights, self.fitted) / np.bincount(flights, means)
+        means = means * levels[flights]
+        return levels, Scatter.of(spec, spec.survey.counts - means, means, self.clumping)
 
     def gram(self, by_plot: np.ndarray) -> np.ndarray:
         """M′ diag(v) M."""
@@ -160,19 +179,26 @@ class Optimum:
         absent += [name.replace("_sd", "_range") for name in absent]
         return [name for name, at in ends.items() if at in (0, 1) and name not in absent]
 
-    def _effective_overdispersion(self) -> float:
-        """That which gives the slopes, or without any the whole surface, their true variance.
+    @property
+    def _about_fit(self) -> float:
+        variances = self.fitted * (1 + self.clumping * self.fitted)
+        return float(np.sum(self.residuals**2) / variances.sum())
+
+    def _of_slopes(self) -> float:
+        """The overdispersion that gives the formula's slopes their true variance, on average.
 
         This is the magnitude adjustment of Ribatet, Cooley and Davison (2012). Neighbours that
-        scatter together make it larger than one plot's overdispersion.
+        scatter together make it larger than one plot's. It is made once, since a larger one
+        flattens the surface, and so leaves more for neighbours to share.
         """
-        spec, scatter = self.spec, self.scatter
-        slopes = np.arange(spec.flights.size, len(spec.terms))
-        loadings = self.root @ self.root[slopes].T if len(slopes) else self.root
+        loadings = self.root @ self.root[self.spec.flights.size : len(self.spec.terms)].T
         alone = np.sum(loadings * (self.alone @ loadings), axis=0)
-        shared = np.diagonal(scatter.shared(self.fields, loadings))
-        ratios = shared / alone if len(slopes) else shared.sum() / alone.sum()
-        return max(scatter.nugget + float(np.mean(ratios)), 1.0)
+        own, wider = (
+            each.nugget + float(np.mean(np.diagonal(each.shared(self.fields, loadings)) / alone))
+            for each in (self.scatter, self.about_formula[1])
+        )
+        # The second sees patches that the surface has half absorbed, but also peaks that it fits.
+        return float(np.clip(wider, own, _MOST_WIDER * own))
 
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """M in dense pieces, with their rows and columns."""

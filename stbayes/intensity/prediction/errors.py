@@ -4,7 +4,7 @@ To first order a fit predicts Σ gᵢyᵢ, with g = D M H⁻¹c, where D holds t
 that sum of the residuals, less their integral over the unsampled ground, and a `Scatter` gives
 its variance however the plots lie. Residuals about the fitted surface miss what that has absorbed.
 So a second estimate takes residuals about the formula alone, and lets the nearest plot stand for
-each place, much as the fit does. The mean of the two is used.
+each place, much as the fit does. The larger of the two is used.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from stbayes.totals.intervals import freedoms_of
 # What neighbours add to a variance rests on a few patches or flight lines. These degrees of
 # freedom are for the lower and for the upper limit, since a patch that is missed lowers both the
 # estimate and its error.
-_FREEDOM_OF_PATCHES = np.array([[8], [3]])
+_FREEDOM_OF_PATCHES = np.array([[8], [5]])
 
 
 class Errors(NamedTuple):
@@ -49,10 +49,9 @@ def from_scatter(optimum: Optimum, rest: Unsampled) -> Errors:
     found = scatter.nugget * alone + from_neighbours(optimum, rest, scatter, loadings)
     found += loadings.T @ prior @ loadings + gaps @ gaps.T
     if spec.surfaces and spec.overdispersion is None:
-        others = np.ones(spec.size)
-        others[len(spec.terms) :][: sum(term.size for term in spec.surfaces)] = 0
+        others = optimum.is_of_formula
         shrunk = loadings.T @ (others * prior * others[:, None]) @ loadings
-        found = (found + _about_formula(optimum, rest, others, alone) + shrunk) / 2
+        found = max(found, _about_formula(optimum, rest, alone) + shrunk, key=np.trace)
     present = spec.when_all_are_seen(scatter.whole) - scatter.whole
     found += present * process + _of_new_levels(optimum, rest)
 
@@ -76,16 +75,11 @@ def from_neighbours(
     return scatter.shared(fields, np.vstack([loadings, -rest.parts.groups.weights.toarray()]))
 
 
-def _about_formula(
-    optimum: Optimum, rest: Unsampled, others: np.ndarray, alone: np.ndarray
-) -> np.ndarray:
-    """`others` marks the effects that are not the surface's. `alone` is for a nugget of 1."""
+def _about_formula(optimum: Optimum, rest: Unsampled, alone: np.ndarray) -> np.ndarray:
+    """`alone` is the covariance for a nugget of 1."""
     spec, flights, weights = optimum.spec, optimum.spec.flights.index, rest.parts.groups.weights
-    means = spec.efforts * np.exp(optimum.matrix @ (others * optimum.effects))
-    levels = np.bincount(flights, optimum.fitted) / np.bincount(flights, means)
-    means = means * levels[flights]
+    levels, scatter = optimum.about_formula
     densities = [level * each for level, each in zip(levels, rest.without_surface, strict=True)]
-    scatter = Scatter.of(spec, spec.survey.counts - means, means, optimum.clumping)
     fields, adding = [], spec.lattice.adding
     for flight, points in enumerate(rest.points):
         centres = spec.survey.centres[flights == flight]
