@@ -83,7 +83,9 @@ def _about_formula(optimum: Optimum, rest: Unsampled, alone: np.ndarray) -> np.n
     fields, adding = [], spec.lattice.adding
     for flight, points in enumerate(rest.points):
         centres = spec.survey.centres[flights == flight]
-        moved = adding(centres[KDTree(centres).query(points)[1]]) - adding(points)
+        # The nudge breaks ties, whatever the order of the rows.
+        nearest = KDTree(centres).query(points + spec.lattice.step * np.array([1e-6, 3e-6]))[1]
+        moved = adding(centres[nearest]) - adding(points)
         sizes = amplitude(spec, densities[flight], optimum.clumping)
         fields.append((moved * sizes) @ rest.areas[flight])
     # These residuals are alike everywhere, but a dense part of the region scatters more.
