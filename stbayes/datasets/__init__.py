@@ -2,6 +2,7 @@
 
 from stbayes.datasets.real import cod, cod_grid, moose, oregon, seals
 from stbayes.datasets.simulated import (
+    simulated_flights,
     simulated_photo_survey,
     simulated_survey,
     simulated_trawl_survey,
@@ -13,6 +14,7 @@ __all__ = [
     "moose",
     "oregon",
     "seals",
+    "simulated_flights",
     "simulated_photo_survey",
     "simulated_survey",
     "simulated_trawl_survey",

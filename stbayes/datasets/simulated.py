@@ -1,7 +1,10 @@
 """Invented surveys, which need no download."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial.distance import cdist
 
 from stbayes.tables.arithmetic import quiet_arithmetic
@@ -64,10 +67,7 @@ def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     import shapely
 
     rng = np.random.default_rng(seed)
-    along = np.linspace(1500, 10_500, 40)
-    fjord = shapely.linestrings(along, 3000 + 900 * np.sin(along / 1900)).buffer(1500)
-    region = fjord.difference(shapely.Point(4300, 3700).buffer(450))
-
+    region = _fjord()
     centres, spreads = np.array([[9800, 2300], [7600, 2000], [2200, 3900]]), np.array([8, 6, 7])
     patch = rng.choice(3, 1100, p=[0.55, 0.33, 0.12])
     groups = centres[patch] + 100 * spreads[patch, None] * rng.normal(size=(len(patch), 2))
@@ -84,6 +84,59 @@ def simulated_photo_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
         geopandas.GeoDataFrame({"count": counts}, geometry=photos),
         geopandas.GeoDataFrame({"true_count": [len(seals)]}, geometry=[region]),
     )
+
+
+@quiet_arithmetic
+def simulated_flights(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame, xr.DataArray]:
+    """Five invented summer surveys of that fjord, in which the seals fall by a tenth a year.
+
+    They keep to two bays, and to the ice, which reaches farther from the glacier in some years.
+
+    Returns:
+        The photographs, with their `year`, `line` and `count`; the boundary; and a raster of the
+        share of `ice` over `year`, `y` and `x`. All are in metres.
+    """
+    import geopandas
+    import shapely
+
+    rng, region, years, tables = np.random.default_rng(seed), _fjord(), range(2021, 2026), []
+    x, y = np.arange(50, 12_000, 100.0), np.arange(550, 5500, 100.0)
+    east, north = np.meshgrid(x, y)
+    edges = rng.uniform(4500, 8000, (len(years), 1, 1)) + 600 * np.sin(north / 500)
+    ice = 1 / (1 + np.exp((edges - east) / 900))
+    bays = 0.15 + sum(
+        np.exp(-((np.hypot(east - a, north - b) / 1100) ** 2))
+        for a, b in ((9800, 2300), (6200, 2200))
+    )
+    for age, year in enumerate(years):
+        chances = (bays * np.exp(2 * ice[age]) * shapely.contains_xy(region, east, north)).ravel()
+        cells = rng.choice(len(chances), round(1200 * 0.9**age), p=chances / chances.sum())
+        groups = np.column_stack([east.flat[cells], north.flat[cells]]) + rng.uniform(
+            -50, 50, (len(cells), 2)
+        )
+        seals = shapely.points(np.repeat(groups, rng.geometric(0.4, len(groups)), axis=0))
+        line, step = np.mgrid[:30, :46].reshape(2, -1)
+        across, along = 400 * line + rng.uniform(50, 350), 500 + 110.0 * step
+        is_in = shapely.contains_xy(region, across, along)
+        photos = shapely.box(across - 50, along - 40, across + 50, along + 40)[is_in]
+        counts = np.bincount(
+            shapely.STRtree(seals).query(photos, "contains")[0], minlength=len(photos)
+        )
+        tables.append(
+            geopandas.GeoDataFrame(
+                {"year": year, "line": line[is_in], "count": counts}, geometry=photos
+            )
+        )
+    raster = xr.DataArray(ice, {"year": list(years), "y": y, "x": x}, name="ice")
+    return pd.concat(tables, ignore_index=True), geopandas.GeoDataFrame(geometry=[region]), raster
+
+
+def _fjord() -> Any:
+    import shapely
+
+    along = np.linspace(1500, 10_500, 40)
+    fjord = shapely.linestrings(along, 3000 + 900 * np.sin(along / 1900)).buffer(1500)
+    return fjord.difference(shapely.Point(4300, 3700).buffer(450))
 
 
 @quiet_arithmetic

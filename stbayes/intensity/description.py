@@ -19,7 +19,7 @@ from stbayes.output.tables import coefficient_table, detection_line
 from stbayes.output.text import Text, align, significant, with_notes
 from stbayes.runtime import Params
 from stbayes.survey.detection import covariates_of
-from stbayes.tables.checks import Column, column_list, has_geometry
+from stbayes.tables.checks import Column, has_geometry
 from stbayes.totals.results import as_table
 
 

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import linalg
 
