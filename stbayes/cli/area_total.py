@@ -26,7 +26,7 @@ def area_total(
     family: Annotated[str, under(MODEL, "poisson or negative_binomial.")] = "poisson",
     knots: Annotated[tuple[int, int], under(MODEL, "How many.", metavar="COARSE FINE")] = (4, 15),
     covariates: Annotated[
-        Path | None, Option(metavar="FILE", help="The covariates over the region.")
+        Path | None, Option(metavar="FILE", help="Over the region: a table or GeoTIFF.")
     ] = None,
     x: Annotated[str, Option("--x", help="The column of eastings, without geometry.")] = "x",
     y: Annotated[str, Option("--y", help="The column of northings.")] = "y",
@@ -95,14 +95,15 @@ def area_total(
             detection, detection_se, detection_trials, detection_formula, group_size, reader
         )
         settings["plots"] = reader.plain(plots, sheet)
-        parts, outline, layer = (
-            path and reader.plain(path, as_typed=True) for path in (regions, boundary, covariates)
-        )
+        raster = covariates if str(covariates).lower().endswith((".tif", ".tiff")) else None
+        tables = (regions, boundary, None if raster else covariates)
+        parts, outline, layer = (path and reader.plain(path, as_typed=True) for path in tables)
     reader.options.missing.check_columns()
     if all(has_geometry(each) for each in (settings["plots"], layer) if each is not None):
         options.refuse_idle(context, dict.fromkeys("xy", "on plots that have geometry"))
     # Without knots, the seed is the sampler's alone.
-    settings |= {"boundary": outline, "covariates": layer, "seed": seed if any(knots) else 0}
+    settings |= {"boundary": outline, "seed": seed if any(knots) else 0}
+    settings["covariates"] = raster or layer
     model = stb.IntensityModel(**settings)
     model.notes += heard
     design = None

@@ -24,6 +24,8 @@ from stbayes.tables.names import match, with_levels_merged
 
 # It stands in a formula's text, so that it goes wherever the formula is saved, shown or copied.
 MARK = " # as in format {}"
+# Set in a table's attrs, this lets one covariate be absent from it, for a raster to supply.
+TAKES_ANY_NAME = "takes any name"
 _FAILURES = (FormulaicError, SyntaxError, TypeError, ValueError, LookupError, AttributeError)
 _TRUTHS = {1: True, "TRUE": True, "True": True, 0: False, "FALSE": False, "False": False}
 _HOLDS_A_CONSTANT = re.compile(r"\b(?:c[rcs]\(|[bn]s\(.*intercept)")
@@ -64,6 +66,10 @@ class Formula:
         self.text, self.has_offset = text, bool(self._offsets)
         self.is_format_1 = MARK.format(1) in text
         self.response_columns = _columns_used([self._left], table)
+        if table.attrs.get(TAKES_ANY_NAME):
+            used = {name for each in self.inputs.values() for name in each.columns(table.columns)}
+            if len(absent := {match(name, table.columns) for name in used} - {*table.columns}) == 1:
+                table = table.assign(**{str(absent.pop()): np.nan})
         self.covariates = _columns_used(self.inputs.values(), table)
         for name in self.groupings:
             checks.column(table, name, "a random intercept")

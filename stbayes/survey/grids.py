@@ -1,10 +1,12 @@
 """A region cut into the cells over which a total is predicted."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_positive, explaining_memory, unheard, warn
@@ -18,9 +20,11 @@ from stbayes.tables.systems import declared
 if TYPE_CHECKING:
     import shapely
 
+    from stbayes.files.rasters import Band, RasterLike
     from stbayes.geometry.shapes import Layer, Shapes
 
 Boundary: TypeAlias = Union["Shapes", ArrayLike]
+Rasters: TypeAlias = Union["RasterLike", Mapping[str, "RasterLike"]]
 
 
 @explaining_memory()
@@ -33,6 +37,7 @@ def make_grid(
     y: Column = "y",
     area: Column = "area",
     crs: Crs | None = None,
+    covariates: Rasters | None = None,
 ) -> pd.DataFrame:
     """Cut a region into square cells, to predict over.
 
@@ -45,6 +50,10 @@ def make_grid(
         crs: The coordinate system of a boundary that declares none. As in a model, columns named
             like longitude and latitude are taken to be those, unless this is "planar". Under
             other names, give "EPSG:4326".
+        covariates: A raster, as the path of a GeoTIFF or as xarray data, or a dictionary of them by
+            name. Each gives a column of its means over the cells' parts inside. A raster that has
+            only whole numbers in the region, and at most 30 different ones, is taken to hold
+            classes, and gives each cell's commonest.
 
     Returns:
         One row for each cell that meets the region, with the area of its part inside (km² for
@@ -79,13 +88,44 @@ def make_grid(
     if crs is None and layer.crs is None:
         _check_cells_fit(region, sides)
     places, areas = _cut(region, sides)
+    columns: dict[Column, np.ndarray] = {}
+    if covariates is not None:
+        from stbayes.survey.rasters import Raster, check_systems
+
+        # Coordinates that are used as a plane still say where the rasters lie.
+        ground = plane if layer.crs else Plane.of(given.crs)
+        bands = _bands(covariates, x, y, area)
+        rasters = [Raster.read(n, band, ground, region, places[:0]) for n, band in bands.items()]
+        if crs is None:
+            check_systems((each.placing.crs for each in rasters), ground)
+        columns = {each.name: each.over_cells(sides, places) for each in rasters}
     places = plane.restore(places)
-    grid = pd.DataFrame({x: places[:, 0], y: places[:, 1], area: areas})
+    grid = pd.DataFrame({x: places[:, 0], y: places[:, 1], area: areas, **columns})
     if not (isinstance(boundary, pd.DataFrame | pd.Series) and checks.has_geometry(boundary)):
         return grid
     import geopandas
 
     return geopandas.GeoDataFrame(grid, geometry=shapely.points(places), crs=layer.crs or given.crs)
+
+
+def _bands(covariates: Rasters, x: Column, y: Column, area: Column) -> dict[str, "Band"]:
+    from stbayes.files.rasters import band_for, bands_of, refuse_layout
+
+    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
+        bands = {name: band_for(name, bands_of(each, (x, y))) for name, each in covariates.items()}
+    else:
+        bands = bands_of(covariates, (x, y))
+        layers = covariates.data_vars if isinstance(covariates, xr.Dataset) else {}
+        for name in (n for n, each in layers.items() if each.ndim > 1 and n not in bands):
+            refuse_layout(name)
+        if not bands:
+            refuse_layout("covariates")
+    if any(name in ("", x, y, area, "geometry") for name in bands):
+        raise InputError(
+            "Each raster needs a name that no other column of the grid has. Give one, as in "
+            "covariates={'ice': raster}."
+        )
+    return bands
 
 
 def boundary_layer(boundary: Boundary, x: Column | None, y: Column | None) -> "Layer":

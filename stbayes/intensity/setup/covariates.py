@@ -1,6 +1,6 @@
 """Covariates anywhere in the region, from a table of points, polygons, a raster or a function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -11,28 +11,47 @@ from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay, KDTree
 
 from stbayes.errors import InputError, quoted, warn
-from stbayes.geometry.overlay import Overlay
+from stbayes.files.rasters import RasterLike, bands_of, is_path, name_of
+from stbayes.formulas.formula import TAKES_ANY_NAME
+from stbayes.geometry.overlay import SLIVER, Overlay
+from stbayes.geometry.quadrature import Nodes, grid_over, nodes_of
 from stbayes.geometry.shapes import located
 from stbayes.intensity.setup import rasters
 from stbayes.survey.plots import PlotSurvey
+from stbayes.survey.rasters import extent
 from stbayes.tables import checks
-from stbayes.tables.names import as_asked
+from stbayes.tables.names import as_asked, holds_levels, merged
 
-Source: TypeAlias = checks.Table | Callable[..., Mapping[str, ArrayLike]] | None
+Source: TypeAlias = (
+    checks.Table
+    | RasterLike
+    | Mapping[str, RasterLike | pd.DataFrame]
+    | Callable[..., Mapping[str, ArrayLike]]
+    | None
+)
+# As many places as a total usually needs.
+_PLACES = 40_000
 
 
 class Covariates:
-    """A place takes the values of the nearest point or cell, or of the polygon that holds it."""
+    """A place takes the values of the nearest point, or of the cell or polygon that holds it.
+
+    For rasters, `source` is a dictionary of each one's `Raster.table`.
+    """
 
     def __init__(self, source: Source, names: list[str], survey: PlotSurvey) -> None:
         self._names, self.source, self._plane = names, source, survey.plane
         self.disputed: list[str] = []  # those for which the plots have other values
-        if not names or callable(source):
+        self._region, self._axes = survey.region, survey.columns
+        self._rasters = rasters.rasters_of(source, names, survey) if names else None
+        if self._rasters is not None:
+            self.source = {name: each.table for name, each in self._rasters.items()}
+        if not names or callable(source) or self._rasters is not None:
             return
         if source is None:
             raise InputError(
                 f"The formula uses {quoted(names)}, which the total needs over the whole region. "
-                "Pass covariates=: a table of grid points, polygons, or an xarray Dataset."
+                "Pass covariates=: a GeoTIFF, a table of grid points, polygons, or xarray data."
             )
         table = checks.as_table(source, "covariates", keep_geometry=True)
         table = as_asked(table, names)
@@ -76,8 +95,55 @@ class Covariates:
                     "which biases the total. Check its unit and sign, or drop the plots' column."
                 )
 
+    def check_levels(self, plots: pd.DataFrame, factors: Collection[str]) -> None:
+        """Refuse a class that the region has and no plot does, whose density is unknown.
+
+        `plots` has the covariates at the plots. Text is a factor, whether or not `factors` says so.
+        """
+        for name in self._names:
+            if name not in factors and plots[name].dtype.kind != "O":
+                continue
+            classes, parts = self._unseen(name, plots[name])
+            if len(classes):
+                noun, it = ("class", "it") if len(classes) == 1 else ("classes", "each")
+                raise InputError(
+                    f"No plot is in the {noun} {quoted(classes)} of '{name}', so the density there "
+                    f"is unknown. That is {extent(parts, self._plane, self._region)}. In "
+                    f"covariates, merge {it} with a class that has plots, or cut {it} out of "
+                    "boundary."
+                )
+
+    def _unseen(self, name: str, seen: pd.Series) -> tuple[list[object], Nodes]:
+        """The classes that are not among those seen, and the parts of the region that they hold."""
+        if self._rasters and name in self._rasters:
+            distinct = pd.Series(self._rasters[name].distinct)
+            found, parts = self._rasters[name].where(distinct[_is_new(distinct, seen)].to_numpy())
+            return np.unique(found).tolist(), parts
+        is_table = self._rasters is None and not callable(self.source)
+        if is_table and self._points is None:
+            is_new = _is_new(values := self._values[name], seen)
+            shapes = shapely.make_valid(self._tree.geometries[is_new])
+            pieces = shapely.intersection(shapes, self._region)
+            is_inside = shapely.area(pieces) > SLIVER * np.minimum(
+                shapely.area(shapes), self._region.area
+            )
+            values, pieces = values[is_new][is_inside], pieces[is_inside]
+            places = shapely.get_coordinates(shapely.point_on_surface(pieces))
+            return list(values.unique()), Nodes(places, shapely.area(pieces))
+        places, areas = nodes_of(grid_over(self._region, _PLACES), self._region)
+        if is_table:  # A row may hold less ground than lies between those places.
+            own = self._centres[shapely.intersects_xy(self._region, *self._centres.T)]
+            own_areas = np.full(len(own), self._region.area / max(len(own), 1))
+            share = len(own) / (len(own) + len(places))
+            places = np.vstack([places, own])
+            areas = np.append((1 - share) * areas, share * own_areas)
+        is_new = _is_new(values := self.at(places, is_checked=False)[name], seen)
+        return list(values[is_new].unique()), Nodes(places[is_new], areas[is_new])
+
     def within(self, region: shapely.Geometry) -> pd.DataFrame:
-        """The source's rows that lie in a region or, of a function, its values on a grid there."""
+        """The source's rows that lie in a region or else its values on a grid there."""
+        if self._rasters is not None:
+            return self.at(nodes_of(grid_over(region, _PLACES), region).points, is_checked=False)
         if not callable(self.source):
             return self._values[shapely.intersects_xy(region, *self._centres.T)]
         west, south, east, north = region.bounds
@@ -88,6 +154,14 @@ class Covariates:
     def at(self, points: np.ndarray, is_checked: bool = True) -> pd.DataFrame:
         if not self._names:
             return pd.DataFrame(index=pd.RangeIndex(len(points)))
+        if self._rasters is not None:
+            found = {name: each.at(points, is_checked) for name, each in self._rasters.items()}
+            if len(found) < len(self._names):
+                found = (
+                    dict(zip(map(str, self._axes), self._plane.restore(points).T, strict=True))
+                    | found
+                )
+            return pd.DataFrame(found)[self._names]
         if callable(self.source):
             values = self.source(*self._plane.restore(points).T)
             return pd.DataFrame(values, pd.RangeIndex(len(points)))
@@ -107,6 +181,16 @@ class Covariates:
         return self._values.iloc[row].reset_index(drop=True)
 
 
+def _is_new(values: pd.Series, seen: pd.Series) -> np.ndarray:
+    """As the formula compares levels: whatever their spelling, and whether numbers or text."""
+    values = merged(values, like=seen)
+    known = {*seen.unique()}
+    if holds_levels(seen) != holds_levels(values):
+        known |= {*map(str, known), *pd.to_numeric(pd.Series([*known]), errors="coerce")}
+    new = [level for level in values.dropna().unique() if level not in known]
+    return values.isin(new).to_numpy()
+
+
 def _spacing(points: np.ndarray) -> float:
     """Half the diagonal of a typical cell, which may be far from square."""
     hull = shapely.convex_hull(shapely.multipoints(points))
@@ -121,10 +205,20 @@ def _spacing(points: np.ndarray) -> float:
 
 def with_names_of(covariates: Source, table: pd.DataFrame, x: str, y: str) -> pd.DataFrame:
     """An empty table with every column that the formula may use."""
-    if isinstance(covariates, xr.DataArray):
-        if covariates.name is None:
-            raise InputError("covariates needs a name. Use .rename('depth'), as in the formula.")
-        names = [covariates.name, *covariates.coords]
+    names: list[checks.Column]
+    is_open = False
+    if is_path(covariates):
+        names = list(bands_of(covariates, (x, y)))
+        is_open = len(names) == 1
+    elif isinstance(covariates, Mapping):
+        names = list(covariates)
+    elif isinstance(covariates, xr.DataArray):
+        if (is_open := covariates.name is None) and not bands_of(covariates, (x, y)):
+            raise InputError(
+                "covariates needs a name, and one value for each place. Select one band with "
+                ".sel(), and use .rename('depth'), as in the formula."
+            )
+        names = [*filter(None, [name_of(covariates)]), *covariates.coords]
     elif isinstance(covariates, xr.Dataset):
         names = list(covariates.variables)
     elif callable(covariates):
@@ -132,4 +226,6 @@ def with_names_of(covariates: Source, table: pd.DataFrame, x: str, y: str) -> pd
         names = list(covariates(*shapely.get_coordinates(centres).T))
     else:
         names = list(getattr(covariates, "columns", []))
-    return pd.DataFrame(columns=[*table.columns, *(n for n in names if n not in table.columns)])
+    header = pd.DataFrame(columns=[*table.columns, *(n for n in names if n not in table.columns)])
+    header.attrs[TAKES_ANY_NAME] = is_open
+    return header

@@ -35,7 +35,7 @@ def covariates(raster, **options):
 def test_a_declared_code_is_no_value(attributes, code, kind):
     raster = ICE.where(INSIDE, code).astype(kind).assign_attrs(attributes)
     for given in (raster, raster.to_dataset()):
-        kept = covariates(given).source["ice"]
+        kept = covariates(given).source["ice"]["ice"]
         np.testing.assert_array_equal(kept, ICE.values[INSIDE])
 
 
