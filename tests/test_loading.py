@@ -55,6 +55,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", RESULTS)
 def test_a_result_comes_back_whole_without_fitting(path, no_fitting, kind):
     result = RESULTS[kind]()

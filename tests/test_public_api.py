@@ -186,6 +186,7 @@ def test_only_additions_pass_the_comparison(now, kept):
 RECORDED = json.loads((FORMATS / "1-results.json").read_text("utf-8"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("file", RECORDED)
 def test_released_results_keep_opening(file):
     path, expected = FORMATS / file, RECORDED[file]

@@ -48,7 +48,7 @@ class Effects(Declaration):
         return super().free[::-1]
 
     @property
-    def features(self) -> dict[str, Array]:
+    def features(self) -> dict[str, np.ndarray]:
         return {name: each.features for name, each in self.rows.cells.loadings.items()}
 
     def log_prior(self, values: Params, effects: Array) -> jax.Array:

@@ -40,7 +40,7 @@ class QuasiCounts(Counts):
 
     @property
     def variance(self) -> jax.Array:
-        return self.overdispersion * super().variance
+        return super().variance * self.overdispersion
 
 
 class QuasiPoisson(QuasiCounts):

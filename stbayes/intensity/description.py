@@ -31,8 +31,9 @@ def summarise(
     covered = 1 - facts["unsampled_area"] / facts["region_area"]
     flown = f" in {spec.flights.size} flights" if spec.flights.size > 1 else ""
     survey = (
-        f"{facts['plots']:,} plots{flown} cover {covered:.1%} of the region. {spec.occupied:,} of them "
-        f"hold something, and {facts['counted']:,.0f} were counted in all."
+        f"{facts['plots']:,} plots{flown} cover {covered:.1%} of the region. "
+        f"{spec.occupied:,} of them hold something, and {facts['counted']:,.0f} were counted "
+        "in all."
     )
     factors = listing(f"{name} {float(v):.3g}" for name, v in omega.items())
     title = f"Model: {spec.formula.text}, {spec.family.name}, with {knots} knots"
@@ -97,6 +98,7 @@ def evidence(spec: Specification, arguments: Mapping[str, Any]) -> list[object]:
     outline = shapely.get_coordinates(survey.region)
     plots = [survey.counts, survey.centres, spec.efforts, survey.credit, spec.matrix]
     values = source.filter(spec.formula.covariates) if isinstance(source, pd.DataFrame) else None
+    values = source if isinstance(source, dict) else values
     settings = [spec.family.name, spec.knots, spec.fixed, spec.resolution, str(spec.detection)]
     return [plots, outline, values, settings]
 

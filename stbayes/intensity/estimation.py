@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from stbayes.effects.model import Effects
 from stbayes.effects.search import Search
 from stbayes.errors import InputError
 from stbayes.families.quasi import OVERDISPERSION
@@ -84,6 +85,12 @@ class Optimum:
     def divisor(self) -> float:
         """Of the log-likelihood."""
         return self.overdispersion * self.spec.repetition
+
+    @property
+    def for_users(self) -> Effects:
+        """The declaration, in the plots' order. Its new counts scatter as one plot's do."""
+        one = float(np.clip(self.scatter.whole, 1, self.overdispersion))
+        return replace(declare(self.spec, one, False), repetition=np.float64(self.divisor / one))
 
     @functools.cached_property
     def leverages(self) -> np.ndarray:
@@ -172,10 +179,15 @@ class Optimum:
             t.name: len(t.straight) + t.size - float(left[t.site].sum()) for t in self.spec.smooths
         }
 
+    @property
+    def absent(self) -> list[str]:
+        """The variances that have ended next to nothing."""
+        ends = zip(self.declaration.free, self.position, strict=True)
+        return [n for n, at in ends if self.spec.parameters[n].boundary == "absent" and at < 0.1]
+
     def at_bounds(self) -> list[str]:
         """A term that is absent is no fault, and then its range means nothing."""
-        ends = dict(zip(self.declaration.free, self.position, strict=True))
-        absent = [n for n in ends if self.spec.parameters[n].boundary == "absent" and ends[n] < 0.1]
+        ends, absent = dict(zip(self.declaration.free, self.position, strict=True)), self.absent
         absent += [name.replace("_sd", "_range") for name in absent]
         return [name for name, at in ends.items() if at in (0, 1) and name not in absent]
 
@@ -194,11 +206,13 @@ class Optimum:
         loadings = self.root @ self.root[self.spec.flights.size : len(self.spec.terms)].T
         alone = np.sum(loadings * (self.alone @ loadings), axis=0)
         own, wider = (
-            each.nugget + float(np.mean(np.diagonal(each.shared(self.fields, loadings)) / alone))
+            each.nugget + np.diagonal(each.shared(self.fields, loadings)) / alone
             for each in (self.scatter, self.about_formula[1])
         )
+        # The slopes' variances have the surface's part already.
+        wider -= np.diagonal(loadings[self.spec.flights.size :]) / alone - self.overdispersion
         # The second sees patches that the surface has half absorbed, but also peaks that it fits.
-        return float(np.clip(wider, own, _MOST_WIDER * own))
+        return float(np.clip(wider, own, _MOST_WIDER * own).mean())
 
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """M in dense pieces, with their rows and columns."""

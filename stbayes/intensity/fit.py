@@ -86,6 +86,8 @@ class IntensityFit(IntensityResult, Fit[Specification]):
     @property
     def _notes(self) -> list[str]:
         notes = super()._notes
+        if absent := self.optimum.absent:
+            notes.append(f"The data show no such variation: {listing(absent[::-1])}.")
         if bounded := self.optimum.at_bounds():
             notes.append(f"On the edge of what the search allows: {listing(bounded)}.")
         return notes

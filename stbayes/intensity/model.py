@@ -44,7 +44,7 @@ from stbayes.intensity.setup.specification import Specification
 from stbayes.parameters import Priors, check_complete
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Params, Scalar, float64, own_settings_throughout
+from stbayes.runtime import Scalar, float64, own_settings_throughout
 from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.flights import Flights
 from stbayes.survey.plots import PlotSurvey
@@ -84,7 +84,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         overlap: "share" takes an animal where plots overlap to have been counted in each of them.
             "keep" lets every count stand, as in the paper.
         fixed: Values of parameters, such as "fine_range", "fine_sd" or "overdispersion".
-        priors: NumPyro distributions for parameters, "coarse_weights", "fine_weights" or coefficients.
+        priors: NumPyro distributions for parameters, coefficients, or weights ("fine_weights").
         resolution: Of the integration grid. At 2 its cells are half as wide.
         seed: For placing the knots.
         detection: A `Detection`, whose covariates `plots` has. Totals and densities are then of
@@ -176,7 +176,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         outline = boundary.to_frame("geometry") if isinstance(boundary, pd.Series) else boundary
         source: Any = sources[0].source if needed else None
         if needed and by_flight is not None:
-            source = {name: own.source for name, own in zip(flights.names, sources, strict=True)}
+            source = {name: own.bare for name, own in zip(flights.names, sources, strict=True)}
             source = covariates if any(map(callable, source.values())) else source
         # The knots are kept as placed, so that a saved result never depends on placing them again.
         kept = {"plots": table, "boundary": copy.copy(outline), "knots": placed}
@@ -264,8 +264,8 @@ class IntensityModel(Model[Specification, IntensityFit]):
             fixed[OVERDISPERSION] = spec.overdispersion or self._optimum.overdispersion
         declaration, starts = declare(spec, 1.0), estimation.flat_start(spec)[None]
 
-        def at(given: Params) -> Scalar:
-            values = {**fixed, **given}
+        def at(given: Mapping[str, jax.Array]) -> jax.Array:
+            values: dict[str, Any] = {**fixed, **given}
             own = replace(declaration, fixed={}, overdispersion=values.pop(OVERDISPERSION))
             return log_likelihood(own, values, starts, method == "reml")[0]
 
@@ -277,7 +277,9 @@ class IntensityModel(Model[Specification, IntensityFit]):
 
         Its overdispersion is the fit's, unless it is fixed.
         """
-        return declare(self.spec, self.spec.overdispersion or self._optimum.overdispersion, False)
+        if self.spec.overdispersion is None:
+            return self._optimum.for_users
+        return declare(self.spec, self.spec.overdispersion, padded=False)
 
     @functools.cached_property
     @float64
@@ -315,7 +317,7 @@ class IntensityModel(Model[Specification, IntensityFit]):
         return self._timed(found, np.repeat(range(len(each)), [len(n.areas) for n in each]))
 
     def _timed(self, rows: xr.Dataset, index: np.ndarray) -> xr.Dataset:
-        column, labels, _ = self.spec.flights
+        column, labels = self.spec.flights.column, self.spec.flights.labels
         return rows if column is None else rows.assign({column: (rows["x"].dims, labels[index])})
 
     @property

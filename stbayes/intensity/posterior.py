@@ -105,8 +105,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
     @float64
     def _restore(cls, model: Model, state: Mapping[str, Any]) -> Self:
         optimum = Optimum(model.spec, "map", state["fit"]) if state.get("fit") else None
-        factor = optimum.overdispersion if optimum else 1.0
-        thetas = ParameterDraws(model.spec, Draws(**state["draws"]), factor)
+        thetas = ParameterDraws(model.spec, Draws(**state["draws"]), optimum)
         return cls(model, Sampler(**state["sampler"]), thetas, optimum)
 
     @functools.cached_property
@@ -114,10 +113,9 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         chains = {}
         for name, values in self.draws.items():
             columns = np.moveaxis(values.values.reshape(*values.shape[:2], -1), 2, 0)
-            labels = values[values.dims[2]].values if values.ndim == 3 else range(len(columns))
-            labels = [None] if values.ndim == 2 else labels
+            labels = values.indexes["term"] if "term" in values.dims else range(len(columns))
             for label, column in zip(labels, columns, strict=True):
-                chains[str(name) if label is None else f"{name}[{label}]"] = column
+                chains[str(name) if values.ndim == 2 else f"{name}[{label}]"] = column
         return list(diagnostics.review(self._thetas.draws, chains))
 
     @functools.cached_property

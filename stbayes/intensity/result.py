@@ -102,8 +102,8 @@ class IntensityResult(Result[Specification]):
 
         Returns:
             `estimate`, `se`, `lower`, `upper`, the part `observed`, and the `covariance` between
-            totals, for each flight. A fit adds the two parts of se², `process_variance` and `parameter_variance`;
-            a posterior adds the `median` and its `draws`.
+            totals, for each flight. A fit adds the two parts of se², `process_variance` and
+            `parameter_variance`; a posterior adds the `median` and its `draws`.
         """
         overdispersion = self._estimator(overdispersion, trim)
         with listening() as heard:

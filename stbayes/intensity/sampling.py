@@ -18,9 +18,9 @@ from stbayes.runtime import Params, serial_blas
 class ParameterDraws:
     """Arrays of draws here have one leading axis, which runs through the chains in turn."""
 
-    def __init__(self, spec: Specification, draws: Draws, overdispersion: float) -> None:
+    def __init__(self, spec: Specification, draws: Draws, optimum: Optimum | None) -> None:
         self.spec, self.draws = spec, draws
-        self.declaration = declare(spec, overdispersion, padded=False)
+        self.declaration = optimum.for_users if optimum else declare(spec, 1.0, padded=False)
         self.effects, known = draws.nodes["effects"], spec.fixed | draws.nodes
         self.size, self.sites = len(self.effects), self.declaration.sites(self.effects)
         self.params = {name: np.resize(known[name], self.size) for name in spec.parameters}
@@ -50,4 +50,4 @@ def sample(optimum: Optimum, sampler: Sampler, advance: Advance) -> ParameterDra
     seed = np.random.SeedSequence(sampler.entropy)
     with serial_blas():
         draws = draw_posterior(target, [start], sampler, seed, True, advance, resample=True)
-    return ParameterDraws(spec, draws, optimum.overdispersion)
+    return ParameterDraws(spec, draws, optimum)

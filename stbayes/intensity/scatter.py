@@ -103,7 +103,7 @@ class _Pairs:
         )
         # With the count of plots: e², v and a². With themselves: e, e² and a.
         left, right = [2, 3, 5, 1, 2, 4], [0, 0, 0, 1, 2, 4]
-        products, wholes = 0, 0
+        products = wholes = np.zeros(())
         for flight in range(spec.flights.size):
             rows = spec.flights.index == flight
             each = lattice.transform(lattice.adding(survey.centres[rows]) @ columns[rows])

@@ -20,7 +20,11 @@ def of_result(spec: Specification, found: Residuals, totals: xr.Dataset) -> Iter
     # Where next to nothing is expected, one animal gives a huge residual and does no harm.
     kept = np.where(found.kept(trim) > 0, found.pearson, np.nan)
     is_own = totals.attrs.get("overdispersion") == MODEL
-    factor = totals.attrs["omega"] if is_own else found.factors(trim)["trimmed"]
+    factor = (
+        np.sum((found.counts - found.fitted) ** 2) / found.variance.sum()
+        if is_own
+        else found.factors(trim)["trimmed"]
+    )
     yield verdicts.residuals(kept, lambda where: name_rows(spec.survey.table, where))
     yield _overdispersion(spec, factor, totals.attrs.get("omega", 1.0))
     few = ["Too few plots hold the count to show how it is spread."] if spec.caveat else []
@@ -33,7 +37,7 @@ def _overdispersion(spec: Specification, found: float, allowed: float) -> Verdic
     family = f"the {spec.family.name.replace('_', ' ').replace('poisson', 'Poisson')} family allows"
     words = f"The counts vary {found:.1f} times as much as {family}"
     if not found <= _MOST_IGNORED * allowed:
-        cure = "so the intervals are too narrow. Leave out overdispersion="
+        cure = "so the intervals are too narrow. Leave the overdispersion to the model"
         return Verdict(
             "Overdispersion", FAILED, f"{words}, but the errors allow for {allowed:.1f}, {cure}."
         )

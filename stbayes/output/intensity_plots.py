@@ -1,6 +1,7 @@
 """The map and the residual plots of the intensity model."""
 
 from collections.abc import Mapping
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ def plot_map(
     image = ax.pcolormesh(surface["x"], surface["y"], surface[what] / factor, **colours)
     whose = literal(survey.whose.replace(" of", ",", 1))
     what = "" if what == "estimate" else f"{what} of "
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=f"{what}{response} per {per}{whose}")
+    ax.figure.colorbar(
+        image, ax=ax, shrink=0.8, label=fill(f"{what}{response} per {per}{whose}", 34)
+    )
     ax.add_collection(_outlines(survey.shapes, colors="0.7", linewidths=0.25, label="plot"))
     ax.add_collection(_outlines(np.array([survey.region]), colors="black", linewidths=0.8))
     if (held := survey.counts > 0).any():

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from stbayes.tables.checks import Column
 MOST_FLIGHTS = 100
 
 
-class Flights(NamedTuple):
+@dataclass(frozen=True)
+class Flights:
     """Without a time column there is one flight."""
 
     column: Column

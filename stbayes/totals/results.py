@@ -91,7 +91,11 @@ def on_log_scale(totals: xr.Dataset, floor: xr.DataArray) -> xr.Dataset:
 def scaled(totals: xr.Dataset, factor: xr.DataArray) -> xr.Dataset:
     """Each total multiplied by a positive number."""
     other = factor.rename({name: twin(name) for name in factor.dims})
-    factors = {"covariance": factor * other, ERROR: factor * other, FREEDOM: 1}
+    factors: dict[str, xr.DataArray | int] = {
+        "covariance": factor * other,
+        ERROR: factor * other,
+        FREEDOM: 1,
+    }
     factors |= dict.fromkeys(["process_variance", "parameter_variance", *SOURCES], factor**2)
     return totals.assign({name: v * factors.get(str(name), factor) for name, v in totals.items()})
 

@@ -116,6 +116,7 @@ def test_a_posterior_total(total, table):
     assert [row["se"] for row in json.loads(out)] == pytest.approx(expected["se"].values, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_log_link_fit_takes_the_draws_and_the_seed(total, table):
     table["count"] = abs(table["count"])
     status, out, _ = total(table, "--family", "lognormal", "--draws", 500, "--seed", 3, "--json")

@@ -86,6 +86,7 @@ def test_the_declaration_has_the_same_layers(x64, counts):
     assert log_density(declared.numpyro_model, (), {}, sites)[0] == pytest.approx(expected.sum())
 
 
+@pytest.mark.long
 def test_totals_are_the_count_plus_draws(counts, fit):
     totals, sites = fit.total(), fit.predict()
     assert (totals["draws"] >= totals["observed"]).all() and (totals["draws"] % 1 == 0).all()
@@ -117,13 +118,14 @@ def test_with_no_field_it_is_a_poisson_regression(counts):
 def test_the_laplace_total_agrees_with_nuts(counts):
     free = ("space_var", "dispersion")
     chosen = model(counts, fixed={n: v for n, v in CLUMPED.items() if n not in free}, **NB)
-    exact, quick = chosen.sample(draws=600), chosen.sample("laplace")
+    exact, quick = chosen.sample(draws=1500), chosen.sample("laplace")
     expected = exact.total()
     known = chosen.with_changes(fixed=floats(exact.params)).fit()
     for totals in (quick.total(), known.total()):
         assert (abs(totals["estimate"] - expected["estimate"]) < 0.3 * expected["se"]).all()
         widths = [each["upper"] - each["lower"] for each in (totals, expected)]
-        assert widths[0].values == near(widths[1], rel=0.25)
+        # Each of the four limits is a whole number, and may fall either side.
+        assert (abs(widths[0] - widths[1]) < 0.25 * widths[1] + 2).all()
     assert floats(quick.params) == pytest.approx(floats(exact.params), rel=0.3)
     # The two condition on different things, but their harmonic means both give p(yᵢ | the others).
     densities = [each.to_arviz()["log_likelihood"]["count"] for each in (quick, exact)]
@@ -151,6 +153,7 @@ def test_quantile_residuals_leave_each_row_out(counts, fit):
     laws.check_scores(fit.residuals("quantile"), FAMILIES[NB["family"]], y, surface, params)
 
 
+@pytest.mark.long
 def test_checking_a_count_fit(counts, fit):
     held = fit.model.with_changes(fixed=floats(fit.params)).fit()
     closed, refitted = (held.cross_validate("site", 3, refit=refit) for refit in (False, True))
@@ -201,6 +204,7 @@ def test_a_sparse_poisson_total_reaches_the_lognormal_upper_limit():
     assert (found.predict()["upper"] % 1 == 0).mean() > 0.9  # A site keeps its quantiles.
 
 
+@pytest.mark.long
 def test_a_very_clumped_total_has_no_upward_bias():
     table = pd.DataFrame({"x": np.arange(200), "y": 0})
     counts = np.random.default_rng(1).negative_binomial(0.2, 0.2 / 8.2, 200)
@@ -230,6 +234,7 @@ def test_a_total_that_rests_on_extremes_draws_a_warning_or_is_refused(counts, fi
         assert fit.predict(far(25))["estimate"].max() > 1e4
 
 
+@pytest.mark.long
 def test_the_lognormal_total_has_no_back_transformation_bias():
     logs = simulate(params=FIELD)
     logs["count"] -= 10
@@ -244,6 +249,7 @@ def test_the_lognormal_total_has_no_back_transformation_bias():
     assert total["se"] == pytest.approx((means @ np.expm1(spread) @ means) ** 0.5, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_level_with_only_zeros_takes_a_prior(counts):
     empty = counts.assign(count=counts["count"] * (counts["zone"] == "east"))
     settings = {"formula": "count ~ zone", "fixed": CLUMPED, **NB}
@@ -273,6 +279,7 @@ def test_too_large_a_problem_is_refused(counts):
         model(many, family="poisson")
 
 
+@pytest.mark.long
 def test_the_moose_fits_of_glmmtmb(moose):
     latest = moose[moose["Surveyyear"] == 2020]
     settings = {**MOOSE_COLUMNS, "family": "negative_binomial"}

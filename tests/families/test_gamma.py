@@ -94,6 +94,7 @@ def test_quantile_residuals_leave_each_row_out(amounts, fit):
     laws.check_scores(fit.residuals("quantile"), FAMILIES["gamma"], y, surface, params)
 
 
+@pytest.mark.long
 def test_it_is_checked_simulated_and_saved_like_any_family(amounts, fit, tmp_path):
     assert fit.cross_validate()["coverage"] > 0.8 and fit.predict()["lower"].min() > 0
     drawn = stb.simulate(fit, draws=2000).sel(row=fit.fitted()["row"])

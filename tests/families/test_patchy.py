@@ -141,6 +141,7 @@ def test_which_models_have_a_nugget(family, settings, is_estimated):
     assert ("nugget" in model.spec.strata[None].free) == is_estimated
 
 
+@pytest.mark.long
 def test_a_family_that_misdescribes_the_data_has_no_total():
     table, rng = points()
     table["d"] = np.where(rng.random(200) < 0.3, 1e-4, rng.gamma(2, 5, 200))
@@ -209,6 +210,7 @@ def test_no_more_are_present_than_there_are_trials():
     assert found["draws"].max() == 49 and (found["estimate"] > 45).all()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Every count is zero", "ignore:The residuals differ")
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
 def test_a_year_of_zeros_sets_no_rate(family):

@@ -19,6 +19,7 @@ def opened(file):
     return pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else stb.load(path)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("file", RECORDED)
 def test_the_meaning_survives_being_saved_again(file, tmp_path):
     expected, first = RECORDED[file], opened(file)

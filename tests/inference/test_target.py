@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from numpy.testing import assert_allclose
 from numpyro.infer.util import log_density
 
@@ -15,6 +16,7 @@ def every_support():
     numpyro.sample("real", dist.StudentT(3))
 
 
+@pytest.mark.long
 def test_the_potential_has_the_right_jacobian_and_the_map_inverts(x64):
     target, constants = Target(every_support, {"real": 7.0}), []
 

@@ -1,5 +1,7 @@
 """Several flights in one model."""
 
+import json
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -7,8 +9,10 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose
 from scipy import linalg
+from typer.testing import CliRunner
 
 import stbayes as stb
+from stbayes.cli import app
 from stbayes.effects.model import in_chunks
 from tests import photos
 from tests.surveys import near
@@ -167,3 +171,29 @@ def test_the_posterior_agrees_with_the_fit(fit, tmp_path):
     assert posterior.draws["fine_departure_weights"].dims == ("chain", "draw", "year", "fine_knot")
     posterior.save(tmp_path / "drawn.nc")
     assert_allclose(stb.load(tmp_path / "drawn.nc").total()["se"], ours["se"])
+
+
+def test_a_geotiff_for_each_flight(tmp_path):
+    import rasterio
+
+    files, x = {}, np.arange(0.25, 10, 0.5)
+    for year in YEARS:
+        files[year] = tmp_path / f"scene_{year}.tif"
+        grid = {"transform": rasterio.Affine(0.5, 0, 0, 0, -0.5, 10), "width": 20, "height": 20}
+        with rasterio.open(files[year], "w", "GTiff", count=1, dtype="float64", **grid) as file:
+            file.write(np.tile(np.sin(x + year), (20, 1)), 1)
+    for covariates in (files, {"ice": files}):
+        declared = plain(formula="count ~ ice", covariates=covariates)
+        assert_allclose(declared.spec.matrix[:, 3], np.sin(PLOTS["x"] + PLOTS["year"]), atol=0.26)
+    (fit := declared.fit()).save(tmp_path / "fit.nc")
+    assert_allclose(stb.load(tmp_path / "fit.nc").total()["se"], fit.total()["se"])
+
+
+def test_the_command_gives_a_trend(tmp_path):
+    PLOTS.drop(columns="geometry").to_csv(tmp_path / "plots.csv", index=False)
+    geopandas.GeoSeries([photos.REGION], crs=32607).to_file(tmp_path / "region.gpkg")
+    words = "--formula count~1 --width 0.4 --knots 0 0 --time year --trend --json --crs 32607"
+    files = [str(tmp_path / "plots.csv"), "--boundary", str(tmp_path / "region.gpkg")]
+    shown = json.loads(CliRunner().invoke(app, ["area-total", *files, *words.split()]).stdout)
+    assert [each["year"] for each in shown] == YEARS
+    assert shown[0]["trend"]["se"] == near(stb.trend(plain().fit().total())["se"], rel=1e-3)

@@ -32,6 +32,7 @@ def test_with_the_authors_knots_and_ranges(seals, data_folder):
     assert facts["unsampled_area"] == pytest.approx(59439046.11, rel=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("knots", [(3, 8), (4, 15), (8, 32)])
 def test_the_defaults_are_near_the_published_total(seals, knots):
     for seed in range(3):

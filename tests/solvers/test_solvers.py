@@ -55,6 +55,7 @@ def test_lattice_with_repeated_eigenvalues(solver):
     check(table, {**PRODUCT_SUM, "space_range": 1e-3, "time_range": 1e-3}, solver)
 
 
+@pytest.mark.long
 @every_solver
 def test_near_singular_gaussian_correlation(solver):
     table, params = simulate(lattice=True), {**PRODUCT_SUM, "space_range": 60.0, "nugget": 1e-3}
@@ -96,6 +97,7 @@ def test_no_missing_cells_and_a_forecast(solver):
     check(table.assign(count=table["count"].where(table["t"] < 8)), PRODUCT_SUM, solver)
 
 
+@pytest.mark.long
 @every_solver
 def test_ar1_of_either_sign_with_uneven_steps(table, solver):
     params = {name: value for name, value in PRODUCT_SUM.items() if name != "time_range"}
@@ -108,12 +110,14 @@ def test_times_at_any_real_numbers(solver):
     check(simulate(times=(0, 0.01, 1.7, 2, 9.3, 50)), PRODUCT_SUM, solver)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("space", "time"), [("spherical", "matern32"), ("matern52", "spherical")])
 @pytest.mark.parametrize("solver", ["dense", "grid"])
 def test_other_correlations(table, solver, space, time):
     check(table, {**PRODUCT_SUM, "time_range": 3.5}, solver, space_corr=space, time_corr=time)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("missing", [7, 45])
 def test_grid_takes_missing_cells_in_batches(monkeypatch, missing):
     monkeypatch.setattr(grid, "_BATCH_ENTRIES", 3 * 16 * 6)
@@ -128,6 +132,7 @@ def test_dense_route_for_other_devices(monkeypatch, table):
     jax.clear_caches()
 
 
+@pytest.mark.long
 @every_solver
 @given(values=st.lists(st.floats(0.05, 20), min_size=8, max_size=8), seed=st.integers(0, 10**6))
 def test_any_parameters_and_data(solver, values, seed):

@@ -46,6 +46,7 @@ def test_one_site_off_the_nodes_is_no_lattice():
     assert Lattice.of(SCATTERS["even"]) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", SCATTERS)
 @pytest.mark.parametrize(
     ("name", "reach"), [("exponential", 0.2), ("gaussian", 0.03), ("matern52", 2)]

@@ -14,6 +14,7 @@ TABLE = simulate(sites=9, times=(0, 1), missing=2).round({"count": 0})
 POISSON = {"family": "poisson", "covariance": "independent"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [

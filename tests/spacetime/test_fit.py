@@ -27,6 +27,7 @@ def sites_for(params):
     return {"total_sd": variances.sum() ** 0.5, "shares": variances / variances.sum(), **others}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("covariance", PARAMS)
 def test_a_general_optimiser_does_no_better(table, covariance, method):
@@ -141,6 +142,7 @@ def test_standard_errors_come_from_the_observed_information():
     assert all(np.isnan(errors[name]) for name in params.keys() - set(inside))
 
 
+@pytest.mark.long
 @settings(max_examples=10)
 @given(
     seed=st.integers(0, 50),

@@ -218,6 +218,7 @@ def test_a_field_that_vanishes_is_no_failure():
     assert any("changing field has vanished" in note for note in fit.notes)
 
 
+@pytest.mark.long
 def test_a_year_of_zeros_has_a_small_total():
     table = TOWS.assign(catch=TOWS["catch"].where(TOWS["year"] != 2002, 0))
     with pytest.warns(stb.StbayesWarning, match="year '2002'"):

@@ -22,6 +22,7 @@ def all_but(*names):
     return {name: value for name, value in PRODUCT_SUM.items() if name not in names}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
 def test_with_fixed_parameters_the_posterior_is_the_kriging_distribution(table, solver):
     posterior = model(table, fixed=PRODUCT_SUM, solver=solver).sample(draws=6000)
@@ -32,6 +33,7 @@ def test_with_fixed_parameters_the_posterior_is_the_kriging_distribution(table, 
     assert census["lower"] == census["upper"] == approx(table.query("t == 4")["count"].sum())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("most_points", [1500, 0])
 def test_new_frames_areas_and_predictions_by_either_route(monkeypatch, most_points):
     monkeypatch.setattr(limits, "MOST_POINTS", most_points)
@@ -127,6 +129,7 @@ def test_the_seed_fixes_the_draws(table):
     assert not np.array_equal(first[0], first[1])
 
 
+@pytest.mark.long
 @short_run
 def test_chains_side_by_side_give_the_same_draws(monkeypatch, table):
     serial = model(table).sample(draws=20).total()["draws"]
@@ -135,6 +138,7 @@ def test_chains_side_by_side_give_the_same_draws(monkeypatch, table):
     assert model(table).sample(draws=20).total()["draws"].equals(serial)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("terms", [["north"], ["Intercept", "north"]])
 def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
     table["north"] = 7e6 + 100 * table["y"]
@@ -150,6 +154,7 @@ def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
         )
 
 
+@pytest.mark.long
 def test_an_unsurveyed_time_brings_a_note_on_the_priors(table):
     table["count"] = table["count"].mask((table["zone"] == "west") & (table["t"] == 4))
     notes = model(table, strata="zone").sample("laplace").notes

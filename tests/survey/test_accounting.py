@@ -226,6 +226,7 @@ def caught(shapes):
     ].sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "degrees"),
     [("square", 0), ("square", 30), ("square", 45), ("oblong", 0), ("oblong", 20), ("hexagon", 10)],

@@ -58,6 +58,7 @@ def test_a_cell_with_another_effort_than_its_plot_is_predicted():
     assert totals["estimate"] == pytest.approx(1000 * COUNTS.mean(), rel=0.01)
 
 
+@pytest.mark.long
 def test_a_cell_with_more_trials_keeps_the_count_and_predicts_the_rest():
     settings = {"family": "binomial", "fixed": {"nugget": 0}, "trials": "n"}
     totals = model(PLOTS.assign(n=40), **settings).fit().total(frame=CELLS.assign(n=400))

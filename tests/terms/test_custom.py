@@ -88,6 +88,7 @@ def test_dense_columns_stand_beside_the_coefficients_on_every_solver(solver):
     check(fit, TABLE, plain.covariance(TABLE, SMALL) + 0.6 * columns @ columns.T)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_tiled", [False, True])
 def test_draws_agree_with_kriging(both, monkeypatch, is_tiled):
     if is_tiled:

@@ -54,6 +54,7 @@ def plain(sigma, design, lean):
     return height - np.linalg.slogdet(hessian)[1] / 2 + design.shape[1] * np.log(2 * np.pi) / 2
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::stbayes.StbayesWarning")
 @pytest.mark.parametrize("mesh", [None, MESH])
 def test_the_value_and_its_slopes(x64, mesh):

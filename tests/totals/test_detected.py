@@ -131,6 +131,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_finds_the_animals_present(family):
     rng = np.random.default_rng(3)

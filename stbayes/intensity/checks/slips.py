@@ -28,7 +28,7 @@ def of_survey(spec: Specification, sizes: Sequence[Column]) -> Iterator[Slip]:
         if names and covariates not in spec.covariates[:flight]:
             is_shared = spec.covariates[0] is spec.covariates[-1]
             region = covariates.within(survey.region if is_shared else survey.regions[flight])
-            has_rows = not callable(covariates.source)
+            has_rows = isinstance(covariates.source, pd.DataFrame)
             found = list(extrapolation.over_region(table[names], region, has_rows))
             # The worst are refused, once a total needs them.
             with contextlib.suppress(InputError):

@@ -1,7 +1,7 @@
 """The error of the unsampled part of some totals.
 
-To first order a fit predicts Σ gᵢyᵢ, with g = D M H⁻¹c, where D holds the plots' gains. The error is
-that sum of the residuals, less their integral over the unsampled ground, and a `Scatter` gives
+To first order a fit predicts Σ gᵢyᵢ, with g = D M H⁻¹c, where D holds the plots' gains. The error
+is that sum of the residuals, less their integral over the unsampled ground, and a `Scatter` gives
 its variance however the plots lie. Residuals about the fitted surface miss what that has absorbed.
 So a second estimate takes residuals about the formula alone, and lets the nearest plot stand for
 each place, much as the fit does. The larger of the two is used.

@@ -18,7 +18,7 @@ def contradiction(
     # A Poisson fit adds up to its plots, and its surface is carried from them.
     if spec.is_empty or not (spec.published or spec.family.parameters):
         return None
-    for flight in np.flatnonzero(~spec.has_only_zeros):
+    for flight in np.flatnonzero(~spec.has_only_zeros).tolist():
         own = np.flatnonzero(spec.flights.index == flight)
         rows, places, shares = halfway(survey.centres[own]).thinned(survey.counts[own])
         rows, is_outside = own[rows], ~shapely.contains_xy(survey.regions[flight], *places.T)

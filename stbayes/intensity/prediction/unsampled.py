@@ -1,6 +1,6 @@
 """The ground outside the plots, as nodes that a surface is integrated over."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from stbayes.intensity.estimation import Optimum
 from stbayes.intensity.prediction.places import Anchors, Places
 from stbayes.intensity.prediction.regions import Parts, integration_grid
 from stbayes.intensity.setup.specification import Specification
-from stbayes.runtime import Params
 
 
 class Ground(NamedTuple):
@@ -23,7 +22,7 @@ class Ground(NamedTuple):
 
 
 def grounds(
-    spec: Specification, declaration: Effects, values: Params, parts: Parts
+    spec: Specification, declaration: Effects, values: Mapping[str, float], parts: Parts
 ) -> Iterator[Ground]:
     grid, anchors = integration_grid(spec, values), Anchors(spec)
     for flight in range(spec.flights.size):

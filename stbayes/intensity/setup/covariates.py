@@ -20,7 +20,7 @@ from stbayes.intensity.setup import rasters
 from stbayes.survey.plots import PlotSurvey
 from stbayes.survey.rasters import extent
 from stbayes.tables import checks
-from stbayes.tables.names import as_asked, holds_levels, merged
+from stbayes.tables.names import as_asked, holds_levels, match, merged
 
 Source: TypeAlias = (
     checks.Table
@@ -77,6 +77,15 @@ class Covariates:
                 raise InputError("covariates has several rows for one place. Keep one for each.")
             self._reach = 2 * _spacing(self._points.data)
 
+    @property
+    def bare(self) -> Source:
+        """The source with nothing but its places and the columns that are used."""
+        if not isinstance(table := self.source, pd.DataFrame):
+            return self.source
+        place = [table.active_geometry_name] if checks.has_geometry(table) else self._axes
+        kept = {match(name, table.columns) for name in (*self._names, *place)}
+        return table.loc[:, table.columns.isin(kept)].reset_index(drop=True)
+
     def compare_with(self, plots: pd.DataFrame, centres: np.ndarray) -> None:
         """The plots' own values must mean what the region's do."""
         shared = [name for name in self._names if name in plots.columns]
@@ -95,12 +104,15 @@ class Covariates:
                     "which biases the total. Check its unit and sign, or drop the plots' column."
                 )
 
-    def check_levels(self, plots: pd.DataFrame, factors: Collection[str]) -> None:
+    def check_levels(
+        self, plots: pd.DataFrame, factors: Collection[str], fixed: Collection[str]
+    ) -> None:
         """Refuse a class that the region has and no plot does, whose density is unknown.
 
         `plots` has the covariates at the plots. Text is a factor, whether or not `factors` says so.
+        Only the `fixed` effects need their classes seen.
         """
-        for name in self._names:
+        for name in (name for name in self._names if name in fixed):
             if name not in factors and plots[name].dtype.kind != "O":
                 continue
             classes, parts = self._unseen(name, plots[name])

@@ -86,12 +86,14 @@ class Specification:
         for flight, covariates in enumerate(self.covariates):
             rows = (survey.inside == 1) & (flights.index == flight)
             covariates.compare_with(survey.table[rows], survey.centres[rows])
+            if covariates not in self.covariates[:flight]:
+                covariates.check_levels(table, formula.declared_factors, formula.covariates)
         if self.design.terms[:1] != [INTERCEPT]:
             raise InputError(
                 f"The formula '{formula.text}' needs its intercept. Without one, the answer would "
                 "depend on the unit of area."
             )
-        if (flights.column,) in (tuple(map(str, each.factors)) for each in formula.terms):
+        if flights.column and str(flights.column) in map(str, formula.terms):
             raise InputError(
                 f"Each flight has its own level already. Take '{flights.column}' out of the "
                 "formula, and ask stb.trend for the rate of change."
@@ -273,5 +275,6 @@ class Specification:
         self, design: np.ndarray, table: pd.DataFrame, flights: np.ndarray | int
     ) -> np.ndarray:
         levels = np.eye(self.flights.size)[np.broadcast_to(flights, len(table))]
-        others = (term.features(table) for term in (*self.smooths, *self.intercepts))
+        others = [term.features(table) for term in self.smooths]
+        others += [term.features(table) for term in self.intercepts]
         return np.hstack([levels, design[:, 1:], *others])

@@ -37,7 +37,7 @@ def model(source, formula="count ~ ice", plots=PLOTS, region=REGION, **options):
 
 
 def at(source, *arguments, places=PLACES, **options):
-    return model(source, *arguments, **options).spec.covariates.at(places)
+    return model(source, *arguments, **options).spec.covariates[0].at(places)
 
 
 def test_names_come_from_the_stem_the_bands_a_dictionary_or_the_formula(tif, tmp_path):
@@ -89,7 +89,7 @@ def test_a_sharp_corner_is_a_sliver_but_a_place_far_outside_is_refused(tif):
     region = REGION.buffer(-20) | shapely.Polygon([(50, 48.8), (99, 50), (50, 51.2)])
     write(tif, np.where(shapely.contains_xy(region | shapely.box(20, 20, 80, 80), X, Y), X, np.nan))
     plots = PLOTS[shapely.contains_xy(region, EAST, NORTH)]
-    covariates = model(tif, plots=plots, region=region).spec.covariates
+    covariates = model(tif, plots=plots, region=region).spec.covariates[0]
     assert covariates.at(np.array([[98.0, 50]]))["ice"].item() == 79
     with pytest.raises(stb.InputError, match=r"no value near \(98, 90\)"):
         covariates.at(np.array([[98.0, 90]]))
@@ -124,7 +124,7 @@ def test_plots_in_degrees_and_undeclared_systems(tif, tmp_path):
     plots = geopandas.GeoDataFrame(PLOTS[["count"]], geometry=points)
     region = geopandas.GeoSeries([REGION], crs=32631).to_crs(4326)
     spec = model(tif, plots=plots, region=region).spec
-    found = spec.covariates.at(spec.survey.centres)["ice"]
+    found = spec.covariates[0].at(spec.survey.centres)["ice"]
     np.testing.assert_allclose(found, EAST + 0.5 + (NORTH + 0.5) / 100)
     assert at(tif)["ice"].tolist() == pytest.approx(THERE)
     other = write(tmp_path / "depth.tif", Y, crs=32632)
@@ -137,19 +137,19 @@ def test_a_class_with_no_plot_is_refused_with_its_area(tif):
     classes[shapely.intersects_xy(REGION.buffer(2), X, Y) & ~INSIDE] = 1
     spec = model(write(tif, classes), "count ~ factor(ice)").spec
     assert "2" in spec.design.terms[1] and "2.0" not in spec.design.terms[1]
-    seen = spec.covariates.at(spec.survey.centres)
-    spec.covariates.check_levels(seen, ["ice"])
+    seen = spec.covariates[0].at(spec.survey.centres)
+    spec.covariates[0].check_levels(seen, ["ice"], ["ice"])
     classes[25, 5] = 3
     grid = pd.DataFrame({"x": X.ravel(), "y": Y.ravel(), "ice": classes.ravel()})
     boxes = shapely.box(grid["x"] - 1, grid["y"] - 1, grid["x"] + 1, grid["y"] + 1)
     for source in (write(tif, classes), grid, geopandas.GeoDataFrame(grid, geometry=boxes)):
         covariates = Covariates(source, ["ice"], spec.survey)
-        covariates.check_levels(seen, [])
+        covariates.check_levels(seen, [], ["ice"])
         with pytest.raises(stb.InputError, match=r"class '3' of 'ice'.* (4|3\.9|4\.0).*boundary"):
-            covariates.check_levels(seen, ["ice"])
+            covariates.check_levels(seen, ["ice"], ["ice"])
     text = Covariates(lambda x, y: {"ice": np.where(x > 50, "rock", "Floe")}, ["ice"], spec.survey)
     with pytest.raises(stb.InputError, match=r"class 'rock' of.* 50% of the region"):
-        text.check_levels(pd.DataFrame({"ice": ["floe"]}), [])
+        text.check_levels(pd.DataFrame({"ice": ["floe"]}), [], ["ice"])
 
 
 def test_a_large_raster_is_windowed_and_thinned_without_its_overviews(tif, monkeypatch):
@@ -158,7 +158,7 @@ def test_a_large_raster_is_windowed_and_thinned_without_its_overviews(tif, monke
     write(tif, classes, Affine(0.25, 0, -50, 0, -0.25, 150))
     with rasterio.open(tif, "r+") as file:
         file.build_overviews([2, 4, 8], rasterio.enums.Resampling.average)
-    kept = model(tif, "count ~ factor(ice)").spec.covariates.source["ice"]
+    kept = model(tif, "count ~ factor(ice)").spec.covariates[0].source["ice"]
     assert len(kept) < 3200 and {*kept["ice"]} == {10, 20}
 
 

@@ -18,7 +18,7 @@ INSIDE = shapely.contains_xy(REGION, *np.meshgrid(AXIS, AXIS))
 
 def covariates(raster, **options):
     settings = {"width": 1, "knots": (0, 0), "covariates": raster, **options}
-    return stb.IntensityModel("count ~ ice", PLOTS, REGION, **settings).spec.covariates
+    return stb.IntensityModel("count ~ ice", PLOTS, REGION, **settings).spec.covariates[0]
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,7 @@ def test_our_diagnostics_are_arvizs(exported):
         assert diagnostics.ess(draws) == approx(float(az.ess(exported)[name]), rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
 def test_pointwise_likelihood_is_that_of_leaving_each_row_out(table, solver):
     export = model(table, solver=solver, area="size", fixed=PRODUCT_SUM).sample(draws=8).to_arviz()
@@ -103,6 +104,7 @@ def test_strata_are_a_dimension(table):
     assert np.isfinite(export["log_likelihood"]["count"]).all() and len(az.summary(export)) == 20
 
 
+@pytest.mark.long
 def test_a_prior_that_cannot_be_sampled(table):
     flat = dist.ImproperUniform(dist.constraints.real, (), ())
     posterior = model(table, fixed=PRODUCT_SUM, priors={"cover": flat}).sample("laplace")

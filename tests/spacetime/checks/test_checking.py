@@ -123,6 +123,7 @@ def test_the_nine_moose_pairs_against_random_starts(x64, moose, space_corr):
     assert [deviance <= 3473.97 for deviance in deviances] == is_first
 
 
+@pytest.mark.long
 def test_the_oregon_least_squares_fit(oregon):
     train, test = (oregon[oregon["TYPE"] == part] for part in ("TRAIN", "TEST"))
     columns = {"x": "LONGITUDE", "y": "LATITUDE", "time": "TIMES"}

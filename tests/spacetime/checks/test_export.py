@@ -24,6 +24,7 @@ def pointwise(export):
     return values.values[0, 0]
 
 
+@pytest.mark.long
 def test_the_log_of_a_response_has_the_likelihood_of_the_lognormal_family():
     expected = pointwise(exported("count ~ cover", family="lognormal"))
     assert_allclose(pointwise(exported("log(count) ~ cover")), expected, atol=1e-7)

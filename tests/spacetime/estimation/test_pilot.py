@@ -10,6 +10,7 @@ from stbayes.spacetime.estimation import pilot, search
 from tests.surveys import model, simulate
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("formula", ["count ~ cover", "count ~ rare + factor(t)"])
 def test_it_reaches_the_same_optimum_in_fewer_steps(monkeypatch, formula):
     table = simulate(sites=200, times=(0, 1, 2), missing=200)
@@ -26,6 +27,7 @@ def test_it_reaches_the_same_optimum_in_fewer_steps(monkeypatch, formula):
     assert declared.fit(starts=4).optima[None].objective.evaluations == plain.objective.evaluations
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed, is_trusted", [(58, True), (8, False)])
 def test_a_subsample_that_misranks_or_misses_a_mode_does_not_decide(monkeypatch, seed, is_trusted):
     """The field has two scales, and the correlation can follow either."""

@@ -25,6 +25,7 @@ def lay_out(table, **settings):
     return stb.SpaceTimeLayout(table, x="x", y="y", time="t", **settings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
 def test_density_under_jit_grad_and_vmap(table, solver):
     layout, seen = lay_out(table, solver=solver), table.dropna()
@@ -44,6 +45,7 @@ def test_density_under_jit_grad_and_vmap(table, solver):
         )
 
 
+@pytest.mark.long
 def test_a_design_gives_the_restricted_likelihood(table):
     layout, y = lay_out(table), table["count"].dropna().values
 
@@ -60,6 +62,7 @@ def test_a_design_gives_the_restricted_likelihood(table):
     assert density({**PRODUCT_SUM, "time_nugget": jnp.array(-0.01)}) == -np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("covariance", ["product_sum", "separable"])
 def test_draws_have_the_density(table, covariance):
     distribution = stb.SpaceTimeNormal(
@@ -81,6 +84,7 @@ def test_conditional_draws_give_the_kriging_totals(table):
     chance.assert_totals(totals, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
 
 
+@pytest.mark.long
 def test_conditional_draws_are_differentiable(table):
     layout, y = lay_out(table), table["count"].dropna().values
 
@@ -96,6 +100,7 @@ def test_conditional_draws_are_differentiable(table):
     assert jax.grad(total)(1.0) == approx(float(total(1 + 1e-5) - total(1 - 1e-5)) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("space", "time"), [("matern32", "ar1"), ("gaussian", "spherical")])
 def test_the_latent_field_has_exactly_the_covariance(table, space, time):
     layout = lay_out(table, space_corr=space, time_corr=time)
@@ -112,6 +117,7 @@ def test_the_latent_field_has_exactly_the_covariance(table, space, time):
     assert_allclose(root @ root.T, plain.covariance(table, params, space, time), atol=1e-6)
 
 
+@pytest.mark.long
 def test_scope_condition_and_predictive(table):
     layout = lay_out(table)
 

@@ -48,6 +48,7 @@ def sigma(nugget):
     return plain.covariance(TABLE, {**PRODUCT_SUM, "nugget": nugget})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [None, 3, 4])
 @pytest.mark.parametrize("kind", ["default", "joint"])
 def test_a_basis_field_has_its_points_last(size, kind):
@@ -84,6 +85,7 @@ def test_shapes_that_say_two_things_or_none():
         stb.basis_field("w", POINTS, KNOTS, 2.0, dist.Dirichlet(np.ones(3)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("nugget", [0.7, NUGGETS])
 def test_each_member_has_a_latent_field_of_its_own(layout, nugget):
     model = in_plate(lambda: stb.latent_field("f", layout, {**PRODUCT_SUM, "nugget": nugget}))
@@ -94,6 +96,7 @@ def test_each_member_has_a_latent_field_of_its_own(layout, nugget):
     assert abs(np.corrcoef(fields[:, 0, 0], fields[:, 1, 0])[0, 1]) < 0.05
 
 
+@pytest.mark.long
 def test_the_distribution_with_a_member_s_own_parameters(layout):
     values, means = RNG.normal(size=(3, 6)), np.array([0.0, 5, -5])
     with handlers.seed(rng_seed=0), numpyro.plate("member", 3):
@@ -143,6 +146,7 @@ def check_members_add_up(declared):
     assert float(log_density(together, (), {}, values)[0]) == approx(float(sum(alone)))
 
 
+@pytest.mark.long
 def test_the_intensity_model():
     declared = photos.model(photos.simulate(), fixed=None, family="negative_binomial").numpyro_model
     check_members_add_up(declared)

@@ -19,6 +19,7 @@ CASES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("repeats", "params", "covariance"), CASES)
 def test_a_layout_takes_repeats(repeats, params, covariance, x64):
     with pytest.raises(stb.InputError, match=f"repeats='{repeats}'"):

@@ -111,6 +111,7 @@ def test_negative_values_or_weights_give_a_symmetric_interval(table):
         assert (totals["estimate"] - totals["lower"]).values == near(1.6448536 * totals["se"])
 
 
+@pytest.mark.long
 def test_the_lower_limit_is_never_below_the_count(table):
     sparse = table.assign(count=(table["count"] - 13).clip(0))
     fit, posterior = (

@@ -52,6 +52,7 @@ def test_totals_have_the_moments_of_the_plain_equations(tile):
     chance.assert_totals(found, *plain.totals(table, PRODUCT_SUM, plain.indicators(table["t"])))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("settings", "fixed", "target"),
     [

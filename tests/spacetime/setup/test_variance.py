@@ -51,6 +51,7 @@ def kriged(table, params, weights, surveyed=None):
     return kriging.T @ table["count"].to_numpy()[o], error.T @ matrix @ error
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["dense", "grid", "filter"])
 def test_the_likelihood_its_gradient_and_the_totals_on_each_solver(x64, uneven, solver):
     chosen = model(uneven, solver=solver, **BY_ZONE)
