@@ -178,6 +178,7 @@ def rare_animal(seed):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "family", ["poisson", pytest.param("negative_binomial", marks=pytest.mark.slow)]
 )

@@ -81,11 +81,12 @@ def crash(family):
     return table.assign(count=np.where(rng.random(300) < 0.4, values, np.nan))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "settings"),
     [
         ("lognormal", {}),
-        pytest.param("poisson", {}, marks=pytest.mark.long),
+        ("poisson", {}),
         pytest.param("binomial", {"trials": 6}, marks=pytest.mark.slow),
         pytest.param("delta_gamma", {}, marks=pytest.mark.slow),
         pytest.param("poisson", {"mesh": True, "covariance": "sum"}, marks=pytest.mark.slow),
@@ -149,12 +150,13 @@ def test_a_frame_that_shrinks_gives_no_change(fit):
     stb.ratio(fit.total(frame=shrunk, weights=shrunk["zone"] == "east", target="expected"), 5, 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("formula", "settings"),
     [
         ("count ~ 1", {"covariance": "sum", "time_corr": "random_walk"}),
-        pytest.param("count ~ 1", {"time_corr": "random_walk"}, marks=pytest.mark.long),
-        pytest.param("count ~ 1", {"covariance": "sum"}, marks=pytest.mark.long),
+        ("count ~ 1", {"time_corr": "random_walk"}),
+        ("count ~ 1", {"covariance": "sum"}),
         ("count ~ t", {"covariance": "independent"}),
         ("count ~ 0 + I(x > 4) + I(x > 4):t", {"covariance": "independent"}),
     ],

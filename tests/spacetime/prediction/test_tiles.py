@@ -84,6 +84,7 @@ def counts(table, family):
     return table.assign(count=np.where(table["count"].isna(), np.nan, values))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["poisson", pytest.param("delta_gamma", marks=pytest.mark.slow)])
 def test_counts_match_whole_draws_and_belong_together(tile, monkeypatch, family):
     table = counts(survey(), family)
