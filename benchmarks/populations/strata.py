@@ -49,10 +49,21 @@ def rare(rng):
     return {"total": Answer(found, present.sum(), stb.design_total(table, "count"))}
 
 
+def by_elevation(rng):
+    """Patchy counts that peak at a middling elevation. A quarter of 300 sites is flown."""
+    table = lattice(20, 15).assign(elevation=rng.gamma(4, 150, 300))
+    mean = 0.3 + 8 * np.exp(-(((table.elevation - 550) / 200) ** 2))
+    present = rng.poisson(mean * rng.gamma(1.5, 1 / 1.5, 300))
+    table["count"] = np.where(rng.permutation(300) < 75, present, np.nan)
+    found = stb.SpaceTimeModel("count ~ s(elevation)", table, **PLACE).fit().total()
+    return {"total": Answer(found, present.sum(), stb.design_total(table, "count"))}
+
+
 CASES = [
     Case("strata flown alike", flown_alike),
     Case("high stratum flown more", partial(flown_unevenly, formula="cows ~ stratum")),
     Case("the same, left out of the formula", partial(flown_unevenly, formula="cows ~ 1")),
     Case("the same, for bulls to cows", composition),
     Case("rare animal in groups", rare),
+    Case("a smooth of elevation", by_elevation),
 ]
