@@ -61,7 +61,7 @@ def weights(
 ) -> xr.Dataset:
     """`label` takes values and the coordinates of their last axes."""
     found = xr.Dataset()
-    for term in spec.surfaces:
+    for term in spec.bases:
         coords: dict[Any, Any] = (
             {spec.flights.column: spec.flights.labels} if term.groups > 1 else {}
         )

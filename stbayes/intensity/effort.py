@@ -35,7 +35,9 @@ def measure(
     }
     sizes = xr.Dataset({name: parts.groups.label(each) for name, each in columns.items()})
     if asked:
-        sizes = sizes.sel({name: totals[name].values for name in sizes.dims})
+        sizes = sizes.sel(
+            {name: totals.indexes.get(name, totals[name].values) for name in sizes.dims}
+        )
     table = pd.DataFrame([{name: each.values.ravel()[0] for name, each in sizes.items()}])
     if sizes.dims:
         table = sizes.to_dataframe()[list(columns)].query("area > 0")

@@ -30,6 +30,7 @@ from stbayes.families.quasi import OVERDISPERSION, Quasi
 from stbayes.geometry.shapes import Shapes
 from stbayes.intensity import description, effort, verdicts
 from stbayes.intensity.checks import slips
+from stbayes.intensity.checks.crowding import of_effort
 from stbayes.intensity.checks.residuals import ESTIMATORS, MODEL, Residuals
 from stbayes.intensity.estimation import Optimum
 from stbayes.intensity.prediction.new_plots import contradiction
@@ -240,8 +241,9 @@ class IntensityResult(Result[Specification]):
         """
         check_choice("what", what, VARIABLES)
         flights = self.spec.flights
-        time = flights.labels[-1] if time is None and flights.column is not None else time
-        return self._draw(self.surface(300, time=time), what, ax)
+        flight = flights.size - 1 if time is None else flights.position(time)
+        time = None if flights.column is None else flights.labels[flight]
+        return self._draw(self.surface(300, time=time), flight, what, ax)
 
     def plot_residuals(self, trim: float = 0.75, axes: "Panels | None" = None) -> "Panels":
         """Squared residuals against fitted values, under each overdispersion estimate."""
@@ -312,13 +314,15 @@ class IntensityResult(Result[Specification]):
     def _finding(self) -> str | None:
         return contradiction(self.spec, lambda *at: self._mean_at(self._places(*at)))
 
-    def _draw(self, surface: xr.Dataset, what: str, ax: "Axes | None") -> "Axes":
+    @functools.cached_property
+    def _of_effort(self) -> list[str]:
+        if "spacing_sd" not in self.spec.parameters:
+            return []
+        return list(of_effort(self.optimum))
+
+    def _draw(self, surface: xr.Dataset, flight: int, what: str, ax: "Axes | None") -> "Axes":
         from stbayes.output.intensity_plots import plot_map
 
-        flights = self.spec.flights
-        flight = (
-            0 if flights.column is None else flights.position(surface[flights.column].values[()])
-        )
         survey = self.spec.survey.of_flight(flight)
         return plot_map(surface, what, survey, self.spec.knots, self._unit, ax)
 
@@ -364,7 +368,7 @@ class IntensityResult(Result[Specification]):
         }
         surface = self.surface(200 if time is None else 100, attrs["level"], **how)
         last = surface if time is None else surface.isel({time: -1})
-        charts = maps("density", partial(self._draw, last))
+        charts = maps("density", partial(self._draw, last, spec.flights.size - 1))
         if unit.for_region(spec.survey.region.area)[0] != unit.name:
             charts[0] = charts[0]._replace(
                 caption=f"The predicted density. In predictions.csv it is per {unit.name}."
@@ -412,6 +416,7 @@ class IntensityResult(Result[Specification]):
             totals, doubts = self._totals(parts, estimator, trim, level)
         if not self._problems and not np.isfinite(totals["se"]).all():
             doubts = ["The surface overflows between the plots, so this total is not finite."]
+        doubts += self._of_effort
         for doubt in doubts:
             warn(doubt)
         totals = self._describe(totals, level, doubts)

@@ -159,6 +159,8 @@ def test_dates_are_saved_and_reported(tmp_path):
     again = stb.load(tmp_path / "result.nc")
     assert "notes" not in again.model.arguments["plots"]
     assert_allclose(again.total()["covariance"], fit.total()["covariance"])
+    zoned = dated.assign(year=pd.to_datetime(dated["year"]).dt.tz_localize("America/Anchorage"))
+    assert "2022-06-15" in plain(zoned).fit().report(tmp_path / "zoned").read_text("utf-8")
     assert "2020-06-15" in again.plot_map(time="2020-06-15").figure.axes[1].get_ylabel()
 
 

@@ -191,3 +191,32 @@ def test_a_random_intercept_for_each_line():
     assert total["estimate"] == near(2 * sums.sum(), rel=0.01)
     # The ten other lines are new draws, and the mean of all lines is estimated from these ten.
     assert total["se"] == near(sums.std() * 20**0.5, rel=0.25)
+
+
+def test_effort_that_is_crowded_over_colonies():
+    rng = np.random.default_rng(1)
+    colonies, cells = rng.uniform(10, 90, (10, 2)), np.mgrid[:100, :100].reshape(2, -1).T + 0.5
+
+    def zone(x, y):
+        return {"near": cdist(np.column_stack([x, y]), colonies).min(axis=1) < 6}
+
+    counts = rng.poisson(0.1 + 5.3 * np.exp(-(cdist(cells, colonies) ** 2) / 18).sum(axis=1))
+    table = pd.DataFrame(cells, columns=["x", "y"]).assign(count=counts)
+    chances = 1 + 9 * zone(*cells.T)["near"]
+    table = table.iloc[rng.choice(10_000, 400, replace=False, p=chances / chances.sum())]
+    declared = stb.IntensityModel("count ~ 1", table, shapely.box(0, 0, 100, 100), width=1)
+    with pytest.warns(stb.StbayesWarning, match="crowded"):
+        total = declared.fit().total()
+    assert (
+        total["lower"] < counts.sum()
+        and total["estimate"] < 0.55 * declared.design_total()["estimate"]
+    )
+    mapped = declared.with_changes(formula="count ~ near", covariates=zone).fit().total()
+    assert mapped["estimate"] == near(counts.sum(), rel=0.15)
+
+
+def test_a_bay_where_nothing_was_seen_may_hold_nothing():
+    table = patches(3)[::3]
+    table = table.assign(count=table["count"] * (table["x"] > 4))
+    bay = in_cells(table).fit().total([shapely.box(0, 0, 4, 20)])
+    assert bay["lower"] == 0 < bay["estimate"]

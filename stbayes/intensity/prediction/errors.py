@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from stbayes.intensity.estimation import Optimum
 from stbayes.intensity.prediction.unsampled import Unsampled
 from stbayes.intensity.scatter import Scatter, amplitude
+from stbayes.terms.spacing import Spacing
 from stbayes.totals.intervals import freedoms_of
 
 # What neighbours add to a variance rests on a few patches or flight lines. These degrees of
@@ -57,10 +58,21 @@ def from_scatter(optimum: Optimum, rest: Unsampled) -> Errors:
 
     if_alone = np.diagonal(scatter.whole * alone + present * process)
     together = np.clip(1 - if_alone / np.maximum(np.diagonal(found), 1e-300), 0, 1)
+    # The plots' spacing shows only a part of why they were placed so. As much again is in doubt.
+    found += np.outer(*[for_spacing(optimum, rest)[0]] * 2)
     errors = optimum.gains * optimum.residuals
     freedom = np.transpose([freedoms_of(errors * (optimum.matrix @ each)) for each in loadings.T])
     freedom = 1 / ((1 - together) ** 2 / freedom + together**2 / _FREEDOM_OF_PATCHES)
     return Errors(found, (scatter.whole + present) * process, freedom)
+
+
+def for_spacing(optimum: Optimum, rest: Unsampled) -> tuple[np.ndarray, float]:
+    """What the slope on the plots' spacing has added to the totals (k,), and that slope's z."""
+    index = optimum.declaration.sites(np.arange(optimum.spec.size)).get(Spacing.name + "_weights")
+    if index is None:
+        return np.zeros(len(rest.slopes)), 0.0
+    row, slope = optimum.root[index[0]], optimum.effects[index[0]]
+    return rest.slopes @ optimum.root @ row * slope / (row @ row), slope / np.linalg.norm(row)
 
 
 def from_neighbours(

@@ -57,6 +57,8 @@ def totals_of(
         totals = calibrate(
             totals, groups, Calibration(spread, freedom, np.ones(groups.count, bool))
         )
+        # Where nothing was seen there may be nothing, which a lognormal does not allow for.
+        totals["lower"] = totals["lower"].where(observed > 0, 0)
         # Animals in a plot on the edge may have been outside.
         least = (totals["estimate"] - groups.label(margin)).clip(min=0)
         totals["lower"] = np.minimum(totals["lower"], least)

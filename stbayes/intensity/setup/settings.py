@@ -78,7 +78,7 @@ def _known(
 ) -> dict[str, T]:
     values = by_name(argument, values)
     for name in values:
-        # Settings that serve many surveys must not fail on the one that has no basis.
-        if has_basis or not str(name).startswith(SCALES):
+        # Settings that serve many surveys must not fail on one that lacks such a term.
+        if name != "spacing_sd" and (has_basis or not str(name).startswith(SCALES)):
             check_name(argument, name, names)
     return {name: value for name, value in values.items() if name in names}

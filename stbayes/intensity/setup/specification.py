@@ -26,6 +26,7 @@ from stbayes.tables.names import as_asked
 from stbayes.terms.basis_surface import BasisSurface
 from stbayes.terms.intercepts import DenseIntercept
 from stbayes.terms.smooths import smooths_of
+from stbayes.terms.spacing import Spacing
 from stbayes.terms.structure import Structure
 
 INTERCEPT = "Intercept"
@@ -105,13 +106,18 @@ class Specification:
             check_rank(self.matrix[:, : len(self.terms)], self.terms)
 
     def _set_terms(self, fixed: Mapping[str, object] | None, priors: Priors) -> None:
-        self.surfaces, count = [], self.flights.size
+        self.bases, count, survey = [], self.flights.size, self.survey
         for scale, knots in self.knots.items():
             finer = "fine" if scale == "coarse" and "fine" in self.knots else None
             has_sd = not self.published and f"{scale}_weights" not in priors
-            self.surfaces.append(BasisSurface(scale, knots, finer=finer, has_sd=has_sd))
+            self.bases.append(BasisSurface(scale, knots, finer=finer, has_sd=has_sd))
         if count > 1 and not self.published:
-            self.surfaces += [BasisSurface(n, at, groups=count) for n, at in self.knots.items()]
+            self.bases += [BasisSurface(n, at, groups=count) for n, at in self.knots.items()]
+        # These are carried from the plots, and the formula's terms are not.
+        self.surfaces: list[BasisSurface | Spacing] = [*self.bases]
+        if self.bases and not self.published:
+            side = float(np.median(survey.areas)) ** 0.5
+            self.surfaces += Spacing.where_uneven(survey.centres, self.flights.index, side)
         terms = (*self.surfaces, *self.smooths, *self.intercepts)
         self.structure = Structure(terms, self.family.parameters)
         self.parameters, self.extra = self.structure.parameters, self.structure.extra
@@ -151,7 +157,7 @@ class Specification:
             return self
         spec = copy.copy(self)
         spec.published = True
-        own = {each.name for term in self.surfaces for each in term.parameters if term.has_sd}
+        own = {each.name for term in self.surfaces for each in term.parameters}
         fixed = {n: v for n, v in self.fixed.items() if n not in own or n.endswith("_range")}
         spec._set_terms(fixed, {})  # noqa: SLF001
         return spec
