@@ -2,7 +2,7 @@
 
 Usage: defaults.py [WORD ...] [--surveys N] [--save FOLDER] [--write]
 
-A word picks the cases whose file or name has it. --write puts the table in docs/coverage.md.
+A word picks the cases whose file or name has it. --write puts the tables in docs/coverage.md.
 """
 
 import argparse
@@ -18,10 +18,16 @@ from populations import Answer, Case
 
 import stbayes as stb
 
-FILES = ("herds", "strata", "classes", "missed", "photographs", "trawls", "censuses")
+# By each table's first heading: its files, and its figures of the design-based estimator.
+TABLES = {
+    "population": (
+        ("herds", "strata", "classes", "missed", "trawls", "censuses"),
+        ("RMSE", "coverage", "width"),
+    ),
+    "photographs": (("photographs",), ("RMSE", "coverage", "score")),
+}
 PAGE = Path(__file__).parents[1] / "docs" / "coverage.md"
 FIGURES = ("bias", "RMSE", "coverage", "width", "score")
-DESIGN = ("RMSE", "coverage", "score")
 PARTS = ("estimate", "lower", "upper")
 
 
@@ -62,16 +68,16 @@ def scores(lines: pd.DataFrame, prefix: str = "") -> dict[str, float]:
     }
 
 
-def rows_of(case: Case, found: pd.DataFrame) -> Iterator[list[str]]:
+def rows_of(case: Case, found: pd.DataFrame, design: tuple[str, ...]) -> Iterator[list[str]]:
     count, refused = found["survey"].nunique(), found["question"].isna().sum()
     start = [str(count), str(refused)]
     if refused == count:
-        yield [case.name, "", *start, *[""] * (len(FIGURES) + len(DESIGN))]
+        yield [case.name, "", *start, *[""] * (len(FIGURES) + len(design))]
     for number, (question, lines) in enumerate(found.groupby("question", sort=False)):
         has_design = "design_lower" in lines and lines["design_lower"].notna().any()
         ours, theirs = scores(lines), scores(lines, "design_") if has_design else {}
         shown = [f"{ours['bias']:+.3f}", *(f"{ours[name]:.3f}" for name in FIGURES[1:])]
-        shown += [f"{theirs[name]:.3f}" if theirs else "" for name in DESIGN]
+        shown += [f"{theirs[name]:.3f}" if theirs else "" for name in design]
         yield ["" if number else case.name, question, *(["", ""] if number else start), *shown]
 
 
@@ -83,8 +89,15 @@ def main() -> None:
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", stb.StbayesWarning)
-    header = ["population", "question", "surveys", "refused", *FIGURES]
-    header += [f"design {name}" for name in DESIGN]
+    for heading, (files, design) in TABLES.items():
+        tabulate(heading, files, design, given)
+
+
+def tabulate(
+    heading: str, files: tuple[str, ...], design: tuple[str, ...], given: argparse.Namespace
+) -> None:
+    header = [heading, "question", "surveys", "refused", *FIGURES]
+    header += [f"design {name}" for name in design]
     table = []
 
     def show(cells: list[str]) -> None:
@@ -93,14 +106,15 @@ def main() -> None:
 
     show(header)
     show(["---"] * len(header))
-    for file in FILES:
+    for file in files:
         for case in import_module(f"populations.{file}").CASES:
             if not given.words or any(word in f"{file} {case.name}" for word in given.words):
                 path = given.save and given.save / f"{re.sub(r'[^a-z0-9]+', '-', case.name)}.csv"
-                for cells in rows_of(case, simulate(case, given.surveys or case.surveys, path)):
+                found = simulate(case, given.surveys or case.surveys, path)
+                for cells in rows_of(case, found, design):
                     show(cells)
     if given.write:
-        old = re.compile(r"^\| population \| question \|.*?\n\n", re.MULTILINE | re.DOTALL)
+        old = re.compile(rf"^\| {heading} \| question \|.*?\n\n", re.MULTILINE | re.DOTALL)
         PAGE.write_text(
             old.sub(lambda _: "\n".join(table) + "\n\n", PAGE.read_text("utf-8")), "utf-8"
         )

@@ -1,8 +1,8 @@
 """Counts that vary ω times as much as a Poisson does, with no further assumption.
 
-The quasi-likelihood (Wedderburn 1974) is the Poisson's to the power 1 / ω. It finds the mean
-whatever the counts' true law, and its posterior has the right width (Agnoletto, Rigon and Dunson
-2025). It says nothing of ω, which comes from the residuals.
+The quasi-likelihood is the Poisson's to the power 1 / ω. It finds the mean whatever the counts'
+true law, and its posterior has the right width. It says nothing of ω, which comes from the
+residuals.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from stbayes.families.base import Surface
 from stbayes.families.counts import CountFamily, Counts, draw_counts
 from stbayes.families.negative_binomial import FAMILY as NEGATIVE_BINOMIAL
-from stbayes.runtime import Array, Params, Scalar
+from stbayes.runtime import Array, Params, Scalar, own_settings_throughout
 
 OVERDISPERSION, REPETITION = "overdispersion", "repetition"
 
@@ -43,6 +43,7 @@ class QuasiCounts(Counts):
         return super().variance * self.overdispersion
 
 
+@own_settings_throughout
 class QuasiPoisson(QuasiCounts):
     """R's quasipoisson, for a NumPyro model of your own: the variance is `overdispersion` × mean.
 

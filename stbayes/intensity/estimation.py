@@ -199,9 +199,8 @@ class Optimum:
     def _of_slopes(self) -> float:
         """The overdispersion that gives the formula's slopes their true variance, on average.
 
-        This is the magnitude adjustment of Ribatet, Cooley and Davison (2012). Neighbours that
-        scatter together make it larger than one plot's. It is made once, since a larger one
-        flattens the surface, and so leaves more for neighbours to share.
+        Neighbours that scatter together make it larger than one plot's. It is found once, since a
+        larger one flattens the surface, and so leaves more for neighbours to share.
         """
         loadings = self.root @ self.root[self.spec.flights.size : len(self.spec.terms)].T
         alone = np.sum(loadings * (self.alone @ loadings), axis=0)

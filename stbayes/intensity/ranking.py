@@ -16,8 +16,8 @@ from stbayes.runtime import float64
 def figures(fits: Mapping[str, IntensityFit]) -> dict[str, tuple[float, int, float]]:
     """Each fit's log-likelihood, number of parameters and BIC.
 
-    Quasi-likelihoods can be compared only at one overdispersion. As for QAIC (Burnham and Anderson
-    2002), that is the fullest model's, which is the least.
+    Quasi-likelihoods can be compared only at one overdispersion. As for QAIC, that is the
+    fullest model's, which is the least.
     """
     _check_comparable(fits)
     first, logliks = next(iter(fits.values())), {name: fit.loglik for name, fit in fits.items()}

@@ -39,7 +39,7 @@ class Width(Parameter):
 
 
 class Sparing(dist.Distribution):
-    """An exponential, which favours no surface (Simpson et al. 2017): P(sd > 1.5) = 0.05.
+    """An exponential, which favours no surface: P(sd > 1.5) = 0.05.
 
     Its support ends far out, since samplers take a bounded site by its normal score.
     """

@@ -1,7 +1,7 @@
 """A slope on how far apart the plots lie, for surveys that look harder where the animals are.
 
 Crowded plots over a colony that the basis cannot follow would raise the surface all round it. The
-effort itself shows where such places are (Pati, Reich and Dunson 2011).
+effort itself shows where such places are.
 """
 
 from dataclasses import dataclass, field

@@ -102,6 +102,7 @@ def test_the_declaration_is_what_is_optimised(x64):
         )
 
 
+@pytest.mark.long
 def test_the_gradient_of_the_log_likelihood():
     free, at = model(PLOTS, fixed=None), {**RANGES, "coarse_sd": 0.7, "fine_sd": 1.2}
     at["overdispersion"] = 2.5

@@ -111,6 +111,7 @@ def test_each_flight_may_have_its_own_region():
         plain(plots, layer[:2])
 
 
+@pytest.mark.long
 def test_each_flight_may_have_its_own_covariates():
     def ice(x, y, time):
         return {"ice": np.sin(x / 2 + time) + 0 * y}
@@ -129,6 +130,7 @@ def test_each_flight_may_have_its_own_covariates():
     assert_allclose(first.fit().total()["estimate"], exact["estimate"], rtol=0.03)
 
 
+@pytest.mark.long
 def test_a_flight_that_saw_nothing():
     with pytest.warns(stb.StbayesWarning, match="Every count is zero for year 2020"):
         totals = plain(PLOTS.assign(count=PLOTS["count"] * (PLOTS["year"] != 2020))).fit().total()

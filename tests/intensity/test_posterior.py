@@ -64,7 +64,8 @@ def test_a_negative_binomial_posterior_agrees_with_its_fit():
     assert drawn["se"] == near(fitted["se"], rel=0.3)
 
 
-@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_the_default_posterior_carries_the_overdispersion_as_its_fit_does(method):
     def wave(x, y):
         return {"z": np.sin(3 * x) + np.cos(2 * y)}

@@ -56,6 +56,7 @@ def test_it_is_a_penalised_quasi_poisson_regression(x64):
     assert found == near(np.average(mean / 0.16, weights=weights), rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_variance_of_the_weights_maximises_the_posterior():
     plots = photos.simulate(herd=3)
     declared = photos.model(plots, fixed={**photos.RANGES, "coarse_sd": 0.8, "overdispersion": 3})
@@ -145,6 +146,7 @@ def test_quasi_poisson_for_a_users_model(x64):
         chance.assert_within(values.mean(axis=0), wanted, values.std(axis=0) / 20_000**0.5)
 
 
+@pytest.mark.long
 def test_cross_validation():
     plots = photos.simulate(herd=3).assign(
         alone=lambda t: np.minimum(np.arange(len(t)), 1 + np.arange(len(t)) % 2)
@@ -160,6 +162,7 @@ def test_cross_validation():
         photos.model(plots.assign(line=1)).fit().cross_validate("line")
 
 
+@pytest.mark.long
 def test_models_are_ranked_at_one_overdispersion():
     def maps(x, y):
         return {"habitat": np.log(photos.intensity(x, y)), "noise": np.sin(7 * x)}
@@ -193,6 +196,7 @@ def test_a_random_intercept_for_each_line():
     assert total["se"] == near(sums.std() * 20**0.5, rel=0.25)
 
 
+@pytest.mark.long
 def test_effort_that_is_crowded_over_colonies():
     rng = np.random.default_rng(1)
     colonies, cells = rng.uniform(10, 90, (10, 2)), np.mgrid[:100, :100].reshape(2, -1).T + 0.5

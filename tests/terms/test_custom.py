@@ -235,7 +235,7 @@ def test_other_refusals(both):
 def test_the_ridge_of_a_random_walk_does_not_matter(order):
     rng, steps = np.random.default_rng(1), np.diff(np.eye(14), order, axis=0)
     table = pd.DataFrame({"t": np.repeat(range(14), 4), "x": np.tile(range(4), 14), "y": 0})
-    table["amount"] = rng.normal(size=14).cumsum()[table["t"]] + rng.normal(size=56)
+    table["amount"] = 3 * np.sin(table["t"] / 2) + rng.normal(size=56)
     table.loc[::5, "amount"] = np.nan
 
     def variance(ridge):

@@ -1,8 +1,8 @@
 """The intensity at any places, for any values of the parameters and effects.
 
 Gaussian basis functions overshoot where no plot holds them down, and exp() magnifies that. So
-their part of λ is taken at the plots, and carried to other places by inverse distances (Shepard
-1968). The paper's model takes the functions as they are.
+their part of λ is taken at the plots, and carried to other places by inverse distances.
+The paper's model takes the functions as they are.
 """
 
 import functools
