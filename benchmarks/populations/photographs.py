@@ -108,6 +108,26 @@ def flights(rng, in_lines, lasts=True):
     }
 
 
+def crowded(rng, effort):
+    """400 of 10,000 cells, with this many times the effort near ten small colonies."""
+    cells, colonies = lattice(100, 100) + 0.5, rng.uniform(10, 90, (10, 2))
+    gaps = np.linalg.norm(cells.to_numpy()[:, None] - colonies, axis=2)
+    cells["count"] = rng.poisson(0.1 + 5.3 * np.exp(-(gaps**2) / 18).sum(axis=1))
+    chances = np.where(gaps.min(axis=1) < 6, effort, 1)
+    photos = cells.iloc[rng.choice(10_000, 400, replace=False, p=chances / chances.sum())]
+    model = stb.IntensityModel("count ~ 1", photos, shapely.box(0, 0, 100, 100), width=1)
+    return answers(model, cells["count"].sum())
+
+
+def by_line(rng):
+    """Each line has a density of its own."""
+    cells = lattice(40, 40) + 0.5
+    cells["line"] = cells["x"].astype(int)
+    cells["count"] = rng.poisson(2 * rng.lognormal(0, 0.5, 40)[cells["line"]])
+    model = stb.IntensityModel("count ~ (1 | line)", quarter(rng, cells, True), SQUARE, width=1)
+    return answers(model, cells["count"].sum())
+
+
 POPULATIONS = {
     "rainforest trees": "bei",
     "maples": "maples",
@@ -126,6 +146,8 @@ CASES = [
         for name, each in POPULATIONS.items()
         for layout, in_lines in LAYOUTS.items()
     ),
+    *(Case(f"colonies, {n} times the effort", partial(crowded, effort=n), 100) for n in (3, 10)),
+    Case("a random intercept for each line", by_line, 100),
     Case("200 herds, fit", partial(idle_covariate, population=(200, 10))),
     Case("200 herds, Laplace", partial(idle_covariate, population=(200, 10), method="laplace")),
     Case("200 herds, NUTS", partial(idle_covariate, population=(200, 10), method="nuts")),

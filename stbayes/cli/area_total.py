@@ -41,6 +41,7 @@ def area_total(
     overlap: Annotated[
         str, Option(help="share, or keep every count where plots overlap.")
     ] = "share",
+    published: Annotated[bool, under(MODEL, "Use the paper's model.", "--published")] = False,
     fixed: common.Fixed = None,
     regions: Annotated[
         Path | None, under(TOTALS, "Polygons to total over.", metavar="FILE")

@@ -200,4 +200,6 @@ def test_the_command_gives_a_trend(tmp_path):
     files = [str(tmp_path / "plots.csv"), "--boundary", str(tmp_path / "region.gpkg")]
     shown = json.loads(CliRunner().invoke(app, ["area-total", *files, *words.split()]).stdout)
     assert [each["year"] for each in shown] == YEARS
+    old = CliRunner().invoke(app, ["area-total", *files, *words.split(), "--published"]).stdout
+    assert json.loads(old)[0]["se"] == near(plain(published=True).fit().total()["se"][0], rel=1e-3)
     assert shown[0]["trend"]["se"] == near(stb.trend(plain().fit().total())["se"], rel=1e-3)
