@@ -43,7 +43,7 @@ from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
 from stbayes.spacetime.setup.settings import Settings, choose
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.spacetime.setup.terms import further_terms, on_mesh
+from stbayes.spacetime.setup.terms import on_mesh, with_further_terms
 from stbayes.survey import flags
 from stbayes.survey.detection import Detection, covariates_of
 from stbayes.survey.frame import Survey
@@ -107,6 +107,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         accept: The name of a check that refused these data, such as "codes", or a list of them.
             They then only warn, here and in this model's totals.
         terms: A list of further terms of your own: see `Term`.
+        share_range: Whether the lasting and the changing field have one range. If not, the latter
+            has its own `interaction_range`.
     """
 
     @explaining_memory()
@@ -139,6 +141,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         plain_means: bool = False,
         accept: Accept = None,
         terms: Sequence[Term] | None = None,
+        share_range: bool = True,
     ) -> None:
         self.accept = accepted(accept)
         self.arguments = self.arguments_among(locals()) | {"accept": sorted(self.accept) or None}
@@ -161,7 +164,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
             survey = Survey(table, counts, intake.x, intake.y, time, intake, repeats)
             structure, mesh = on_mesh(structure, mesh, survey)
-            structure = structure.with_terms(*further_terms(survey.frame, parsed.groupings, terms))
+            structure = with_further_terms(structure, survey.frame, parsed, terms)
             # A saved result must keep its mesh, whatever the default later becomes.
             self.arguments["mesh"] = mesh or self.arguments["mesh"]
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)

@@ -63,6 +63,7 @@ class ProductSum(ModelTerm):
     has_nugget: bool = True  # two_field has none under a family with a scatter of its own
     # Rows in one cell share its nugget if they are "visits", and have their own if "units".
     repeats: str | None = None
+    share_range: bool = True  # whether the changing field has the lasting one's range
     # From the surveyed cells:
     radius: float = 1.0  # of a disc that holds the sites, for intrinsic variograms alone
     walk: tuple[float, float] = (0.0, 1.0)  # a random walk's first time, and its mean variance

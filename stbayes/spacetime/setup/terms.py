@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from stbayes.errors import InputError, check_choice
+from stbayes.formulas.formula import Formula
 from stbayes.geometry.mesh import Mesh
 from stbayes.solvers.sparse.spde import Spde
 from stbayes.survey.cells import Cells
@@ -43,6 +44,7 @@ def choose_field(arguments: Mapping[str, Any], has_nugget: bool) -> ProductSum:
     if (repeats := arguments.get("repeats")) is not None:
         check_choice("repeats", repeats, REPEATS)
     field = replace(field, has_nugget=has_nugget, repeats=repeats)
+    field = replace(field, share_range=arguments.get("share_range", True))
     return MeshFields.of(field) if arguments.get("mesh") else field
 
 
@@ -63,17 +65,17 @@ def on_mesh(structure: Structure, mesh: object, survey: Survey) -> tuple[Structu
     return with_field(structure, spde=Spde(mesh, survey.origin)), mesh
 
 
-def further_terms(
-    frame: Frame, groupings: Sequence[str], own: Sequence[Term] | None
-) -> list[ModelTerm]:
+def with_further_terms(
+    structure: Structure, frame: Frame, formula: Formula, own: Sequence[Term] | None
+) -> Structure:
     """The formula's random intercepts, and then the user's own terms."""
-    terms: list[ModelTerm] = [Intercept.of(name, frame) for name in groupings]
+    terms: list[ModelTerm] = [Intercept.of(name, frame) for name in formula.groupings]
     for term in checked_terms(own, frame.table[frame.surveyed]) if own is not None else ():
         if isinstance(term, CustomWeights) and term.term.is_smooth:
             terms.append(term.as_penalised())
         else:
             terms.append(term)
-    return terms
+    return structure.with_terms(*terms)
 
 
 def for_one_time(structure: Structure) -> Structure:
