@@ -19,7 +19,7 @@ import plain_numpyro
 from numpyro.infer import MCMC, NUTS
 from threadpoolctl import threadpool_limits
 
-from stbayes.inference.diagnostics import ess, r_hat
+from stbayes.inference.mixing import ess, r_hat
 from stbayes.spacetime.marginal import declare
 
 PLAIN_WARMUP, PLAIN_DRAWS = 200, 200

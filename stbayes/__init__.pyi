@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import priors as priors
 from .errors import InputError as InputError
 from .errors import StbayesWarning as StbayesWarning
+from .evidence import survey_likelihood as survey_likelihood
 from .families.quasi import QuasiPoisson as QuasiPoisson
 from .files.reading import read_table as read_table
 from .geometry.mesh import Mesh as Mesh

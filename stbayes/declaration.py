@@ -4,9 +4,10 @@ Every fit and sampler is this model. The fast ones integrate its Gaussian terms 
 Laplace's approximation.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -69,6 +70,11 @@ class Declaration:
                 share = shares[..., index] / self.structure.variances[name].pooled_level
                 values[name] = numpyro.deterministic(name, total * share)
         return values
+
+    @property
+    def prior(self) -> Callable[[], Params]:
+        """`sample_parameters`, as a pytree."""
+        return jax.tree_util.Partial(Declaration.sample_parameters, self)
 
     def sample_mean(self, params: Params) -> Scalar:
         """Xβ, with any coefficient that is not among the `params` sampled here."""

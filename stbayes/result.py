@@ -6,11 +6,10 @@ import copy
 import functools
 import inspect
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -29,8 +28,6 @@ from stbayes.errors import (
     warn,
 )
 from stbayes.formulas.formula import check_storable
-from stbayes.inference.export import netcdf_name, to_arviz
-from stbayes.inference.sampling import Sampler
 from stbayes.output import checksums
 from stbayes.output.contents import Contents, Verdict
 from stbayes.output.migration import FORMAT, holding_negative_ar1, migrated, needs_mark
@@ -183,6 +180,8 @@ class Result(abc.ABC, Generic[Spec]):
         from stbayes.output.report.folder import write_report
         from stbayes.output.saving import Saved, write
 
+        if self.method == "prior":
+            raise InputError("A report is of a survey, and these draws ignore it. Use plot().")
         check_storable(self.model.arguments)
         order.check_columns([*self.model.arguments.values(), frame])
         with listening() as heard:
@@ -214,19 +213,26 @@ class Result(abc.ABC, Generic[Spec]):
         from stbayes.output.report.page import Account
 
         model, said = self.model, totals.attrs.get("warning", "")
-        own = [note for note in self.notes if note in said]
+        own = [note for note in (*self.raised, *self._notes) if note in said]
         warnings = list(dict.fromkeys([*model.notes, *own, *heard]))
         warnings += filter(None, [other_than(said, warnings)])
         # The result's own notes have verdicts of their own.
         doubts = [each for each in warnings if each not in (*model.notices, *self._notes)]
-        checks = [self._soundness, *contents.verdicts, *verdicts.of_warnings(doubts)]
+        checks = [self._soundness, *self._verdicts_on(totals), *contents.verdicts]
+        checks += verdicts.of_warnings(doubts)
         tables = provenance.listed(
             {name: only(model.arguments[name], each) for name, each in self._used(None).items()}
         )
         script = provenance.script(type(model), model.arguments, self._call, contents.ask)
         detection = str(model.arguments.get("detection") or "")
-        summary = cast(Summary, self.summary())
+        summary = cast(Summary, self._summary_of(totals))
         return Account(summary, warnings, checks, tables, script, detection, redact)
+
+    def _summary_of(self, totals: xr.Dataset) -> Text:
+        return self.summary()
+
+    def _verdicts_on(self, totals: xr.Dataset) -> Iterator[Verdict]:
+        return iter(())
 
     @functools.cached_property
     def _fingerprint(self) -> str:
@@ -287,7 +293,7 @@ class Result(abc.ABC, Generic[Spec]):
 
     def _warn_of_effect(self, totals: xr.Dataset, ask: Callable[[Self], xr.Dataset]) -> None:
         """Say what the suspected slips do to the totals, which `ask` gets from a fit."""
-        if not self.model.corrections or is_quiet():
+        if not self.model.corrections or is_quiet() or self.method == "prior":
             return
         try:
             with unheard():
@@ -371,50 +377,3 @@ class Fit(Result[Spec]):
     @property
     def _call(self) -> str:
         return provenance.call("fit", self.method)
-
-
-@own_settings_throughout
-class Posterior(Result[Spec]):
-    _sampler: Sampler
-
-    @property
-    @abc.abstractmethod
-    def draws(self) -> xr.Dataset: ...
-
-    @property
-    def coefficients(self) -> xr.Dataset:
-        """The mean (`estimate`) and standard deviation (`se`) of the `draws`, over `term`."""
-        draws, over = self.draws["coefficients"], ["chain", "draw"]
-        mean, sd = draws.mean(over, skipna=False), draws.std(over, ddof=1, skipna=False)
-        return xr.Dataset({"estimate": mean, "se": sd})
-
-    def __repr__(self) -> str:
-        formula = self.model.arguments["formula"]
-        state = "" if self.converged else ", WITH WARNINGS"
-        return f"<{type(self).__name__} '{formula}' by {self._sampler.name}{state}>"
-
-    @property
-    def _soundness(self) -> Verdict:
-        return verdicts.sampling(self.method, self.converged)
-
-    @property
-    def _call(self) -> str:
-        return provenance.call("sample", **self._sampler.settings)
-
-    def _export(
-        self,
-        observed: xr.DataArray,
-        over_rows: Mapping[str, np.ndarray],
-        statistics: Mapping[str, np.ndarray],
-        prior: xr.Dataset | None = None,
-    ) -> Any:
-        label, rows = self._sampler.label, observed.indexes["row"]
-        name = netcdf_name(observed.name, ["row"])
-        groups = {n: xr.Dataset({name: label(v, row=rows)}) for n, v in over_rows.items()}
-        groups["posterior"] = self.draws.assign_attrs(method=self.method)
-        groups["observed_data"] = observed.assign_attrs(long_name=observed.name).to_dataset(
-            name=name
-        )
-        if stats := {n: label(v.ravel()) for n, v in statistics.items()}:
-            groups["sample_stats"] = xr.Dataset(stats)
-        return to_arviz(groups if prior is None else {**groups, "prior": prior})

@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 from scipy import stats
 
-from stbayes.inference import diagnostics
+from stbayes.inference import diagnostics, mixing
 
 RARE = 1e-5
 
@@ -48,7 +48,7 @@ def assert_gaussian(draws, mean, covariance):
 
 def assert_chain_mean(values, mean, sd, least):
     """For values (chains, draws). They must be worth `least` draws, or the check would be idle."""
-    effective = min(diagnostics.ess(np.asarray(values, float)), values.size)
+    effective = min(mixing.ess(np.asarray(values, float)), values.size)
     assert effective > least
     # The effective size is itself an estimate, hence Student's bound.
     assert_within(values.mean(), mean, sd / effective**0.5, freedom=100)

@@ -5,27 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from stbayes.errors import listing
+from stbayes.inference.mixing import LEAST_ESS, MOST_R_HAT, Mixing
 from stbayes.inference.sampling import Draws
-
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
-
-
-def r_hat(draws: np.ndarray) -> float:
-    """The rank-normalised split R-hat of draws (chains, draws): the worse of bulk and tails."""
-    # Importing all of ArviZ would load Matplotlib, and in 0.23 also warn and write a file.
-    from arviz_stats.base import array_stats
-
-    if len(draws) == 1:  # ArviZ needs two chains, so a lone one is judged by its halves.
-        draws = draws[:, draws.size % 2 :].reshape(2, -1)
-    return float(array_stats.rhat(draws, chain_axis=0, draw_axis=1))
-
-
-def ess(draws: np.ndarray) -> float:
-    """The bulk effective sample size of draws (chains, draws)."""
-    from arviz_stats.base import array_stats
-
-    return float(array_stats.ess(draws, chain_axis=0, draw_axis=1))
 
 
 def review(run: Draws, chains: Mapping[str, np.ndarray]) -> Iterator[str]:
@@ -52,15 +33,16 @@ def problems(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> Iterator
             "the posterior. Try a higher target_accept, such as 0.99, or a tighter prior on a "
             "parameter that the data hardly determine."
         )
-    r_hats = {name: r_hat(values) for name, values in draws.items()}
+    found = {name: Mixing.of(values) for name, values in draws.items()}
+    r_hats = {name: each.r_hat for name, each in found.items()}
     if high := [f"{name} ({r:.3f})" for name, r in r_hats.items() if not r <= MOST_R_HAT]:
         yield (
             f"The chains disagree: R-hat is above {MOST_R_HAT} for {listing(high)}. Do not rely on "
             "the totals yet. Try more draws and warmup=500, or a simpler model."
         )
-    sizes = {name: ess(values) for name, values in draws.items()}
+    sizes = {name: each.effective for name, each in found.items()}
     if low := [f"{name} ({value:.0f})" for name, value in sizes.items() if not value >= LEAST_ESS]:
         yield (
-            f"The effective sample size is below {LEAST_ESS} for {listing(low)}, so the ends of "
-            "intervals are imprecise. Try more draws."
+            f"The effective sample size is below {LEAST_ESS} for {listing(low)}, in the bulk or "
+            "the tails, so the ends of intervals are imprecise. Try more draws."
         )

@@ -4,8 +4,10 @@ import importlib.metadata
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from stbayes.inference.deferred import deferred
 from stbayes.tables.netcdf import legal_name, plain_labels
 from stbayes.version import __version__
 
@@ -17,9 +19,29 @@ def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     """A `DataTree` for ArviZ 1.x. ArviZ 0.x rejects one, and gets an `InferenceData`."""
     source = {"inference_library": "stbayes", "inference_library_version": __version__}
     groups = {name: _savable(group).assign_attrs(source) for name, group in groups.items()}
-    if not importlib.metadata.version("arviz").startswith("0."):
+    if not _is_old():
         return xr.DataTree.from_dict(groups)
     return importlib.import_module("arviz").InferenceData(**groups)
+
+
+def break_ties(
+    groups: dict[str, xr.Dataset], name: str, gap: float, entropy: tuple[int, ...]
+) -> None:
+    """ArviZ 0.x counts a tie as below, so its LOO-PIT of counts needs a jittered copy of them."""
+    if not _is_old():
+        return
+    for number, group in enumerate(["observed_data", "posterior_predictive"]):
+
+        def jittered(values: xr.DataArray = groups[group][name], seed: int = number) -> np.ndarray:
+            return values.values + gap * np.random.default_rng([*entropy, seed]).random(
+                values.shape
+            )
+
+        groups[group][f"{name}_jittered"] = deferred(jittered, groups[group][name])
+
+
+def _is_old() -> bool:
+    return importlib.metadata.version("arviz").startswith("0.")
 
 
 def netcdf_name(name: Hashable, taken: Collection[Hashable] = ()) -> str:
@@ -39,5 +61,5 @@ def _savable(group: xr.Dataset) -> xr.Dataset:
     labels = {name: ((name,), plain_labels(index)) for name, index in group.indexes.items()}
     group = group.assign_coords(labels).rename(names)
     for old, new in names.items():
-        group[new] = group[new].assign_attrs(long_name=str(old))
+        group[new].attrs["long_name"] = str(old)
     return group

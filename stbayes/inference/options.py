@@ -4,8 +4,8 @@ from stbayes.errors import warn_of_idle
 
 
 def warn_of_tuning(method: str, given: set[str]) -> list[str]:
-    reason = "with method='laplace', since it only tunes NUTS"
-    idle = dict.fromkeys(["warmup", "target_accept"], reason) if method == "laplace" else {}
+    reason = f"with method='{method}', since it only tunes NUTS"
+    idle = dict.fromkeys(["warmup", "target_accept"], reason) if method != "nuts" else {}
     return warn_of_idle(idle, given)
 
 

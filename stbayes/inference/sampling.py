@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -14,15 +14,20 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_choice, check_count, check_probability
 from stbayes.inference import laplace, nuts
+from stbayes.inference.mixing import LEAST_ESS, Mixing
 from stbayes.inference.surrogate import correction, steering
 from stbayes.inference.surrogate.learning import Learner, SurrogateModel
 from stbayes.inference.target import Target
-from stbayes.progress import Advance, part_of
+from stbayes.progress import Advance, part_of, progress
 from stbayes.runtime import Array, Params, available_memory
 
 LAPLACE_NODES, MOST_DRAWS = 256, 1_000_000
 _LIMITS = {"draws": (8, MOST_DRAWS), "warmup": (0, 100_000), "chains": (1, 64), "seed": (0,)}
 
+_NAMES = {"nuts": "NUTS", "laplace": "Laplace (approximate)", "prior": "the prior alone"}
+# A run of at least the default length that falls short is made this many times as long, at most.
+_USUAL_DRAWS, _MOST_RUNS = 2000, 4
+_LONGEST_VECTOR = 64
 # Points of the approximation that are weighed for each draw, where it is resampled.
 _CANDIDATES = 8
 # A steered run that sticks starts again, with the likelihood learnt at that place too.
@@ -43,7 +48,7 @@ class Sampler:
     stream: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ["nuts", "laplace"])
+        check_choice("method", self.method, list(_NAMES))
         for name, limits in _LIMITS.items():
             check_count(name, getattr(self, name), *limits)
         check_count("draws × chains", self.draws * self.chains, 1, MOST_DRAWS)
@@ -69,9 +74,9 @@ class Sampler:
     def in_chains(self, draws: np.ndarray) -> np.ndarray:
         """(chains × draws, ...) as (chains, draws, ...).
 
-        Only NUTS's order means anything. The others go round their nodes, and so are shuffled.
+        Only NUTS's order means anything. Laplace's go round their nodes, and so are shuffled.
         """
-        if self.method != "nuts" and self.stream:
+        if self.method == "laplace" and self.stream:
             draws = draws[np.random.default_rng(self.entropy).permutation(len(draws))]
         return draws.reshape(*self.shape, *draws.shape[1:])
 
@@ -81,7 +86,7 @@ class Sampler:
 
     @property
     def name(self) -> str:
-        return "NUTS" if self.method == "nuts" else "Laplace (approximate)"
+        return _NAMES[self.method]
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
@@ -114,6 +119,13 @@ class Draws:
 
     def by_chain(self, name: str, shape: tuple[int, int]) -> np.ndarray:
         return self.nodes[name][np.arange(shape[0] * shape[1]).reshape(shape) % self.count]
+
+    def scalars(self, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+        """The chains of each site. A long vector, such as a surface, stands by its mean."""
+        for name in self.nodes:
+            columns = self.by_chain(name, shape).reshape(*shape, -1)
+            is_long = columns.shape[2] > _LONGEST_VECTOR
+            yield from [columns.mean(axis=2)] if is_long else np.moveaxis(columns, 2, 0)
 
 
 class Widened(NamedTuple):
@@ -165,20 +177,56 @@ def draw_posterior(
     if widen:
         at_mode = _values(target, approximation.mode[None])
         wide = widen({name: values[0] for name, values in at_mode.items()})
-    warmup, run = int(sampler.warmup), (sampler.shape, seed, parallel)
+    warmup = int(sampler.warmup)
     tuning = nuts.Tuning(warmup, float(sampler.target_accept), warmup >= nuts.WARMUP_TO_LEARN_MASS)
-    for left in reversed(range(_ATTEMPTS)):
-        if surrogate is None:
+
+    def run(advance: Advance) -> Draws:
+        nonlocal surrogate
+        how = sampler.shape, seed, parallel, advance  # Each run spawns seeds of its own.
+        for left in reversed(range(_ATTEMPTS)):
+            if surrogate is None:
+                break
+            guide = surrogate
+            if widen:
+                guide = correction.corrected(surrogate, wide.start, rng, parallel)
+            found = steering.run_chains(guide, wide.start, tuning, *how)
+            if not isinstance(found, steering.Stuck):
+                return _draws_of(target, found)
+            surrogate = learner.learn_near(surrogate, found.position) if left else None
+        record = nuts.run_chains(
+            wide.target, approximation, tuning._replace(scores=wide.scores), *how
+        )
+        return _draws_of(wide.target, record)
+
+    return until_mixed(run, sampler.shape, advance)
+
+
+def until_mixed(run: Callable[[Advance], Draws], shape: tuple[int, int], advance: Advance) -> Draws:
+    """Chains that fall a little short run again, and all is thinned to the length asked for."""
+    runs = [found := run(advance)]
+    while math.prod(shape) >= _USUAL_DRAWS and len(runs) < _MOST_RUNS:
+        mixing = [Mixing.of(each) for each in found.scalars(shape)]
+        reach = _MOST_RUNS / len(runs) * min((each.effective for each in mixing), default=0)
+        is_hopeless = found.statistics["diverging"].any() or not reach > 0.75 * LEAST_ESS
+        if is_hopeless or all(each.is_enough for each in mixing):
             break
-        guide = correction.corrected(surrogate, wide.start, rng, parallel) if widen else surrogate
-        found = steering.run_chains(guide, wide.start, tuning, *run, advance)
-        if not isinstance(found, steering.Stuck):
-            return _draws_of(target, found)
-        surrogate = learner.learn_near(surrogate, found.position) if left else None
-    tuning = tuning._replace(scores=wide.scores)
-    return _draws_of(
-        wide.target, nuts.run_chains(wide.target, approximation, tuning, *run, advance)
-    )
+        with progress("Sampling further") as further:
+            runs.append(run(further))
+        found = _thinned(runs, shape)
+    return found
+
+
+def _thinned(runs: Sequence[Draws], shape: tuple[int, int]) -> Draws:
+    def joined(by_chain: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate([*by_chain], axis=1)[:, :: len(runs)]
+
+    names = [name for name in runs[0].nodes if all(name in each.nodes for each in runs)]
+    nodes = {n: np.concatenate(joined(each.by_chain(n, shape) for each in runs)) for n in names}
+    statistics = {n: joined(each.statistics[n] for each in runs) for n in runs[0].statistics}
+    # No divergence may be thinned away.
+    diverging = np.hstack([each.statistics["diverging"] for each in runs])
+    statistics["diverging"] = diverging.reshape(*shape, len(runs)).max(axis=2)
+    return Draws(nodes, runs[0].count, statistics)
 
 
 def _draws_of(target: Target, record: dict[str, np.ndarray]) -> Draws:

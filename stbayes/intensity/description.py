@@ -16,16 +16,15 @@ from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import VER_HOEF, Methods, on_detection
 from stbayes.output.report.provenance import Code, call
 from stbayes.output.tables import coefficient_table, detection_line
-from stbayes.output.text import Text, align, significant, with_notes
+from stbayes.output.text import align, significant
 from stbayes.runtime import Params
 from stbayes.survey.detection import covariates_of
 from stbayes.tables.checks import Column, has_geometry
 from stbayes.totals.results import as_table
 
 
-def summarise(
-    spec: Specification, how: str, tables: list[str], omega: xr.Dataset, notes: list[str]
-) -> Text:
+def sections(spec: Specification, how: str, tables: list[str], omega: xr.Dataset) -> list[str]:
+    """Of a summary."""
     facts = spec.survey.facts
     knots = listing(f"{len(points)} {scale}" for scale, points in spec.knots.items()) or "no"
     covered = 1 - facts["unsampled_area"] / facts["region_area"]
@@ -39,7 +38,7 @@ def summarise(
     title = f"Model: {spec.formula.text}, {spec.family.name}, with {knots} knots"
     detection = [] if spec.detection is None else [detection_line(spec.detection)]
     title = "\n".join([title, *detection, how])
-    return with_notes([title, survey, *tables, f"Overdispersion: {factors}."], notes)
+    return [title, survey, *tables, f"Overdispersion: {factors}."]
 
 
 def estimates(spec: Specification, coefficients: xr.Dataset, params: xr.Dataset) -> list[str]:

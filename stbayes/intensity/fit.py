@@ -22,7 +22,7 @@ from stbayes.intensity.result import IntensityResult
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import estimation
 from stbayes.output.tables import freedom_table, how_fitted
-from stbayes.output.text import Text
+from stbayes.output.text import Text, with_notes
 from stbayes.result import Fit, Model
 from stbayes.runtime import float64, own_settings_throughout, serial_blas
 from stbayes.tables.checks import Column
@@ -120,7 +120,8 @@ class IntensityFit(IntensityResult, Fit[Specification]):
         how = how_fitted(self.method, self.converged, self.loglik, self.aic)
         tables = description.estimates(self.spec, self.coefficients, self.params)
         tables = [*tables, *freedom_table(self.optimum.freedoms)]
-        return description.summarise(self.spec, how, tables, self.overdispersion(), self.notes)
+        sections = description.sections(self.spec, how, tables, self.overdispersion())
+        return with_notes(sections, self.notes)
 
     def _state(self) -> dict[str, object]:
         return {"method": self.method, **self.optimum.state}

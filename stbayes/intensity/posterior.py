@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from stbayes.errors import InputError
-from stbayes.inference import diagnostics
+from stbayes.families.counts import Counts
+from stbayes.families.quasi import OVERDISPERSION
+from stbayes.inference import diagnostics, prior
+from stbayes.inference.plates import Flat
 from stbayes.inference.sampling import Draws, Sampler
 from stbayes.intensity import description
 from stbayes.intensity.checks.residuals import MODEL
@@ -20,12 +23,13 @@ from stbayes.intensity.prediction.predictive import draw_rest, widen, with_neigh
 from stbayes.intensity.prediction.regions import Parts
 from stbayes.intensity.prediction.unsampled import Unsampled
 from stbayes.intensity.result import IntensityResult
-from stbayes.intensity.sampling import ParameterDraws
+from stbayes.intensity.sampling import ParameterDraws, sample
 from stbayes.intensity.setup.specification import Specification
 from stbayes.output.contents import estimation
-from stbayes.output.tables import draws_table, how_sampled
-from stbayes.output.text import Text
-from stbayes.result import Model, Posterior
+from stbayes.output.tables import draws_table
+from stbayes.parameters import site_name
+from stbayes.posterior import Pointwise, Posterior
+from stbayes.result import Model
 from stbayes.runtime import float64, own_settings_throughout
 from stbayes.totals.groups import Groups
 from stbayes.totals.results import from_draws
@@ -74,28 +78,60 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
 
     @property
     def _notes(self) -> list[str]:
-        return super()._notes + ([APPROXIMATE] if self.method == "laplace" else [])
+        return super()._notes + self._approximation
 
-    @float64
-    def to_arviz(self) -> Any:
-        """The posterior, predictive draws, data and pointwise log-likelihood, for ArviZ."""
-        spec, survey, thetas = self.spec, self.spec.survey, self._thetas
-        self._sampler.check_memory(2 * len(survey.counts))
-        log_means, family = np.array(list(thetas.at_plots())), thetas.declaration.family
-        own = thetas.declaration.for_family(thetas.params)
-        counts = family.distribution(log_means, own)
-        groups = {"log_likelihood": np.asarray(counts.log_prob(survey.counts))}
-        replicate = family.draw(self._rng(1), np.exp(log_means), own)
-        groups["posterior_predictive"] = replicate
-        observed = Groups.each_row(survey.table).label(survey.counts).rename(spec.formula.response)
-        return self._export(observed, groups, thetas.draws.statistics)
+    @property
+    def _approximation(self) -> list[str]:
+        if self.method == "prior":
+            priors = self._declaration.priors
+            return prior.held(
+                [t for t in self.spec.terms if isinstance(priors[site_name(t)], Flat)]
+            )
+        return [APPROXIMATE] if self.method == "laplace" else []
 
-    def summary(self) -> Text:
-        """The model, the survey's geometry, the posteriors and the notes, as text."""
-        how = how_sampled(self._sampler, self.converged)
+    def _sections(self, how: str) -> list[str]:
         terms, free = self.spec.terms, self._thetas.declaration.free
         table = draws_table(self.draws.assign_attrs(method=self.method), terms, free[::-1])
-        return description.summarise(self.spec, how, [table], self.overdispersion(), self.notes)
+        return description.sections(self.spec, how, [table], self.overdispersion())
+
+    @property
+    def _observed(self) -> xr.DataArray:
+        survey = self.spec.survey
+        return Groups.each_row(survey.table).label(survey.counts).rename(self.spec.formula.response)
+
+    _tie = 1.0
+
+    @functools.cached_property
+    @float64
+    def _pointwise(self) -> Pointwise:  # type: ignore[override]
+        """A quasi-likelihood is no density, so this is the negative binomial with its variance."""
+        thetas, family = self._thetas, self._declaration.family
+        log_means, own = np.array([*thetas.at_plots()]), self._declaration.for_family(thetas.params)
+        means = np.exp(np.minimum(log_means, 200))
+        size = family.size(means, own) if own[OVERDISPERSION] > 1 else family.dispersion(own)
+        density = Counts(log_means, size).log_prob(self.spec.survey.counts)
+        return Pointwise(np.asarray(density), family.draw(self._rng(1), means, own))
+
+    @property
+    def _log_prior(self) -> xr.Dataset:
+        thetas, declaration = self._thetas, self._declaration
+        values = {name: thetas.params[name] for name in declaration.free}
+        found = dict(prior.log_densities(declaration.prior, values)) if values else {}
+        found |= {
+            n: declaration.priors[n].log_prob(thetas.sites[n]) for n in declaration.coefficients
+        }
+        return self._by_site(found, self.spec.terms)
+
+    @property
+    def _statistics(self) -> Mapping[str, np.ndarray]:
+        return self._thetas.draws.statistics
+
+    @float64
+    def _draw_prior(self) -> Self:
+        sampler = replace(self._sampler, method="prior")
+        return type(self)(
+            self.model, sampler, sample(self.optimum, sampler, lambda _: None), self.optimum
+        )
 
     def _state(self) -> dict[str, object]:
         fit = None if self.spec.published else dict(self.optimum.state)
@@ -110,6 +146,8 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
 
     @functools.cached_property
     def _problems(self) -> list[str]:
+        if not self._statistics:
+            return list(diagnostics.review(self._thetas.draws, {}))
         chains = {}
         for name, values in self.draws.items():
             columns = np.moveaxis(values.values.reshape(*values.shape[:2], -1), 2, 0)
@@ -139,6 +177,8 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         spec, groups, factor = self.spec, parts.groups, self._factor(estimator, trim)
         self._sampler.check_memory(len(parts.atoms) + groups.count)
         rng, is_own = self._rng(0), estimator == MODEL
+        if self.method == "prior":
+            return self._from_prior(parts, factor, level), []
         rest = draw_rest(self._thetas, parts, factor, self._widening(estimator, trim), rng)
         fitted = Unsampled(self.optimum, parts) if is_own or spec.sightings else None
         if fitted and is_own:
@@ -148,8 +188,6 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
         if correction := fitted and missed(self.optimum, fitted):
             rest = correction.drawn(rest, True, self._sampler.entropy)
 
-        unobserved = groups.label(self._sampler.in_chains(rest), "chain", "draw")
-        unobserved = unobserved.assign_coords(self._sampler.coords)
         doubts = [] if spec.caveat else list(heavy_tails(groups, parts.observed, rest))
         if estimator == "none" and (omega := self._factor("trimmed", trim)) > _MOST_IGNORED:
             doubts.append(
@@ -157,13 +195,28 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
                 "allows, and this total does not allow for that overdispersion. Its interval is "
                 "too narrow."
             )
-        totals = from_draws(groups.label(parts.observed), unobserved, level)
+        totals = self._from_draws(groups, parts.observed, rest, level)
         return correction.with_sources(totals, groups, survey) if correction else totals, doubts
+
+    @float64
+    def _from_prior(self, parts: Parts, factor: float, level: float) -> xr.Dataset:
+        """The plots are drawn too."""
+        present = self._pointwise.replicates * self.spec.survey.areas / self.spec.efforts
+        draws = present @ (parts.shares @ parts.groups.weights)
+        draws += draw_rest(self._thetas, parts, factor, 1.0, self._rng(0))
+        totals = self._from_draws(parts.groups, np.zeros(parts.groups.count), draws, level)
+        return totals.assign_attrs(warning=" ".join(self._approximation))
+
+    def _from_draws(
+        self, groups: Groups, observed: np.ndarray, rest: np.ndarray, level: float
+    ) -> xr.Dataset:
+        drawn = groups.label(self._sampler.in_chains(rest), "chain", "draw")
+        return from_draws(groups.label(observed), drawn.assign_coords(self._sampler.coords), level)
 
     def _intensity(self, places: Places, estimator: str, trim: float, level: float) -> np.ndarray:
         draws = np.array([places.intensity(*each) for each in self._thetas.each(thin=True)])
         widening = np.full(draws.shape[1], self._widening(estimator, trim))
-        if not self.spec.published:
+        if not self.spec.published and self.method != "prior":
             at = self.optimum.values, self.optimum.effects, self.optimum.root
             carried, unknown = places.log_variances(*at)
             widening *= 1 + unknown / np.maximum(carried, 1e-300)

@@ -170,7 +170,7 @@ class IntensityResult(SurfaceResult):
 
     def _request(self, parts: Parts, estimator: str, trim: float, level: float) -> xr.Dataset:
         critical_value(level)
-        if self._finding:
+        if self.method != "prior" and self._finding:
             refuse("family", self._finding, self.model.accept, UnsoundTotalError)
         # A fit that has diverged says so; NumPy need not say it again.
         with np.errstate(over="ignore", invalid="ignore"), serial_blas():

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stbayes.effects.whitening import Whitened
+from stbayes.inference import prior
 from stbayes.inference.sampling import Draws, Sampler, draw_posterior
 from stbayes.inference.target import Target
 from stbayes.intensity.declaration import declare
@@ -45,9 +46,20 @@ class ParameterDraws:
 
 def sample(optimum: Optimum, sampler: Sampler, advance: Advance) -> ParameterDraws:
     spec = optimum.spec
+    if sampler.method == "prior":
+        return ParameterDraws(spec, _from_prior(optimum, sampler), optimum)
     target = Target(Whitened.around(optimum.declaration, optimum.values, optimum.effects), {})
     start: Params = {**optimum.interior_values, "scores": np.zeros(spec.size)}
     seed = np.random.SeedSequence(sampler.entropy)
     with serial_blas():
         draws = draw_posterior(target, [start], sampler, seed, True, advance, resample=True)
     return ParameterDraws(spec, draws, optimum)
+
+
+def _from_prior(optimum: Optimum, sampler: Sampler) -> Draws:
+    declaration, size = optimum.for_users, math.prod(sampler.shape)
+    keys = np.random.SeedSequence([*sampler.entropy, 2]).generate_state(2 * size).reshape(-1, 2)
+    fitted = declaration.sites(optimum.effects)
+    drawn = prior.draw(declaration, fitted, keys)
+    effects = np.column_stack([drawn[site] for site in fitted])
+    return Draws({name: drawn[name] for name in declaration.free} | {"effects": effects}, size)

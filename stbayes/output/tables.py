@@ -6,9 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from stbayes.inference.diagnostics import ess, r_hat
+from stbayes.inference.mixing import Mixing
 from stbayes.inference.sampling import Sampler
 from stbayes.output.text import align, significant
+from stbayes.totals.groups import names_of
+
+_MIXING = ("R-hat", "bulk ESS", "tail ESS")
 
 
 def how_fitted(method: str, converged: bool, loglik: float, aic: float) -> str:
@@ -22,6 +25,8 @@ def how_sampled(sampler: Sampler, converged: bool) -> str:
     how = f"Laplace approximation (APPROXIMATE), {chains * draws:,} draws"
     if sampler.method == "nuts":
         how = f"NUTS, {chains} × {draws:,} draws after {sampler.warmup:,} of warm-up"
+    if sampler.method == "prior":
+        return f"THE PRIOR ALONE, which ignores the counts: {chains * draws:,} draws."
     state = "" if converged else " THERE ARE WARNINGS: see the notes."
     return f"Posterior by {how}, seed {sampler.seed}.{state}"
 
@@ -43,12 +48,27 @@ def draws_table(draws: xr.Dataset, terms: Sequence[str], names: Sequence[str]) -
     chains |= {name: draws[name].values for name in names}
     with_checks = draws.attrs["method"] == "nuts"
     header = ["", "mean", "sd", "5%", "50%", "95%"]
-    rows = [[*header, "R-hat", "ESS"] if with_checks else header]
+    rows = [[*header, *_MIXING] if with_checks else header]
     for name, values in chains.items():
         numbers = (values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95]))
-        checks = [f"{r_hat(values):.3f}", f"{ess(values):.0f}"] if with_checks else []
+        checks = _mixing(*Mixing.of(values)) if with_checks else []
         rows.append([name, *(f"{number:.4g}" for number in numbers), *checks])
     return align(rows)
+
+
+def diagnostics_table(totals: xr.Dataset, found: xr.Dataset) -> str:
+    columns = {"estimate": totals["estimate"], "se": totals["se"], "MC error": found["mcse"]}
+    mixing = [found[name] for name in Mixing._fields if name in found]
+    rows = [[totals.attrs.get("quantity", "total"), *columns, *_MIXING[: len(mixing)]]]
+    every = zip(*(each.values.ravel() for each in (*columns.values(), *mixing)), strict=True)
+    for name, numbers in zip(names_of(totals["estimate"]), every, strict=True):
+        checks = _mixing(*numbers[3:]) if mixing else []
+        rows.append([name, *map(significant, numbers[:2]), f"{numbers[2]:.2g}", *checks])
+    return align(rows)
+
+
+def _mixing(r_hat: float, bulk: float, tail: float) -> list[str]:
+    return [f"{r_hat:.3f}", f"{bulk:.0f}", f"{tail:.0f}"]
 
 
 def freedom_table(freedoms: Mapping[str, float]) -> list[str]:

@@ -58,13 +58,12 @@ def summarise_fit(
     return with_notes(sections, notes)
 
 
-def summarise_posterior(
+def posterior_sections(
     spec: Specification,
     how: str,
     draws: xr.Dataset,
     statistics: Mapping[Label, Mapping[str, np.ndarray]],
-    notes: list[str],
-) -> Text:
+) -> list[str]:
     sections = [f"{_title(spec)}\n{how}"]
     for label, stratum in spec.strata.items():
         description = _describe(spec, label, stratum)
@@ -74,7 +73,7 @@ def summarise_posterior(
             description += f"\nDivergences: {statistics[label]['diverging'].sum()}."
         table = draws_table(spec.part(label, draws), stratum.design.terms, stratum.free)
         sections += [description, table]
-    return with_notes(sections, notes)
+    return sections
 
 
 def methods(

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.errors import check_choice, given_to, warn, warn_of_idle
+from stbayes.errors import warn, warn_of_idle
 from stbayes.inference.sampling import Sampler
 from stbayes.inference.wald import joint_tests, wald_tests
 from stbayes.output.contents import Chart, Contents, estimation
@@ -18,29 +18,27 @@ from stbayes.output.report.provenance import call
 from stbayes.output.tables import how_fitted
 from stbayes.output.text import Text
 from stbayes.result import Fit, Model
-from stbayes.runtime import float64, generator, own_settings_throughout, serial_blas
-from stbayes.spacetime import description, verdicts
-from stbayes.spacetime.checks import health, residuals, validation, variogram
+from stbayes.runtime import float64, own_settings_throughout
+from stbayes.spacetime import description
+from stbayes.spacetime.checking import CheckedResult
+from stbayes.spacetime.checks import health, variogram
 from stbayes.spacetime.checks.comparison import parameter_count
-from stbayes.spacetime.checks.residuals import Whole
+from stbayes.spacetime.estimation.conditional import AtValues
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.kriged import kriged_totals
 from stbayes.spacetime.prediction.predictive import Predictive
 from stbayes.spacetime.prediction.requests import Request
-from stbayes.spacetime.result import SpaceTimeResult
 from stbayes.spacetime.sampling.parameter_draws import around
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
-from stbayes.tables.checks import Column, Table
-from stbayes.tables.netcdf import savable
-from stbayes.totals.groups import Groups
+from stbayes.tables.checks import Table
 
 if TYPE_CHECKING:
     from stbayes.output.style import Panels
 
 
 @own_settings_throughout
-class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
+class SpaceTimeFit(CheckedResult, Fit[Specification]):
     """The result of `SpaceTimeModel.fit`.
 
     A Gaussian total's `se` takes the covariance parameters as known. Its interval, and the draws of
@@ -115,28 +113,6 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         """`chi2`, `df` and `p_value` of a joint Wald test for each `term`, given all the others."""
         return self.spec.join([_joint_tests(each) for each in self.optima.values()])
 
-    def fitted(self) -> xr.DataArray:
-        """The mean that the covariates give each surveyed `row`, on the scale of the residuals."""
-        return self._over_rows(residuals.fitted).rename("fitted")
-
-    def residuals(self, kind: str = "response", seed: int = 0) -> xr.DataArray:
-        """A residual for each surveyed `row`, per unit of area if the model has one.
-
-        For the lognormal family they are on the log scale. For counts and the like, on their own.
-
-        Args:
-            kind: "response" is y − Xβ̂, and "pearson" divides that by its standard deviation.
-                "normalised" multiplies it by Σ^(−1/2), which takes the correlation out.
-                "quantile" is each row's normal score in its distribution given the other rows.
-            seed: For the quantile residuals of counts, which are randomised.
-        """
-        kind = "normalised" if kind == "normalized" else kind
-        check_choice("kind", kind, residuals.KINDS)
-        if seed and kind != "quantile":
-            warn_of_idle({"seed": f"on {kind} residuals, which are not random"})
-        rng = generator(seed)
-        return self._over_rows(lambda each: residuals.KINDS[kind](each, rng)).rename("residual")
-
     def variogram(
         self,
         distances: ArrayLike = 15,
@@ -147,42 +123,6 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
     ) -> xr.Dataset:
         """As `SpaceTimeModel.variogram`, but of this fit's residuals and with its `fitted` one."""
         return variogram.of_strata(self.spec, self.optima, distances, lags, robust, angle)
-
-    def cross_validate(
-        self,
-        by: Column = None,
-        folds: int = 10,
-        *,
-        refit: bool = False,
-        level: float = 0.90,
-        seed: int = 0,
-    ) -> xr.Dataset:
-        """Predict each surveyed row from the others.
-
-        Args:
-            by: What is left out together: "site", "time", or the levels of a column. The default
-                leaves out one row at a time.
-            folds: The sites, times or levels are dealt at random into at most this many folds.
-            refit: Estimate the covariance parameters again for each fold. Without it they stay
-                as fitted, and the answer comes in closed form.
-            level: The coverage of the intervals.
-            seed: For dealing the folds.
-
-        Returns:
-            `bias`, `rmspe` and `coverage`, and over `row` the `observed` value and its
-            `estimate`, `se`, `lower`, `upper` and `fold`.
-        """
-        if by is None:
-            idle = dict.fromkeys(["folds", "seed"], "without by=, since each row is left out alone")
-            if not self.spec.family.is_linear:
-                del idle["seed"]  # Its intervals are drawn.
-            warn_of_idle(idle, given_to(self.cross_validate, {"folds": folds, "seed": seed}))
-
-        def again(changes: Mapping[str, object]) -> SpaceTimeFit:
-            return self.model.derived(**changes).fit(self.method)
-
-        refitting = again if refit else None
-        return validation.cross_validate(self.spec, self.optima, by, folds, refitting, level, seed)
 
     def plot_variogram(self, ax: "Panels | None" = None, **classes: Any) -> "Panels":
         """The empirical semivariogram under the fitted one. It takes `variogram`'s arguments."""
@@ -202,13 +142,6 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         curves = [description.covariance(self.spec, *each, lags) for each in self.optima.items()]
         return plot_covariance([each.assign_attrs(unit=self._unit.length) for each in curves], ax)
 
-    def plot_residuals(self, axes: "Panels | None" = None) -> "Panels":
-        """Four diagnostic plots. Returns their axes."""
-        from stbayes.output.site_plots import plot_residuals
-
-        along = description.along(self.spec)
-        return plot_residuals(self._standardised(), self.cross_validate(), along, axes)
-
     def summary(self) -> Text:
         """The model, its estimates and its notes, as text."""
         how = how_fitted(self.method, self.converged, self.loglik, self.aic)
@@ -216,33 +149,25 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
         freedoms = {label: _freedoms(each) for label, each in self.optima.items()}
         return description.summarise_fit(self.spec, how, estimates, freedoms, self.notes)
 
-    def _standardised(self) -> xr.DataArray:
-        kind = "quantile" if self.spec.family.is_latent else "normalised"
-        return self.residuals(kind).assign_attrs(kind=kind)
-
     def _contents(self, totals: xr.Dataset, frame: Table | None = None) -> Contents:
-        from stbayes.output.site_plots import plot_residuals
-
         spec, count = self.spec, len(self.spec.strata)
         how = estimation(self.method, self.model.arguments)
-        shared = self._shared_contents(
-            totals, frame, description.methods(spec, totals, how, self.optima)
-        )
-        found, held_out = self._standardised(), self.cross_validate(level=totals.attrs["level"])
-        draw = functools.partial(plot_residuals, found, held_out, description.along(spec))
-        checks = [Chart(description.RESIDUALS, draw, (2, 2), (8, 6))]
+        methods = description.methods(spec, totals, how, self.optima)
+        contents = self._checked_contents(totals, frame, methods)
         # On a mesh, the sill of y / μ rests on a lognormal tail that no survey could show.
         if count <= 6 and not (spec.mesh and spec.family.is_latent):
             chart = Chart(
                 description.VARIOGRAM, self.plot_variogram, (count, 1), (7.5, 3.4 * count)
             )
-            checks.insert(0, chart)
-        judged = [
-            *verdicts.of_fit(spec, held_out, found, totals),
-            *verdicts.of_model(spec, {label: each.params for label, each in self.optima.items()}),
-            *shared.verdicts,
-        ]
-        return shared._replace(checks=checks, verdicts=judged, validation=held_out)
+            contents.checks.insert(0, chart)
+        return contents
+
+    @property
+    def _estimates(self) -> Mapping[Label, AtValues]:
+        return self.optima
+
+    def _refitted(self, changes: Mapping[str, object]) -> "SpaceTimeFit":
+        return self.model.derived(**changes).fit(self.method)
 
     @property
     def _call(self) -> str:
@@ -276,15 +201,6 @@ class SpaceTimeFit(SpaceTimeResult, Fit[Specification]):
             for number, (label, optimum) in enumerate(self.optima.items())
         }
         return Predictive(self.spec, self._sampler, thetas_of, self.model.arguments["plain_means"])
-
-    @float64
-    def _over_rows(self, function: Callable[[Whole], np.ndarray]) -> xr.DataArray:
-        frame = self.spec.survey.frame
-        values = np.zeros(len(frame.table))
-        for parts in self.spec.wholes(self.optima.items()):
-            with serial_blas(not parts[0].stratum.cost.threaded):
-                values[parts[0].stratum.rows] = function(Whole(self.spec.family, parts))
-        return savable(Groups.each_row(frame.table).label(values)[frame.surveyed])
 
     @property
     def _problems(self) -> list[str]:

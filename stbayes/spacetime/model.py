@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from numpyro import handlers
@@ -36,6 +37,7 @@ from stbayes.spacetime.estimation.method import estimate
 from stbayes.spacetime.estimation.profile import log_likelihood_at
 from stbayes.spacetime.fit import SpaceTimeFit
 from stbayes.spacetime.marginal import declare
+from stbayes.spacetime.parts.layout import SpaceTimeLayout
 from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.ranking import compare, fit_grid
 from stbayes.spacetime.sampling import parameter_draws
@@ -250,8 +252,10 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         """Draw from the posterior. The same seed gives the same draws.
 
         Args:
-            method: "nuts", or "laplace" for a quick approximation.
-            draws: For each chain.
+            method: "nuts"; "laplace" for a quick approximation; or "prior" for draws that ignore
+                the counts, to see what the priors imply.
+            draws: For each chain. From 2,000 in all, chains that fall a little short of 400
+                effective draws run longer, and are thinned to this length.
             warmup: Steps for each chain that tune NUTS and are then discarded. From 400 up they
                 tune the mass matrix as well as the step size.
             chains: They run side by side.
@@ -272,6 +276,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
                     thetas_of[label] = parameter_draws.sample(stratum, sampler, number, advance)
         posterior = SpaceTimePosterior(self, sampler, thetas_of)
         posterior.raised += notes
+        posterior.draws  # noqa: B018  (The fields are drawn with these, and every question needs them.)
         return posterior
 
     def variogram(
@@ -324,6 +329,18 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
     def mesh(self) -> Mesh | None:
         """The mesh in use, if there is one."""
         return self.spec.mesh
+
+    @property
+    def layout(self) -> SpaceTimeLayout | dict[str, SpaceTimeLayout]:
+        """Its rows and terms, with any fixed parameters, for a NumPyro model of your own.
+
+        With strata, or a delta family's parts, it is a dictionary of their layouts.
+        """
+        found = {
+            str(label): SpaceTimeLayout.of_stratum(each, np.flatnonzero(self.spec.belongs(label)))
+            for label, each in self.spec.strata.items()
+        }
+        return found["None"] if None in self.spec.strata else found
 
     def as_saved(self, state: Mapping[str, Any]) -> "SpaceTimeModel":
         """With the spreads that a saved result had, whatever the default would now choose."""

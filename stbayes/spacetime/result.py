@@ -4,7 +4,7 @@ import abc
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -25,7 +25,8 @@ from stbayes.errors import (
 )
 from stbayes.output.contents import Chart, Contents, Methods, maps
 from stbayes.output.units import Unit
-from stbayes.result import Posterior, Result
+from stbayes.posterior import Posterior
+from stbayes.result import Result
 from stbayes.runtime import float64, own_settings_throughout
 from stbayes.spacetime import description, effort, verdicts
 from stbayes.spacetime.checks import slips
@@ -39,6 +40,7 @@ from stbayes.spacetime.prediction.requests import (
     frame_to_total,
     is_expected,
     plan,
+    totals_holding,
 )
 from stbayes.spacetime.questions import Question, column_in, key
 from stbayes.spacetime.setup.specification import Specification
@@ -50,7 +52,8 @@ from stbayes.tables.checks import Column, Columns, RowValues, Table, as_table, r
 from stbayes.totals.grounds import with_grounds
 from stbayes.totals.groups import MOST_JOINT, Groups
 from stbayes.totals.intervals import INTERVALS
-from stbayes.totals.results import FIGURES, ONLY_ZEROS, critical_value
+from stbayes.totals.own_level import ALONG
+from stbayes.totals.results import FIGURES, ONLY_ZEROS, OWN_LEVEL, critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -411,10 +414,14 @@ class SpaceTimeResult(Result[Specification]):
     ) -> xr.Dataset:
         critical_value(asked.level)
         surveyed = groups.tally(self.spec.surveys_in(frame))
-        if not asked.is_expected:
+        holders = cache(partial(totals_holding, self.spec, frame, groups))
+        if keeps_counts := not asked.is_expected and self.method != "prior":
             frame, groups = by_area(self.spec, frame, groups)
-        request = plan(self.spec, frame, groups, joint, asked.is_expected)
-        result = self._combine(request._replace(accept=asked.accept), asked.level, asked.interval)
+        request = plan(self.spec, frame, groups, joint, asked.is_expected, keeps_counts)
+        request = request._replace(accept=asked.accept, holders=holders)
+        result = self._combine(request, asked.level, asked.interval)
+        if OWN_LEVEL in result:
+            result.attrs[ALONG] = str(request.along)
         if asked.is_expected:
             result.attrs["target"] = "expected"
         if request.unknown.any():

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import xarray as xr
 
-from stbayes.output.contents import NOTE, Effort, Extent, Verdict
+from stbayes.output.contents import Effort, Extent, Verdict
 from stbayes.output.report import verdicts
 from stbayes.runtime import Params
 from stbayes.spacetime.checks import health
@@ -12,10 +12,6 @@ from stbayes.spacetime.checks.spread import uneven_spread
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.tables.checks import name_rows
-
-NOT_FOR_POSTERIORS = Verdict(
-    "Cross-validation", NOTE, "Not checked, nor are the residuals. The report of a fit() has both."
-)
 
 
 def of_fit(

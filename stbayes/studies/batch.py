@@ -22,11 +22,11 @@ from stbayes.totals.groups import MOST_JOINT
 from stbayes.totals.joint import diagonal, places_of
 from stbayes.totals.own_level import ALONG
 from stbayes.totals.results import (
-    ERROR,
+    EVIDENCE,
     FREEDOM,
     GROUND,
+    MATRICES,
     ONLY_ZEROS,
-    OWN_COVARIANCE,
     OWN_LEVEL,
     OWN_SE,
     SOURCES,
@@ -38,8 +38,17 @@ from stbayes.totals.times import SURVEY_TIMES
 from stbayes.version import __version__
 
 # What differences, ratios and trends need. Draws would swell the records.
-_MATRICES = ("covariance", ERROR, OWN_COVARIANCE)
-_KEPT = (*SUMMARIES, *SOURCES, FREEDOM, OWN_LEVEL, OWN_SE, ONLY_ZEROS, GROUND, "surveyed")
+_KEPT = (
+    *SUMMARIES,
+    *SOURCES,
+    FREEDOM,
+    OWN_LEVEL,
+    OWN_SE,
+    EVIDENCE[0],
+    ONLY_ZEROS,
+    GROUND,
+    "surveyed",
+)
 _MOST_WITH_COVARIANCE = 500
 
 
@@ -127,7 +136,7 @@ def _fit(estimator: Callable[[Data], xr.Dataset], survey: Data) -> list[Json] | 
 
 def _with_covariance(totals: xr.Dataset, names: list[str]) -> xr.Dataset:
     """Between the totals that are left, where the estimator has selected some."""
-    kept = totals[[*names, *(name for name in _MATRICES if name in totals)]]
+    kept = totals[[*names, *(name for name in MATRICES if name in totals)]]
     diagonal(kept["covariance"], kept["estimate"])  # Refuses one that has lost its labels.
     twinned = [name for name in kept["estimate"].coords if twin(name) in kept.dims]
     places = {twin(n): places_of(kept.get_index(twin(n)), kept[n]).values for n in twinned}

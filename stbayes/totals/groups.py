@@ -1,5 +1,6 @@
 """Which rows go into which total, and with what weight."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -104,3 +105,9 @@ class Groups:
         chosen = pd.MultiIndex.from_product(list(self.coords.values()))[where]
         names = " and ".join(map(str, self.coords))
         return f"{names} {quoted(', '.join(map(str, labels)) for labels in chosen)}"
+
+
+def names_of(values: xr.DataArray) -> list[str]:
+    """Each entry's labels in words, such as "year 2016, zone east"."""
+    labels = ([f"{name} {each}" for each in values.get_index(name)] for name in values.dims)
+    return [", ".join(each) or "the total" for each in itertools.product(*labels)]

@@ -1,5 +1,6 @@
 """Whether the covariance of some totals still belongs to them, after a user's steps in xarray."""
 
+import math
 from typing import cast
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 
 from stbayes.errors import InputError, quoted, warn
 from stbayes.totals.groups import MOST_JOINT
-from stbayes.totals.results import ERROR, FREEDOM, OWN_COVARIANCE, is_result, twin
+from stbayes.totals.results import FREEDOM, MATRICES, is_result, twin
 
 _TOLERANCE = 1e-4
 
@@ -24,7 +25,7 @@ def with_own_covariance(totals: xr.Dataset) -> xr.Dataset:
     if np.allclose(factors, 1, rtol=_TOLERANCE, atol=0):
         return totals
     if factors[0] > 0 and np.allclose(factors, factors[0], rtol=1e-9, atol=0):
-        powers = {"covariance": 1, OWN_COVARIANCE: 1, ERROR: 1, FREEDOM: -1}
+        powers = dict.fromkeys(MATRICES, 1) | {FREEDOM: -1}
         return totals.assign(
             {n: totals[n] * factors[0] ** p for n, p in powers.items() if n in totals}
         )
@@ -60,6 +61,20 @@ def diagonal(matrix: xr.DataArray, estimate: xr.DataArray) -> xr.DataArray:
             ".sum() ask for totals with another by=."
         )
     return matrix.isel(same).drop_vars(list(same), errors="ignore")
+
+
+def as_matrix(totals: xr.Dataset, name: str) -> np.ndarray:
+    """What each total's own survey gives as its covariance (..., k, k) with each total's labels."""
+    like, matrix, columns = totals["estimate"], totals[name].variable, {}
+    for each in (each for each in like.coords if twin(each) in matrix.dims):
+        places = places_of(totals.get_index(twin(each)), totals[each])
+        columns[twin(each)] = xr.Variable(list(map(twin, places.dims)), places.values)
+    # Estimators share their data, so each has a matrix of its own.
+    outer = {name: size for name, size in like.sizes.items() if name == "estimator"}
+    inner = {name: size for name, size in like.sizes.items() if name != "estimator"}
+    both = outer | inner | {twin(name): size for name, size in inner.items()}
+    count = math.prod(inner.values())
+    return matrix.isel(columns).set_dims(both).values.reshape(*outer.values(), count, count)
 
 
 def places_of(index: pd.Index, labels: xr.DataArray) -> xr.DataArray:

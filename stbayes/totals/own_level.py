@@ -24,16 +24,14 @@ ALONG = "own_level_along"
 _NAMES = {OWN_LEVEL: "estimate", OWN_SE: "se", OWN_COVARIANCE: "covariance", OWN_DRAWS: "draws"}
 
 
-def with_own_level(
-    totals: xr.Dataset, groups: Groups, along: Hashable, shift: np.ndarray, covariance: np.ndarray
+def with_levels(
+    totals: xr.Dataset, groups: Groups, name: str, shift: np.ndarray, covariance: np.ndarray
 ) -> xr.Dataset:
-    """`shift` (k,) is from the usual estimates, and `covariance` (k, k) is the whole."""
-    own = {
-        OWN_LEVEL: totals["estimate"] + groups.label(shift),
-        OWN_SE: groups.label(np.sqrt(np.maximum(np.diagonal(covariance), 0))),
-        OWN_COVARIANCE: groups.label_pairs(covariance),
-    }
-    return totals.assign(own).assign_attrs({ALONG: str(along)})
+    """With `own_level` or `evidence`, from its shift (k,) and its whole covariance (k, k)."""
+    found = {name: totals["estimate"] + groups.label(shift)}
+    if name == OWN_LEVEL:
+        found[OWN_SE] = groups.label(np.sqrt(np.maximum(np.diagonal(covariance), 0)))
+    return totals.assign(found | {f"{name}_covariance": groups.label_pairs(covariance)})
 
 
 def reaching_own_level(totals: xr.Dataset, is_positive: xr.DataArray) -> xr.Dataset:

@@ -14,11 +14,15 @@ FIGURES = ("estimate", "se", "lower", "upper")
 _ALWAYS = (*FIGURES, "observed")
 SUMMARIES = (*_ALWAYS, "median")
 RANKING = ("loglik", "parameters", "aic", "delta_aic", "bic", "converged")
+BY_LOO = ("elpd_loo", "elpd_se", "delta_elpd", "delta_elpd_se", "unreliable_rows", "converged")
 # What a calibrated total carries, so that differences and ratios can be calibrated too.
 ERROR, FREEDOM = "calibrated_covariance", "degrees_of_freedom"
 # The totals with each surveyed time at its own level.
 OWN = ("own_level", "own_level_se", "own_level_covariance", "own_level_draws")
 OWN_LEVEL, OWN_SE, OWN_COVARIANCE, OWN_DRAWS = OWN
+# With each total at its own level, where that is not the same. `survey_likelihood` takes these.
+EVIDENCE = ("evidence", "evidence_covariance")
+MATRICES = ("covariance", ERROR, OWN_COVARIANCE, EVIDENCE[1])
 # Where the frame differs between times, the totals over like frames share this number.
 GROUND = "ground"
 # 1 for a total of a stratum or a level in which every count was zero, and which is so only a bound.
@@ -28,7 +32,7 @@ _OTHERS = ("surveyed", "covariance", "draws", "draw", "chain", "estimator", ERRO
 # With detection=, the three parts of se².
 SOURCES = ("survey_variance", "missed_variance", "detection_variance")
 OF_TRENDS = ("probability_of_decline", "start", "end")
-RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES, *OWN, ONLY_ZEROS)
+RESERVED = (*SUMMARIES, *_OTHERS, *SOURCES, *OWN, *EVIDENCE, ONLY_ZEROS)
 
 
 def twin(dimension: object) -> str:
@@ -127,8 +131,10 @@ def as_table(totals: xr.Dataset) -> pd.DataFrame:
     if isinstance(totals, xr.Dataset):
         if totals.attrs.get("quantity") in ("study", "plan"):
             return tables.of_study(totals)
-        if is_result(totals, "estimate") or "delta_aic" in totals:
-            ranking = RANKING if "model" in totals.coords else ()
+        if totals.attrs.get("quantity") == "diagnostics":
+            return tables.rows_of(totals)
+        if is_result(totals, "estimate") or "converged" in totals:
+            ranking = (*RANKING[:-1], *BY_LOO) if "model" in totals.coords else ()
             wanted = (*ranking, *SUMMARIES, *SOURCES, OWN_LEVEL, OWN_SE, *OF_TRENDS)
             return tables.rows_of(totals[[name for name in wanted if name in totals.data_vars]])
         if tables.are_terms(totals):

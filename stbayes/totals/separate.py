@@ -15,14 +15,14 @@ from stbayes.errors import InputError, add_warnings, listing, quoted, warn
 from stbayes.totals.grounds import GROUND_ALONG
 from stbayes.totals.groups import MOST_JOINT
 from stbayes.totals.intervals import NORMAL_FREEDOM, implied_levels
-from stbayes.totals.joint import diagonal, places_of
+from stbayes.totals.joint import as_matrix, diagonal
 from stbayes.totals.own_level import ALONG
 from stbayes.totals.results import (
     ERROR,
     FREEDOM,
     GROUND,
+    MATRICES,
     ONLY_ZEROS,
-    OWN_COVARIANCE,
     OWN_DRAWS,
     OWN_LEVEL,
     OWN_SE,
@@ -32,7 +32,6 @@ from stbayes.totals.results import (
 from stbayes.totals.tails import DELTA_METHOD
 from stbayes.totals.times import SURVEY_TIMES, time_dimension
 
-_MATRICES = ("covariance", ERROR, OWN_COVARIANCE)
 _OF_THE_FIRST = ("result", "omega", "group_size", "regions", "frame")
 _SAME_LEVEL = "Give each survey's totals the same level=."
 
@@ -84,12 +83,7 @@ def joined(totals: xr.Dataset, across: Collection[Hashable]) -> xr.Dataset:
         return values.variable.set_dims(sizes).values.reshape(-1, count)
 
     def square(name: str) -> np.ndarray:
-        """What each total's own survey gives as its covariance with each total's labels."""
-        columns = {}
-        for each in twinned:
-            places = places_of(totals.get_index(twin(each)), totals[each])
-            columns[twin(each)] = xr.Variable(list(map(twin, places.dims)), places.values)
-        return totals[name].variable.isel(columns).set_dims(both).values.reshape(-1, count, count)
+        return as_matrix(totals, name).reshape(-1, count, count)
 
     def differs(name: Hashable) -> np.ndarray:
         codes = flat(totals[name].copy(data=_codes(totals[name].values)))[0]
@@ -121,14 +115,14 @@ def joined(totals: xr.Dataset, across: Collection[Hashable]) -> xr.Dataset:
     is_even = ~is_linked | np.isclose(factors[:, :, None], factors[:, None]) | (matrix == 0)
     factors = np.where(is_even.all() & (abs(factors - 1) > 1e-4), factors, 1)
     whole = {}
-    for name in (name for name in _MATRICES if name in totals):
+    for name in (name for name in MATRICES if name in totals):
         own = square(name)
         own = np.where(np.isnan(own), matrix, own) * factors[:, None]
         whole[name] = (list(both), np.where(is_apart, 0, own).reshape(list(both.values())))
     if FREEDOM in totals:
         freedom = np.nan_to_num(flat(totals[FREEDOM]) / factors, nan=NORMAL_FREEDOM)
         whole[FREEDOM] = (list(sizes), freedom.reshape(list(sizes.values())))
-    result = totals.drop_vars([*_MATRICES, *map(twin, [*dims, *twinned])], errors="ignore")
+    result = totals.drop_vars([*MATRICES, *map(twin, [*dims, *twinned])], errors="ignore")
     twins = {twin(name): totals.indexes[name].rename(twin(name)) for name in dims}
     result = _filled(_with_even_draws(result.assign_coords(twins).assign(whole)))
     result.attrs = _attributes(result, along)

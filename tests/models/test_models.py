@@ -1,9 +1,18 @@
 """Each program in models/ recovers the truth behind its own simulated data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from models import imperfect_detection, pooled_regions, shared_surface, two_species, zero_inflated
+import stbayes as stb
+from models import (
+    imperfect_detection,
+    pooled_regions,
+    population,
+    shared_surface,
+    two_species,
+    zero_inflated,
+)
 
 
 @pytest.mark.slow
@@ -28,3 +37,22 @@ def test_recovery(x64, program, by):
     truth = data[0].groupby(by)["truth"].sum().to_xarray()
     assert (abs(totals["estimate"] - truth) < 3.3 * totals["se"]).all()
     assert (totals["se"] < 0.2 * truth).all()
+
+
+@pytest.mark.slow
+def test_a_harvested_herd(x64):
+    rng, years = np.random.default_rng(0), np.arange(2011, 2023)
+    harvest = pd.Series(200.0, years)
+    herd = np.append(4000, population.project(4000.0, rng.normal(0.1, 0.03, 11), harvest[1:]))
+    table = pd.MultiIndex.from_product([years, range(100)]).to_frame(name=["year", "site"])
+    counts = np.concatenate([rng.multinomial(round(n), np.full(100, 0.01)) for n in herd])
+    table = table.assign(count=np.where(rng.random(1200) < 0.2, counts, np.nan))
+    totals = stb.design_total(table.reset_index(drop=True), "count", time="year")
+    mcmc = population.fit(totals, harvest, draws=300)
+    samples = mcmc.get_samples()
+    assert samples["growth"].mean() == pytest.approx(0.1, abs=0.04)
+    assert (abs(samples["herd"].mean(axis=0) - herd) < 4 * samples["herd"].std(axis=0)).all()
+    herds = population.forecast(mcmc, totals, harvest, [0, 1500])
+    low, high = population.risks(herds, herd[-1], 2023)["below at the end"]
+    assert low < 0.05 and high > 0.9
+    assert len(population.plot(herds, totals, herd[-1]).axes) == 2

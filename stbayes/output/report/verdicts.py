@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import bdtr, chdtrc, ndtri
 
 from stbayes.errors import listing, plural
-from stbayes.inference.diagnostics import LEAST_ESS, MOST_R_HAT
+from stbayes.inference.mixing import LEAST_ESS, MOST_R_HAT
 from stbayes.output.contents import FAILED, NOTE, PASSED, Verdict
 from stbayes.output.report.wording import label
 
@@ -38,7 +38,7 @@ def sampling(method: str, is_sound: bool) -> Verdict:
         return Verdict(check, NOTE, words)
     words = (
         f"No draw diverged, the chains agree (R-hat is {MOST_R_HAT} at most), and they are worth "
-        f"at least {LEAST_ESS} independent draws."
+        f"at least {LEAST_ESS} independent draws, in the tails too."
     )
     return Verdict(check, PASSED, words)
 

@@ -11,7 +11,7 @@ from stbayes.families.base import Family, Surface
 from stbayes.progress import Advance, progress
 from stbayes.runtime import Array, Scalar
 from stbayes.spacetime.checks.validation import left_out, of_response
-from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.estimation.conditional import AtValues
 
 _MOST_ITERATIONS = 2000
 
@@ -20,9 +20,11 @@ class Whole(NamedTuple):
     """One stratum's fit: of a delta family's presence and then its positive part, or of one."""
 
     family: Family
-    parts: Sequence[Optimum]
+    parts: Sequence[AtValues]
 
-    def given(self, surface_of: Callable[[Optimum], Surface]) -> tuple[Family, np.ndarray, Surface]:
+    def given(
+        self, surface_of: Callable[[AtValues], Surface]
+    ) -> tuple[Family, np.ndarray, Surface]:
         return of_response(self.family, self.parts, surface_of)
 
 
@@ -66,7 +68,7 @@ KINDS: dict[str, Callable[[Whole, np.random.Generator], np.ndarray]] = {
 }
 
 
-def for_variogram(optimum: Optimum) -> np.ndarray:
+def for_variogram(optimum: AtValues) -> np.ndarray:
     """For a latent family, y / μ − 1. Otherwise they are scaled to the average row's spread."""
     stratum, alone = optimum.stratum, Whole(optimum.stratum.family, [optimum])
     divisor = fitted(alone) if stratum.family.is_latent else stratum.scale(optimum.params)
@@ -74,7 +76,7 @@ def for_variogram(optimum: Optimum) -> np.ndarray:
 
 
 def semivariance(
-    optimum: Optimum, angle: float | None, distance: np.ndarray, lag: np.ndarray
+    optimum: AtValues, angle: float | None, distance: np.ndarray, lag: np.ndarray
 ) -> Array:
     """The fitted semivariogram, averaged over the directions that the empirical one pools."""
     covariance = optimum.stratum.structure.stationary(optimum.params)
@@ -94,7 +96,7 @@ def semivariance(
     return sill - stratum.family.relative_covariance(between, _marginal(optimum)).mean(axis=-1)
 
 
-def _marginal(optimum: Optimum) -> Surface:
+def _marginal(optimum: AtValues) -> Surface:
     """The surface, given only the covariates."""
     stratum, given = optimum.stratum, optimum.conditional
     mean = stratum.matrix @ given.coefficients + stratum.offset

@@ -13,8 +13,7 @@ from stbayes.families.base import Family, Surface
 from stbayes.progress import each_of, progress
 from stbayes.result import Result
 from stbayes.runtime import float64, generator, serial_blas
-from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.estimation.optimum import Optimum
+from stbayes.spacetime.estimation.conditional import AtValues, Conditional
 from stbayes.spacetime.prediction.kriging import BLOCK_ENTRIES
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
@@ -31,7 +30,7 @@ _Refit: TypeAlias = Callable[[Mapping[str, object]], Result]  # from changes to 
 @float64
 def cross_validate(
     spec: Specification,
-    optima: Mapping[Label, Optimum],
+    optima: Mapping[Label, AtValues],
     by: checks.Column,
     folds: int,
     refit: _Refit | None,
@@ -58,7 +57,7 @@ def cross_validate(
 
 
 def of_response(
-    family: Family, parts: Sequence[Optimum], surface_of: Callable[[Optimum], Surface]
+    family: Family, parts: Sequence[AtValues], surface_of: Callable[[AtValues], Surface]
 ) -> tuple[Family, np.ndarray, Surface]:
     """A family, values and a surface that describe the whole response, of however many parts."""
     if len(parts) > 1:
@@ -66,11 +65,11 @@ def of_response(
     return family, parts[-1].stratum.counts, surface_of(parts[-1])
 
 
-def left_out(optimum: Optimum, folds: np.ndarray | None) -> Surface:
+def left_out(optimum: AtValues, folds: np.ndarray | None) -> Surface:
     return Surface(*leave_out(optimum, folds), optimum.stratum.areas)
 
 
-def leave_out(optimum: Optimum, folds: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def leave_out(optimum: AtValues, folds: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's mean and variance given the rows outside its fold, or given all the others.
 
     With a = Py, a fold's errors are P_FF⁻¹ a_F and their covariance is P_FF⁻¹. That allows for

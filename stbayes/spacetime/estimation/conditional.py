@@ -1,6 +1,8 @@
 """What the surveyed cells tell, once the covariance parameters have values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ from stbayes.solvers.likelihood import Solution, Working, least_squares
 from stbayes.spacetime.estimation.objective import solve_model
 from stbayes.spacetime.marginal import Marginal
 from stbayes.spacetime.setup.mean import Mean
+from stbayes.spacetime.setup.stratum import Stratum
 
 
 @jax.jit
@@ -91,3 +94,16 @@ class Conditional:
 
     def inverse_diagonal(self) -> np.ndarray:
         return np.asarray(_inverse_diagonal(self.solver, self.solution.factor))[: len(self.weights)]
+
+
+class AtValues(Protocol):
+    """A stratum at one value of each parameter, such as a fit's."""
+
+    @property
+    def stratum(self) -> Stratum: ...
+
+    @property
+    def params(self) -> Mapping[str, float]: ...
+
+    @property
+    def conditional(self) -> Conditional: ...

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpy.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Normal, constraints
 
 from stbayes.covariance.parts import square_root
 from stbayes.covariance.total import Covariance
@@ -42,8 +43,14 @@ class Gaussian(NamedTuple):
         return jnp.asarray(array if self.surveyed is None else array[self.surveyed], float)
 
     def problem(self, value: Array) -> Problem:
-        return Problem(
-            self.covariance, self.seen(self.design), value - self.seen(self.loc), self.variances
+        rest = self.seen(self.design), value - self.seen(self.loc), self.variances
+        return Problem(self.of_seen, *rest)
+
+    @property
+    def of_seen(self) -> Covariance:
+        scale = self.covariance.scale
+        return (
+            self.covariance if scale is None else replace(self.covariance, scale=self.seen(scale))
         )
 
     @property
@@ -105,9 +112,9 @@ class SpaceTimeNormal(Distribution):
             loc = loc[..., None]
         spec, params = layout.spec, layout.spec.checked(params)
         members = jnp.broadcast_shapes(plates.shape_of(params), loc.shape[:-1])
-        covariance = plates.for_each_member(spec.structure.covariance, params, members)
+        covariance, variances = plates.for_each_member(spec.gaussian, params, members)
         loc = jnp.broadcast_to(loc, (*members, rows))
-        rest = layout.surveyed, loc, design, jnp.zeros((*members, 0))
+        rest = layout.surveyed, loc, jnp.hstack([spec.penalised, design]), variances
         self._set(Gaussian(spec.solver, covariance, spec.cells, *rest))
 
     def _set(self, spec: Gaussian) -> None:
@@ -132,7 +139,7 @@ class SpaceTimeNormal(Distribution):
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         def draw(spec: Gaussian, key: Array) -> Array:
             scores = jax.random.normal(jax.random.fold_in(key, 1), spec.variances.shape)
-            errors = spec.covariance.draw(key, spec.solver.cells)
+            errors = spec.of_seen.draw(key, spec.solver.cells)
             return spec.seen(spec.loc) + spec.penalised @ scores + errors
 
         shape = (*sample_shape, *self.batch_shape)
@@ -186,7 +193,7 @@ class SpaceTimeNormal(Distribution):
 
     @property
     def design(self) -> Array:
-        return self.spec.design
+        return self.spec.design[:, self.spec.variances.shape[-1] :]
 
     @property
     def mean(self) -> Array:
@@ -195,7 +202,7 @@ class SpaceTimeNormal(Distribution):
     @property
     def variance(self) -> Array:
         def variances(spec: Gaussian, _: Array) -> Array:
-            scale = 1 if spec.covariance.scale is None else spec.covariance.scale
+            scale = 1 if spec.of_seen.scale is None else spec.of_seen.scale
             errors = spec.covariance.variances(spec.solver.cells) * scale**2
             return errors + jnp.sum(spec.penalised**2, axis=1)
 
@@ -245,11 +252,16 @@ def latent_field(name: str, layout: SpaceTimeLayout, params: Params) -> Array:
     check_layout(layout)
     _warn_of_float32()
     spec, checked = layout.spec, layout.spec.checked(params)
-    zeros = {n: 0.0 for n, value in params.items() if isinstance(value, int | float) and value == 0}
+    given = (*spec.fixed, *params.items())
+    zeros = {n: 0.0 for n, value in given if isinstance(value, int | float) and value == 0}
     absent = [key for key, size in spec.structure.like(zeros).sizes.items() if size == 0]
     batch = plates.shape_of(checked)
-    covariance = plates.for_each_member(spec.structure.covariance, checked, batch)
-    return numpyro.deterministic(name, sample_sum(name, covariance, spec.cells, batch, absent))
+    covariance, variances = plates.for_each_member(spec.gaussian, checked, batch)
+    field = sample_sum(name, covariance, spec.cells, batch, absent)
+    if count := variances.shape[-1]:
+        scores = numpyro.sample(f"{name}_smooths", Normal().expand((count,)).to_event(1))
+        field += (scores * square_root(variances)) @ spec.penalised.T
+    return numpyro.deterministic(name, field)
 
 
 def _warn_of_float32() -> None:

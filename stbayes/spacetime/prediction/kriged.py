@@ -9,13 +9,14 @@ from stbayes.runtime import float64, serial_blas
 from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.prediction.calibration import calibrated
 from stbayes.spacetime.prediction.influence import carried
-from stbayes.spacetime.prediction.levels import Levels, borrows
+from stbayes.spacetime.prediction.levels import Levels
+from stbayes.spacetime.prediction.partitions import partitions
 from stbayes.spacetime.prediction.requests import Request
 from stbayes.spacetime.prediction.routes import add_up, krige
 from stbayes.spacetime.setup.labels import Label
 from stbayes.totals.detected import Correction
 from stbayes.totals.intervals import above_observed
-from stbayes.totals.own_level import reaching_own_level, with_own_level
+from stbayes.totals.own_level import reaching_own_level, with_levels
 from stbayes.totals.results import from_moments
 
 
@@ -48,18 +49,19 @@ def kriged_totals(
 def _with_own_level(
     totals: xr.Dataset, optima: Mapping[Label, Optimum], request: Request
 ) -> xr.Dataset:
-    tasks = [task for task in request.tasks if borrows(optima[task.stratum].stratum, task)]
-    if request.along is None or not tasks:
-        return totals
-    count = request.groups.count
-    shift, covariance = np.zeros(count), totals["covariance"].values.reshape(count, count).copy()
-    for task in tasks:
-        stratum, given = optima[task.stratum].stratum, optima[task.stratum].conditional
-        with serial_blas(not stratum.cost.threaded):
-            mean, root = Levels(stratum, given).shift(task)
-        shift[task.totals] += mean
-        covariance[np.ix_(task.totals, task.totals)] += root @ root.T
-    return with_own_level(totals, request.groups, request.along, shift, covariance)
+    count, strata = request.groups.count, {label: each.stratum for label, each in optima.items()}
+    for name, found in partitions(strata, request).items():
+        shift = np.zeros(count)
+        covariance = totals["covariance"].values.reshape(count, count).copy()
+        for task in (task for task in request.tasks if task.stratum in found):
+            stratum, (rows, cells) = strata[task.stratum], found[task.stratum]
+            with serial_blas(not stratum.cost.threaded):
+                levels = Levels(stratum, optima[task.stratum].conditional, rows)
+                mean, root = levels.shift(task, cells)
+            shift[task.totals] += mean
+            covariance[np.ix_(task.totals, task.totals)] += root @ root.T
+        totals = with_levels(totals, request.groups, name, shift, covariance)
+    return totals
 
 
 def missed_in(optima: Mapping[Label, Optimum], request: Request) -> Correction | None:

@@ -1,6 +1,6 @@
-"""Totals with each surveyed time at its own level, as if the formula had factor(time).
+"""Totals with each time, or each total, at its own level, as if the formula had that factor.
 
-With Z the times' indicators, their effects are γ = (Z′PZ)⁺ Z′Py, at the fitted covariance. Kriging
+With Z the levels' indicators, their effects are γ = (Z′PZ)⁺ Z′Py, at the fitted covariance. Kriging
 misses M = B′Z_u − Λ′Z of each unit of them, so a total moves by Mγ. That is independent of the
 total's own error, and adds M (Z′PZ)⁺ M′ to its covariance.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from stbayes.families.latent import LatentFamily
 from stbayes.runtime import Array, Params, float64, pad, serial_blas
@@ -24,37 +24,22 @@ from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup import zeros
 from stbayes.spacetime.setup.stratum import Stratum
 
-# Z is held whole, so this bounds the surveyed rows × the times.
-MOST_ENTRIES = 3 * 10**7
 _MOST_STEPS, _LONGEST_STEP, _CLOSE_ENOUGH = 12, 1.5, 0.02
 
 
 class Shift(NamedTuple):
-    """What the times' own levels add to k sums of the surface."""
+    """What the own levels add to k sums of the surface."""
 
     mean: np.ndarray  # (k,)
     root: np.ndarray  # (k, r), whose product with its transpose is the covariance
 
 
-def borrows(stratum: Stratum, task: Task) -> bool:
-    """Not if the formula gives each time its level, or if the user fixed the whole covariance."""
-    times, design = stratum.cells.time_index, stratum.design.matrix
-    count = len(stratum.cells.times)
-    is_known = stratum.is_empty or (not stratum.free and any(stratum.fixed.values()))
-    if is_known or count < 2 or len(times) * count > MOST_ENTRIES:
-        return False
-    if not np.isin(task.cells.times, stratum.own_times()).any():
-        return False
-    sums = np.array([np.bincount(times, column) for column in np.linalg.qr(design)[0].T])
-    return bool((np.sum(sums**2, axis=0) < (1 - 1e-9) * np.bincount(times)).any())
-
-
 class Levels:
-    """The times' effects γ, given Gaussian data or a latent family's working data."""
+    """The levels' effects γ, given Gaussian data or a latent family's working data."""
 
-    def __init__(self, stratum: Stratum, given: Conditional) -> None:
+    def __init__(self, stratum: Stratum, given: Conditional, codes: np.ndarray) -> None:
         self.stratum, self.given = stratum, given
-        self._indicators = indicators = np.eye(len(stratum.cells.times))[stratum.cells.time_index]
+        self._indicators = indicators = np.eye(codes.max() + 1)[codes]
         solved = given.solve(indicators)
         self._projected = solved - given.correction @ (given.correction.T @ indicators)
         scale = np.sum(indicators * solved, axis=0) ** -0.5
@@ -65,53 +50,59 @@ class Levels:
 
     @property
     def weights(self) -> np.ndarray:
-        """Py, once the times have their effects."""
+        """Py, once the levels have their effects."""
         return self.given.weights - self._projected @ self._effects
 
-    def shift(self, task: Task) -> Shift:
-        """Cells at times with no survey, or with very few rows, do not move."""
-        return self.shift_and_sums(task, np.zeros((len(self._indicators), 0)))[0]
+    def shift(self, task: Task, codes: np.ndarray) -> Shift:
+        """For cells with these levels. One with none, as in an unflown year, does not move."""
+        return self.shift_and_sums(task, codes, np.zeros((len(self._indicators), 0)))[0]
 
-    def shift_and_sums(self, task: Task, values: np.ndarray) -> tuple[Shift, np.ndarray]:
+    def shift_and_sums(
+        self, task: Task, codes: np.ndarray, values: np.ndarray
+    ) -> tuple[Shift, np.ndarray]:
         """With the sums (k, r) that kriging gives for data (n, r)."""
-        task, count = at_own_times(self.stratum, task), len(self._effects)
+        task, count = _with_levels(task, codes), len(self._effects)
         kriging = kriging_for(self.stratum, task, False)
         kriged = kriging.predict(self.given, np.hstack([self._indicators, values]))
-        is_then = task.cells.times[:, None] == self.stratum.cells.times
-        by_time = task.weights.T @ (task.areas[:, None] * is_then[task.cells.time_index])
-        missed = by_time - kriged[:, :count]
+        entries = task.areas, (np.arange(len(codes)), np.maximum(codes, 0))
+        by_level = task.weights.T @ sparse.csr_array(entries, shape=(len(codes), count))
+        missed = by_level.toarray() - kriged[:, :count]
         return Shift(missed @ self._effects, missed @ self._root), kriged[:, count:]
 
 
-def at_own_times(stratum: Stratum, task: Task) -> Task:
-    is_surveyed = np.isin(task.cells.times, stratum.own_times())[task.cells.time_index]
-    return task._replace(areas=task.areas * is_surveyed)
+def _with_levels(task: Task, codes: np.ndarray) -> Task:
+    return task._replace(areas=task.areas * (codes >= 0))
 
 
 class DrawnLevels:
     """For totals from draws, at the parameters' medians."""
 
     @float64
-    def __init__(self, thetas: ParameterDraws) -> None:
+    def __init__(self, thetas: ParameterDraws, codes: np.ndarray) -> None:
         self._thetas, stratum = thetas, thetas.stratum
         self._stratum = stratum
         given = thetas.at_medians()
         with serial_blas(not stratum.cost.threaded):
             if isinstance(stratum.family, LatentFamily):
-                self._refit(stratum.family, given)
+                self._refit(stratum.family, given, codes)
             else:
-                self._levels = Levels(stratum, given)
+                self._levels = Levels(stratum, given, codes)
 
     @float64
     def moved(
-        self, task: Task, means: np.ndarray, is_positive: np.ndarray, draws: np.ndarray
+        self,
+        task: Task,
+        codes: np.ndarray,
+        means: np.ndarray,
+        is_positive: np.ndarray,
+        draws: np.ndarray,
     ) -> np.ndarray:
         """Draws (draws, k) of the task's totals, whose cells have these means, at their own levels.
 
         The same scores serve every task, so that the draws of different totals belong together.
         """
         family = self._stratum.family
-        shift = self._shift(task if family.is_linear else task._replace(areas=means))
+        shift = self._shift(task if family.is_linear else task._replace(areas=means), codes)
         rng = np.random.default_rng(self._thetas.seed("levels"))
         scores = rng.normal(size=(len(draws), shift.root.shape[1]))
         errors = (scores - scores.mean(axis=0)) @ shift.root.T
@@ -128,18 +119,18 @@ class DrawnLevels:
             factors, slope = special.expit(odds) / chance, slope * (1 - chance)
         return np.where(is_positive, draws * factors, draws + slope * (shift.mean + errors))
 
-    def _shift(self, task: Task) -> Shift:
+    def _shift(self, task: Task, codes: np.ndarray) -> Shift:
         with serial_blas(not self._stratum.cost.threaded):
             if not self._stratum.family.is_latent:
-                return self._levels.shift(task)
-            shift, own = self._levels.shift_and_sums(task, self._data[:, None])
+                return self._levels.shift(task, codes)
+            shift, own = self._levels.shift_and_sums(task, codes, self._data[:, None])
             given, data = self._borrowed
-            kriging = kriging_for(self._stratum, at_own_times(self._stratum, task), False)
+            kriging = kriging_for(self._stratum, _with_levels(task, codes), False)
             change = own - kriging.predict(given, data[:, None])
             return shift._replace(mean=shift.mean + change[:, 0])
 
-    def _refit(self, family: LatentFamily, given: Conditional) -> None:
-        """Newton's method for the mode with the times' effects, since the working data move too."""
+    def _refit(self, family: LatentFamily, given: Conditional, codes: np.ndarray) -> None:
+        """Newton's method for the mode with the levels' effects, as the working data move too."""
         stratum, thetas, size = self._stratum, self._thetas, len(self._stratum.rows)
         declaration, surface = thetas.on_device, np.asarray(given.solution.mode)
         values = {name: np.float64(given.params[name]) for name in declaration.free}
@@ -150,11 +141,11 @@ class DrawnLevels:
             return found, np.asarray(data)[:size]
 
         self._borrowed = expanded(stratum.observed)
-        by_time = {"time": pd.Series(stratum.cells.time_index)}
-        observed = zeros.with_pseudo_counts(family, stratum.observed, stratum.areas, by_time)[0]
+        by_level = {"level": pd.Series(codes)}
+        observed = zeros.with_pseudo_counts(family, stratum.observed, stratum.areas, by_level)[0]
         for _ in range(_MOST_STEPS):
             found, self._data = expanded(observed)
-            self._levels = Levels(stratum, found)
+            self._levels = Levels(stratum, found, codes)
             assert found.solution.working is not None
             response, noise = (np.asarray(each)[:size] for each in found.solution.working)
             step = response - noise * self._levels.weights - surface[:size]

@@ -12,7 +12,8 @@ from stbayes.inference.sampling import Sampler
 from stbayes.progress import progress
 from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.prediction import expansion, influence, trials
-from stbayes.spacetime.prediction.levels import DrawnLevels, borrows
+from stbayes.spacetime.prediction.levels import DrawnLevels
+from stbayes.spacetime.prediction.partitions import Partition, partitions
 from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import densest
 from stbayes.spacetime.prediction.routes import CellDraws, route_of
@@ -24,8 +25,8 @@ from stbayes.totals import intervals
 from stbayes.totals.detected import Surveyed
 from stbayes.totals.groups import Groups
 from stbayes.totals.guard import check_finite, check_within_reach
-from stbayes.totals.own_level import reaching_own_level, with_own_level
-from stbayes.totals.results import OWN_DRAWS, from_draws
+from stbayes.totals.own_level import reaching_own_level, with_levels
+from stbayes.totals.results import OWN_DRAWS, OWN_LEVEL, from_draws
 from stbayes.totals.tails import FAR_ABOVE, far_short, heavy_tails, to_first_order
 
 _MOST_AT_ONCE = 2000
@@ -42,7 +43,7 @@ class Predictive:
         self._spec, self._sampler, self._thetas_of = spec, sampler, thetas_of
         self._cells: dict[Label, CellDraws] = {}
         self._central: dict[Label, Conditional] = {}
-        self._levels: dict[Label, DrawnLevels] = {}
+        self._levels: dict[tuple[Label, bytes], DrawnLevels] = {}
         self._findings: dict[Label, str | None] = {}
         for thetas in thetas_of.values():
             thetas.has_plain_means = has_plain_means
@@ -91,11 +92,9 @@ class Predictive:
             np.zeros(draws.shape if is_linearised else 0),
             np.zeros(groups.count),
         )
-        has_own_level = request.along is not None and any(
-            borrows(self._spec.strata[task.stratum], task) for task in tasks
-        )
-        # What the times' own levels add to the draws, and to any linearised ones.
-        moves = np.zeros((has_own_level * (1 + is_linearised), *draws.shape))
+        levels = partitions(self._spec.strata, request)
+        # What each kind of own level adds to the draws, and to any linearised ones.
+        moves = {name: np.zeros((1 + is_linearised, *draws.shape)) for name in levels}
         for index, parts in enumerate(self._spec.wholes((task.stratum, task) for task in tasks)):
             cells, task = [self._draws(each.stratum) for each in parts], parts[-1]
             part, means, flat, short = cells[0].sums(cells, parts, joint, wholes.get(task.stratum))
@@ -106,12 +105,11 @@ class Predictive:
                 shortfall[task.totals] += 0 if short is None else short
             if surveyed:
                 carried[task.totals] += self._carried(surveyed, task, means)
-            if has_own_level:
-                own = [part.T, (part if flat is None else flat).T][: len(moves)]
-                for move, before in zip(moves, own, strict=True):
-                    move[:, task.totals] += (
-                        self._at_own_level(parts, means, request, before) - before
-                    )
+            for name, found in levels.items():
+                own = [part.T, (part if flat is None else flat).T]
+                for move, before in zip(moves[name], own, strict=False):
+                    after = self._at_own_level(parts, found, means, request, before)
+                    move[:, task.totals] += after - before
             stratum = self._spec.strata[task.stratum]
             if stratum.family.link_name == "log":
                 if "family" not in request.accept:
@@ -143,12 +141,12 @@ class Predictive:
         if correction:
             totals = correction.with_sources(totals, groups, survey)
             totals = intervals.above_observed(totals, groups.label(request.is_positive))
-        if has_own_level:
-            spread = np.cov((linearised if is_linearised else draws) + moves[-1], rowvar=False)
-            shift = moves[0].mean(axis=0)
-            totals = with_own_level(totals, groups, request.along, shift, np.atleast_2d(spread))
-            moved = groups.label(self._sampler.in_chains(moves[0]), "chain", "draw")
-            totals[OWN_DRAWS] = totals["draws"] + moved
+        for name, move in moves.items():
+            spread = np.cov((linearised if is_linearised else draws) + move[-1], rowvar=False)
+            totals = with_levels(totals, groups, name, move[0].mean(axis=0), np.atleast_2d(spread))
+            if name == OWN_LEVEL:
+                moved = groups.label(self._sampler.in_chains(move[0]), "chain", "draw")
+                totals[OWN_DRAWS] = totals["draws"] + moved
         if interval == "normal":
             totals = intervals.as_normal(totals)
         elif self._spec.family.is_linear and interval in (None, "calibrated"):
@@ -210,13 +208,19 @@ class Predictive:
         return influence.carried(surveyed, thetas.stratum, self._centre(task.stratum), task)
 
     def _at_own_level(
-        self, parts: list[Task], means: np.ndarray, request: Request, draws: np.ndarray
+        self,
+        parts: list[Task],
+        found: Mapping[Label, Partition],
+        means: np.ndarray,
+        request: Request,
+        draws: np.ndarray,
     ) -> np.ndarray:
-        for task in (task for task in parts if borrows(self._spec.strata[task.stratum], task)):
-            if task.stratum not in self._levels:
-                self._levels[task.stratum] = DrawnLevels(self._thetas_of[task.stratum])
+        for task in (task for task in parts if task.stratum in found):
+            rows, cells = found[task.stratum]
+            if (key := (task.stratum, rows.tobytes())) not in self._levels:
+                self._levels[key] = DrawnLevels(self._thetas_of[task.stratum], rows)
             is_positive = request.is_positive[task.totals]
-            draws = self._levels[task.stratum].moved(task, means, is_positive, draws)
+            draws = self._levels[key].moved(task, cells, means, is_positive, draws)
         return draws
 
     def _centre(self, label: Label) -> Conditional:

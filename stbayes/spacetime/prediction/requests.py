@@ -1,6 +1,6 @@
 """From a question about totals to the cells that each stratum must predict."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from stbayes.survey.frame import Frame
 from stbayes.tables import checks
 from stbayes.totals.detected import Surveyed, surveyed_with
 from stbayes.totals.groups import Groups
-from stbayes.totals.results import ERROR, OWN_COVARIANCE
+from stbayes.totals.results import MATRICES
 
 
 class Task(NamedTuple):
@@ -61,6 +61,7 @@ class Request(NamedTuple):
     only_zeros: np.ndarray | None = None  # (k,): see `ONLY_ZEROS`
     along: checks.Column = None  # the dimension that parts the times, if totals can be compared
     accept: Collection[str] = CHECKS  # the checks that only warn
+    holders: Callable[[], np.ndarray] | None = None  # see `totals_holding`
 
 
 def is_expected(target: str) -> bool:
@@ -128,9 +129,14 @@ def by_area(spec: Specification, frame: Frame, groups: Groups) -> tuple[Frame, G
 
 
 def plan(
-    spec: Specification, frame: Frame, groups: Groups, joint: bool, expected: bool = False
+    spec: Specification,
+    frame: Frame,
+    groups: Groups,
+    joint: bool,
+    expected: bool = False,
+    keeps_counts: bool = True,
 ) -> Request:
-    if expected:
+    if expected or not keeps_counts:
         frame = replace(frame, counts=np.full(len(frame.table), np.nan))
     needed = np.flatnonzero(~frame.surveyed & (np.diff(groups.weights.indptr) > 0))
     tasks, unknown = [], np.zeros(groups.count, dtype=bool)
@@ -174,6 +180,17 @@ def plan(
     )
 
 
+def totals_holding(spec: Specification, frame: Frame, groups: Groups) -> np.ndarray:
+    """The total that each row of the survey's own table lies in, or −1."""
+    weights, own = groups.weights, spec.survey.frame
+    totals = np.append(weights.indices, -1)[
+        np.where(np.diff(weights.indptr), weights.indptr[:-1], -1)
+    ]
+    return (
+        totals if frame is own else np.append(totals, -1)[remainders.holders(frame, own, spec.area)]
+    )
+
+
 def dimension_of_time(frame: Frame, groups: Groups, time: checks.Column) -> checks.Column:
     """The time column, or one such as a period, that has one value at each time."""
     if time is None or time in groups.coords:
@@ -200,7 +217,7 @@ def _is_panel(cells: Cells) -> bool:
 
 def blank(result: xr.Dataset, groups: Groups, unknown: np.ndarray) -> xr.Dataset:
     for name in result.keys() - {"observed"}:
-        is_pair = name in ("covariance", ERROR, OWN_COVARIANCE)
+        is_pair = name in MATRICES
         is_known = (
             groups.label_pairs(np.outer(~unknown, ~unknown)) if is_pair else groups.label(~unknown)
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
+from stbayes.inference import prior
 from stbayes.inference.sampling import Draws, Sampler, Widened, draw_posterior
 from stbayes.inference.surrogate.learning import MOST_PARAMETERS, SurrogateModel
 from stbayes.inference.target import Target
@@ -143,6 +144,8 @@ class ParameterDraws:
 
 def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) -> ParameterDraws:
     stratum.require_covariance("sampling")
+    if sampler.method == "prior":
+        return from_prior(stratum, declare(stratum, with_priors=True), sampler, number)
     stratum.check_estimable(with_priors=True)
     declaration, turn = declare(stratum, with_priors=True), {}
     for each in declaration.parameters:
@@ -186,6 +189,16 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     return thetas
 
 
+@float64
+def from_prior(
+    stratum: Stratum, declaration: Marginal, sampler: Sampler, number: int
+) -> ParameterDraws:
+    thetas = ParameterDraws(stratum, declaration, Draws({}, 1), sampler, number)
+    keys = thetas.seed("prior").generate_state(2 * thetas.size).reshape(-1, 2)
+    thetas.draws = Draws(prior.draw(declaration.prior, {}, keys), thetas.size)
+    return thetas
+
+
 def _pilot_fit(stratum: Stratum) -> Optimum | None:
     """Where it shows a costly likelihood's mode, or whether Laplace's needs its correction."""
     if stratum.solver.is_sparse or is_prone(stratum):
@@ -207,9 +220,8 @@ def _surrogate_model(
     structure = stratum.structure
     logged = [n for n in stratum.free if structure.parameters[n].limits == (0, math.inf)]
     offsets = {name: 0.0 for name in logged if structure.parameters[name].boundary == "absent"}
-    prior = jax.tree_util.Partial(Marginal.sample_parameters, declaration)
     inverted = [n for n in logged if n in structure.extra and structure.extra[n].is_like_nugget]
-    return SurrogateModel(prior, tuple(logged), offsets, tuple(inverted))
+    return SurrogateModel(declaration.prior, tuple(logged), offsets, tuple(inverted))
 
 
 def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> ParameterDraws:

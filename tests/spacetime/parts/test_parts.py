@@ -184,3 +184,27 @@ def test_mistakes(table):
     for message, mistake in mistakes.items():
         with pytest.raises(stb.InputError, match=message):
             mistake()
+
+
+@pytest.mark.long
+def test_a_models_layout_has_all_its_terms(table):
+    formula, fixed = "count ~ s(cover, k=5) + (1 | zone)", {"time_var": 0.0, "time_range": 2.0}
+    chosen = model(table, formula, variance="~ size", fixed=fixed)
+    layout, y = chosen.layout, table["count"].dropna().values
+    params = {name: 0.2 + index / 10 for index, name in enumerate(layout.parameters)}
+    assert {"s(cover)_var", "zone_var", "log_sd_size"} < params.keys() and "time_var" not in params
+    response = stb.SpaceTimeNormal(layout, params, design=layout.design)
+    assert response.log_prob(y) == approx(chosen.log_likelihood(params))
+    own = lay_out(table, formula=formula, variance="~ size")
+    again = stb.SpaceTimeNormal(own, params | fixed, design=own.design)
+    assert again.log_prob(y) == approx(response.log_prob(y))
+
+    kriged = chosen.with_changes(fixed=params | fixed).fit().total()
+    totals = response.conditional(KEY, y, (2000,)) @ plain.indicators(table["t"])
+    exact = kriged["estimate"].values, kriged["covariance"].values
+    chance.assert_moments(totals.mean(axis=0), np.cov(totals.T), *exact, 2000)
+    field = Predictive(lambda: stb.latent_field("f", layout, params), num_samples=4000)(KEY)["f"]
+    chance.assert_within(field.var(axis=0)[layout.surveyed] / response.variance, 1, 2000**-0.5)
+    with pytest.raises(stb.InputError, match="holds 'time_var' at zero"):
+        stb.SpaceTimeNormal(layout, params | {"time_var": 1.0})
+    assert len(model(table, strata="zone").layout["east"]) == (table["zone"] == "east").sum()

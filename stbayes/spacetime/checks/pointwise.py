@@ -1,0 +1,127 @@
+"""Each surveyed row's distribution given the others, at each draw of the parameters.
+
+With the fields integrated out, this is what importance sampling needs to leave a row out
+(Bürkner, Gabry and Vehtari 2021). A replicate must come from the same distribution, or its
+weighted quantiles would not be those of leaving the row out.
+"""
+
+import math
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from stbayes.errors import quoted, warn
+from stbayes.formulas.formula import Formula
+from stbayes.inference.sampling import Sampler
+from stbayes.posterior import Pointwise
+from stbayes.runtime import Array, Params, float64
+from stbayes.solvers.likelihood import Working, least_squares
+from stbayes.spacetime.marginal import Laplace, Marginal
+from stbayes.spacetime.prediction.from_prior import FromPrior
+from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
+from stbayes.spacetime.setup.labels import Label
+from stbayes.spacetime.setup.specification import Specification
+from stbayes.tables import checks
+
+
+@float64
+def of_posterior(
+    spec: Specification, sampler: Sampler, thetas_of: Mapping[Label, ParameterDraws]
+) -> Pointwise:
+    frame, family = spec.survey.frame, spec.family
+    surveyed, rng = np.flatnonzero(frame.surveyed), np.random.default_rng([*sampler.entropy, 2**21])
+    # A delta family's parts add their log densities, and multiply their draws.
+    density = np.zeros((math.prod(sampler.shape), len(surveyed)))
+    replicates = np.ones(density.shape)
+    for thetas in thetas_of.values():
+        stratum, seed = thetas.stratum, thetas.seed("checks")
+        found = thetas.over_draws("Leaving each observation out", _left_out, seed)
+        own, means, variances = (each[:, : len(stratum.rows)] for each in found)
+        if not family.is_latent:
+            own = own - np.log(stratum.areas if family.is_linear else stratum.counts)
+        surfaces = np.nan_to_num(rng.normal(means, np.sqrt(variances)))
+        params = {name: draws[:, None] for name, draws in thetas.own_params.items()}
+        drawn = stratum.family.respond(rng, surfaces, stratum.areas, params)
+        columns = np.searchsorted(surveyed, stratum.rows)
+        density[:, columns] += own
+        replicates[:, columns] *= np.where(np.isnan(own), np.nan, drawn)
+    if spec.formula.is_transformed:
+        slopes = spec.formula.log_slopes(frame.table.iloc[surveyed])
+        density += slopes if np.isfinite(slopes).all() else 0
+    return Pointwise(density, replicates)
+
+
+def of_prior(spec: Specification, sampler: Sampler, drawn: FromPrior) -> Pointwise:
+    """Whole new surveys, which have no log-likelihood."""
+    surveyed, tasks = np.flatnonzero(spec.survey.frame.surveyed), []
+    for label, each in spec.strata.items():
+        columns, size = np.searchsorted(surveyed, each.rows), len(each.rows)
+        by_row = each.areas, each.variance_design, each.offset, np.zeros((size, 0))
+        alone = sparse.eye_array(size, format="csr")
+        tasks.append((label, Task(label, columns, each.cells, each.matrix, alone, *by_row, False)))
+    replicates = np.zeros((math.prod(sampler.shape), len(surveyed)))
+    for parts in spec.wholes(tasks):
+        replicates[:, parts[0].totals] = drawn.sums(parts)
+    return Pointwise(np.zeros(0), replicates)
+
+
+def warn_of(spec: Specification, thetas_of: Mapping[Label, ParameterDraws]) -> None:
+    frame, lone = spec.survey.frame, []
+    for thetas in thetas_of.values():
+        basis = thetas.mean.basis
+        leverage = np.sum(basis**2 / np.sum(basis**2, axis=0), axis=1)
+        lone += list(thetas.stratum.rows[leverage > 1 - 1e-9])
+    if lone:
+        warn(
+            "The pointwise log-likelihood is NaN for "
+            f"{checks.name_rows(frame.table, np.unique(lone))}, which the other rows cannot "
+            "predict because a coefficient rests on it alone. Merge that factor level, or give its "
+            "coefficient a prior."
+        )
+    if spec.formula.is_transformed:
+        _warn_of_jacobian(spec.formula, frame.table[frame.surveyed])
+
+
+def _warn_of_jacobian(formula: Formula, surveyed: pd.DataFrame) -> None:
+    """It makes the density of log(count) one of count, which az.compare needs to be fair."""
+    slopes, (first, *others) = formula.log_slopes(surveyed), formula.response_columns
+    if (has_none := ~np.isfinite(slopes)).any():
+        warn(
+            f"'{formula.response}' has no finite, nonzero slope in '{first}' on "
+            f"{checks.name_rows(surveyed, has_none)}, so the pointwise log-likelihood is that of "
+            "the transformed values. Use az.compare only among models of this same response."
+        )
+    elif others:
+        warn(
+            f"The pointwise log-likelihood of '{formula.response}' is that of '{first}', given "
+            f"{quoted(others)}. Use az.compare only among models of '{first}'."
+        )
+
+
+@jax.jit
+def _left_out(
+    declaration: Marginal, values: Params, working: Working | None, keys: Array
+) -> list[Array]:
+    """Each observation's log density, and its surface's mean and variance: (draws, n) each.
+
+    Given the others, yᵢ is normal with the residual aᵢ / Pᵢᵢ and the variance 1 / Pᵢᵢ.
+    """
+    solver, problem = declaration.solver, declaration.problem(values, working)
+    solution = least_squares(solver, problem)
+    inverse = solver.inverse_diagonal(solution.factor)
+    precision = inverse - jnp.sum(solution.correction**2, axis=1)
+    # The others say nothing of a row that has a coefficient to itself.
+    variance = 1 / jnp.where(precision > 1e-9 * inverse, precision, jnp.nan)
+    mean = declaration.gaussian(values)[1] + problem.response - solution.weights * variance
+    density = -(jnp.log(2 * jnp.pi * variance) + solution.weights**2 * variance) / 2
+    if isinstance(declaration, Laplace) and problem.covariance.noise is not None:
+        # That is the surface's distribution, with the working noise. The count's is its mixture.
+        seen = declaration.latent(values).seen
+        variance = jnp.maximum(variance - problem.covariance.noise, 1e-12)
+        density = seen.family.log_mixed(seen.counts, mean, variance, seen.log_areas, seen.params)
+    return [jnp.broadcast_to(each, (len(keys), len(each))) for each in (density, mean, variance)]
