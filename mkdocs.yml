@@ -27,6 +27,7 @@ nav:
       - change.md
       - detection.md
       - bayesian.md
+      - population.md
       - planning.md
       - report.md
   - Reference:
