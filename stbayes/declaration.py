@@ -48,13 +48,25 @@ class Declaration:
         surface = self.offset + self.sample_mean(params)
         for dense in self.structure.dense:
             features = cells.loadings[dense.name].features
-            surface += dense.effect(features, params, self.priors.get(dense.site))
+            effect = dense.effect(features, params, self.priors.get(dense.site))
+            surface += self.on_predictor(effect, dense.predictor)
         for term in self.structure.random:
             # Without a scatter of the family's own, each row's own error is that scatter.
-            surface += self.scale(params) * term.sample(cells, params, self.family.is_latent)
+            effect = self.scale(params) * term.sample(cells, params, self.family.is_latent)
+            surface += self.on_predictor(effect, term.predictor)
+        self.respond(surface, params)
+
+    def respond(self, surface: Array, params: Params) -> None:
+        if self.family.predictors > 1:
+            surface = jnp.stack(jnp.split(surface, self.family.predictors, axis=-1))
         response = self.family.given(surface, self.log_areas, self.for_family(params))
         response = response.mask(self.rows.is_real).to_event(int(bool(plate_shape())))
         numpyro.sample(RESPONSE, response, obs=self.observed)
+
+    def on_predictor(self, effect: Array, predictor: int) -> Array:
+        """An effect (..., n) among the rows of every predictor, which come one after another."""
+        sides = range(self.family.predictors)
+        return jnp.concatenate([effect if s == predictor else 0 * effect for s in sides], axis=-1)
 
     def sample_parameters(self) -> dict[str, Array]:
         """Variances with no prior of their own share out one total; the rest stand alone."""

@@ -94,7 +94,7 @@ class Evidence:
         excess = jnp.reshape(abundance, (*batch, -1))[..., self.used] - self.estimates
         bends = jnp.where(self.bends > 0, self.bends, 1)
         share = jnp.maximum(excess * bends, _LOWEST - 1)
-        logged = (jnp.log1p(share) + (excess * bends - share) / _LOWEST) / bends
+        logged = (jnp.log1p(share) + jnp.minimum(excess * bends + 1 - _LOWEST, 0) / _LOWEST) / bends
         scores = jnp.where(self.bends > 0, logged, excess) @ self.whitening
         return -jnp.sum(scores**2, axis=-1) / 2 - self.constant
 

@@ -45,13 +45,37 @@ def squares(columns: Array, count: int) -> Array:
     return namespace(columns).einsum("ink,jnk->ijn", apart, apart)
 
 
-def at_least(blocks: Array, floor: float) -> Array:
-    """With each pivot raised to the floor, which makes them positive definite."""
+def at_least(blocks: Array, floor: Scalar, may_be_negative: Array | bool = False) -> Array:
+    """With each pivot raised to the floor, which makes them positive definite.
+
+    Where a block's second pivot `may_be_negative`, it is only kept away from zero.
+    """
     xp = namespace(blocks)
     if blocks.ndim == 1:
         return xp.maximum(blocks, floor)
-    first, both = xp.maximum(blocks[0, 0], floor), blocks[0, 1]
-    return xp.array([[first, both], [both, xp.maximum(blocks[1, 1], both**2 / first + floor)]])
+    last, both = xp.maximum(blocks[1, 1], floor), blocks[0, 1]
+    pivot = blocks[0, 0] - both**2 / last
+    is_kept = xp.where(may_be_negative, abs(pivot), pivot) > floor
+    return xp.array([[xp.where(is_kept, blocks[0, 0], both**2 / last + floor), both], [both, last]])
+
+
+def root(blocks: Array) -> Array:
+    """Their lower Cholesky factors."""
+    xp = namespace(blocks)
+    if blocks.ndim == 1:
+        return xp.sqrt(blocks)
+    slope = blocks[0, 1] / (first := xp.sqrt(blocks[0, 0]))
+    return xp.array([[first, 0 * first], [slope, xp.sqrt(xp.maximum(blocks[1, 1] - slope**2, 0))]])
+
+
+def diagonal(blocks: Array) -> Array:
+    """As a vector over the rows."""
+    return blocks if blocks.ndim == 1 else namespace(blocks).append(blocks[0, 0], blocks[1, 1])
+
+
+def of_diagonal(values: Array, count: int) -> Array:
+    """The inverse of `diagonal`, for this many predictors."""
+    return values if count == 1 else identity(values[None]) * values.reshape(2, 1, -1)
 
 
 def as_matrix(blocks: Array) -> Array:

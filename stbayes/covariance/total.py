@@ -19,7 +19,10 @@ from stbayes.survey.cells import Cells
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Covariance:
-    """Its methods are those of a `Part`, summed. They leave out D and N unless they say so."""
+    """Its methods are those of a `Part`, summed. They leave out D and N unless they say so.
+
+    With two predictors, a product or a draw has the first one's rows and then the second's.
+    """
 
     parts: tuple[Part, ...]
     # N: a further variance for each row, as `blocks`. The grid and filter solvers take none.
@@ -51,7 +54,7 @@ class Covariance:
 
     @property
     def sizes(self) -> dict[str, Scalar]:
-        return {name: size for part in self.parts for name, size in part.sizes.items()}
+        return {_key(p, name): size for p in self.parts for name, size in p.sizes.items()}
 
     @property
     def typical(self) -> Scalar:
@@ -89,11 +92,18 @@ class Covariance:
         return matrix if self.noise is None else matrix + blocks.as_matrix(self.noise)
 
     def score_shapes(self, cells: Cells) -> Shapes:
-        return {n: shape for part in self.parts for n, shape in part.score_shapes(cells).items()}
+        return {_key(p, n): shape for p in self.parts for n, shape in p.score_shapes(cells).items()}
 
     def colour(self, cells: Cells, scores: Mapping[str, Array]) -> Array:
         """With D."""
-        effect = sum((part.colour(cells, scores) for part in self.parts), jnp.zeros(len(cells)))
+
+        def of(part: Part) -> Array:
+            own = {name: _key(part, name) for name in part.sizes}
+            return part.colour(cells, {n: scores[key] for n, key in own.items() if key in scores})
+
+        effect = jnp.concatenate(
+            [sum(map(of, each), jnp.zeros(len(cells))) for each in self._apart]
+        )
         return effect if self.scale is None else effect * self.scale
 
     def draw(self, key: Array, cells: Cells) -> jax.Array:
@@ -103,9 +113,17 @@ class Covariance:
         return jnp.asarray(self.colour(cells, scores))
 
     def sampler(self, cells: Cells) -> Sampler:
-        present = (part for part in self.parts if any(part.sizes.values()))
-        samplers = [part.sampler(cells) for part in present]
-        return lambda rng: sum((draw(rng) for draw in samplers), np.zeros(len(cells)))
+        present = ((p for p in parts if any(p.sizes.values())) for parts in self._apart)
+        samplers, zeros = (
+            [[p.sampler(cells) for p in parts] for parts in present],
+            np.zeros(len(cells)),
+        )
+        return lambda rng: np.hstack(
+            [sum((draw(rng) for draw in each), zeros) for each in samplers]
+        )
+
+    def of_each_predictor(self) -> list["Covariance"]:
+        return [Covariance(tuple(replace(p, predictor=0) for p in each)) for each in self._apart]
 
     @property
     def _apart(self) -> list[list[Part]]:
@@ -113,3 +131,7 @@ class Covariance:
 
     def _of(self, parts: Iterable[Part | None]) -> "Covariance":
         return replace(self, parts=tuple(part for part in parts if part is not None))
+
+
+def _key(part: Part, name: str) -> str:
+    return f"{name}_of_second" if part.predictor else name

@@ -74,7 +74,10 @@ class Family(abc.ABC):
     link_name: ClassVar[str] = "log"
     has_trials: ClassVar[bool] = False  # whether `areas` are numbers of trials
     has_exposure: ClassVar[bool] = True  # whether areas and offsets apply at all
-    # Models of the same rows, fitted separately, whose responses multiply to give this one's.
+    # With two, η is (2, n) in `given` and `kernel`.
+    predictors: ClassVar[int] = 1
+    # Models of the same rows, whose responses multiply to give this one's. They are fitted
+    # separately, unless each is one of two predictors.
     parts: ClassVar[Mapping[str, "Family"]] = {}
 
     def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
@@ -103,6 +106,14 @@ class Family(abc.ABC):
     def with_presence(self, surface: Surface) -> "Family":
         """The whole response's family, given the surface of its presence part if it has one."""
         return self
+
+    def as_one(self, surface: np.ndarray, params: Params) -> tuple[np.ndarray, Params]:
+        """The surface and the parameters that `respond` takes, from every predictor's (..., pn)."""
+        return surface, params
+
+    def at_rows(self, surface: Surface) -> tuple["Family", Surface]:
+        """A family of one predictor that stands for this on some rows, with its surface."""
+        return self, surface
 
     def first_params(self, values: np.ndarray, areas: np.ndarray) -> dict[str, float]:
         """Starting values from the data, which take the place of an `Extra`'s own."""

@@ -69,8 +69,6 @@ class LatentFamily(Family):
     """A subclass gives the four abstract methods. For μ = area × exp(η), the rest follows."""
 
     modelled, is_latent = "log mean {}", True
-    # With two, η is (2, n) in `given` and `kernel`.
-    predictors: ClassVar[int] = 1
     allows_zeros: ClassVar[bool] = False  # as a value that a low enough η makes certain
 
     @abc.abstractmethod

@@ -1,5 +1,6 @@
 """From an R-style formula to the response and the design matrix."""
 
+import copy
 import importlib
 import re
 import warnings
@@ -91,6 +92,17 @@ class Formula:
                 "not be R's: a logical was a number, %in% added a main effect, and log() ignored "
                 f"its base. For R's meaning, fit it again without '{MARK.format(1).strip()}'."
             )
+
+    def reading_also(self, other: "Formula") -> "Formula":
+        """This formula, but naming the columns and smooths of another too."""
+        both = copy.copy(self)
+        for name in ("covariates", "columns", "groupings", "smooths"):
+            ours = getattr(self, name)
+            setattr(
+                both, name, [*ours, *(each for each in getattr(other, name) if each not in ours)]
+            )
+        both.declared_factors = self.declared_factors | other.declared_factors
+        return both
 
     def response_values(self, table: pd.DataFrame) -> np.ndarray:
         """The response on every row, with NaN where the row was not surveyed."""

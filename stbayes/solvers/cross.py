@@ -49,6 +49,8 @@ class CrossProduct:
 
     def __call__(self, covariance: Covariance, advance: Advance) -> np.ndarray:
         """The product (n_rows, k). `advance` is told each fraction of the work that is done."""
+        if covariance.predictors > 1:
+            return np.vstack([self(each, advance) for each in covariance.of_each_predictor()])
         summed = self._sums(covariance.kronecker.space, advance)
         return self._product(covariance, summed, advance)
 

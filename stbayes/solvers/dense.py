@@ -42,6 +42,12 @@ class DenseSolver(Solver[jax.Array]):
         if self._is_on_host(n * covariance.predictors):
             shapes, tables = (like(()), like((n, n))), self._tables(covariance)
             return Factor(*call_host(dense_host.factor, shapes, tables, *self._rows))
+        if covariance.predictors > 1:
+            # N need not be positive definite. But if η's precision is, |Σ + N| has the sign of |N|.
+            sign, log_det = jnp.linalg.slogdet(matrix := self.matrix(covariance))
+            if covariance.noise is not None:
+                sign *= jnp.prod(jnp.sign(blocks.determinants(covariance.noise)))
+            return Factor(jnp.where(sign > 0, log_det, jnp.nan), jnp.linalg.inv(matrix))
         upper = jnp.linalg.cholesky(self.matrix(covariance), upper=True)
         return Factor(2 * jnp.log(jnp.diagonal(upper)).sum(), upper)
 
@@ -49,6 +55,8 @@ class DenseSolver(Solver[jax.Array]):
         if self._is_on_host(len(factor.parts)):
             rows = columns.T.astype(factor.parts.dtype)
             return call_host(dense_host.solve, like(rows.shape), factor.parts, self.size, rows).T
+        if len(factor.parts) > len(self.cells):
+            return factor.parts @ columns
         return cho_solve((factor.parts, False), columns)
 
     def inverse_diagonal(self, factor: Factor[jax.Array]) -> jax.Array:

@@ -241,7 +241,7 @@ def covariance(
     step = stratum.scales.time.spacing
     every = step * np.arange(min(round(np.ptp(stratum.cells.times) / step), 10**4) + 1)
     chosen = every[some(len(every))] if lags is None else np.ravel(lags).astype(float)
-    form = stratum.structure.stationary(optimum.params)
+    form = stratum.stationary(optimum.params)
     curves = form.at(distance, abs(chosen)[:, None])
     names = {"x": survey.x, "y": survey.y, "time": survey.time, "modelled": spec.modelled}
     names["title"] = "" if label is None else f"{spec.strata_column or ''} {label}".strip()

@@ -155,7 +155,7 @@ class SpaceTimeFit(CheckedResult, Fit[Specification]):
         methods = description.methods(spec, totals, how, self.optima)
         contents = self._checked_contents(totals, frame, methods)
         # On a mesh, the sill of y / μ rests on a lognormal tail that no survey could show.
-        if count <= 6 and not (spec.mesh and spec.family.is_latent):
+        if count <= 6 and not (spec.mesh and spec.family.is_latent) and spec.family.predictors == 1:
             chart = Chart(
                 description.VARIOGRAM, self.plot_variogram, (count, 1), (7.5, 3.4 * count)
             )

@@ -79,10 +79,12 @@ class Marginal(Declaration, abc.ABC):
     @property
     def columns(self) -> Array:
         """[Z, X], of those weights and of the flat coefficients."""
-        features = [self.rows.cells.loadings[t.name].features for t in self.structure.penalised]
+        loadings, smooths = self.rows.cells.loadings, self.structure.penalised
+        features = [self.on_predictor(loadings[t.name].features.T, t.predictor).T for t in smooths]
         if not features:
             return self.flat_design
-        return jnp.hstack([*features, self.flat_design]) * self.rows.is_real[:, None]
+        is_real = jnp.resize(self.rows.is_real, len(self.offset))
+        return jnp.hstack([*features, self.flat_design]) * is_real[:, None]
 
     def distribution(self, values: Params) -> OnSolver:
         """Of η, with the flat coefficients integrated out."""
@@ -200,12 +202,14 @@ def declare(
         "flat_design": mean.basis,
         "variance_design": stratum.variance_design,
     }
-    given: dict[str, Any] = {name: pad(each, len(solver.cells)) for name, each in by_row.items()}
+
+    def lengthened(array: np.ndarray) -> np.ndarray:
+        return pad(array, len(array) + len(solver.cells) - len(stratum.rows))
+
+    given: dict[str, Any] = {name: lengthened(each) for name, each in by_row.items()}
     given |= {"structure": stratum.structure, "family": stratum.family, "fixed": stratum.fixed}
     given |= {"coefficients": sites, "priors": priors, "scales": scales, "rows": solver}
-    response, observed = (
-        pad(each, len(solver.cells)) for each in (stratum.response, stratum.observed)
-    )
+    response, observed = lengthened(stratum.response), lengthened(stratum.observed)
     if stratum.family.is_latent:
         return Laplace(
             **given, observed=observed, start=response, is_corrected=stratum.is_corrected

@@ -42,8 +42,9 @@ from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.ranking import compare, fit_grid
 from stbayes.spacetime.sampling import parameter_draws
 from stbayes.spacetime.sampling.limits import check_can_draw
+from stbayes.spacetime.setup.labels import Part
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
-from stbayes.spacetime.setup.settings import Settings, choose
+from stbayes.spacetime.setup.settings import Settings, choose, positive_formula
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.terms import on_mesh, with_further_terms
 from stbayes.survey import flags
@@ -79,8 +80,9 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             "random_walk"; in a purely spatial model also the "linear" and "power" variograms.
         anisotropy: Whether the spatial range differs by direction.
         family: "gaussian"; "poisson" or "negative_binomial", for counts whose log mean is the
-            Gaussian field; "lognormal" or "gamma", for positive amounts; "tweedie", "delta_gamma"
-            or "delta_lognormal", for amounts with zeros; or "binomial".
+            Gaussian field; "lognormal" or "gamma", for positive amounts; "tweedie", "delta_gamma",
+            "delta_lognormal", "delta_gamma_poisson_link" or "delta_lognormal_poisson_link", for
+            amounts with zeros; or "binomial".
         area: The column of site areas. The model is then of count / area. Polygons bring their
             own areas, unless this is False.
         strata: A column whose levels are fitted separately and taken as independent.
@@ -111,6 +113,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         terms: A list of further terms of your own: see `Term`.
         share_range: Whether the lasting and the changing field have one range. If not, the latter
             has its own `interaction_range`.
+        positive: A delta family's formula for its second part, such as "~ 0 + factor(year)". By
+            default both parts have the first, which also holds any offset.
     """
 
     @explaining_memory()
@@ -144,13 +148,18 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         accept: Accept = None,
         terms: Sequence[Term] | None = None,
         share_range: bool = True,
+        positive: str | None = None,
     ) -> None:
         self.accept = accepted(accept)
         self.arguments = self.arguments_among(locals()) | {"accept": sorted(self.accept) or None}
         table = checks.as_table(data, "data", keep_geometry=True)
         with listening() as self.notes:
-            parsed = Formula(formula, table, mixed=True)
+            first = parsed = Formula(formula, table, mixed=True)
             responses, structure = choose(self.arguments)
+            second = (
+                None if positive is None else positive_formula(first, positive, table, responses)
+            )
+            parsed = first.reading_also(second) if second else first
             area = False if area is None and responses.has_trials else area
             wanted = [
                 strata,
@@ -166,12 +175,22 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
             survey = Survey(table, counts, intake.x, intake.y, time, intake, repeats)
             structure, mesh = on_mesh(structure, mesh, survey)
-            structure = with_further_terms(structure, survey.frame, parsed, terms)
+            other = second and (second, with_further_terms(structure, survey.frame, second, terms))
+            structure = with_further_terms(structure, survey.frame, first, terms)
             # A saved result must keep its mesh, whatever the default later becomes.
             self.arguments["mesh"] = mesh or self.arguments["mesh"]
             fixed, priors = by_name("fixed", fixed), by_name("priors", priors)
             settings = Settings(
-                parsed, responses, structure, solver, fixed, priors, variance, mesh, nugget
+                first,
+                responses,
+                structure,
+                solver,
+                fixed,
+                priors,
+                variance,
+                mesh,
+                nugget,
+                positive=other,
             )
             self.spec = spec = Specification(
                 given, survey, settings, intake.area, strata, surveyed, trials, detection
@@ -336,11 +355,13 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
 
         With strata, or a delta family's parts, it is a dictionary of their layouts.
         """
-        found = {
-            str(label): SpaceTimeLayout.of_stratum(each, np.flatnonzero(self.spec.belongs(label)))
-            for label, each in self.spec.strata.items()
-        }
-        return found["None"] if None in self.spec.strata else found
+        found = {}
+        for label, stratum in self.spec.strata.items():
+            rows = np.flatnonzero(self.spec.belongs(label))
+            pieces = {Part(label, name): each for name, each in stratum.parts.items()}
+            for name, each in (pieces or {label: stratum}).items():
+                found[str(name)] = SpaceTimeLayout.of_stratum(each, rows)
+        return found if self.spec.strata_column or self.spec.family.parts else found["None"]
 
     def as_saved(self, state: Mapping[str, Any]) -> "SpaceTimeModel":
         """With the spreads that a saved result had, whatever the default would now choose."""

@@ -227,7 +227,8 @@ def _sampler(
         given = given if optimum else stratum.with_one_spread(given)
         values = _complete(stratum.structure, {**values, **given})
         estimate, fitted = np.split(estimate, [len(stratum.design.terms)])
-        if optimum is None and stratum.family.is_latent and stratum.family.link_name == "log":
+        is_logged = stratum.family.is_latent and stratum.family.link_name == "log"
+        if optimum is None and is_logged and not stratum.parts:
             means = regression_means(stratum)
             surface = np.log(np.maximum(means / stratum.areas, 1e-300)) - stratum.offset
             surface -= stratum.prior_variances(values) * stratum.scale(values) ** 2 / 2
@@ -242,10 +243,13 @@ def _sampler(
             stratum.structure.cells_of(frame, rows)
         )
         areas, offset = stratum.exposure(table, spec.areas(table))
-        mean = stratum.design.extend(table) @ np.array(list(beta.values()), dtype=float)
+        mean = stratum.by_predictor(stratum.design.extend(table)) @ np.array(
+            list(beta.values()), dtype=float
+        )
         scale = scale_at(stratum.variance_at(table), stratum.structure.log_sd, values)
         # A fit keeps its smooths, as it does its coefficients. A model alone draws them.
-        penalised = stratum.structure.penalised_at(table)
+        penalised = stratum.by_predictor(stratum.matrix_at(table))[:, len(beta) :]
+        offset, scale = stratum.on_first(offset), np.resize(scale, len(mean))
         if optimum:
             if kept := [t.variance for t in stratum.structure.penalised if t.variance in given]:
                 raise InputError(
@@ -261,7 +265,8 @@ def _sampler(
         response = np.ones(len(frame.table))  # A delta family's two parts multiply.
         for family, rows, mean, penalised, scale, field, areas, values in parts:
             surface = mean + penalised @ rng.normal(size=penalised.shape[1]) + scale * field(rng)
-            response[rows] *= family.respond(rng, surface, areas, values)
+            surface, given = family.as_one(surface, values)
+            response[rows] *= family.respond(rng, surface, areas, given)
         return response
 
     return draw

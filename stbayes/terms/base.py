@@ -48,6 +48,7 @@ class ModelTerm(abc.ABC):
     # then the parameters' values that gave them.
     signature: Sequence[float] = ()
     row_variance: str | None = None  # the parameter for what no two rows share
+    predictor = 0  # the linear predictor that it belongs to, where a row has two
     starts = 4  # how many a search needs, for the modes that its likelihood may have
     # Whether a fit's totals take exp() of it to first order, as sdmTMB's do.
     is_first_order = False

@@ -118,10 +118,12 @@ class Penalised(DenseTerm):
     summary: str = ""
     methods: str = ""
     signature: Sequence[float] = field(default=(), compare=False)
+    predictor: int = 0
+    suffix: str = ""  # of its name, which stays at the end of its variance's
 
     @property
     def variance(self) -> str:
-        return f"{self.name}_var"
+        return f"{self.name.removesuffix(self.suffix)}_var{self.suffix}"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

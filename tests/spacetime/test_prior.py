@@ -42,7 +42,9 @@ def test_a_flat_coefficient_is_held_and_named(table):
 def test_the_prior_of_photographs():
     plots = photos.simulate()
     priors = {"Intercept": dist.Normal(1.0, 0.2)}
-    flat = photos.model(plots, knots=(0, 0), fixed={"overdispersion": 1}, priors=priors, resolution=0.25)
+    flat = photos.model(
+        plots, knots=(0, 0), fixed={"overdispersion": 1}, priors=priors, resolution=0.25
+    )
     drawn, area = flat.sample("prior", draws=500), float(flat.geometry["region_area"])
     totals = drawn.total()
     chance.assert_within(totals["estimate"], area * np.exp(1.02), totals["se"] / 1000**0.5)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from stbayes.covariance import blocks
 from stbayes.errors import quoted, warn
 from stbayes.formulas.formula import Formula
 from stbayes.inference.sampling import Sampler
@@ -41,12 +42,12 @@ def of_posterior(
     for thetas in thetas_of.values():
         stratum, seed = thetas.stratum, thetas.seed("checks")
         found = thetas.over_draws("Leaving each observation out", _left_out, seed)
-        own, means, variances = (each[:, : len(stratum.rows)] for each in found)
+        own, surfaces = found[0][:, : len(stratum.rows)], found[1][:, : len(stratum.response)]
         if not family.is_latent:
             own = own - np.log(stratum.areas if family.is_linear else stratum.counts)
-        surfaces = np.nan_to_num(rng.normal(means, np.sqrt(variances)))
         params = {name: draws[:, None] for name, draws in thetas.own_params.items()}
-        drawn = stratum.family.respond(rng, surfaces, stratum.areas, params)
+        surfaces, given = stratum.family.as_one(np.nan_to_num(surfaces), params)
+        drawn = stratum.family.respond(rng, surfaces, stratum.areas, given)
         columns = np.searchsorted(surveyed, stratum.rows)
         density[:, columns] += own
         replicates[:, columns] *= np.where(np.isnan(own), np.nan, drawn)
@@ -75,7 +76,7 @@ def warn_of(spec: Specification, thetas_of: Mapping[Label, ParameterDraws]) -> N
     for thetas in thetas_of.values():
         basis = thetas.mean.basis
         leverage = np.sum(basis**2 / np.sum(basis**2, axis=0), axis=1)
-        lone += list(thetas.stratum.rows[leverage > 1 - 1e-9])
+        lone += list(np.resize(thetas.stratum.rows, len(basis))[leverage > 1 - 1e-9])
     if lone:
         warn(
             "The pointwise log-likelihood is NaN for "
@@ -107,21 +108,26 @@ def _warn_of_jacobian(formula: Formula, surveyed: pd.DataFrame) -> None:
 def _left_out(
     declaration: Marginal, values: Params, working: Working | None, keys: Array
 ) -> list[Array]:
-    """Each observation's log density, and its surface's mean and variance: (draws, n) each.
+    """Each observation's log density, and draws of its surface: (draws, n) each.
 
     Given the others, yᵢ is normal with the residual aᵢ / Pᵢᵢ and the variance 1 / Pᵢᵢ.
     """
     solver, problem = declaration.solver, declaration.problem(values, working)
     solution = least_squares(solver, problem)
     inverse = solver.inverse_diagonal(solution.factor)
-    precision = inverse - jnp.sum(solution.correction**2, axis=1)
+    precision = inverse - blocks.squares(solution.correction, declaration.family.predictors)
     # The others say nothing of a row that has a coefficient to itself.
-    variance = 1 / jnp.where(precision > 1e-9 * inverse, precision, jnp.nan)
-    mean = declaration.gaussian(values)[1] + problem.response - solution.weights * variance
-    density = -(jnp.log(2 * jnp.pi * variance) + solution.weights**2 * variance) / 2
-    if isinstance(declaration, Laplace) and problem.covariance.noise is not None:
+    is_lone = blocks.determinants(precision) <= 1e-9 * blocks.determinants(inverse)
+    variance = blocks.inverse(jnp.where(is_lone, jnp.nan, precision))
+    errors = blocks.times(variance, solution.weights)
+    mean = declaration.gaussian(values)[1] + problem.response - errors
+    if isinstance(declaration, Laplace):
         # That is the surface's distribution, with the working noise. The count's is its mixture.
         seen = declaration.latent(values).seen
-        variance = jnp.maximum(variance - problem.covariance.noise, 1e-12)
+        variance = blocks.at_least(variance - problem.covariance.noise, 1e-12)  # type: ignore[operator]
         density = seen.family.log_mixed(seen.counts, mean, variance, seen.log_areas, seen.params)
-    return [jnp.broadcast_to(each, (len(keys), len(each))) for each in (density, mean, variance)]
+    else:
+        density = -(jnp.log(2 * jnp.pi * variance) + errors**2 / variance) / 2
+    scores = jax.vmap(lambda key: jax.random.normal(key, mean.shape))(keys)
+    surfaces = mean + blocks.times(blocks.root(variance), scores.T).T
+    return [jnp.broadcast_to(density, (len(keys), len(density))), surfaces]

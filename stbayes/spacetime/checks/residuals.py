@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from stbayes.covariance import blocks
 from stbayes.errors import InputError, warn
 from stbayes.families.base import Family, Surface
 from stbayes.progress import Advance, progress
@@ -79,7 +80,7 @@ def semivariance(
     optimum: AtValues, angle: float | None, distance: np.ndarray, lag: np.ndarray
 ) -> Array:
     """The fitted semivariogram, averaged over the directions that the empirical one pools."""
-    covariance = optimum.stratum.structure.stationary(optimum.params)
+    covariance = optimum.stratum.stationary(optimum.params)
     variance = optimum.conditional.covariance.typical
     spread = (np.arange(36) + 0.5) / 36 - 0.5
     turns = np.radians(180 * spread if angle is None else angle + 45 * spread)
@@ -99,9 +100,11 @@ def semivariance(
 def _marginal(optimum: AtValues) -> Surface:
     """The surface, given only the covariates."""
     stratum, given = optimum.stratum, optimum.conditional
-    mean = stratum.matrix @ given.coefficients + stratum.offset
-    variance = stratum.prior_variances(given.params) * stratum.scale(given.params) ** 2
-    return Surface(mean, variance, stratum.areas)
+    mean = stratum.by_predictor(stratum.matrix) @ given.coefficients
+    variances = [each.variances(stratum.cells) for each in given.covariance.of_each_predictor()]
+    variance = blocks.of_diagonal(np.hstack(variances), len(variances))
+    variance = np.asarray(variance * stratum.scale(given.params) ** 2)
+    return Surface(mean + stratum.on_first(stratum.offset), variance, stratum.areas)
 
 
 def _variance(whole: Whole) -> Scalar:

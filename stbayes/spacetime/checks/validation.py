@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.covariance import blocks
 from stbayes.errors import InputError, check_count, quietly, warn
 from stbayes.families.base import Family, Surface
 from stbayes.progress import each_of, progress
@@ -62,7 +63,8 @@ def of_response(
     """A family, values and a surface that describe the whole response, of however many parts."""
     if len(parts) > 1:
         family = family.with_presence(surface_of(parts[0]))
-    return family, parts[-1].stratum.counts, surface_of(parts[-1])
+    family, surface = family.at_rows(surface_of(parts[-1]))
+    return family, parts[-1].stratum.counts, surface
 
 
 def left_out(optimum: AtValues, folds: np.ndarray | None) -> Surface:
@@ -76,26 +78,29 @@ def leave_out(optimum: AtValues, folds: np.ndarray | None) -> tuple[np.ndarray, 
     estimating β again. For a latent family the result is of the surface, and takes the other
     rows' working data as they are, which is an approximation.
     """
-    given = optimum.conditional
+    given, count = optimum.conditional, optimum.stratum.family.predictors
     inverse = given.inverse_diagonal()
     if folds is None:
-        precision = inverse - np.sum(given.correction**2, axis=1)
-        variance = 1 / np.where(precision > 1e-9 * inverse, precision, np.nan)
-        errors = variance * given.weights
+        precision = inverse - blocks.squares(given.correction, count)
+        is_lone = blocks.determinants(precision) <= 1e-9 * blocks.determinants(inverse)
+        variance = blocks.inverse(np.where(is_lone, np.nan, precision))
+        errors = np.asarray(blocks.times(variance, given.weights))
     else:
-        errors, variance = np.empty((2, len(folds)))
+        errors, variance = np.empty(len(given.weights)), np.empty(inverse.shape)
         for fold in each_of("Cross-validating", np.unique(folds)):
-            rows = np.flatnonzero(folds == fold)
-            scale = inverse[rows] ** -0.5
+            rows = np.flatnonzero(np.tile(folds, count) == fold)
+            scale = blocks.diagonal(inverse)[rows] ** -0.5
             values, vectors = np.linalg.eigh(_block(given, rows) * np.outer(scale, scale))
-            is_lost = np.linalg.norm(vectors[:, values < 1e-9], axis=1) > 1e-5
             root = scale[:, None] * vectors[:, values >= 1e-9] / np.sqrt(values[values >= 1e-9])
-            errors[rows] = np.where(is_lost, np.nan, root @ (given.weights[rows] @ root))
-            variance[rows] = np.where(is_lost, np.nan, np.sum(root**2, axis=1))
+            shifts = given.weights[rows] @ root
+            root[np.linalg.norm(vectors[:, values < 1e-9], axis=1) > 1e-5] = np.nan
+            errors[rows], variance[..., folds == fold] = root @ shifts, blocks.squares(root, count)
+            if not len(shifts):
+                errors[rows] = np.nan
     if given.solution.working is None:
-        return optimum.stratum.response - errors, variance
-    response, noise = (np.asarray(each)[: len(errors)] for each in given.solution.working)
-    return response - errors, np.maximum(variance - noise, 0)
+        return optimum.stratum.response - errors, np.asarray(variance)
+    response, noise = (np.asarray(each)[..., : len(errors)] for each in given.solution.working)
+    return response - errors, np.asarray(blocks.at_least(variance - noise, 1e-300))
 
 
 def _block(given: Conditional, rows: np.ndarray) -> np.ndarray:

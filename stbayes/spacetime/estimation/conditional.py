@@ -7,6 +7,7 @@ from typing import Protocol
 import jax
 import numpy as np
 
+from stbayes.covariance import blocks
 from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, Params, bucket
 from stbayes.solvers.interface import Factor, Solver
@@ -52,9 +53,12 @@ class Conditional:
     ) -> "Conditional":
         """A latent family's `working` data are found anew unless they are given."""
         free = {name: np.float64(values[name]) for name in declaration.free}
-        if working is None:
-            return cls.of(declaration, mean, free, solve_model(declaration, free, "reml")[1])
-        return cls.of(declaration, mean, free, _solve_working(declaration, free, working))
+        if working is not None:
+            return cls.of(declaration, mean, free, _solve_working(declaration, free, working))
+        found = solve_model(declaration, free, "reml")[1]
+        if declaration.family.predictors > 1:  # Its factor is not that of its working data.
+            found = _solve_working(declaration, free, found.working)._replace(mode=found.mode)
+        return cls.of(declaration, mean, free, found)
 
     @classmethod
     def of(
@@ -90,10 +94,11 @@ class Conditional:
         """Under a latent family, the centre of η given the data, with any padding."""
         assert self.solution.working is not None
         response, noise = map(np.asarray, self.solution.working)
-        return response - noise * np.asarray(self.solution.weights)
+        return np.asarray(response - blocks.times(noise, np.asarray(self.solution.weights)))
 
     def inverse_diagonal(self) -> np.ndarray:
-        return np.asarray(_inverse_diagonal(self.solver, self.solution.factor))[: len(self.weights)]
+        found = np.asarray(_inverse_diagonal(self.solver, self.solution.factor))
+        return found[..., : len(self.weights)]
 
 
 class AtValues(Protocol):

@@ -4,6 +4,8 @@ Near a surface η, they act like Gaussian working data z = η + g / W with the v
 where g and −W are the first two derivatives of their log density. So each Newton step is one
 Gaussian problem with the covariance K = Σ + W⁻¹, on the usual solver, and Σ may be singular.
 Where a row has two linear predictors, η holds one after the other, and W has a block for each row.
+Such a block need not be positive definite. The likelihood takes it as it is, but the working data
+that others draw from do not.
 
 The approximation rewards a huge variance for any effect that only a few zeros, or 0/1 values,
 inform. For such data it is corrected by integrating each row's own likelihood over its posterior
@@ -30,6 +32,10 @@ from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, Solution, Working, least_squares
 
 _MOST_STEPS, _TOLERANCE, _LEAST_WEIGHT = 60, 1e-8, 1e-9
+# Of a block's pivots, which rounding would swamp: as they are, and when made positive definite.
+_LEAST_PIVOTS = 1e-7, 1e-4
+# A block is made so until Newton's steps are shorter than this.
+_NEAR = 0.5
 # A trapezoid rule in asinh of a standard score: fine near the mode, and ten deviations wide.
 _GRID = np.linspace(-3, 3, 49)[:, None]
 _SCORES, _LOG_WIDTHS = np.sinh(_GRID), np.log(np.cosh(_GRID) / 8 / math.sqrt(2 * math.pi))
@@ -62,19 +68,19 @@ class Observations:
         terms = self.family.kernel(self.counts, self._apart(surface), self.log_areas, self.params)
         return jnp.sum(jnp.where(self.is_real, terms, 0))
 
-    def slopes(self, surface: Array) -> tuple[Array, Array]:
+    def slopes(self, surface: Array, is_exact: Array | bool = True) -> tuple[Array, Array]:
         """g, and W as `blocks`."""
         slope, bend = jax.linearize(jax.grad(self.kernel), surface)
         if self.family.predictors == 1:
-            weight = -bend(jnp.ones_like(surface))
+            weight = blocks.at_least(-bend(jnp.ones_like(surface)), _LEAST_WEIGHT)
         else:
             sides = np.repeat(np.eye(2), len(self.counts), axis=1)
             weight = -jnp.stack([self._apart(bend(side)) for side in sides])
-        weight = blocks.at_least(weight, _LEAST_WEIGHT)
+            weight = blocks.at_least(weight, jnp.where(is_exact, *_LEAST_PIVOTS), is_exact)
         return slope, jnp.where(self.is_real, weight, blocks.identity(weight))
 
-    def working(self, surface: Array) -> Working:
-        slope, weight = self.slopes(surface)
+    def working(self, surface: Array, is_exact: Array | bool = False) -> Working:
+        slope, weight = self.slopes(surface, is_exact)
         is_real, noise = jnp.tile(self.is_real, self.family.predictors), blocks.inverse(weight)
         return Working((surface + blocks.times(noise, slope)) * is_real, noise)
 
@@ -151,6 +157,11 @@ def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solut
     skew = _skew(solver, held.seen, mode, leverage)
     working = mode.working._replace(response=mode.working.response + skew.shift)
     solution = likelihood.solution_from(held.given(working), factor, partial(solver.solve, factor))
+    if held.seen.family.predictors > 1:
+        noise = held.seen.working(mode.surface).noise  # The mean stays, if Σ⁻¹(z − loc) does.
+        working = Working(
+            working.response + blocks.times(noise - working.noise, solution.weights), noise
+        )
     solution = solution._replace(working=working, mode=mode.surface, leverage=leverage)
     correction = None
     if held.seen.is_corrected:
@@ -188,12 +199,13 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     def height(surface: Array, weights: Array) -> jax.Array:
         return seen.kernel(surface) - weights @ (surface - latent.loc) / 2
 
-    def solve(around: Array) -> tuple[Working, Solution]:
-        return (working := seen.working(around)), least_squares(solver, latent.given(working))
+    def solve(around: Array, is_exact: Array | bool = True) -> tuple[Working, Solution]:
+        working = seen.working(around, is_exact)
+        return working, least_squares(solver, latent.given(working))
 
     def advance(state: _State) -> _State:
-        surface, weights, around, _, count, _ = state
-        working, solution = solve(around)
+        surface, weights, around, last, count, _ = state
+        working, solution = solve(around, is_exact := last < _NEAR)
         target = working.response - blocks.times(working.noise, solution.weights)
 
         def at(length: Scalar) -> tuple[Array, Array]:
@@ -206,14 +218,22 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
             lambda t: (t > 1e-9) & ~(height(*at(t)) >= floor), lambda t: t / 2, 1.0
         )
         change = jnp.abs(target - around).max()
-        return *at(length), at(length)[0], change, count + 1, (working, solution)
+        moved = *at(length), at(length)[0]
+        if seen.family.predictors > 1:
+            # The last step must be an exact one, and one that failed is taken again as the other.
+            has_failed = is_exact & ~(
+                jnp.isfinite(solution.factor.log_det + change) & (length > 1e-9)
+            )
+            moved = jax.tree.map(partial(jnp.where, has_failed), (surface, weights, around), moved)
+            change = jnp.where(has_failed, _NEAR, jnp.where(is_exact, change, change + 1e-3))
+        return *moved, change, count + 1, (working, solution)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, start))
-    first: _State = (latent.loc, jnp.zeros_like(start), start, jnp.inf, 0, blank)
+    first: _State = (latent.loc, jnp.zeros_like(start), start, _NEAR / 2, 0, blank)
     surface, weights, _, change, _, (working, solution) = jax.lax.while_loop(
         lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS), advance, first
     )
-    log_det = solution.factor.log_det - jnp.log(blocks.determinants(working.noise)).sum()
+    log_det = solution.factor.log_det - jnp.log(abs(blocks.determinants(working.noise))).sum()
     value = height(surface, weights) - (log_det + solution.log_pivots.sum()) / 2
     value += seen.log_density(surface) - seen.kernel(surface)
     is_found = (change < 1e-4) & jnp.isfinite(value)

@@ -7,6 +7,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from stbayes.covariance import blocks
 from stbayes.runtime import Array
 from stbayes.solvers.interface import Solver
 from stbayes.solvers.likelihood import Problem, solution_from, solve_differentiably
@@ -26,6 +27,9 @@ def conditional_sampler(
     solve = partial(solve_differentiably, solver, covariance, factor)
     solution = solution_from(problem, factor, solve)
     drawn = replace(covariance, scale=None).for_target(is_expected)
+    if (count := covariance.predictors) > 1:
+        rows = jnp.append(rows, len(cells) + rows)
+    is_real = jnp.tile(solver.is_real, count)
     scale = jnp.ones(len(response)) if covariance.scale is None else covariance.scale
 
     def sample(key: Array) -> tuple[Array, Array]:
@@ -35,13 +39,13 @@ def conditional_sampler(
         errors = drawn.draw(second, cells)
         seen = scale * errors.at[rows].get(mode="fill", fill_value=0)
         if is_expected:
-            seen += solver.is_real * covariance.rough.draw(jax.random.fold_in(key, 2), solver.cells)
+            seen += is_real * covariance.rough.draw(jax.random.fold_in(key, 2), solver.cells)
         missed = response - design @ coefficients - seen
         if covariance.noise is not None:
             scores = jax.random.normal(jax.random.fold_in(key, 1), missed.shape)
-            missed -= solver.is_real * jnp.sqrt(covariance.noise) * scores
+            missed -= is_real * blocks.times(blocks.root(covariance.noise), scores)
         weights = scale[:, None] * solve(missed[:, None])
-        spread = jnp.zeros((len(cells), 1)).at[rows].set(weights, mode="drop")
+        spread = jnp.zeros((count * len(cells), 1)).at[rows].set(weights, mode="drop")
         return coefficients, errors + drawn.multiply(cells, spread)[:, 0]
 
     return sample

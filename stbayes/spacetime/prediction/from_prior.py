@@ -71,13 +71,15 @@ class FromPrior:
 
     def _responses(self, task: Task, coefficients: np.ndarray, draw: int) -> np.ndarray:
         thetas = self._thetas_of[task.stratum]
-        structure, family = thetas.stratum.structure, thetas.stratum.family
+        stratum = thetas.stratum
+        structure, family = stratum.structure, stratum.family
         params: Params = {**thetas.stratum.fixed, **thetas.values_at(draw)}
         rng = np.random.default_rng(thetas.seed("prior", np.array([draw, len(task.cells)])))
         covariance = structure.covariance(params)
         errors = covariance.for_target(task.is_expected).sampler(task.cells)(rng)
         scale = scale_at(task.variance_design, structure.log_sd, params)
-        surface = task.design @ coefficients + task.offset + scale * errors
+        surface = stratum.by_predictor(task.design) @ coefficients + stratum.on_first(task.offset)
+        surface, params = family.as_one(surface + np.resize(scale, len(errors)) * errors, params)
         if task.is_expected:
             return family.expected(surface, task.areas, covariance.rough.typical * scale**2)
         return family.respond(rng, surface, task.areas, params)

@@ -22,7 +22,10 @@ def carried(surveyed: Surveyed, stratum: Stratum, given: Conditional, task: Task
     predict = functools.partial(kriging_for(stratum, task, False).predict, given)
     with serial_blas(not stratum.cost.threaded):
         return surveyed.carried(
-            lambda values: predict(scale * values), stratum.rows, task.totals, family.is_discrete
+            lambda values: predict(stratum.on_first(scale * values)),
+            stratum.rows,
+            task.totals,
+            family.is_discrete,
         )
 
 

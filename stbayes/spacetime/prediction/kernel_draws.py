@@ -80,8 +80,10 @@ class KernelDraws:
             coefficients, errors = _draw_field(self._thetas, distinct, task.is_expected)
 
         def piece(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return cells, errors.T[cells]
+            # Those of a second predictor follow the first's draws.
+            return cells, np.hstack([each.T[cells] for each in sides])
 
+        sides = np.hsplit(errors, self._stratum.family.predictors)
         wanted = np.unique(places)
         pieces = [
             functools.partial(piece, c) for c in np.array_split(wanted, 1 + len(wanted) // 64)
@@ -89,7 +91,14 @@ class KernelDraws:
         batches: Iterator[list[Errors]] = (
             list(pieces[i : i + 8]) for i in range(0, len(pieces), 8)
         )
-        source = _source(self._thetas, task, coefficients, batches, places, errors.shape[1])
+        source = _source(
+            self._thetas,
+            task,
+            coefficients,
+            batches,
+            places,
+            errors.shape[1] // self._stratum.family.predictors,
+        )
         return source, places + first
 
     @functools.cached_property
@@ -149,7 +158,11 @@ def _source(
         if slopes := thetas.stratum.structure.log_sd:
             errors *= scale_at(task.variance_design[rows], slopes, thetas.own_params)
         surface = task.design[rows] @ coefficients.T
-        return Piece(rows, np.add(surface, errors, out=surface))
+        if thetas.stratum.family.predictors == 1:
+            return Piece(rows, np.add(surface, errors, out=surface))
+        first, second = np.hsplit(errors, 2)
+        own = thetas.stratum.by_predictor(task.design[rows])[: len(rows)] @ coefficients.T
+        return Piece(rows, surface + first + second, first=own + first)
 
     def pieces(batch: list[Errors]) -> list[Callable[[], Piece]]:
         return [functools.partial(piece, each) for each in batch]
@@ -169,7 +182,8 @@ def _draw_field(
     task = functools.partial(_field, is_expected=is_expected)
     gamma, errors = thetas.over_draws("Drawing the unsurveyed cells", task, seed, padded, rows)
     sampled = {name: np.resize(thetas.draws.nodes[name], thetas.size) for name in mean.columns}
-    return mean.coefficients(gamma, sampled), errors[:, seen : len(joined)]
+    sides = np.hsplit(errors, thetas.stratum.family.predictors)
+    return mean.coefficients(gamma, sampled), np.hstack([e[:, seen : len(joined)] for e in sides])
 
 
 @float64

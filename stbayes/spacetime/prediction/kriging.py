@@ -46,7 +46,7 @@ class KernelKriging:
 
     def __call__(self, given: Conditional, advance: Advance) -> Moments:
         stratum, task = self._stratum, self._task
-        if self._joint or task.weights.nnz > len(task.totals):
+        if self._joint or task.weights.nnz > len(task.totals) or stratum.family.predictors > 1:
             return self.in_blocks(given, advance)
         moments, is_left = of_single_cells(stratum, task, given, advance)
         if is_left.all():
@@ -101,7 +101,7 @@ class KernelKriging:
             scale = scale_at(self._task.variance_design, slopes, given.params)
             self._weights = sparse.csc_array(sparse.diags_array(scale) @ self._unscaled)
             self._products.cache_clear()
-        return self._stratum.scale(given.params)[:, None]
+        return np.resize(self._stratum.scale(given.params), len(given.weights))[:, None]
 
     def _prior(
         self, block: range, covariance: Covariance, spared: np.ndarray, advance: Advance

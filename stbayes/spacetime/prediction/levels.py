@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from stbayes.covariance import blocks
 from stbayes.families.latent import LatentFamily
 from stbayes.runtime import Array, Params, float64, pad, serial_blas
 from stbayes.solvers.likelihood import Working
@@ -39,7 +40,8 @@ class Levels:
 
     def __init__(self, stratum: Stratum, given: Conditional, codes: np.ndarray) -> None:
         self.stratum, self.given = stratum, given
-        self._indicators = indicators = np.eye(codes.max() + 1)[codes]
+        each = np.eye(codes.max() + 1)[codes]
+        self._indicators = indicators = np.kron(np.eye(stratum.family.predictors), each)
         solved = given.solve(indicators)
         self._projected = solved - given.correction @ (given.correction.T @ indicators)
         scale = np.sum(indicators * solved, axis=0) ** -0.5
@@ -64,9 +66,10 @@ class Levels:
         task, count = _with_levels(task, codes), len(self._effects)
         kriging = kriging_for(self.stratum, task, False)
         kriged = kriging.predict(self.given, np.hstack([self._indicators, values]))
+        sides = self.stratum.family.predictors
         entries = task.areas, (np.arange(len(codes)), np.maximum(codes, 0))
-        by_level = task.weights.T @ sparse.csr_array(entries, shape=(len(codes), count))
-        missed = by_level.toarray() - kriged[:, :count]
+        by_level = task.weights.T @ sparse.csr_array(entries, shape=(len(codes), count // sides))
+        missed = np.tile(by_level.toarray(), sides) - kriged[:, :count]
         return Shift(missed @ self._effects, missed @ self._root), kriged[:, count:]
 
 
@@ -131,12 +134,14 @@ class DrawnLevels:
 
     def _refit(self, family: LatentFamily, given: Conditional, codes: np.ndarray) -> None:
         """Newton's method for the mode with the levels' effects, as the working data move too."""
-        stratum, thetas, size = self._stratum, self._thetas, len(self._stratum.rows)
+        stratum, thetas, size = self._stratum, self._thetas, len(self._stratum.response)
         declaration, surface = thetas.on_device, np.asarray(given.solution.mode)
         values = {name: np.float64(given.params[name]) for name in declaration.free}
 
         def expanded(observed: np.ndarray) -> tuple[Conditional, np.ndarray]:
-            working, data = _expand(declaration, values, pad(observed, len(surface)), surface)
+            working, data = _expand(
+                declaration, values, pad(observed, len(declaration.observed)), surface
+            )
             found = Conditional.at(declaration, thetas.mean, values, working)
             return found, np.asarray(data)[:size]
 
@@ -147,8 +152,8 @@ class DrawnLevels:
             found, self._data = expanded(observed)
             self._levels = Levels(stratum, found, codes)
             assert found.solution.working is not None
-            response, noise = (np.asarray(each)[:size] for each in found.solution.working)
-            step = response - noise * self._levels.weights - surface[:size]
+            response, noise = (np.asarray(each)[..., :size] for each in found.solution.working)
+            step = response - blocks.times(noise, self._levels.weights) - surface[:size]
             if (longest := abs(step).max()) < _CLOSE_ENOUGH:
                 break
             surface = surface + pad(step * min(_LONGEST_STEP / longest, 1), len(surface))

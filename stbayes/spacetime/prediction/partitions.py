@@ -76,6 +76,8 @@ def _borrows(stratum: Stratum, partition: Partition) -> bool:
         return False
     if (partition.cells < 0).all():
         return False
+    if stratum.parts:
+        return all(_borrows(each, partition) for each in stratum.parts.values())
     basis = np.linalg.qr(stratum.design.matrix)[0]
     sums = np.array([np.bincount(codes, column) for column in basis.T])
     return bool((np.sum(sums**2, axis=0) < (1 - 1e-9) * np.bincount(codes)).any())

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from stbayes.families.poisson_link import FIRST
 from stbayes.spacetime.prediction import forecasts, loose_rows
 from stbayes.spacetime.prediction.requests import Task
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
@@ -108,11 +109,17 @@ class Responder:
             )
         return self._family.expected(surface, areas, np.asarray(variance, surface.dtype))
 
-    def variance(self, mean: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        params = {name: draws.astype(mean.dtype) for name, draws in self._params.items()}
+    def variance(self, mean: np.ndarray, rows: np.ndarray, first: np.ndarray | None) -> np.ndarray:
+        params = {name: draws.astype(mean.dtype) for name, draws in self._with(first, rows).items()}
         return self._family.scatter(mean, self._task.areas[rows, None].astype(mean.dtype), params)
 
-    def draw(self, surface: np.ndarray, rows: np.ndarray, places: np.ndarray | None) -> np.ndarray:
+    def draw(
+        self,
+        surface: np.ndarray,
+        rows: np.ndarray,
+        places: np.ndarray | None,
+        first: np.ndarray | None,
+    ) -> np.ndarray:
         """The responses. With `places`, each cell has a generator of its own."""
         surface, areas, thetas = (
             surface.astype(float),
@@ -121,11 +128,17 @@ class Responder:
         )
         if places is None:
             rng = np.random.default_rng(thetas.seed("scatter", np.append(self._points[rows], rows)))
-            return self._family.respond(rng, surface, areas, self._params)
+            return self._family.respond(rng, surface, areas, self._with(first, rows))
         for row, place in enumerate(places[rows]):
             rng, one = np.random.default_rng([*thetas.entropy, int(place)]), slice(row, row + 1)
-            surface[one] = self._family.respond(rng, surface[one], areas[one], self._params)
+            params = self._with(first if first is None else first[one], rows[one])
+            surface[one] = self._family.respond(rng, surface[one], areas[one], params)
         return surface
+
+    def _with(self, first: np.ndarray | None, rows: np.ndarray) -> dict[str, np.ndarray]:
+        if first is None:
+            return self._params
+        return {**self._params, FIRST: first + self._task.offset[rows, None]}
 
     @functools.cached_property
     def _is_loose(self) -> np.ndarray:

@@ -37,6 +37,7 @@ class Piece(NamedTuple):
     rows: np.ndarray
     known: np.ndarray
     fresh: np.ndarray | None = None  # any further errors, which no count says anything of
+    first: np.ndarray | None = None  # of two linear predictors, whose sum the others are
 
 
 class Source(NamedTuple):
@@ -105,7 +106,7 @@ class Adder:
         """The totals that these rows are in, and what the rows add to each of the sums."""
         rows, surfaces, slopes = pieces[0].rows, [], []
         damped, is_drawn = np.zeros(len(rows)), self._is_drawn[rows[0]]
-        for responder, (_, known, fresh) in zip(self._responders, pieces, strict=True):
+        for responder, (_, known, fresh, _) in zip(self._responders, pieces, strict=True):
             known, damping = responder.held(known, rows), np.zeros(len(rows))
             if self._thetas.is_first_order:
                 centre = known.mean(axis=1)
@@ -121,12 +122,12 @@ class Adder:
         factors = [responder.mean(surface, rows) for responder, surface in pairs]
         means = values = math.prod(factors[1:], start=factors[0])
         if is_drawn:
-            drawn = [responder.draw(surface, rows, self._places) for responder, surface in pairs]
+            drawn = [r.draw(surface, rows, self._places, pieces[0].first) for r, surface in pairs]
             values = math.prod(drawn[1:], start=drawn[0])
         used, weights = _weights_of(self._task, rows, means.dtype)
         found = {"values": weights @ values}
         if self._has_scatter and not is_drawn:
-            found["variances"] = weights.power(2) @ self._variance(factors, rows)
+            found["variances"] = weights.power(2) @ self._variance(factors, pieces[0])
         self._means[rows] = means.mean(axis=1)
         self._short[rows] = self._means[rows] * np.expm1(np.minimum(damped, 200))
         # What no count says anything of, such as a forecast's field, is too wide to linearise.
@@ -136,11 +137,11 @@ class Adder:
             found["flat"] = sum(_scaled(weights, centres * slope) @ d for _, slope, d in slopes)
         return used, found, len(rows)
 
-    def _variance(self, means: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    def _variance(self, means: Sequence[np.ndarray], piece: Piece) -> np.ndarray:
         """Of a product of independent responses with these means."""
-        variance, mean = self._responders[0].variance(means[0], rows), means[0]
+        variance, mean = self._responders[0].variance(means[0], piece.rows, piece.first), means[0]
         for responder, other in zip(self._responders[1:], means[1:], strict=True):
-            own = responder.variance(other, rows)
+            own = responder.variance(other, piece.rows, None)
             variance, mean = variance * (own + other**2) + mean**2 * own, mean * other
         return variance
 

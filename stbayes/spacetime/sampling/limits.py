@@ -66,6 +66,13 @@ def is_costly_to_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
 
 def is_tiled(stratum: Stratum, cells: Cells, size: int) -> bool:
     """Gaussian totals can be kriged for each set of parameters, which suits a long series."""
+    if stratum.family.predictors > 1 and not stratum.solver.is_sparse:
+        if not can_draw(stratum, cells, size):
+            raise InputError(
+                f"Without a mesh, the {stratum.family.name} family predicts {MOST_POINTS:,} sites "
+                f"at most, and {MOST_VALUES:,} cells × draws. Use mesh=True (--mesh)."
+            )
+        return False
     if stratum.solver.is_sparse or (
         can_draw(stratum, cells, size) and not _prefers_tiles(stratum, cells)
     ):

@@ -11,6 +11,7 @@ from typing import cast
 import jax
 import numpy as np
 
+from stbayes.covariance import blocks
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
 from stbayes.inference import prior
@@ -138,8 +139,9 @@ class ParameterDraws:
     def _working_at(self, node: int) -> Working | None:
         if "surface" not in self.draws.nodes:
             return self._working[node % len(self._working)]
-        surface = pad(self.draws.nodes["surface"][node], len(self.declaration.observed))
-        return Working(surface, np.full(len(surface), _JITTER))
+        surface = pad(self.draws.nodes["surface"][node], len(self.declaration.offset))
+        noise = blocks.of_diagonal(np.full(len(surface), _JITTER), self.stratum.family.predictors)
+        return Working(surface, noise)
 
 
 def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) -> ParameterDraws:
@@ -166,12 +168,12 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         surface = Conditional.at(declaration, thetas.mean, sites).surface
         # Padding would add scores, and NUTS's steps shrink with their number.
         exact = replace(declare(stratum, with_priors=True, padded=False), scales=declaration.scales)
-        model = jax.device_put(Whitened(cast(Laplace, exact), surface[: len(stratum.rows)]))
+        model = jax.device_put(Whitened(cast(Laplace, exact), surface[: len(stratum.response)]))
         start = functools.partial(SurfaceChain, model, units)
         return Widened(Target(model, units), model.size, start)
 
     fit = _pilot_fit(stratum) if declaration.free else None
-    if fit and fails(fit):
+    if fit and fails(fit) and stratum.corrected().is_corrected:
         declaration = replace(cast(Laplace, declaration), is_corrected=True)
     elif fit and stratum.solver.is_sparse:
         # Each factorisation is dear, so the search for the mode starts from the fit's.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
+from stbayes.covariance import blocks
 from stbayes.covariance.parts import Shapes, square_root
 from stbayes.parameters import RESPONSE
 from stbayes.runtime import Array, Params
@@ -29,7 +30,8 @@ class Misfit(NamedTuple):
 
     def __call__(self, surface: Array) -> jax.Array:
         response, noise = self.working
-        normal = -jnp.sum((response - surface) ** 2 / noise + jnp.log(noise)) / 2
+        squares = (response - surface) @ blocks.times(blocks.inverse(noise), response - surface)
+        normal = -(squares + jnp.log(blocks.determinants(noise)).sum()) / 2
         return normal - self.seen.log_density(surface)
 
 
@@ -61,25 +63,25 @@ class Whitened:
         """log p(z | θ); the surface, which is linear in the scores; and what is left."""
         solver, latent = self.declaration.solver, self.declaration.latent(values)
         response, noise = working = latent.seen.working(self.around)
-        problem = latent.given(working)
+        problem, is_real = latent.given(working), jnp.resize(solver.is_real, len(response))
         solution = likelihood.least_squares(solver, problem)
 
         def surface_from(scores: Array) -> jax.Array:
-            variates, used, factor = {}, len(noise), solution.factor
+            variates, used, factor = {}, len(response), solution.factor
             for term, shape in self._shapes.items():
                 variates[term] = scores[used : used + math.prod(shape)].reshape(shape)
                 used += math.prod(shape)
-            errors = jnp.sqrt(noise) * scores[: len(noise)]
+            errors = blocks.times(blocks.root(noise), scores[: len(response)])
             drawn = latent.covariance.colour(solver.cells, variates)
             penalised = latent.design[:, : len(latent.variances)] * square_root(latent.variances)
             drawn += penalised @ variates[_PENALISED]
-            missed = (problem.response - drawn - errors) * solver.is_real
+            missed = (problem.response - drawn - errors) * is_real
             solve = functools.partial(likelihood.solve_differentiably, solver, problem.covariance)
             # The design's solves are free of the scores, so that the surface stays linear in them.
             of_design = likelihood.solution_from(problem, factor, functools.partial(solve, factor))
             correction = of_design.correction
             weights = solve(factor, missed[:, None])[:, 0] - correction @ (missed @ correction)
-            return (response - errors - noise * weights) * solver.is_real
+            return (response - errors - blocks.times(noise, weights)) * is_real
 
         evidence = likelihood.log_likelihood(True, problem, solver, solution)
         return evidence, surface_from, Misfit(latent.seen, working)

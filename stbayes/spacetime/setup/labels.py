@@ -13,6 +13,7 @@ from stbayes.errors import InputError, quoted
 from stbayes.families.base import Family
 from stbayes.parameters import by_name
 from stbayes.tables.checks import Column
+from stbayes.terms.of_part import tagged, untagged, with_tags
 
 Label: TypeAlias = Hashable  # of a stratum
 T = TypeVar("T")
@@ -42,7 +43,8 @@ class Labels:
     def part(self, label: Label, results: xr.Dataset) -> xr.Dataset:
         """The inverse of `join`."""
         labels = zip((str(self.strata_column), PART), apart(label), strict=True)
-        return results.sel({name: each for name, each in labels if each is not None})
+        results = results.sel({name: each for name, each in labels if each is not None})
+        return self._together(results) if self._is_joint else results
 
     def wholes(self, labelled: Iterable[tuple[Label, T]]) -> list[list[T]]:
         """For each stratum, the items of its parts, whose responses multiply to its own."""
@@ -56,6 +58,11 @@ class Labels:
     ) -> dict[str, Any]:
         """One stratum's part of values that may differ between strata."""
         chosen, (label, part) = {}, apart(label)
+        if self._is_joint and part is None:
+            for name in self.family.parts:
+                own = self.select(Part(label, name), argument, values)
+                chosen |= with_tags(own, name, but=self._of_family)
+            return chosen
         for name, value in self._of_part(part, by_name(argument, values)).items():
             if self.strata_column is not None and not isinstance(value, Mapping):
                 value = self._spread(value)
@@ -72,6 +79,8 @@ class Labels:
 
     def join(self, parts: Sequence[xr.Dataset]) -> xr.Dataset:
         """One Dataset from each stratum's, along a dimension named after the strata column."""
+        if self._is_joint:
+            parts = [self._of_one(each, name) for each in parts for name in self.family.parts]
         if size := len(self.family.parts):
             index = pd.Index(list(self.family.parts), name=PART, dtype=object)
             wholes = (parts[first : first + size] for first in range(0, len(parts), size))
@@ -102,7 +111,45 @@ class Labels:
             raise
 
     def _of(self, stratum: Label) -> list[Label]:
+        return [stratum] if self._is_joint else self._pieces(stratum)
+
+    def _pieces(self, stratum: Label) -> list[Label]:
         return [Part(stratum, name) for name in self.family.parts] or [stratum]
+
+    @property
+    def _is_joint(self) -> bool:
+        """Whether the parts are one fit, in whose names they are told apart."""
+        return self.family.predictors > 1
+
+    @property
+    def _of_family(self) -> list[str]:
+        return [each.name for each in self.family.parameters]
+
+    def _of_one(self, results: xr.Dataset, part: str) -> xr.Dataset:
+        """A joint fit's results for one part. What is of neither goes with the last."""
+        names = [str(name) for name, each in results.items() if "term" not in each.dims]
+        own = {each: untagged(names, each) for each in self.family.parts}
+        is_last = part == list(own)[-1]
+        others = [n for n in names if n not in own[part]]
+        others = [n for n in others if not is_last or any(n in each for each in own.values())]
+        results = results.drop_vars(others).rename(own[part])
+        if "term" not in results.dims:
+            return results
+        terms = untagged(results.indexes["term"], part)
+        return results.sel(term=[*terms]).assign_coords(term=np.array([*terms.values()], object))
+
+    def _together(self, results: xr.Dataset) -> xr.Dataset:
+        """The inverse of that."""
+        parts = {name: results.sel({PART: name}, drop=True) for name in self.family.parts}
+        found: dict[str, xr.DataArray] = {}
+        for part, each in parts.items():
+            own = {str(name): values for name, values in each.items() if "term" not in values.dims}
+            found |= with_tags(own, part, but=self._of_family)
+        for name in (name for name, values in results.items() if "term" in values.dims):
+            terms = [[tagged(term, part) for term in results.indexes["term"]] for part in parts]
+            pairs = zip(parts.values(), terms, strict=True)
+            found[str(name)] = xr.concat([p[name].assign_coords(term=t) for p, t in pairs], "term")
+        return xr.Dataset(found, attrs=results.attrs)
 
     def _of_part(self, part: str | None, values: Mapping[str, object]) -> Mapping[str, object]:
         """A value may be {part: value}. One that only the other part has is left to that."""

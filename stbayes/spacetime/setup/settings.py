@@ -1,17 +1,18 @@
 """A model's settings, and how one stratum's rows adapt them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stbayes.covariance.total import Covariance
 from stbayes.errors import InputError, check_choice
 from stbayes.families.base import Family
 from stbayes.families.latent import LatentFamily
 from stbayes.families.registry import FAMILIES
-from stbayes.formulas.formula import Formula
+from stbayes.formulas.formula import Design, Formula
 from stbayes.geometry.mesh import Mesh
 from stbayes.parameters import Priors
 from stbayes.solvers.choice import OFFER_OF_A_MESH, SOLVERS
@@ -22,6 +23,7 @@ from stbayes.spacetime.setup.variance import Variance
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.terms.product_sum import ProductSum
+from stbayes.terms.smooths import smooths_of
 from stbayes.terms.structure import Structure
 
 # A latent family's fit factorises a dense matrix several times a step. This many take minutes.
@@ -40,6 +42,7 @@ class Settings:
     mesh: Mesh | None = None
     nugget: bool | None = None
     time: str | None = None
+    positive: tuple[Formula, Structure] | None = None  # of a delta family's second part
 
 
 def choose(arguments: Mapping[str, Any]) -> tuple[Family, Structure]:
@@ -51,6 +54,40 @@ def choose(arguments: Mapping[str, Any]) -> tuple[Family, Structure]:
     has_nugget = bool(nugget) or not (arguments["covariance"] == "two_field" and family.is_latent)
     others = tuple(each for part in family.parts.values() or [family] for each in part.parameters)
     return family, Structure((choose_field(arguments, has_nugget),), others)
+
+
+def positive_formula(first: Formula, text: object, table: pd.DataFrame, family: Family) -> Formula:
+    """That of a delta family's second part, which keeps the first's response and offsets."""
+    if not family.parts:
+        raise InputError(
+            f"positive= is for a delta family's second part, which the {family.name} family lacks. "
+            "Leave it out, or use family='delta_gamma'."
+        )
+    left, tilde, right = str(text).partition("~")
+    response = first.text.partition("~")[0]
+    if not tilde or left.strip() not in ("", response.strip()):
+        raise InputError(f"positive must read like '~ 0 + factor(year)', not {text!r}.")
+    own = Formula(f"{response}~{right}", table, mixed=True)
+    if {*own.offsets} - {*first.offsets}:
+        raise InputError("Put every offset in the first formula. It serves positive= too.")
+    lacking = "".join(f" + {label}" for label in first.offsets if label not in own.offsets)
+    return Formula(f"{response}~{right}{lacking}", table, mixed=True)
+
+
+def without_the_others(own: Settings, whole: Settings, surveyed: pd.DataFrame) -> Settings:
+    """One part's, without the fixed values and priors for what only the other's formula has."""
+
+    def names(formula: Formula, structure: Structure) -> set[str]:
+        design = Design(formula, surveyed)
+        return {*design.terms, *structure.with_terms(*smooths_of(design, surveyed)).parameters}
+
+    assert whole.positive
+    every = names(whole.formula, whole.structure) | names(*whole.positive)
+    others = every - names(own.formula, own.structure)
+    fixed, priors = (
+        {n: v for n, v in d.items() if n not in others} for d in (own.fixed, own.priors)
+    )
+    return replace(own, fixed=fixed, priors=priors)  # type: ignore[arg-type]
 
 
 def structure_for(settings: Settings, times: int) -> Structure:

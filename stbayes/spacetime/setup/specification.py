@@ -9,8 +9,9 @@ import pandas as pd
 
 from stbayes.errors import InputError, check_count
 from stbayes.formulas.formula import Design
-from stbayes.spacetime.setup.labels import PART, Label, Labels, Part, apart
-from stbayes.spacetime.setup.settings import Settings
+from stbayes.spacetime.setup.joint import Joint
+from stbayes.spacetime.setup.labels import PART, Label, Labels, apart
+from stbayes.spacetime.setup.settings import Settings, without_the_others
 from stbayes.spacetime.setup.spreads import Slopes
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.terms import field_of
@@ -43,6 +44,8 @@ class Specification(Labels):
         self.given = given  # the user's table, with any geometry
         self.flag = flag  # the column that says which of its rows were surveyed
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
+        if settings.positive:
+            self.formula = settings.formula.reading_also(settings.positive[0])
         self.area, self.strata_column, self.family = area, strata, settings.family
         frame = survey.frame
         surveyed = np.flatnonzero(frame.surveyed)
@@ -55,19 +58,36 @@ class Specification(Labels):
             checks.check_spellings(frame.table, name)
         settings = replace(settings, time=cast("str | None", survey.time))
         self.strata: dict[Label, Stratum] = {}
-        for label, rows in ((each, rows) for s, rows in parts.items() for each in self._of(s)):
-            fixed = self.select(label, "fixed", settings.fixed)
-            priors = self.select(label, "priors", settings.priors)
-            family = self.family.parts[label.name] if isinstance(label, Part) else self.family
-            structure = replace(self.structure, others=family.parameters)
-            own = replace(settings, family=family, structure=structure, fixed=fixed, priors=priors)
-            if isinstance(settings.variance, Learned):
-                own = replace(own, variance=settings.variance[label])
-            with self.naming(label):
-                self.strata[label] = Stratum(frame, rows, self.efforts(rows), own)
+        for label, rows in parts.items():
+            pieces = {each: self._piece(each, rows, settings) for each in self._pieces(label)}
+            if self.family.predictors > 1:
+                with self.naming(label):
+                    both = dict(zip(self.family.parts, pieces.values(), strict=True))
+                    pieces = {label: Joint(self.family, both)}
+            self.strata |= pieces
         if detection and self.sightings and detection.group_size is None:
             size = self._group_size(self.sightings.chances)
             self.detection, self.sightings = detection.with_groups(self.sightings, size)
+
+    def _piece(self, label: Label, rows: np.ndarray, settings: Settings) -> Stratum:
+        formula, structure, part = settings.formula, settings.structure, apart(label)[1]
+        if settings.positive and part == "positive":
+            formula, structure = settings.positive
+        family = self.family if part is None else self.family.parts[part]
+        own = replace(
+            settings,
+            formula=formula,
+            family=family,
+            structure=replace(structure, others=family.parameters),
+            fixed=self.select(label, "fixed", settings.fixed),
+            priors=self.select(label, "priors", settings.priors),
+        )
+        if settings.positive:
+            own = without_the_others(own, settings, self.survey.frame.table.iloc[rows])
+        if isinstance(settings.variance, Learned):
+            own = replace(own, variance=settings.variance[label])
+        with self.naming(label):
+            return Stratum(self.survey.frame, rows, self.efforts(rows), own)
 
     @property
     def designs(self) -> list[Design]:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from stbayes.covariance.kronecker import Kronecker
 from stbayes.errors import InputError, quoted
 from stbayes.families.latent import LatentFamily
 from stbayes.formulas.formula import Design, check_rank
@@ -42,6 +43,7 @@ class Stratum:
     """The surveyed rows of one stratum, checked and ready to declare."""
 
     is_corrected = False  # whether Laplace's approximation is corrected row by row
+    parts: Mapping[str, "Stratum"] = {}  # those that a `Joint` is made of
 
     def __init__(
         self, frame: Frame, rows: np.ndarray, areas: np.ndarray, settings: Settings
@@ -138,6 +140,14 @@ class Stratum:
         """`matrix`, for other rows."""
         return np.hstack([self.design.extend(table), self.structure.penalised_at(table)])
 
+    def by_predictor(self, matrix: np.ndarray) -> np.ndarray:
+        """Rows of `matrix`, or of its first columns, for each linear predictor in turn."""
+        return matrix
+
+    def on_first(self, values: np.ndarray) -> np.ndarray:
+        """Values that bear on the first linear predictor alone, as offsets do, for each in turn."""
+        return values
+
     def exposure(self, table: pd.DataFrame, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These rows' areas and offsets, unless the family takes none."""
         if not self.family.has_exposure:
@@ -166,6 +176,15 @@ class Stratum:
     def prior_variances(self, params: Params) -> np.ndarray:
         """Of each surveyed row's errors, before any scale."""
         return np.asarray(self.structure.covariance(params).variances(self.cells))
+
+    def stationary(self, params: Params) -> Kronecker:
+        """The covariance by distance and lag."""
+        if self.parts:
+            raise InputError(
+                f"The {self.family.name} family's two fields have no one covariance to plot. Read "
+                "their ranges in params, and see the counts' own with model.variogram()."
+            )
+        return self.structure.stationary(params)
 
     def variance_at(self, table: pd.DataFrame) -> np.ndarray:
         """Z (n, r), which has no column without variance=."""

@@ -114,3 +114,10 @@ def in_quickest_form(structure: Structure, cells: Cells, solver: str) -> Structu
     if solver == "mesh" or (solver == "auto" and is_quicker and is_narrow):
         return with_field(structure, AsWeights.of(field))
     return structure
+
+
+def as_weights(structure: Structure) -> Structure | None:
+    """In the sparse solver's form, if it has independent errors and only sparse terms."""
+    field, parts = field_of(structure), structure.like().weighted
+    is_sparse = field.name == "independent" and all(part.has_precision for part in parts)
+    return with_field(structure, AsWeights.of(field)) if is_sparse else None

@@ -64,13 +64,21 @@ class SparseDraws:
         return Adder(sources, joint, None, True)()
 
     def source(self, task: Task) -> Source:
-        return Source(self._thetas, task, self.coefficients, self._batches(task))
+        batches = self._batches(task)
+        if self._thetas.stratum.family.predictors > 1 and not task.is_expected:
+            batches = map(_with_first, batches, self._batches(task, of_first=True))
+        return Source(self._thetas, task, self.coefficients, batches)
 
-    def _batches(self, task: Task) -> Iterator[list[Callable[[], Piece]]]:
+    def _batches(self, task: Task, of_first: bool = False) -> Iterator[list[Callable[[], Piece]]]:
         """For each of the task's times in turn."""
         stratum, cells, size = self._thetas.stratum, task.cells, self._thetas.size
+        if of_first:
+            task = task._replace(design=stratum.by_predictor(task.design)[: len(cells)])
         mean, covariance = self._mean(task), self._covariance.for_target(task.is_expected)
         blocks = [b for b in self._system.blocks if np.any(covariance.parts[b.number].typical)]
+        if of_first:
+            blocks = [block for block in blocks if not block.predictor]
+            covariance = covariance.of_each_predictor()[0]
         designs = {
             b.name: b.loadings.design(cells.loadings[b.name]).astype(_SINGLE) for b in blocks
         }
@@ -111,7 +119,9 @@ class SparseDraws:
         """From rows to their draws of Xβ. In orthogonal columns, no large terms of it cancel."""
         stratum = self._thetas.stratum
         kind, others = float if stratum.family.is_linear else _SINGLE, stratum.mean.penalised
-        triangle = scipy.linalg.block_diag(np.linalg.qr(stratum.design.matrix, "r"), np.eye(others))
+        triangle = scipy.linalg.block_diag(
+            np.linalg.qr(stratum.by_predictor(stratum.design.matrix), "r"), np.eye(others)
+        )
         design = np.linalg.solve(triangle.T, task.design.T).T.astype(kind)
         coefficients = (triangle @ self.coefficients.T).astype(kind)
         return lambda rows: design[rows] @ coefficients
@@ -176,3 +186,13 @@ class SparseDraws:
 
     def _rng(self, purpose: str, *keys: float | np.ndarray) -> np.random.Generator:
         return np.random.default_rng(self._thetas.seed(purpose, np.hstack(keys).astype(float)))
+
+
+def _with_first(
+    sums: list[Callable[[], Piece]], firsts: list[Callable[[], Piece]]
+) -> list[Callable[[], Piece]]:
+    def both(whole: Callable[[], Piece], first: Callable[[], Piece]) -> Piece:
+        _, known, fresh, _ = first()
+        return whole()._replace(first=known if fresh is None else known + fresh)
+
+    return [functools.partial(both, *pair) for pair in zip(sums, firsts, strict=True)]

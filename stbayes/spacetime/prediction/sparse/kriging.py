@@ -31,16 +31,24 @@ class Unknowns(NamedTuple):
         cls, stratum: Stratum, given: Conditional, values: np.ndarray | None = None
     ) -> "Unknowns":
         """`values` (n, r) stand in for what the data leave of their mean, and give r means."""
-        solver, factor, design = given.solver, given.solution.factor, stratum.matrix
+        solver, factor, design = (
+            given.solver,
+            given.solution.factor,
+            stratum.by_predictor(stratum.matrix),
+        )
         if isinstance(solver, ScaledSolver):
             solver, factor = solver.inner, factor.parts.inner
         assert isinstance(solver, SparseSolver)
         if values is None:
             working = given.solution.working
             data = stratum.response if working is None else np.asarray(working.response)
-            values = data[: len(design)] - stratum.offset - design @ given.coefficients
+            values = (
+                data[: len(design)] - stratum.on_first(stratum.offset) - design @ given.coefficients
+            )
         state, columns = solver.state(factor), np.column_stack([values, design @ given.root])
-        found = state.unknowns(columns / stratum.scale(given.params)[:, None])
+        found = state.unknowns(
+            columns / np.resize(stratum.scale(given.params), len(design))[:, None]
+        )
         assert state.precision
         mean, slopes = np.hsplit(found, [values.size // len(design)])
         return cls(
@@ -72,7 +80,7 @@ class SparseKriging:
 
     def predict(self, given: Conditional, values: np.ndarray) -> np.ndarray:
         coefficients = given.root @ (given.correction.T @ values)
-        rest = values - self._stratum.matrix @ coefficients
+        rest = values - self._stratum.by_predictor(self._stratum.matrix) @ coefficients
         unknowns = Unknowns.of(self._stratum, given, rest)
         known = self._extension(unknowns.system, given).known
         return self._design_sums @ coefficients + known @ unknowns.mean
