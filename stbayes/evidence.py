@@ -15,8 +15,9 @@ from stbayes.errors import InputError, listing
 from stbayes.inference.plates import fits, plate_shape
 from stbayes.runtime import Array, own_settings
 from stbayes.totals.groups import names_of
+from stbayes.totals.intervals import t_value
 from stbayes.totals.joint import as_matrix, needs_covariance, with_own_covariance
-from stbayes.totals.results import ERROR, EVIDENCE, OWN, is_result
+from stbayes.totals.results import ERROR, EVIDENCE, FREEDOM, OWN, critical_value, is_result
 from stbayes.totals.separate import check_level, joined
 
 # A total that was counted in full is given this CV, since a sampler cannot hit a point.
@@ -53,12 +54,13 @@ class Evidence:
                 is_known = np.isfinite(own := own.ravel())
                 estimates = np.where(is_known, own, estimates)
                 covariance = np.where(np.outer(is_known, is_known), spread, covariance)
-        if ERROR in totals:  # It allows for the estimation of the parameters.
-            covariance = covariance + as_matrix(totals, ERROR) - usual
 
         def flat(name: str) -> np.ndarray:
             return totals[name].broadcast_like(like).transpose(*like.dims).values.ravel()
 
+        if ERROR in totals:  # As a fit's intervals do, it allows for estimating the parameters.
+            widths = np.nan_to_num(t_value(flat(FREEDOM), 0.9) / critical_value(0.9), nan=1)
+            covariance = (covariance + as_matrix(totals, ERROR) - usual) * np.outer(widths, widths)
         is_used = np.isfinite(estimates)
         if "surveyed" in totals:
             is_used &= flat("surveyed") > 0

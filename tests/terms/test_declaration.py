@@ -30,6 +30,7 @@ RESPONSES = {
     **dict.fromkeys(["gaussian", "lognormal", "gamma"], "amount"),
     **dict.fromkeys(["poisson", "negative_binomial"], "count"),
     **dict.fromkeys(["tweedie", "delta_gamma", "delta_lognormal"], "catch"),
+    **dict.fromkeys(["delta_gamma_poisson_link", "delta_lognormal_poisson_link"], "catch"),
     "binomial": "hits",
 }
 TERMS = "s(cover, k=5) + (1 | crew)"

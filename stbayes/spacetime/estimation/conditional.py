@@ -80,7 +80,7 @@ class Conditional:
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """Σ⁻¹B for B (n, k)."""
         size, count = columns.shape
-        padded = np.zeros((len(self.solver.cells), bucket(count)))
+        padded = np.zeros((len(self.solution.weights), bucket(count)))
         padded[:size, :count] = columns
         solved = _solve(self.solver, self.covariance, self.solution.factor, padded)
         return np.asarray(solved)[:size, :count]

@@ -160,6 +160,7 @@ class Labels:
         for name, value in values.items():
             if isinstance(value, xr.DataArray) and PART in value.dims:
                 value = value.sel({PART: part}, drop=True)
+                value = value if value.notnull().any() else None
             elif isinstance(value, Mapping) and value and {*value} <= {*self.family.parts}:
                 value = value.get(part)
             if value is not None and (
