@@ -132,4 +132,6 @@ def why_not_plain(like: Covariance) -> str | None:
         form = like.kronecker
         if not (form.time.is_walk or form.has_repeats):
             return None
-    return "it takes no mesh, random walk, random intercept, term of your own or repeats"
+    return (
+        "it takes no mesh, random walk, random intercept, second range, term of your own or repeats"
+    )

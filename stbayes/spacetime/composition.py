@@ -375,7 +375,8 @@ def _fit(model: SpaceTimeModel, departures: np.ndarray, levels: np.ndarray) -> S
 
 
 def _without_correlation(model: SpaceTimeModel) -> SpaceTimeModel:
-    dropped = ("space_corr", "time_corr", "anisotropy", "fixed", "priors", "solver", "mesh")
+    dropped = {"space_corr", "time_corr", "anisotropy", "fixed", "priors", "solver", "mesh"}
+    dropped.add("share_range")
     kept = {name: value for name, value in model.arguments.items() if name not in dropped}
     return SpaceTimeModel(**{**kept, "covariance": "independent"})
 

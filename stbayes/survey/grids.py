@@ -128,22 +128,24 @@ def _bands(covariates: Rasters, x: Column, y: Column, area: Column) -> dict[str,
     return bands
 
 
-def boundary_layer(boundary: Boundary, x: Column | None, y: Column | None) -> "Layer":
+def boundary_layer(
+    boundary: Boundary, x: Column | None, y: Column | None, name: str = "boundary"
+) -> "Layer":
     """A boundary's geometries. A table of vertices has the columns `x` and `y`, or only two."""
     import shapely
 
     from stbayes.geometry.shapes import Layer
 
-    boundary = foreign.in_pandas(boundary, "boundary")
+    boundary = foreign.in_pandas(boundary, name)
     if isinstance(boundary, pd.DataFrame) and not checks.has_geometry(boundary):
-        columns = _vertex_columns(boundary, x, y)
-        boundary = np.column_stack([checks.numbers(boundary, n, "the boundary") for n in columns])
+        columns = _vertex_columns(boundary, x, y, name)
+        boundary = np.column_stack([checks.numbers(boundary, n, f"the {name}") for n in columns])
     if is_vertices(boundary):
-        vertices = as_points(boundary, "boundary")
+        vertices = as_points(boundary, name)
         if len(vertices) < 3:
-            raise InputError(f"boundary needs at least three vertices, but has {len(vertices)}.")
+            raise InputError(f"{name} needs at least three vertices, but has {len(vertices)}.")
         boundary = shapely.Polygon(vertices)
-    return Layer.of("boundary", boundary)
+    return Layer.of(name, boundary)
 
 
 def is_vertices(boundary: Boundary) -> bool:
@@ -167,9 +169,9 @@ def check_is_outline(given: "Layer", polygon: "shapely.Geometry") -> None:
         if abs(polygon.area - mended.area) < 0.01 * mended.area:
             return
     raise InputError(
-        "The rows of boundary do not go round a region in order: the line through them crosses "
-        "itself. Put the vertices in order or, for the region that a set of points covers, give "
-        "shapely.MultiPoint(points).convex_hull."
+        f"The rows of {given.name} do not go round a region in order: the line through them "
+        "crosses itself. Put the vertices in order or, for the region that a set of points covers, "
+        "give shapely.MultiPoint(points).convex_hull."
     )
 
 
@@ -191,13 +193,15 @@ def _check_cells_fit(region: "shapely.Geometry", sides: np.ndarray) -> None:
         )
 
 
-def _vertex_columns(table: pd.DataFrame, x: Column | None, y: Column | None) -> list[Column]:
+def _vertex_columns(
+    table: pd.DataFrame, x: Column | None, y: Column | None, role: str = "boundary"
+) -> list[Column]:
     named = [names.match(name, table.columns) for name in (x, y)]
     if all(name in table.columns for name in named):
         return named
     if table.shape[1] != 2:
         raise InputError(
-            f"boundary is a table with {table.shape[1]} columns. Keep only two, with the x and "
+            f"{role} is a table with {table.shape[1]} columns. Keep only two, with the x and "
             "then the y of its vertices."
         )
     return list(table.columns)

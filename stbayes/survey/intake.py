@@ -100,6 +100,11 @@ class Intake:
             return self._plane.place(layer)
         return Plane.of(self._system).place(layer)
 
+    @property
+    def plane(self) -> "pyproj.CRS | None":
+        """The system of the prepared table's coordinates, if it is known."""
+        return self._system if self._plane is None else self._plane.system
+
     @cached_property
     def _system(self) -> "pyproj.CRS | None":
         """Of the survey's coordinates: as it was told, or as its own geometry shows."""

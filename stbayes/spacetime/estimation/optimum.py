@@ -42,7 +42,7 @@ class Optimum:
         if method == "wls" and (why_not_plain(stratum.like) or stratum.structure.dense):
             raise InputError(
                 "fit('wls') takes no mesh, random walk, random intercept, smooth, term of your own "
-                "or repeats. Use REML."
+                "or repeats, and only one range. Use REML."
             )
         if method in ("ml", "map"):
             stratum.require_covariance(f"fit('{method}')")

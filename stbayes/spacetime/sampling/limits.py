@@ -87,7 +87,8 @@ def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:
     if (count := _most_weights(stratum, cells, kernels=True)) > MOST_KNOTS:
         raise InputError(
             f"A kernel term would be drawn at {count:,} distinct values of its columns, and the "
-            f"limit is {MOST_KNOTS:,}. Round them, or write the term as weights."
+            f"limit is {MOST_KNOTS:,}. Round them, or write the term as weights. If it comes "
+            "of share_range=False, use mesh=True (--mesh)."
         )
     (sites, times), seen = cells.shape, len(stratum.cells.sites)
     # The anchors, the coarser levels, and the edge of what has been drawn.
