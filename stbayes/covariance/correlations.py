@@ -17,6 +17,13 @@ from stbayes.runtime import Array, Scalar, namespace
 Choice = str | Callable[..., Array]
 
 
+class LeftOut(str):
+    """A default, which gives way where the same choice by the user would be refused."""
+
+
+EXPONENTIAL = LeftOut("exponential")
+
+
 def exponential(distance: Array, scale: Scalar) -> Array:
     """exp(−u), with u = h / range. Higham et al. (2023), equations 5 and 6."""
     return namespace(distance, scale).exp(distance * (-1 / scale))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stbayes.covariance.correlations import EXPONENTIAL
 from stbayes.errors import CHECKS, InputError
 from stbayes.families.registry import FAMILIES
 from stbayes.formulas.formula import MARK, Design, Formula, bare_names
@@ -30,6 +31,9 @@ def migrated(arguments: Mapping[str, object], saved_as: int) -> Mapping[str, obj
         arguments = _from_format_1(arguments)
     if saved_as < 3:
         arguments = _from_format_2(arguments)
+    if arguments.get("space_corr") == EXPONENTIAL:
+        # A file does not say whether it was left out, as it must be beside a mesh.
+        arguments = {**arguments, "space_corr": EXPONENTIAL}
     return arguments
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from numpyro import handlers
 
-from stbayes.covariance.correlations import Choice
+from stbayes.covariance.correlations import EXPONENTIAL, Choice
 from stbayes.errors import (
     Accept,
     InputError,
@@ -121,7 +121,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         y: str | None = None,
         time: str | None = None,
         covariance: str = "product_sum",
-        space_corr: Choice = "exponential",
+        space_corr: Choice = EXPONENTIAL,
         time_corr: Choice = "exponential",
         anisotropy: bool = False,
         family: str = "gaussian",

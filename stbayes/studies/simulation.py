@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.covariance.correlations import EXPONENTIAL
 from stbayes.errors import (
     InputError,
     check_count,
@@ -40,9 +41,10 @@ _Values: TypeAlias = Mapping[str, object]
 _Design: TypeAlias = RowValues | Callable[[pd.DataFrame, np.random.Generator], RowValues] | None
 _SETTINGS: dict[str, Any] = {
     **dict.fromkeys(["x", "y", "time", "area", "crs", "repeats"]),
-    **dict.fromkeys(["space_corr", "time_corr"], "exponential"),
+    **dict.fromkeys(["space_corr", "time_corr"], EXPONENTIAL),
     "covariance": "product_sum",
     "anisotropy": False,
+    "share_range": True,
     "family": "gaussian",
     "mesh": None,
     "trials": 1,
@@ -100,7 +102,7 @@ def simulate_field(
         mean: Of the Gaussian field: a number, a column, or an array in row order.
         draws, seed: As in `simulate`.
         settings: `x`, `y`, `time`, `covariance`, `space_corr`, `time_corr`, `anisotropy`, `family`,
-            `area`, `crs`, `mesh`, `repeats` and `trials`, as in `SpaceTimeModel`.
+            `area`, `crs`, `mesh`, `share_range`, `repeats` and `trials`, as in `SpaceTimeModel`.
     """
     given = {**_SETTINGS, **settings}
     if unknown := given.keys() - _SETTINGS.keys():

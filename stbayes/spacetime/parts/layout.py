@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from stbayes.covariance.correlations import Choice
+from stbayes.covariance.correlations import EXPONENTIAL, Choice
 from stbayes.errors import InputError, given_to, quoted, warn_of_idle
 from stbayes.geometry.mesh import Mesh
 from stbayes.inference import plates
@@ -90,7 +90,7 @@ class SpaceTimeLayout:
         time: str | None = None,
         surveyed: ArrayLike | None = None,
         covariance: str = "product_sum",
-        space_corr: Choice = "exponential",
+        space_corr: Choice = EXPONENTIAL,
         time_corr: Choice = "exponential",
         anisotropy: bool = False,
         solver: str = "auto",
