@@ -31,20 +31,26 @@ class Mesh:
         vertices: An array or a table with the x and y of each vertex.
         triangles: An array or a table with the three corners of each triangle, in either
             orientation. Corners are rows of `vertices`, counted from 0.
+        barrier: True or False for each triangle: whether it is land, which correlation goes round.
     """
 
     @quiet_arithmetic
-    def __init__(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
+    def __init__(
+        self, vertices: ArrayLike, triangles: ArrayLike, barrier: ArrayLike | None = None
+    ) -> None:
         self._vertices = as_points(vertices, "vertices")
         self._triangles = _as_triangles(triangles, len(self._vertices))
-        self._vertices.flags.writeable = self._triangles.flags.writeable = False
+        self._barrier = _as_flags(barrier, len(self._triangles))
+        for each in (self._vertices, self._triangles, self._barrier):
+            each.flags.writeable = False
         self._check_shapes()
 
     def __repr__(self) -> str:
-        return f"Mesh({len(self._vertices):,} vertices, {len(self._triangles):,} triangles)"
+        land = f", {self._barrier.sum():,} of them land" if self._barrier.any() else ""
+        return f"Mesh({len(self._vertices):,} vertices, {len(self._triangles):,} triangles{land})"
 
-    def __reduce__(self) -> tuple[type["Mesh"], tuple[np.ndarray, np.ndarray]]:
-        return Mesh, (self._vertices, self._triangles)
+    def __reduce__(self) -> tuple[type["Mesh"], tuple[np.ndarray, ...]]:
+        return Mesh, (self._vertices, self._triangles, self._barrier)
 
     @property
     @quiet_arithmetic
@@ -60,16 +66,34 @@ class Mesh:
 
     @property
     @quiet_arithmetic
+    def barrier(self) -> np.ndarray:
+        """Whether each triangle (t,) is land, read-only."""
+        return self._barrier
+
+    @property
+    @quiet_arithmetic
     def mass(self) -> np.ndarray:
         """The diagonal (m,) of the lumped mass matrix C: a third of each triangle's area."""
-        return np.bincount(self._triangles.ravel(), np.repeat(abs(self._signed_areas()) / 3, 3))
+        return self.mass_with(1.0)
 
     @property
     @quiet_arithmetic
     def stiffness(self) -> sparse.csr_array:
         """The matrix G (m, m), for which f′Gf is the integral of f's squared gradient."""
-        edges, areas = self._edges(), abs(self._signed_areas())
-        entries = np.einsum("tik,tjk->tij", edges, edges) / (4 * areas[:, None, None])
+        return self.stiffness_with(1.0, np.eye(2))
+
+    @quiet_arithmetic
+    def mass_with(self, shares: np.ndarray | float) -> np.ndarray:
+        """`mass`, with each triangle counted for its share (t,)."""
+        thirds = shares * abs(self._signed_areas()) / 3
+        return np.bincount(self._triangles.ravel(), np.repeat(thirds, 3))
+
+    @quiet_arithmetic
+    def stiffness_with(self, shares: np.ndarray | float, tensor: np.ndarray) -> sparse.csr_array:
+        """The same for `stiffness`, with ∇f′ H ∇f for a tensor H (2, 2) as the squared gradient."""
+        normals = self._edges()[..., ::-1] * [1, -1]
+        entries = np.einsum("tik,tjk->tij", normals @ tensor, normals)
+        entries *= (shares / (4 * abs(self._signed_areas())))[:, None, None]
         rows, columns = np.repeat(self._triangles, 3, axis=1), np.tile(self._triangles, 3)
         shape = (len(self._vertices),) * 2
         return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
@@ -122,12 +146,17 @@ class Mesh:
 
     @quiet_arithmetic
     def plot(self, ax: "Axes | None" = None, points: ArrayLike | None = None) -> "Axes":
-        """Draw the edges, and any points (n, 2) in the mesh's coordinates."""
+        """Draw the edges, the land, and any points (n, 2) in the mesh's coordinates."""
         marked = None if points is None else as_points(points, "points")
         if ax is None:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(layout="constrained")[1]
+        if self._barrier.any():
+            from matplotlib.collections import PolyCollection
+
+            land = self._vertices[self._triangles[self._barrier]]
+            ax.add_collection(PolyCollection(list(land), color="#D9B77E", linewidth=0.8))
         ax.triplot(*self._vertices.T, self._triangles, color="0.6", linewidth=0.4)
         if marked is not None:
             size = np.clip(4000 / max(len(marked), 1), 0.3, 10)
@@ -198,6 +227,28 @@ def _as_triangles(given: ArrayLike, count: int) -> np.ndarray:
     is_unknown = ((corners < 0) | (corners >= count)).any(axis=1)
     _refuse(is_unknown, f"triangles has a corner that is none of the {count:,} vertices", cure)
     return corners.astype(int)
+
+
+def _as_flags(given: ArrayLike | None, count: int) -> np.ndarray:
+    if given is None:
+        return np.zeros(count, bool)
+    wanted = f"barrier must have True or False for each of the {count:,} triangles"
+    try:
+        flags = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{wanted}. For polygons, use stb.make_mesh(..., barrier=).") from error
+    if flags.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"{wanted}, but it has the shape {flags.shape}. From the land's triangles, counted "
+            f"from 0, make them with np.isin(np.arange({count}), numbers)."
+        )
+    _refuse(~np.isin(flags, (0, 1)).ravel(), "barrier is neither True nor False", "Correct it")
+    if flags.all():
+        raise InputError(
+            "The barrier covers the whole mesh, and so the survey. Give True for the triangles on "
+            "land, and False for those in the water."
+        )
+    return flags.ravel() == 1
 
 
 def _refuse(where: ArrayLike, finding: str, cure: str) -> None:

@@ -4,6 +4,7 @@ Vertices come from nested triangular lattices, each twice as coarse as the last,
 rim. Smoothing then evens out the steps between the lattices.
 """
 
+import functools
 import math
 import numbers
 from typing import TYPE_CHECKING
@@ -38,13 +39,15 @@ def triangulate(
     vertices: int | None = None,
     margin: float | None = None,
     boundary: "shapely.Geometry | None" = None,
+    land: "shapely.Geometry | None" = None,
 ) -> Mesh:
     """A mesh over planar points (n, 2) and any polygon `boundary`. `make_mesh` has the details."""
     points = as_points(points, "points")
     _check_settings(cutoff, vertices, margin)
     region = _Region(points, np.empty((0, 2)), boundary, margin, cutoff)
     if cutoff is None:
-        return region.mesh(_edge_for(region, vertices or default_size(region.sites, times=10)))
+        count = vertices or default_size(region.sites, times=10)
+        return region.mesh(_edge_for(region, count), land)
     if cutoff > region.diameter:
         raise InputError(
             f"cutoff={cutoff:g} is longer than the survey, which is {region.diameter:.4g} across. "
@@ -57,7 +60,7 @@ def triangulate(
             f"mesh has at most {MOST_VERTICES:,} vertices. Give a longer one, in the coordinates' "
             "units (km for longitude and latitude), or give vertices=."
         )
-    return region.mesh(edge)
+    return region.mesh(edge, land)
 
 
 def default_mesh(surveyed_points: ArrayLike, other_points: ArrayLike, times: int) -> Mesh:
@@ -160,16 +163,37 @@ class _Region:
         inner = self._inner(edge, rim)
         return 2 * MOST_VERTICES if inner is None else len(rim) + len(inner)
 
-    def mesh(self, edge: float) -> Mesh:
+    def mesh(self, edge: float, land: "shapely.Geometry | None" = None) -> Mesh:
         rim = self._rim(edge)
         inner = self._inner(edge, rim)
         assert inner is not None
         is_free = (self._lengths(inner, edge) > edge) | (tree_of(rim).query(inner)[0] < 2.5 * edge)
         vertices = _smooth(np.vstack([inner, rim]), np.flatnonzero(is_free))
+        if land is None:
+            return self._through(vertices)
+        import shapely
+
+        from stbayes.geometry.shores import along_shore, simplified
+
+        # Only the land in and about the mesh matters, however long its coast.
+        land = shapely.transform(land, lambda points: (points - self._origin) / self._unit)
+        near = land & shapely.Polygon(rim).buffer(edge)
+        land = simplified(near, self._points, edge, most=len(vertices))
+        if not land.is_empty:
+            lengths = functools.partial(self._lengths, edge=edge)
+            vertices = along_shore(land, vertices[: len(inner)], rim, lengths, _delaunay)
+        return self._through(vertices, land)
+
+    def _through(self, vertices: np.ndarray, land: "shapely.Geometry | None" = None) -> Mesh:
+        import shapely
+
         # Neighbours get nearby numbers, which keeps the matrices' bands narrow.
         along = np.ptp(vertices, axis=0).argmax()
         vertices = vertices[np.lexsort((vertices[:, 1 - along], vertices[:, along]))]
-        return Mesh(self._origin + self._unit * vertices, _delaunay(vertices))
+        triangles = _delaunay(vertices)
+        shapely.prepare(land)
+        is_land = shapely.contains_xy(land, *vertices[triangles].mean(axis=1).T)
+        return Mesh(self._origin + self._unit * vertices, triangles, is_land)
 
     def _placed(self, points: np.ndarray) -> np.ndarray:
         return np.round((points - self._origin) / self._unit * 2**21) / 2**21 + 0.0

@@ -77,8 +77,8 @@ class Encoder:
         if isinstance(value, pd.DataFrame):
             return {"table": self._table(value, name)}
         if isinstance(value, Mesh):
-            vertices = self(value.vertices, f"{name}_vertices")
-            return {"mesh": [vertices, self(value.triangles, f"{name}_triangles")]}
+            parts = ("vertices", "triangles", "barrier")[: 3 if value.barrier.any() else 2]
+            return {"mesh": [self(getattr(value, part), f"{name}_{part}") for part in parts]}
         if isinstance(value, Detection):
             return {"detection": self(_storable(value.arguments), name)}
         return self._other(value, name)
@@ -199,8 +199,8 @@ class Decoder:
                 import shapely
 
                 return shapely.from_wkb(text)
-            case "mesh", [vertices, triangles]:
-                return Mesh(self(vertices), self(triangles))
+            case "mesh", [_, _] | [_, _, _] as parts:
+                return Mesh(*self(parts))
             case "detection", arguments:
                 given = from_format_2(self(arguments)) if self._is_format_2 else self(arguments)
                 return detection_from(_storable(given), is_format_2=False)

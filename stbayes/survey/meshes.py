@@ -1,21 +1,25 @@
 """A mesh for a survey's table, in the plane that a model puts that table in."""
 
+import os
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from stbayes.errors import InputError, explaining_memory
+from stbayes.errors import InputError, explaining_memory, warn
+from stbayes.files.reading import read_table
 from stbayes.geometry.mesh import Mesh, as_points
 from stbayes.geometry.meshing import triangulate
 from stbayes.survey.grids import Boundary, boundary_layer, check_is_outline, is_vertices
 from stbayes.survey.intake import Intake
+from stbayes.survey.slips.land import COVERED, CURE
 from stbayes.tables import checks
 from stbayes.tables.arithmetic import quiet_arithmetic
 from stbayes.tables.checks import Column, Crs, Table
 
 if TYPE_CHECKING:
+    import pyproj
     import shapely
 
     from stbayes.geometry.shapes import Layer
@@ -32,6 +36,7 @@ def make_mesh(
     vertices: int | None = None,
     margin: float | None = None,
     boundary: Boundary | None = None,
+    barrier: "Boundary | str | os.PathLike[str] | None" = None,
     crs: Crs | None = None,
 ) -> Mesh:
     """Triangles that are fine and even where the survey is, and coarser away from it.
@@ -50,6 +55,8 @@ def make_mesh(
             mesh still reaches most of one edge beyond.
         boundary: A region that the fine triangles must cover too, as `make_grid` takes it. It is
             in the coordinates of `data`, unless it declares its own.
+        barrier: Land, which correlation goes round: polygons as for `boundary`, or the path of a
+            GIS file. The triangles follow its shore, which adds some vertices.
         crs: The coordinate system, as a model takes it.
     """
     if isinstance(data, np.ndarray | list | tuple):
@@ -65,7 +72,66 @@ def make_mesh(
     if boundary is not None:
         region = _place(boundary_layer(boundary, x, y), intake, is_vertices(boundary))
         _check_meets(region, points)
-    return triangulate(points, cutoff=cutoff, vertices=vertices, margin=margin, boundary=region)
+    land = None if barrier is None else _land(barrier, intake, placed, points)
+    mesh = triangulate(
+        points, cutoff=cutoff, vertices=vertices, margin=margin, boundary=region, land=land
+    )
+    if land is not None and not mesh.barrier.any():
+        warn(
+            "The barrier has no effect: none of it lies in the mesh, but for rocks that are "
+            "shorter than half an edge. Check that it is in the sites' coordinates, or say what "
+            "those are with crs=."
+        )
+    return mesh
+
+
+def _land(
+    barrier: "Boundary | str | os.PathLike[str]",
+    intake: Intake,
+    table: pd.DataFrame,
+    points: np.ndarray,
+) -> "shapely.Geometry":
+    """In the plane of the table's points."""
+    import shapely
+
+    given = read_table(barrier) if isinstance(barrier, str | os.PathLike) else barrier
+    if isinstance(given, shapely.Geometry) and given.is_empty:
+        return given
+    layer = boundary_layer(given, *intake.columns, "barrier")
+    if intake.plane:
+        layer = _near_side(layer, intake.plane, points)
+    land = _place(layer, intake, is_vertices(given))
+    shapely.prepare(land)
+    is_dry = shapely.contains_xy(land, *points.T)
+    if is_dry.mean() > 0.5:
+        raise InputError(COVERED.format(f"{is_dry.sum():,}", f"{len(points):,}"))
+    if is_dry.any():
+        warn(f"data is on land, inside the barrier, on {checks.name_rows(table, is_dry)}. {CURE}")
+    return land
+
+
+def _near_side(layer: "Layer", plane: "pyproj.CRS", points: np.ndarray) -> "Layer":
+    """No plane can hold the whole world's land, so keep what lies well about the points."""
+    import shapely
+
+    from stbayes.geometry.projection import changing, is_off_the_globe
+
+    if layer.crs is None or not layer.crs.is_geographic:
+        return layer
+    if is_off_the_globe(shapely.get_coordinates(layer.geometries)).any():
+        return layer
+    degrees = changing(plane, layer.crs)(points)
+    degrees[:, 0] = degrees[0, 0] + (degrees[:, 0] - degrees[0, 0] + 180) % 360 - 180
+    reach = np.ptp(degrees, axis=0).max() / 2 + 5
+    (west, south), (east, north) = degrees.min(axis=0) - reach, degrees.max(axis=0) + reach
+    turns = np.array([-360, 0, 360])
+    window = shapely.union_all(shapely.box(west + turns, south, east + turns, north))
+    shapes, is_far = layer.geometries.copy(), ~shapely.covers(window, layer.geometries)
+    shapes[is_far] = shapely.intersection(shapely.make_valid(shapes[is_far]), window)
+    parts, rows = shapely.get_parts(shapes, return_index=True)
+    if not (has_area := shapely.area(parts) > 0).any():
+        return layer
+    return layer._replace(table=layer.table.iloc[rows[has_area]], geometries=parts[has_area])
 
 
 def _place(layer: "Layer", intake: Intake, from_vertices: bool) -> "shapely.Geometry":
