@@ -26,11 +26,15 @@ _SEQUENCES = {"space": (0.35, (5**0.5 - 1) / 2), "time": (0.4, 2**0.5 - 1)}
 
 @dataclass(frozen=True)
 class OfAxis(Parameter):
-    """Its name starts with "space" or "time"."""
+    """Its name starts with "space" or "time", or with "interaction", which lies in space."""
+
+    @property
+    def owner(self) -> str:
+        return self.name.partition("_")[0]
 
     @property
     def axis(self) -> str:
-        return self.name.partition("_")[0]
+        return "time" if self.owner == "time" else "space"
 
     def spread(self, scales: Scales) -> Spread:
         return getattr(scales, self.axis)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -20,9 +20,11 @@ from stbayes.parameters import Parameter, Scales, Variance
 from stbayes.runtime import Params, Scalar, namespace
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
+from stbayes.survey.loadings import Loadings
 from stbayes.tables.checks import Column, name_rows
 from stbayes.terms import correlation_parameters as kinds
 from stbayes.terms.base import ModelTerm, Peak
+from stbayes.terms.two_ranges import CHANGING, LASTING, TwoRanges, apart, site_loadings
 
 # Higham et al. (2023), equation 8: each variance with its kinds in space and in time.
 VARIANCES = {
@@ -70,6 +72,14 @@ class ProductSum(ModelTerm):
     ar1_steps: float = 1  # the least gap, if any usual AR(1) coefficient dies out over it
 
     row_variance = "nugget"
+    _turns: ClassVar[tuple[float, ...]] = (45, 90, 135)  # of the angle, in restarts
+
+    def __post_init__(self) -> None:
+        if self.share_range not in (True, False):
+            raise InputError(
+                f"share_range must be True or False, not {self.share_range!r}. Give a known value "
+                "of 'interaction_range' in fixed=."
+            )
 
     @classmethod
     def choose(
@@ -98,6 +108,10 @@ class ProductSum(ModelTerm):
     def intrinsic(self) -> str | None:  # type: ignore[override]
         return str(self.space_corr) if self.space_corr in INTRINSIC else None
 
+    @property
+    def has_two_ranges(self) -> bool:
+        return not self.share_range and self.name in ("product_sum", "two_field")
+
     @functools.cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         names = ("space_slope", "nugget") if self.intrinsic else _PARAMETERS[self.name]
@@ -107,6 +121,8 @@ class ProductSum(ModelTerm):
         if not self.has_nugget:
             absent.add("nugget")
         found = [self._parameter(name) for name in names if name not in absent]
+        if self.has_two_ranges:
+            found.append(self._parameter("interaction_range"))
         found += filter(None, map(self._shape, ("space", "time")))
         if self.anisotropy:
             ratio = kinds.Shape("space_ratio", (0.01, 1.0), (0.6, 0.6, 0.3), longest_step=0.3)
@@ -137,10 +153,14 @@ class ProductSum(ModelTerm):
         return kinds.Smoothness(f"{axis}_smoothness") if kind else None
 
     def _choice(self, axis: str) -> str | Custom:
-        return self.space_corr if axis == "space" else self.time_corr
+        return self.time_corr if axis == "time" else self.space_corr
 
     def correlation(self, axis: str, params: Params) -> Correlation:
-        """The correlation in "space" or in "time"."""
+        """In "space" or in "time". That of "interaction" is the changing field's in space."""
+        if axis == "interaction":
+            space = self.correlation("space", params)
+            own = params["interaction_range"] if self.has_two_ranges else space.parameter
+            return replace(space, parameter=own)
         shape = params[each.name] if (each := self._shape(axis)) else None
         if axis == "space":
             stretch = (params["space_angle"], params["space_ratio"]) if self.anisotropy else None
@@ -163,14 +183,22 @@ class ProductSum(ModelTerm):
 
     def stationary(self, params: Params) -> Kronecker:
         form = self._form(params)
+        if self.has_two_ranges:
+            form = TwoRanges(**vars(form), changing=self.correlation("interaction", params))
         return replace(form, has_repeats=False).without_white if self.repeats == "units" else form
 
     def parts(self, params: Params) -> tuple[Part, ...]:
-        form = self._form(params)
-        if self.repeats != "units" or NUGGET not in form.weights:
-            return (form,)
-        own = Diagonal(name="nugget", variance=form.weights[NUGGET])
-        return replace(self.stationary(params), has_repeats=True), own
+        form, others = self._form(params), list[Part]()
+        if self.has_two_ranges:
+            form, lasting = apart(form, self.correlation("interaction", params))
+            others.append(lasting)
+        if self.repeats == "units" and NUGGET in form.weights:
+            others.append(Diagonal(name="nugget", variance=form.weights[NUGGET]))
+            form = replace(replace(form, has_repeats=False).without_white, has_repeats=True)
+        return form, *others
+
+    def loadings(self, frame: Frame, rows: np.ndarray, cells: Cells) -> dict[str, Loadings]:
+        return site_loadings(cells) if self.has_two_ranges else {}
 
     def _as_covariance(self, params: Params) -> dict[str, Scalar]:
         """C − slope × h^α, with C so large that it is a covariance over the surveyed sites.
@@ -204,6 +232,7 @@ class ProductSum(ModelTerm):
 
     def check(self, cells: Cells, free: Collection[str]) -> None:
         spatial = [p.name for p in self.parameters if p.name in free and p.name.startswith("space")]
+        spatial += {"interaction_range"} & {*free}
         if len(cells.sites) == 1 and spatial:
             raise InputError(
                 f"There are too few sites: only one was surveyed, which says nothing of "
@@ -220,7 +249,8 @@ class ProductSum(ModelTerm):
     def starts(self) -> int:  # type: ignore[override]
         if "wave" in (both := {self.space_corr, self.time_corr}):
             return 16
-        return 4 if both <= {*MARKOV, "random_walk"} and not self.anisotropy else 8
+        is_plain = not (self.anisotropy or self.has_two_ranges)
+        return 4 if both <= {*MARKOV, "random_walk"} and is_plain else 8
 
     @property
     def _ranges(self) -> list[kinds.OfAxis]:
@@ -231,7 +261,8 @@ class ProductSum(ModelTerm):
 
         A variance and its range would otherwise form a curved ridge.
         """
-        variances = (f"{each.axis}_var" for each in self._ranges if each.name in free)
+        owners = (each.owner for each in self._ranges if each.name in free)
+        variances = (f"{owner}_var" for owner in owners if owner != "interaction")
         return (*(name for name in variances if name in pooled), *{"space_slope"} & {*free})
 
     def decay(self, name: str, params: Params, scales: Scales) -> Scalar:
@@ -249,13 +280,13 @@ class ProductSum(ModelTerm):
         """Once the variances that go with a range are zero, that range has no gradient."""
         if {"space_angle", "space_ratio"} <= {*peak.sides} and peak.params["space_ratio"] > 0.95:
             # Without stretch the angle has none either.
-            for turn in (45, 90, 135):
+            for turn in self._turns:
                 yield {"space_ratio": 0.8, "space_angle": peak.params["space_angle"] + turn}
         for each in (each for each in self._ranges if each.name in peak.sides):
             is_short = at_short_end and abs(peak.position[each.name]) <= 0.05
             if peak.curvature[each.name] > 2 and not is_short:
                 continue
-            pair = [n for n in (f"{each.axis}_var", f"{each.axis}_nugget") if n in peak.sides]
+            pair = [n for n in (f"{each.owner}_var", f"{each.owner}_nugget") if n in peak.sides]
             semivariance = peak.scales.variance * math.fsum(peak.position[n] for n in pair)
             shared = dict.fromkeys(pair, semivariance / max(len(pair), 1))
             for fraction in (0, 0.5, 1):
@@ -282,9 +313,12 @@ class ProductSum(ModelTerm):
     def _why_unidentified(self, each: kinds.OfAxis, peak: Peak) -> str | None:
         axis, points = (0, "sites") if each.axis == "space" else (1, "times")
         weights = self.stationary(peak.params).weights
-        if not any(weight > 0 for term, weight in weights.items() if term[axis] == CORRELATED):
+        terms = [term for term in weights if term[axis] == CORRELATED]
+        if self.has_two_ranges and each.axis == "space":
+            terms = [LASTING if each.owner == "space" else CHANGING]
+        if not any(weights[term] > 0 for term in terms):
             return "every variance that it acts on is zero, so its value has no effect."
-        spread, correlation = each.spread(peak.scales), self.correlation(each.axis, peak.params)
+        spread, correlation = each.spread(peak.scales), self.correlation(each.owner, peak.params)
         nearest, farthest = correlation(np.array([spread.closest, spread.extent]))
         if isinstance(each, kinds.Range) and nearest < 0.01:
             return (
@@ -318,7 +352,8 @@ class ProductSum(ModelTerm):
     def summary(self) -> str:  # type: ignore[override]
         both = f", {self.space_corr} in space and {self.time_corr} in time"
         named = {"independent": "", "spatial": f", {self.space_corr}"}.get(self.name, both)
-        return f"{self.name}{named}{', anisotropic' if self.anisotropy else ''}"
+        named += ", anisotropic" if self.anisotropy else ""
+        return f"{self.name}{named}{', with two ranges' if self.has_two_ranges else ''}"
 
     @property
     def methods(self) -> str:  # type: ignore[override]
@@ -330,6 +365,8 @@ class ProductSum(ModelTerm):
             f"a {self.name.replace('_', '-')} covariance, {self.space_corr} in space and "
             f"{self.time_corr} in time (Dumelle et al. 2021)",
         )
+        if self.has_two_ranges:
+            text += ", in which the lasting and the changing field each have their own range"
         return f"{text}, allowing for anisotropy" if self.anisotropy else text
 
 
