@@ -22,6 +22,10 @@ DUMELLE = (
     "spatio-temporal random processes with computational advances for the separable and "
     "product-sum covariances."
 )
+BAKKA = (
+    "Bakka, Vanhatalo, Illian, Simpson and Rue (2019). Non-stationary Gaussian models with "
+    "physical barriers."
+)
 LINDGREN = (
     "Lindgren, Rue and Lindström (2011). An explicit link between Gaussian fields and Gaussian "
     "Markov random fields: the stochastic partial differential equation approach."

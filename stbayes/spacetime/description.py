@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from stbayes.errors import listing, unheard
 from stbayes.formulas.formula import Formula
-from stbayes.output.contents import DUMELLE, HIGHAM, LINDGREN, Methods, on_detection, some
+from stbayes.output.contents import BAKKA, DUMELLE, HIGHAM, LINDGREN, Methods, on_detection, some
 from stbayes.output.report.privacy import only
 from stbayes.output.report.provenance import Code, call
 from stbayes.output.tables import coefficient_table, detection_line, draws_table, freedom_table
@@ -129,7 +129,8 @@ def methods(
         f"Intervals are {ends} at {100 * totals.attrs['level']:g}%"
         f"{known}. {on_detection(spec.detection)}"
     )
-    return Methods(paragraph, [DUMELLE, HIGHAM, LINDGREN] if spec.mesh else [DUMELLE, HIGHAM])
+    cited = [DUMELLE, HIGHAM, LINDGREN] if spec.mesh else [DUMELLE, HIGHAM]
+    return Methods(paragraph, [BAKKA, *cited] if spec.mesh and spec.mesh.barrier.any() else cited)
 
 
 def ask(spec: Specification, totals: xr.Dataset) -> str:

@@ -32,6 +32,7 @@ _OPTIONS = (
     "space_corr",
     "time_corr",
     "anisotropy",
+    "share_range",
     "variance",
     "family",
     "formula",
@@ -132,6 +133,8 @@ def _name(changes: Mapping[str, object], structure: ProductSum) -> str:
     words = {n: str(getattr(value, "__name__", value)) for n, value in changes.items()}
     if "anisotropy" in words:
         words["anisotropy"] = "anisotropic" if structure.anisotropy else "isotropic"
+    if "share_range" in words:
+        words["share_range"] = "two ranges" if structure.has_two_ranges else "one range"
     if "variance" in words:
         words["variance"] = f"variance {changes['variance'] or 'constant'}"
     if "strata" in words:
@@ -139,5 +142,7 @@ def _name(changes: Mapping[str, object], structure: ProductSum) -> str:
     if "space_corr" in words and "time_corr" in words:
         words["space_corr"] += f" × {words.pop('time_corr')}"
     if structure.name == "independent":
-        words = {n: w for n, w in words.items() if not n.endswith(("_corr", "anisotropy"))}
+        words = {
+            n: w for n, w in words.items() if not n.endswith(("_corr", "anisotropy", "_range"))
+        }
     return ", ".join(words.values()) or structure.name

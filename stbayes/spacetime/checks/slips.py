@@ -10,7 +10,7 @@ from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey import flags, forecasts, remainders
 from stbayes.survey.detection import covariates_of
 from stbayes.survey.frame import Frame
-from stbayes.survey.slips import extrapolation, places, review, strata, times
+from stbayes.survey.slips import extrapolation, land, places, review, strata, times
 from stbayes.survey.slips.extrapolation import Excess
 from stbayes.survey.slips.slip import Records, Slip, as_floats
 from stbayes.tables.checks import Column
@@ -24,6 +24,7 @@ def of_survey(spec: Specification) -> Iterator[Slip]:
     table = flags.applied(frame.table, spec.flag, spec.formula.response_columns)
     yield from review.of_survey(_records(spec, Frame(table, frame.cells, frame.counts)))
     yield from places.stray_sites(table, frame.cells.sites, frame.cells.site_index, frame.surveyed)
+    yield from land.tows_on_land(spec.mesh, frame, spec.survey.sites_of(frame))
 
 
 def of_strata(
@@ -59,8 +60,10 @@ def of_strata(
 def of_frame(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Slip]:
     """The rows that a total covers. Another frame than the survey's may be any part of a region."""
     own, (sites, index) = spec.survey.frame, (frame.cells.sites, frame.cells.site_index)
-    records = replace(_records(spec, frame), wanted=np.diff(groups.weights.indptr) > 0)
+    records = replace(_records(spec, frame), wanted=(wanted := np.diff(groups.weights.indptr) > 0))
+    on_land = land.cells_on_land(spec.mesh, frame, spec.survey.sites_of(frame), wanted)
     if frame is own:
+        yield from on_land
         yield from forecasts.mistyped_in(spec.survey, frame.table.loc[records.wanted])
         # Totals by time and zone show for themselves that a time lacks a zone.
         if len(groups.coords) > 1 and len(np.unique(groups.weights.indices)) < groups.count:
@@ -71,6 +74,7 @@ def of_frame(spec: Specification, frame: Frame, groups: Groups) -> Iterator[Slip
     if misplaced := list(_misplaced(spec, frame, True)):
         yield from misplaced
         return
+    yield from on_land
     if frame.match is not None and (frame.match < 0).any():
         yield from places.stray_sites(frame.table, sites, index)
         yield from times.stray_times(records)

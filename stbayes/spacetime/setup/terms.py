@@ -9,7 +9,6 @@ import numpy as np
 from stbayes.errors import InputError, check_choice
 from stbayes.formulas.formula import Formula
 from stbayes.geometry.mesh import Mesh
-from stbayes.solvers.sparse.spde import Spde
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
 from stbayes.terms.base import ModelTerm
@@ -62,7 +61,8 @@ def on_mesh(structure: Structure, mesh: object, survey: Survey) -> tuple[Structu
         frame, origin = survey.frame, survey.origin
         seen, rest = (frame.cells.take(rows) for rows in (frame.surveyed, ~frame.surveyed))
         mesh = default_mesh(seen.sites + origin, rest.sites + origin, len(seen.times))
-    return with_field(structure, spde=Spde(mesh, survey.origin)), mesh
+    fields = cast(MeshFields, field_of(structure))
+    return with_field(structure, fields.on(mesh, survey.origin)), mesh
 
 
 def with_further_terms(
