@@ -14,7 +14,7 @@ from stbayes.totals.times import Times
 
 # The rest, such as `fixed` and `family`, describe the total's own response.
 _SHARED = "x y time strata surveyed area crs covariance space_corr time_corr anisotropy solver"
-_SHARED += " variance mesh repeats detection accept"
+_SHARED += " share_range variance mesh repeats detection accept"
 
 
 @contextlib.contextmanager

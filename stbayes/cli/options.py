@@ -12,8 +12,12 @@ from stbayes.errors import warn_of_idle
 
 def refuse_idle(context: Context, reasons: Mapping[str, str]) -> None:
     """Those that were typed, even with their default value. `main` makes the warning an error."""
-    sources = {name: context.get_parameter_source(name) for name in reasons}
-    warn_of_idle(reasons, {n for n, each in sources.items() if each and each.name != "DEFAULT"})
+    warn_of_idle(reasons, {name for name in reasons if was_typed(context, name)})
+
+
+def was_typed(context: Context, name: str) -> bool:
+    source = context.get_parameter_source(name)
+    return source is not None and source.name != "DEFAULT"
 
 
 def with_flags(message: str) -> str:

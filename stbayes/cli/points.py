@@ -19,6 +19,9 @@ Files = Annotated[
     tuple[Path, Path] | None,
     under(POINTS, "Your own mesh. Corners count from 0.", metavar="VERTICES TRIANGLES"),
 ]
+Barrier = Annotated[
+    Path | None, under(POINTS, "Land, which correlation goes round.", metavar="FILE")
+]
 Frame = Annotated[
     Path | None, under(POINTS, "The cells to total over, such as a grid.", metavar="FILE")
 ]
@@ -36,6 +39,7 @@ class Region:
     mesh_vertices: int | None
     mesh_margin: float | None
     mesh_files: tuple[Path, Path] | None
+    barrier: Path | None
     frame: Path | None
     boundary: Path | None
     cell: float | None
@@ -62,6 +66,11 @@ class Region:
             raise stb.InputError(
                 f"--mesh-files gives the whole mesh. Leave out --mesh-{min(self._sizes)}."
             )
+        if self.mesh_files and self.barrier:
+            raise stb.InputError(
+                "--barrier needs a mesh that follows the shore. Leave out --mesh-files, and one "
+                "is made."
+            )
         if self.cell is not None and self.boundary is None:
             raise stb.InputError("--cell needs the region as --boundary FILE.")
         if self.boundary and self.mesh_files and self.cell is None:
@@ -69,7 +78,7 @@ class Region:
                 "--boundary has no effect on the mesh of --mesh-files. Leave it out, or give "
                 "--cell to cut the region into cells."
             )
-        if self.boundary and self.cell is None and not (self.mesh or self._sizes):
+        if self.boundary and self.cell is None and not (self.mesh or self._sizes or self.barrier):
             raise stb.InputError(
                 "--boundary needs --cell, to cut the region into cells, or --mesh."
             )
@@ -92,7 +101,8 @@ class Region:
         """Any option of the mesh implies --mesh."""
         if self.mesh_files:
             return stb.Mesh(*map(reader.named, self.mesh_files))
-        if self._sizes or (self.mesh and outline is not None):
+        if self._sizes or self.barrier or (self.mesh and outline is not None):
             place = {name: settings[name] for name in ("data", "x", "y", "crs")}
-            return stb.make_mesh(**place, boundary=outline, **self._sizes)
+            land = reader.named(self.barrier) if self.barrier else None
+            return stb.make_mesh(**place, boundary=outline, barrier=land, **self._sizes)
         return self.mesh or None

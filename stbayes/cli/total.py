@@ -50,6 +50,10 @@ def total(
     anisotropy: Annotated[
         bool, under(MODEL, "Let range vary by direction.", "--anisotropy")
     ] = False,
+    share_range: Annotated[
+        bool,
+        under(MODEL, "One range for both fields, or not.", "--share-range/--no-share-range"),
+    ] = True,
     area: Annotated[str | None, Option(help="The column of site areas.")] = None,
     strata: Annotated[str | None, under(MODEL, "Fit this column's levels separately.")] = None,
     variance: Annotated[str | None, under(MODEL, 'Let the spread vary, as in "~ stratum".')] = None,
@@ -100,6 +104,7 @@ def total(
     mesh_vertices: points.Vertices = None,
     mesh_margin: points.Margin = None,
     mesh_files: points.Files = None,
+    barrier: points.Barrier = None,
     frame: points.Frame = None,
     boundary: points.Boundary = None,
     cell: points.Cell = None,
@@ -109,7 +114,7 @@ def total(
     if wide and time is None:
         time = "year"
     given = dict(locals())
-    paths = [file, sites, detection_trials, frame, boundary, *(mesh_files or ())]
+    paths = [file, sites, detection_trials, frame, boundary, barrier, *(mesh_files or ())]
     output = common.Output(out, title, summary, json, context.obj, paths)
     asked = questions.Questions(
         **{each.name: given[each.name] for each in fields(questions.Questions)}
@@ -140,6 +145,8 @@ def total(
     if method not in common.SAMPLERS:
         options.refuse_idle(context, idle_in_fit(FAMILIES[family]))
     settings = stb.SpaceTimeModel.arguments_among(given)
+    if not options.was_typed(context, "space_corr"):
+        del settings["space_corr"]  # The model's own default gives way to a mesh.
     reader = inputs.Reader(
         encoding, decimal, day_first, merge_spellings, missing, site or (), len(output.files) == 1
     )

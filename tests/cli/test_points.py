@@ -51,6 +51,21 @@ def test_the_index_is_the_librarys(run, options, mesh):
         assert [year[name] for year in json.loads(printed)] == pytest.approx(index[name].values)
 
 
+def test_a_barrier_anisotropy_and_two_ranges(run):
+    land = shapely.box(-9, -9, 20, -0.1)
+    geopandas.GeoSeries([land], crs="EPSG:3035").to_file("land.gpkg")
+    more = {"interaction_range": 6, "space_angle": 30, "space_ratio": 0.5}
+    flags = " ".join(f"--fixed={name}={value}" for name, value in more.items())
+    flags += " --barrier land.gpkg --anisotropy --no-share-range --frame grid.csv --weights area"
+    status, printed, _ = run(f"{flags} --json")
+    settings = {**FIELDS, "anisotropy": True, "share_range": False, "fixed": FIXED | more}
+    mesh = stb.make_mesh(TOWS, "x", "y", barrier=land)
+    fit = stb.SpaceTimeModel("level ~ 1", TOWS, mesh=mesh, **settings).fit()
+    totals = fit.total(frame=stb.make_grid(REGION, 2), weights="area")
+    assert status == 0
+    assert [year["se"] for year in json.loads(printed)] == pytest.approx(totals["se"].values)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -58,6 +73,10 @@ def test_the_index_is_the_librarys(run, options, mesh):
         ("--cell 2 --frame grid.csv", "Choose one"),
         ("--boundary region.gpkg", "needs --cell"),
         ("--mesh-files v.csv t.csv --mesh-cutoff 1", "Leave out --mesh-cutoff"),
+        ("--mesh-files v.csv t.csv --barrier region.gpkg", "Leave out --mesh-files"),
+        ("--barrier region.gpkg", "covers the survey"),
+        ("--mesh --space-corr exponential", "its field is Matérn"),
+        ("--no-share-range --covariance sum", "share-range has no effect"),
         ("--target index", "expected"),
         ("--trials 3", "binomial"),
     ],

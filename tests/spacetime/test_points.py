@@ -260,6 +260,8 @@ class TestRepeats:
         ({"table": TOWS.assign(x=TOWS["x"].where(TOWS.index != 7, 40))}, "not reach row 7"),
         ({"mesh": "fine"}, "True or a stb.Mesh"),
         ({"space_corr": "spherical"}, "Leave out space_corr"),
+        ({"space_corr": "exponential"}, "Leave out space_corr"),
+        ({"share_range": 2.5}, "'interaction_range' in fixed="),
         ({"time_corr": "gaussian"}, "random_walk"),
         ({"solver": "dense"}, "takes no mesh"),
         ({"solver": "mesh", "mesh": None}, "needs mesh="),
