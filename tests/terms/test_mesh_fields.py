@@ -138,8 +138,8 @@ def test_totals_forecasts_simulation_and_saving(mesh, tmp_path):
 def test_a_total_names_its_cells_on_land():
     fit = stb.SpaceTimeModel("level ~ 1", TOWS, mesh=MESH, fixed=PARAMS, **SETTINGS).fit()
     frame = FRAME.reset_index(drop=True)
-    frame.loc[[0, 4], "x"] = 11.0
-    with pytest.warns(stb.StbayesWarning, match="on land.* rows 0 and 4"):
+    frame.loc[[0, 1], "x"] = 11.0
+    with pytest.warns(stb.StbayesWarning, match="on land.* rows 0 and 1"):
         fit.total(frame=frame)
 
 
