@@ -12,7 +12,7 @@ from scipy import sparse
 from stbayes.runtime import bucket, pad
 
 NO_LEVEL = -1
-_BY_ROW = ("index", "values", "labels", "features")
+_BY_ROW = ("index", "values", "labels", "features", "covariates")
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +28,8 @@ class Loadings:
     values: Any = None  # (n, w)
     labels: Any = None  # whole numbers (n,), the same for the same level in any table
     features: Any = None  # (n, d), from which a kernel or a dense design is worked out
+    # (n, k). A part's `mixing` makes one number of each row of them, which multiplies its values.
+    covariates: Any = None
     prior: Any = None  # a `Prior` of covariance/weights.py
     width: int = field(default=0, metadata={"static": True})
 
@@ -55,6 +57,24 @@ class Loadings:
     @property
     def has_levels(self) -> bool:
         return self.prior is None and self.index is not None
+
+    @property
+    def keys(self) -> list[np.ndarray]:
+        """Whole numbers (n,). At one place and time, the term treats rows alike that share them."""
+        if not self.has_levels:
+            return [] if self.labels is None else [self.labels]
+        numbers = [each for each in (self.values, self.covariates) if each is not None]
+        return [self.labels, labels_of(np.hstack(numbers))]
+
+    def times(self, covariate: np.ndarray) -> "Loadings":
+        """Those of a slope on a covariate (n,), where these are of a level."""
+        labels = self.labels if self.has_levels else labels_of(covariate[:, None])
+        return replace(self, values=self.values * covariate[:, None], labels=labels)
+
+    def relabelled(self, labels: np.ndarray) -> "Loadings":
+        """With a weight for each of these labels, and for no other."""
+        levels = Loadings.of_levels(labels, self.features)
+        return replace(levels, values=levels.values * self.values, covariates=self.covariates)
 
     def design(self, other: "Loadings | None" = None) -> sparse.csr_array:
         """Z (n, width), of these rows or of others. A level that these lack has no column."""
@@ -89,12 +109,26 @@ class Loadings:
             return np.concatenate(both)
 
         joined = self._by_row(stacked)
-        return Loadings.of_levels(joined.labels, joined.features) if self.has_levels else joined
+        return joined.relabelled(joined.labels) if self.has_levels else joined
 
     def _by_row(self, change: Callable[[str, np.ndarray], np.ndarray]) -> "Loadings":
         arrays = {name: getattr(self, name) for name in _BY_ROW}
         changed: dict[str, Any] = {n: change(n, a) for n, a in arrays.items() if a is not None}
         return replace(self, **changed)
+
+
+def in_copies(design: sparse.csr_array, copies: np.ndarray, count: int) -> sparse.csr_array:
+    """Z (n, count × width), where the weights have several copies and each row names its own."""
+    entries, (rows, width) = design.tocoo(), design.shape
+    places = entries.row, copies[entries.row] * width + entries.col
+    return sparse.csr_array((entries.data, places), shape=(rows, count * width))
+
+
+def by_covariate(design: sparse.csr_array, covariates: np.ndarray | None) -> sparse.csr_array:
+    """Z (n, k × width), where the weights have a copy for each of the k covariates."""
+    if covariates is None:
+        return design
+    return sparse.hstack([sparse.diags_array(each) @ design for each in covariates.T], "csr")
 
 
 def labels_of(values: np.ndarray | pd.DataFrame) -> np.ndarray:

@@ -44,6 +44,7 @@ class ModelTerm(abc.ABC):
     # What a summary and a report's methods say of it, if the formula does not show it.
     summary = methods = ""
     columns: tuple[str, ...] = ()  # those that it reads, beside the formula's
+    borrowed: tuple[str, ...] = ()  # other terms' parameters that its parts may read
     # By this a saved result knows code that it does not hold: two sums of the covariance, and
     # then the parameters' values that gave them.
     signature: Sequence[float] = ()
@@ -65,7 +66,8 @@ class ModelTerm(abc.ABC):
 
     def sample(self, cells: Cells, params: Params, white: bool = True) -> Array:
         """Its effect (n,) in a NumPyro model. `white` is whether it has each row's own error."""
-        members, own = plate_shape(), {each.name: params[each.name] for each in self.parameters}
+        names = [each.name for each in self.parameters] + [n for n in self.borrowed if n in params]
+        members, own = plate_shape(), {name: params[name] for name in names}
         covariance = Covariance(for_each_member(self.parts, own, members))
         return sample_sum(
             "field", covariance if white else covariance.without_white, cells, members
@@ -131,6 +133,10 @@ class ModelTerm(abc.ABC):
         """Multiples of its parameters that a summary also shows."""
         return {}
 
+    def deviations(self, params: Params) -> dict[str, list[float]]:
+        """For a summary: each effect's standard deviation, and correlation with each before."""
+        return {}
+
     def stationary(self, params: Params) -> Kronecker | None:
         """Its covariance by distance and lag, for semivariograms, if it has one."""
         return None
@@ -138,6 +144,10 @@ class ModelTerm(abc.ABC):
     def forecast_variance(self, params: Params, seen: np.ndarray, time: float) -> float:
         """What a time that was not surveyed adds to every row alike, or adds without bound."""
         return 0.0
+
+    def forecast_scale(self, cells: Cells) -> np.ndarray:
+        """Each row's multiple (n,) of that."""
+        return np.ones(len(cells))
 
 
 def sample_sum(

@@ -11,7 +11,7 @@ from stbayes.covariance.weights import Weights
 from stbayes.solvers.sparse.precision import Precision
 from stbayes.solvers.sparse.system import Block, System
 from stbayes.survey.cells import Cells
-from stbayes.survey.loadings import NO_LEVEL, Loadings
+from stbayes.survey.loadings import NO_LEVEL, Loadings, in_copies
 
 
 class Bridge(NamedTuple):
@@ -41,7 +41,7 @@ def new_levels(block: Block, cells: Cells) -> Loadings | None:
     if not own.has_levels:
         return None
     labels = np.where(np.isin(own.labels, block.loadings.labels), NO_LEVEL, own.labels)
-    return Loadings.of_levels(labels) if (labels != NO_LEVEL).any() else None
+    return own.relabelled(labels) if (labels != NO_LEVEL).any() else None
 
 
 class Extension(NamedTuple):
@@ -59,9 +59,9 @@ class Extension(NamedTuple):
             part = covariance.parts[block.number]
             assert isinstance(part, Weights)
             sd = float(part.variance) ** 0.5
-            design = sd * block.loadings.design(cells.loadings[block.name])
+            design = sd * block.loadings.design(part.within(cells))
             if new := new_levels(block, cells):
-                fresh.append((sd * new.design(), None))
+                fresh.append((sd * part.mixed(new).design(), None))
             if part.time:
                 bridge = Bridge.of(part.time, system.cells.times, cells.times)
                 design, *later = _at_times(design, cells, bridge)
@@ -75,8 +75,6 @@ class Extension(NamedTuple):
 
 def _at_times(design: sparse.csr_array, cells: Cells, bridge: Bridge) -> list[sparse.csr_array]:
     """The design for the weights at the surveyed times, and then for what each new time adds."""
-    entries, width = design.tocoo(), design.shape[1]
-    places = entries.row, cells.time_index[entries.row] * width + entries.col
-    by_time = sparse.csr_array((entries.data, places), shape=(len(cells), len(cells.times) * width))
+    width, by_time = design.shape[1], in_copies(design, cells.time_index, len(cells.times))
     mixings = map(sparse.csr_array, (bridge.carried, *bridge.root.T[:, :, None]))
     return [by_time @ sparse.kron(each, sparse.eye_array(width), "csr") for each in mixings]

@@ -29,12 +29,21 @@ _LEAST = 1e-14
 
 
 class Numbers(NamedTuple):
-    """All that Σ depends on. The first three have an entry for each part."""
+    """All that Σ depends on. All but the last have an entry for each part."""
 
     variances: Any
     theta: tuple[Any, ...]  # vectors, or None
     in_time: tuple[Any, ...]  # R_t (T, T), or None
+    mixing: tuple[Any, ...]  # vectors, or None
     noise: Any  # as `blocks`
+
+
+class Entries(NamedTuple):
+    """Z, for variances of 1."""
+
+    values: np.ndarray  # (n, w)
+    design: sparse.csr_array
+    squares: sparse.csr_array  # row i holds z_i z_i′ on the pattern, for each pair of predictors
 
 
 class Block:
@@ -50,7 +59,7 @@ class Block:
                 (self.prior.pattern.rows, self.prior.pattern.columns),
             )
         else:
-            own = Loadings.of_levels(own.labels)
+            own = own.relabelled(own.labels)
             places, self.pairs = _places_of(own, cells), (np.arange(own.width),) * 2
         self.loadings, self.in_time = own, part.time is not None
         self.steps, self.width = len(cells.times) if self.in_time else 1, len(places)
@@ -67,6 +76,10 @@ class Block:
             int(bool(part.time and part.time.name != "independent")),
         )
         self.time_pairs = np.nonzero(abs(steps[:, None] - steps) <= band)
+
+    def values(self, mixing: np.ndarray | None) -> np.ndarray:
+        own = self.loadings
+        return own.values if mixing is None else own.values * (own.covariates @ mixing)[:, None]
 
     def keys(self, order: int) -> np.ndarray:
         """Of Q_t ⊗ Q_s (time pairs, space pairs)."""
@@ -110,11 +123,10 @@ class System(Registered):
         self.owner = np.repeat(np.arange(len(self.blocks)), [len(b.places) for b in self.blocks])
         blank = np.zeros((rows, 0), np.int64)
         index = np.hstack([blank, *(block.index for block in self.blocks)])
-        values = np.hstack([1.0 * blank, *(block.loadings.values for block in self.blocks)])
-        sides = np.array([b.predictor for b in self.blocks for _ in b.index.T], int)
-        self.design = _by_row(
-            values, sides, index, (self.predictors, order)
-        )  # Z, for variances of 1
+        # Each row's unknowns (n, w), and for each of those w columns its block and its predictor.
+        self.index = index
+        self.columns = np.array([i for i, b in enumerate(self.blocks) for _ in b.index.T], int)
+        self.sides = np.array([b.predictor for b in self.blocks], int)[self.columns]
         in_data = (index[:, :, None] * order + index[:, None]).reshape(rows, -1)
         in_prior = [block.keys(order) for block in self.blocks]
         pairs = itertools.permutations(self.blocks, 2)
@@ -123,14 +135,26 @@ class System(Registered):
         places = np.vstack([np.zeros((0, 3)), *(block.places for block in self.blocks)])
         self.pattern = pattern = Pattern(keys, places)
         self.in_prior = [pattern.find(each) for each in in_prior]
-        # Row i holds z_i z_i′ on the pattern, for each pair of predictors.
-        products = (values[:, :, None] * values[:, None]).reshape(rows, -1)
-        both, shape = (
-            self.predictors * sides[:, None] + sides,
-            (self.predictors**2, len(pattern.keys)),
-        )
-        self.squares = _by_row(products, both.ravel(), pattern.find(in_data), shape)
         self.owners = self.owner[pattern.rows], self.owner[pattern.columns]
+        self.in_data = pattern.find(in_data)
+        self._last: tuple[bytes, Entries] | None = None
+
+    def entries(self, mixing: tuple[Any, ...]) -> Entries:
+        """They are found only once, unless some part's `mixing` changes."""
+        key = b"".join(each.tobytes() for each in jax.tree.leaves(mixing))
+        if (last := self._last) is None or last[0] != key:
+            last = self._last = key, self._entries(mixing)
+        return last[1]
+
+    def _entries(self, mixing: tuple[Any, ...]) -> Entries:
+        rows, count, sides = len(self.cells), self.predictors, self.sides
+        values = np.hstack(
+            [np.zeros((rows, 0)), *(b.values(mixing[b.number]) for b in self.blocks)]
+        )
+        products = (values[:, :, None] * values[:, None]).reshape(rows, -1)
+        both, shape = count * sides[:, None] + sides, (count**2, len(self.pattern.keys))
+        design = _by_row(values, sides, self.index, (count, self.pattern.order))
+        return Entries(values, design, _by_row(products, both.ravel(), self.in_data, shape))
 
     def at(self, numbers: Numbers) -> "State":
         """The factorisation, which a value, its solves and its gradient share."""
@@ -174,13 +198,14 @@ class State:
         if not (is_finite and sizes.min() > 0 and numbers.variances.min(initial=0) >= 0):
             return
         self.weights = blocks.inverse(diagonal)
-        self._variances = np.maximum(
-            numbers.variances[system.of_blocks], _LEAST / self.weights.max()
-        )
+        is_pure = [numbers.mixing[number] is not None for number in system.of_blocks]
+        least = _LEAST / np.where(is_pure, 1, self.weights.max())
+        self._variances = np.maximum(numbers.variances[system.of_blocks], least)
         roots = np.sqrt(self._variances)
         self.sd = roots[system.owner]  # of each unknown's part
         self._scaling = roots[system.owners[0]] * roots[system.owners[1]]
-        self._from_data = self._scaling * (self.weights.ravel() @ system.squares)
+        self._entries = system.entries(numbers.mixing)
+        self._from_data = self._scaling * (self.weights.ravel() @ self._entries.squares)
         values, log_det = self._from_data.copy(), np.log(sizes).sum()
         self._time_precisions = {}
         for block, places in zip(system.blocks, system.in_prior, strict=True):
@@ -199,18 +224,18 @@ class State:
     def unknowns(self, columns: np.ndarray) -> np.ndarray:
         """H⁻¹Z′WB: their mean, were each column the data."""
         assert self.precision
-        loads = self._system.design.T @ blocks.times(self.weights, columns)
+        loads = self._entries.design.T @ blocks.times(self.weights, columns)
         return self.precision.cholesky.solve(self.sd[:, None] * loads)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        fitted = self._system.design @ (self.sd[:, None] * self.unknowns(columns))
+        fitted = self._entries.design @ (self.sd[:, None] * self.unknowns(columns))
         return np.asarray(blocks.times(self.weights, columns - fitted))
 
     def inverse_diagonal(self) -> np.ndarray:
         assert self.precision
         weights, variances = (
             self.weights,
-            self._system.squares @ (self._scaling * self.precision.inverse),
+            self._entries.squares @ (self._scaling * self.precision.inverse),
         )
         leverage = blocks.product(variances.reshape(weights.shape), weights)
         return np.asarray(blocks.product(weights, blocks.identity(weights) - leverage))
@@ -222,7 +247,7 @@ class State:
         in_variances = np.diagonal(np.atleast_2d(in_noise.sum(axis=-1))) @ system.on_diagonal
         traces = np.bincount(system.owners[0], inverse * self._from_data, len(system.blocks))
         in_variances[system.of_blocks] = traces / self._variances
-        _, in_theta, in_time, _ = jax.tree.map(np.zeros_like, self._numbers)
+        _, in_theta, in_time, in_mixing, _ = jax.tree.map(np.zeros_like, self._numbers)
         for block, places in zip(system.blocks, system.in_prior, strict=True):
             (times, nodes), entries = self._prior(block), inverse[places]
             if block.prior:
@@ -235,7 +260,20 @@ class State:
                 in_precision = np.zeros_like(q)
                 in_precision[block.time_pairs] = entries @ nodes
                 in_time[block.number][:] = block.width * q - q @ in_precision @ q
-        return Numbers(in_variances, in_theta, in_time, in_noise)
+            if in_mixing[block.number] is not None:
+                in_mixing[block.number][:] = self._in_slopes(block) @ block.loadings.covariates
+        return Numbers(in_variances, in_theta, in_time, in_mixing, in_noise)
+
+    def _in_slopes(self, block: Block) -> np.ndarray:
+        """In each row's multiple (n,) of a block's values. That in Z is 2WZH⁻¹."""
+        assert self.precision
+        system, (rows, width) = self._system, self._entries.values.shape
+        places = system.in_data.reshape(rows, width, width)
+        places = places[:, system.columns == system.blocks.index(block)]
+        weights = self.weights.reshape(system.predictors, system.predictors, rows)
+        weighted = weights[block.predictor, system.sides].T * self._entries.values
+        inverse = self._scaling[places] * self.precision.inverse[places]
+        return 2 * np.einsum("ia,iab,ib->i", block.loadings.values, inverse, weighted)
 
     def _prior(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """The entries of Q_t and of Q_s."""

@@ -6,6 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from stbayes.covariance.weights import Weights
 from stbayes.progress import progress
@@ -17,7 +18,7 @@ from stbayes.spacetime.prediction.sparse.kriging import Unknowns
 from stbayes.spacetime.prediction.sums import Adder, Piece, Source, Sums
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.variance import scale_at
-from stbayes.survey.loadings import NO_LEVEL
+from stbayes.survey.loadings import NO_LEVEL, Loadings, by_covariate
 
 # Its rounding is far below the draws' own error, and it makes exp() four times as fast.
 _SINGLE = np.float32
@@ -79,10 +80,8 @@ class SparseDraws:
         if of_first:
             blocks = [block for block in blocks if not block.predictor]
             covariance = covariance.of_each_predictor()[0]
-        designs = {
-            b.name: b.loadings.design(cells.loadings[b.name]).astype(_SINGLE) for b in blocks
-        }
-        unseen = [(block, new.labels) for block in blocks if (new := new_levels(block, cells))]
+        designs = {block.name: _design(block, cells.loadings[block.name]) for block in blocks}
+        unseen = [(block, new) for block in blocks if (new := new_levels(block, cells))]
         bridges = {block: self._bridge(block, cells.times) for block in blocks if block.in_time}
         points, params = cells.points, self._thetas.own_params
 
@@ -90,9 +89,9 @@ class SparseDraws:
             weights: dict[str, np.ndarray], added: dict[str, np.ndarray], rows: np.ndarray
         ) -> Piece:
             known, fresh = ([designs[n][rows] @ w for n, w in x.items()] for x in (weights, added))
-            for block, labels in unseen:
-                if (labels[rows] != NO_LEVEL).any():
-                    fresh.append(self._new_levels(block, labels[rows]))
+            for block, new in unseen:
+                if (new.labels[rows] != NO_LEVEL).any():
+                    fresh.append(self._new_levels(block, new.take(rows)))
             if np.any(rough := covariance.diagonal):
                 rng = self._rng("rough", points[rows[0]], rows[0])
                 fresh.append(
@@ -132,21 +131,27 @@ class SparseDraws:
         """For each set of loadings, the weights (width, draws) that are known, and the new ones."""
         known, fresh = dict[str, np.ndarray](), dict[str, np.ndarray]()
 
-        def add(sums: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:
-            sums[name] = sums[name] + values if name in sums else values
+        def add(sums: dict[str, np.ndarray], block: Block, values: np.ndarray) -> None:
+            if mixing := self._drawn(block).mixing:
+                values = np.vstack([each * values for each in mixing], dtype=_SINGLE)
+            sums[block.name] = sums[block.name] + values if block.name in sums else values
 
         for block in blocks:
             steps = self._unknowns[block.unknowns].reshape(block.steps, block.width, -1)
             if (bridge := bridges.get(block)) is None:
-                add(known, block.name, steps[0])
+                add(known, block, steps[0])
                 continue
             for weight, step in zip(bridge.carried[time], steps, strict=True):
                 if weight.any():
-                    add(known, block.name, weight * step)
+                    add(known, block, weight * step)
             for weight, moment in zip(bridge.root[time], bridge.new_times, strict=True):
                 if weight.any():
-                    add(fresh, block.name, weight * self._from_prior(block, float(moment)))
+                    add(fresh, block, weight * self._from_prior(block, float(moment)))
         return known, fresh
+
+    def _drawn(self, block: Block) -> Weights:
+        """Its numbers are arrays over the draws."""
+        return cast(Weights, self._covariance.parts[block.number])
 
     def _part(self, block: Block, node: int) -> Weights:
         stratum, values = self._thetas.stratum, self._thetas.values_at(node)
@@ -176,13 +181,13 @@ class SparseDraws:
             self._fresh[block.first, moment] = drawn.astype(_SINGLE)
         return self._fresh[block.first, moment]
 
-    def _new_levels(self, block: Block, labels: np.ndarray) -> np.ndarray:
-        values = np.zeros((len(labels), self._thetas.size), _SINGLE)
-        sd = np.sqrt(cast(Weights, self._covariance.parts[block.number]).variance)
+    def _new_levels(self, block: Block, new: Loadings) -> np.ndarray:
+        part, labels = self._drawn(block), new.labels
+        values, sd = np.zeros((len(labels), self._thetas.size), _SINGLE), np.sqrt(part.variance)
         for label in np.unique(labels[labels != NO_LEVEL]):
             rng = self._rng("level", block.first, label)
             values[labels == label] = sd * rng.normal(size=self._thetas.size)
-        return values
+        return np.multiply(values, part.mixed(new).values, out=values)
 
     def _rng(self, purpose: str, *keys: float | np.ndarray) -> np.random.Generator:
         return np.random.default_rng(self._thetas.seed(purpose, np.hstack(keys).astype(float)))
@@ -196,3 +201,7 @@ def _with_first(
         return whole()._replace(first=known if fresh is None else known + fresh)
 
     return [functools.partial(both, *pair) for pair in zip(sums, firsts, strict=True)]
+
+
+def _design(block: Block, own: Loadings) -> sparse.csr_array:
+    return by_covariate(block.loadings.design(own), own.covariates).astype(_SINGLE)

@@ -10,6 +10,7 @@ import numpy as np
 
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT, KINDS, NUGGET, SHARED
 from stbayes.covariance.total import Covariance
+from stbayes.covariance.weights import Unrolled
 from stbayes.errors import InputError
 from stbayes.progress import progress
 from stbayes.runtime import Params, float64, in_parallel, serial_blas
@@ -46,12 +47,9 @@ class Anchors:
         self.at_revisited = np.empty((len(self.revisited), *shape), SINGLE)
         self.shared = np.empty(shape, SINGLE)
         # The other parts are drawn whole, over the weights that either set of cells has.
-        names = (part.loadings for part in like.weighted)
-        self.loadings = {name: seen.loadings[name].join(cells.loadings[name]) for name in names}
-        self.weights = {
-            n: np.empty((x.width, nodes, shape[2]), SINGLE) for n, x in self.loadings.items()
-        }
-        self._at_seen = {name: each.design()[: len(seen)] for name, each in self.loadings.items()}
+        self.others = [Unrolled.over(part, seen, cells) for part in like.weighted]
+        self._at_seen = [each.design(seen) for each in self.others]
+        self.weights = [np.empty((z.shape[1], nodes, shape[2]), SINGLE) for z in self._at_seen]
         self._coefficients = np.empty((nodes, shape[2], thetas.stratum.matrix.shape[1]))
         cost = thetas.stratum.cost
         with progress("Drawing the field", nodes) as advance, serial_blas(not cost.threaded):
@@ -77,7 +75,7 @@ class Anchors:
     def _draw(self, node: int, rng: np.random.Generator) -> None:
         stratum, given = self.thetas.stratum, self.thetas.conditional(node)
         seen, whole, times = stratum.cells, self.covariance(node), self._all_times
-        drawn, others = whole.kronecker, {part.loadings: part for part in whole.weighted}
+        drawn, others = whole.kronecker, list(zip(self.others, whole.weighted, strict=True))
         site, time = seen.site_index, np.searchsorted(times, seen.times)[seen.time_index]
         surveyed, repeats = len(seen.sites), self.shared.shape[2]
         in_time = {kind: np.asarray(drawn.between_times(kind, times, times)) for kind in KINDS}
@@ -87,9 +85,9 @@ class Anchors:
 
         shared = square_root(in_time[SHARED]) @ scores(len(times))
         apart = square_root(in_time[INDEPENDENT]) @ scores(surveyed, len(times))
-        effects = {n: others[n].root(each)(scores(each.width)) for n, each in self.loadings.items()}
+        effects = [each.draw(part, scores) for each, part in others]
         errors = shared[time] + apart[site, time]
-        errors += sum(self._at_seen[name] @ each for name, each in effects.items())
+        errors += sum(z @ each for z, each in zip(self._at_seen, effects, strict=True))
         if self.has_field:
             in_space = np.asarray(drawn.space.between(self.sites, self.sites))
             field = square_root(in_time[CORRELATED]) @ scores(len(self.sites), len(times))
@@ -116,9 +114,9 @@ class Anchors:
         if self.has_field:
             kriged = np.tensordot(in_space[:, :surveyed], in_time[CORRELATED][wanted] @ grid, 1)
             self.field[:, node] = field[:, wanted] + kriged
-        for name, prior in effects.items():
-            kriged = others[name].covary(self.loadings[name], self._at_seen[name].T @ weights)
-            self.weights[name][:, node] = prior + kriged
+        for number, (each, part) in enumerate(others):
+            kriged = each.covary(part, self._at_seen[number].T @ weights)
+            self.weights[number][:, node] = effects[number] + kriged
 
 
 def square_root(matrix: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class TiledField:
         self.thetas, self.coefficients = thetas, anchors.coefficients
         wholes = [anchors.covariance(node) for node in range(thetas.draws.count)]
         covariances = [each.kronecker for each in wholes]
-        self._designs = {n: each.design(cells.loadings[n]) for n, each in anchors.loadings.items()}
+        self._designs = [each.design(cells) for each in anchors.others]
         known = place_of(cells.sites, anchors.sites)
         self._sites = np.vstack([anchors.sites, cells.sites[known < 0]])
         known[known < 0] = np.arange(len(anchors.sites), len(self._sites))
@@ -137,8 +137,8 @@ class TiledField:
         if len(field):
             errors += field
         errors = errors[np.repeat(np.arange(len(sites)), counts), :, cells.time_index[rows]]
-        for name, weights in anchors.weights.items():
-            effects = self._designs[name][rows] @ weights.reshape(len(weights), -1)
+        for design, weights in zip(self._designs, anchors.weights, strict=True):
+            effects = design[rows] @ weights.reshape(len(weights), -1)
             errors += effects.reshape(errors.shape)[:, self._nodes]
         if self._own.any():
             errors += self._own * self._rng(2, sites).standard_normal(errors.shape, SINGLE)
