@@ -44,9 +44,9 @@ def colour_in_time(correlation: Correlation, times: Array, scores: Array) -> Arr
     return jax.lax.scan(step, jnp.zeros_like(scores[:, 0]), (decay, scores.T))[1].T
 
 
-def root_of(correlation: Correlation, points: np.ndarray) -> Root:
+def root_of(correlation: Correlation, points: np.ndarray, most_exact: int = MOST_EXACT) -> Root:
     """In NumPy, for any number of sites or times."""
-    if len(points) > MOST_EXACT and not correlation.is_walk:
+    if len(points) > most_exact and not correlation.is_walk:
         with progress("Preparing to simulate", len(points)) as advance:
             return _vecchia(correlation, points, advance)
     matrix = correlation.between(points, points) + _JITTER * np.eye(len(points))

@@ -54,8 +54,7 @@ class Cells:
     @property
     def labels(self) -> list[np.ndarray]:
         """Rows at one place and time are alike to every term only if they agree in these."""
-        every = (self.loadings[name].labels for name in sorted(self.loadings))
-        return [each for each in every if each is not None]
+        return [each for name in sorted(self.loadings) for each in self.loadings[name].keys]
 
     @property
     def places(self) -> np.ndarray:

@@ -92,13 +92,14 @@ class SparseSolver(Solver[Numbers]):
 
     def _numbers(self, covariance: Covariance) -> Numbers:
         times, parts = jnp.asarray(self.cells.times), covariance.parts
-        thetas, series = (
-            [getattr(part, name, None) for part in parts] for name in ("theta", "time")
+        thetas, series, mixings = (
+            [getattr(part, name, None) for part in parts] for name in ("theta", "time", "mixing")
         )
         return Numbers(
             jnp.array([sum(part.sizes.values()) for part in parts], float),
             tuple(jnp.array(theta, float) if theta else None for theta in thetas),
             tuple(each and each.between(times, times) for each in series),
+            tuple(jnp.array(mixing, float) if mixing else None for mixing in mixings),
             jnp.zeros(len(self.cells)) if covariance.noise is None else covariance.noise,
         )
 

@@ -45,7 +45,7 @@ class Responder:
         rough = self._stratum.structure.covariance(thetas.params).rough.typical
         self._halves, self._trend = None, np.zeros(len(task.design))
         if self._family.link_name == "log" and not thetas.has_plain_means:
-            self._halves = forecasts.half_variances(thetas, task.cells.times)
+            self._halves = forecasts.half_variances(thetas, task.cells)
             self._trend = forecasts.of_trend(self._stratum, task, coefficients)
         self._rough = rough if task.is_expected and np.any(rough) else None
 
@@ -72,10 +72,7 @@ class Responder:
     ) -> np.ndarray:
         """Xβ plus the errors, with the offset added and the upper tail held in, in place."""
         if self._halves is not None:
-            halves, slopes = (
-                self._halves[self._task.cells.time_index[rows]],
-                self._stratum.structure.log_sd,
-            )
+            halves, slopes = self._halves(rows), self._stratum.structure.log_sd
             if slopes:
                 halves *= scale_at(self._task.variance_design[rows], slopes, self._params) ** 2
             drawn -= halves.astype(drawn.dtype)

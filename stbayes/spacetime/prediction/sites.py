@@ -49,9 +49,7 @@ def of_single_cells(
     scale = scale_at(task.variance_design, stratum.structure.log_sd, given.params)
     prior = np.asarray(covariance.variances(cells))
     is_new = (place_of(cells.sites, seen.sites) < 0)[cells.site_index[rows]]
-    members = [
-        seen.loadings[p.loadings].design(cells.loadings[p.loadings]) for p in covariance.weighted
-    ]
+    members = [part.within(seen).design(part.within(cells)) for part in covariance.weighted]
 
     def krige(job: tuple[_Form, np.ndarray]) -> Iterator[None]:
         (quadratic, linear), totals = job
@@ -90,8 +88,9 @@ def _form(stratum: Stratum, given: Conditional, covariance: Covariance, time: np
     )
     columns = [indicators(seen.site_index, len(seen.sites)).multiply(correlated), shared]
     for part in covariance.weighted:
-        own = seen.loadings[part.loadings]
-        columns.append(part.covary(own, own.design().T.toarray()).T)
+        own = part.within(seen)
+        in_time = part.time.between(seen.times, time)[seen.time_index] if part.time else 1
+        columns.append(in_time * part.covary(own, own.design().T.toarray()).T)
     scale = sparse.diags_array(stratum.scale(given.params))
     cross = scale @ sparse.hstack(list(map(sparse.csr_array, columns)))
     linear = cross.T @ np.column_stack([given.weights, given.correction])

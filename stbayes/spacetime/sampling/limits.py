@@ -3,6 +3,7 @@
 import math
 
 from stbayes.covariance.correlations import MARKOV
+from stbayes.covariance.weights import Field, Kernel, OfFeatures, Weights
 from stbayes.errors import InputError
 from stbayes.runtime import available_memory
 from stbayes.spacetime.setup.stratum import Stratum
@@ -35,9 +36,9 @@ def can_draw(stratum: Stratum, cells: Cells, size: int) -> bool:
     )
 
 
-def _most_weights(stratum: Stratum, cells: Cells, kernels: bool = False) -> int:
-    """Of any other term that has a matrix to factorise, or of any kernel."""
-    parts = (part for part in stratum.like.weighted if not (kernels and part.has_precision))
+def _most_weights(stratum: Stratum, cells: Cells, form: type = Weights) -> int:
+    """Of any other term that has a matrix to factorise, among those of this form."""
+    parts = (part for part in stratum.like.weighted if isinstance(part, form))
     names = {part.loadings for part in parts} & cells.loadings.keys()
     joined = (stratum.cells.loadings[name].join(cells.loadings[name]) for name in names)
     return max(
@@ -79,7 +80,7 @@ def is_tiled(stratum: Stratum, cells: Cells, size: int) -> bool:
         return False
     is_long = len({*stratum.cells.times, *cells.times}) > _MOST_TIMES
     is_wide = len(stratum.cells.sites) > MOST_POINTS or stratum.like.kronecker.is_independent
-    is_wide |= _most_weights(stratum, cells, kernels=True) > MOST_POINTS
+    is_wide |= _most_weights(stratum, cells, OfFeatures) > MOST_POINTS
     return not (stratum.family.is_linear and (is_long or is_wide or not is_screening(stratum)))
 
 
@@ -91,7 +92,7 @@ def _prefers_tiles(stratum: Stratum, cells: Cells) -> bool:
 def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:
     if not is_tiled(stratum, cells, size):
         return
-    if (count := _most_weights(stratum, cells, kernels=True)) > MOST_KNOTS:
+    if (count := _most_weights(stratum, cells, Kernel)) > MOST_KNOTS:
         raise InputError(
             f"A kernel term would be drawn at {count:,} distinct values of its columns, and the "
             f"limit is {MOST_KNOTS:,}. Round them, or write the term as weights. If it comes "
@@ -101,6 +102,7 @@ def check_can_draw(stratum: Stratum, cells: Cells, size: int) -> None:
     # The anchors, the coarser levels, and the edge of what has been drawn.
     held = 3 * (seen + KNOTS) + sites / 12 + 8 * math.sqrt(sites)
     needed = 4 * size * times * (held + 2 * times)
+    needed += 4 * size * sites * sum(isinstance(part, Field) for part in stratum.like.parts)
     if needed > (available := available_memory()):
         raise InputError(
             f"This problem is too large for the {stratum.family.name} family: {size:,} draws at "
