@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from stbayes.formulas.syntax import Call, Name, Node, calls_in, tidied, unbracketed
+from stbayes.formulas.syntax import Call, Name, Node, calls_in, tidied, unbracketed, written
 from stbayes.formulas.vectors import State, Value, vector
 
 if TYPE_CHECKING:
@@ -20,6 +20,13 @@ class Expression:
         self.node = node = _with_contrasts(unbracketed(node))
         self.is_call = not isinstance(node, Name)
         self.label = _label(node)
+
+    @property
+    def as_term(self) -> str:
+        """Text that a formula reads as this variable."""
+        if not isinstance(self.node, Call):
+            return written(self.label)
+        return self.label if any(map(str.isalpha, self.node.function)) else f"({self.label})"
 
     def columns(self, available: Collection[object]) -> list[str]:
         """The names in it that must be columns."""

@@ -57,7 +57,8 @@ def marked(text: str, table: pd.DataFrame) -> str:
 def read(text: str) -> terms.Reading:
     left, right = (_Parser(side.strip() or "1").whole() for side in text.split("~"))
     found = _Expansion(right, True)
-    return terms.Reading(_Old(left), found.terms, found.variables, found.offsets, found.groupings)
+    special = found.offsets, found.slopes, tuple(found.smooths.values())
+    return terms.Reading(_Old(left), found.terms, found.variables, *special)
 
 
 def _variables(reading: terms.Reading) -> list[Expression]:

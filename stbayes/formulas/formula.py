@@ -48,19 +48,22 @@ def _read(text: str, mixed: bool) -> Reading:
 class Formula:
     """A parsed `response ~ terms`, checked against a table's columns.
 
-    Only a model that uses offsets, smooths and intercepts passes `mixed`, so none is ever ignored.
+    Only a model that uses offsets, smooths and random effects passes `mixed`, so none is ignored.
     """
 
     def __init__(self, text: str, table: pd.DataFrame, *, mixed: bool = False) -> None:
         found = _read(text, mixed)
-        self._left, self.terms, self.variables, self._offsets, self.groupings, self.smooths = found
+        self._left, self.terms, self.variables, self._offsets, random, self.smooths = found
+        self.groupings = list(dict.fromkeys(each.group for each in random if each.group))
+        self.intercepts = [each.group for each in random if each.group and each.terms == ("1",)]
+        self.slopes = [each for each in random if not each.group or each.terms != ("1",)]
         if self.smooths and not mixed:
             raise InputError(
                 f"{self.smooths[0].label} can stand only in a model's own formula. Here, write a "
                 "spline such as ns(x, df = 4)."
             )
-        # With those that only a smooth uses.
-        self.inputs = {**self.variables, **{v.label: v for s in self.smooths for v in s.variables}}
+        # With those that only a smooth or a varying slope uses.
+        self.inputs = {**self.variables, **{each.label: each for each in found.further}}
         self.text, self.has_offset = text, bool(self._offsets)
         self.is_format_1 = MARK.format(1) in text
         self.response_columns = _columns_used([self._left], table)
@@ -70,7 +73,7 @@ class Formula:
                 table = table.assign(**{str(absent.pop()): np.nan})
         self.covariates = _columns_used(self.inputs.values(), table)
         for name in self.groupings:
-            checks.column(table, name, "a random intercept")
+            checks.column(table, name, "a random effect")
         for label, offset in self._offsets.items():
             if not _columns_used([offset], table):
                 raise InputError(f"'{label}' uses no column. Put that effort in one, and name it.")
@@ -338,8 +341,8 @@ def check_storable(arguments: Mapping[str, object]) -> None:
     variance = arguments.get("variance")
     for text in (str(arguments["formula"]), f"response {variance or '~ 1'}"):
         found = _read(text, mixed=True)
-        smoothed = [v for each in found.smooths for v in (*each.variables, each.ends) if v]
-        for each in (found.response, *found.variables.values(), *found.offsets.values(), *smoothed):
+        others = [*found.further, *(each.ends for each in found.smooths if each.ends)]
+        for each in (found.response, *found.variables.values(), *found.offsets.values(), *others):
             if not each.is_storable:
                 raise InputError(
                     f"'{each.label}' in the formula '{text}' cannot be saved or loaded. A saved "

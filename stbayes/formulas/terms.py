@@ -8,18 +8,17 @@ from formulaic.parser.types import Factor, Term
 
 from stbayes.errors import InputError
 from stbayes.formulas.expression import Expression
-from stbayes.formulas.smooths import Smooth
-from stbayes.formulas.syntax import (
-    Call,
-    Constant,
-    Name,
-    Node,
-    calls_in,
-    parse,
-    unbracketed,
-    walk,
-    written,
+from stbayes.formulas.slopes import (
+    IN_SPACE,
+    IN_TIME,
+    Slopes,
+    by_group,
+    check_distinct,
+    holds_one,
+    varying,
 )
+from stbayes.formulas.smooths import Smooth
+from stbayes.formulas.syntax import Call, Constant, Node, calls_in, parse, unbracketed
 from stbayes.tables import limits
 
 _Terms: TypeAlias = list[Term]
@@ -33,6 +32,7 @@ _SPECIAL = {
     "offset": ("Offsets", "offset(log(effort))"),
     "s": ("Smooths", "s(depth)"),
     **dict.fromkeys(("|", "||"), ("Random effects", "(1 | group)")),
+    **{name: ("Slopes that vary", f"{name}(depth)") for name in (IN_SPACE, IN_TIME)},
 }
 
 
@@ -43,8 +43,14 @@ class Reading(NamedTuple):
     terms: list[Term]
     variables: Mapping[str, Expression]  # of the terms, by label
     offsets: dict[str, Expression]
-    groupings: list[str]
+    slopes: list[Slopes]  # with random intercepts
     smooths: tuple[Smooth, ...] = ()
+
+    @property
+    def further(self) -> list[Expression]:
+        """The variables of its smooths and varying slopes."""
+        every: list[Smooth | Slopes] = [*self.smooths, *self.slopes]
+        return [variable for each in every for variable in each.variables]
 
 
 def read(text: str, mixed: bool) -> Reading:
@@ -58,7 +64,7 @@ def read(text: str, mixed: bool) -> Reading:
                 "it must have one response. For successes out of trials, give the successes, with "
                 "family='binomial' and a column of the totals as trials=."
             )
-    special = found.offsets, found.groupings, tuple(found.smooths.values())
+    special = found.offsets, found.slopes, tuple(found.smooths.values())
     return Reading(response, found.terms, found.variables, *special)
 
 
@@ -66,12 +72,12 @@ class Expansion:
     """The `terms` of a right side, lowest order first, and the `variables` in them by label.
 
     Any may have `smooths`.
-    If it is `mixed`, it may also have `offsets`, by label, and the `groupings` of (1 | group).
+    If it is `mixed`, it may also have `offsets`, by label, and `slopes` that vary.
     """
 
     def __init__(self, node: Node, mixed: bool) -> None:
         self.offsets: dict[str, Expression] = {}
-        self.groupings: list[str] = []
+        self.slopes: list[Slopes] = []
         self.smooths: dict[str, Smooth] = {}
         self._special = _SPECIAL if mixed else {"s": _SPECIAL["s"]}
         self._seen: dict[str, Expression] = {}
@@ -99,11 +105,20 @@ class Expansion:
                     raise InputError("it has the same offset twice. Write it once.")
                 self.offsets[label] = self._variable(offset)
             case "+", Call("(", (Call("|" | "||", _) as bar,)) if "|" in self._special:
-                if (name := _grouping(bar)) not in self.groupings:
-                    self.groupings.append(name)
+                self._add_slopes(*by_group(bar, _inner))
+            case "+", Call("spatial_varying" | "time_varying" as name, _) as call if (
+                name in self._special
+            ):
+                self._add_slopes(varying(call, _inner))
             case _:
                 return False
         return True
+
+    def _add_slopes(self, *slopes: Slopes) -> None:
+        for new in slopes:
+            if (new.label, new.corr) not in ((each.label, each.corr) for each in self.slopes):
+                check_distinct(new, self.slopes)
+                self.slopes.append(new)
 
     def _variable(self, node: Node) -> Expression:
         for call in calls_in(node):
@@ -148,7 +163,8 @@ class Expansion:
         if symbol == "%in%" and any(map(_is_list, call.arguments)):
             raise InputError(f"outside I(), %in% nests terms. Write I({call.text}).")
         left, right = (self._expand(side, is_added) for side in call.arguments)
-        if not (left and right) or (symbol == ":" and any(map(_holds_one, call.arguments))):
+        # g:(1 + x) has g's main effect in some languages, and lacks it in R.
+        if not (left and right) or (symbol == ":" and any(map(holds_one, call.arguments))):
             raise InputError(
                 f"'{call.text}' needs columns on both sides of '{symbol}'. Arithmetic goes inside "
                 f"I(), as in I({call.text}); 0 and 1 are terms of their own."
@@ -192,25 +208,17 @@ def _offset(sign: str, call: Call) -> tuple[str, Node]:
     return f"offset({inner})", call.arguments[0]
 
 
-def _grouping(bar: Call) -> str:
-    """The column of (1 | column)."""
-    effects, groups = bar.arguments
-    if bar.function == "|" and effects == Constant(1) and isinstance(groups, Name):
-        return groups.name
-    names = [each.name for each in walk(groups) if isinstance(each, Name)] or ["group"]
-    intercepts = [f"(1 | {written(name)})" for name in names]
-    if effects != Constant(1):
-        cure = f"There are no random slopes: write {intercepts[0]}, and the covariate as a term."
-    elif isinstance(groups, Call) and groups.function in ("/", ":"):
-        outer = f"{intercepts[0]} + " if groups.function == "/" else ""
-        joined = "_".join(names)
-        cure = f"Name each combination in a column '{joined}', and write {outer}(1 | {joined})."
-    else:
-        cure = f"Write {' + '.join(intercepts)}."
-    raise InputError(
-        f"'({bar.text})' cannot be used. Random effects are intercepts for the levels of one "
-        f"column. {cure}"
-    )
+def _inner(node: Node) -> tuple[list[str], tuple[Expression, ...]]:
+    """The terms whose slopes vary, as text, and their variables."""
+    found = Expansion(node, True)
+    if found.offsets or found.smooths or found.slopes:
+        raise InputError(
+            "a slope that varies cannot hold an offset, a smooth or another random effect. For a "
+            "curve, write a spline such as ns(x, df = 2) there."
+        )
+    texts = {label: each.as_term for label, each in found.variables.items()}
+    terms = [":".join(texts.get(f.expr, f.expr) for f in term.factors) for term in found.terms]
+    return terms, tuple(found.variables.values())
 
 
 def _is_list(node: Node) -> bool:
@@ -218,14 +226,6 @@ def _is_list(node: Node) -> bool:
         case Call("c" | "[]", _) | Call(":", (Constant(), Constant())):
             return True
     return False
-
-
-def _holds_one(node: Node) -> bool:
-    """g:(1 + x) has g's main effect in some languages, and lacks it in R."""
-    node = unbracketed(node)
-    if isinstance(node, Call) and node.function == "+":
-        return any(map(_holds_one, node.arguments))
-    return isinstance(node, Constant) and node.value == 1
 
 
 def _power(terms: _Terms, exponent: Node, text: str) -> _Terms:

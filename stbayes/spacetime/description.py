@@ -54,8 +54,23 @@ def summarise_fit(
             values, of_errors = term.derived(params), term.derived(errors)  # type: ignore[arg-type]
             estimates += [[n, significant(x), significant(of_errors[n])] for n, x in values.items()]
         sections += [_describe(spec, label, stratum), tests, align(estimates)]
-        sections += freedom_table(freedoms[label])
+        sections += [*_deviation_table(stratum, params), *freedom_table(freedoms[label])]
     return with_notes(sections, notes)
+
+
+def _deviation_table(stratum: Stratum, params: xr.Dataset) -> list[str]:
+    """As lme4 prints its random effects."""
+    values = {name: float(params[name]) for name in stratum.structure.parameters}
+    rows = [
+        [name, significant(sd), *("" if np.isnan(each) else f"{each:.3f}" for each in correlations)]
+        for term in stratum.structure.terms
+        for name, (sd, *correlations) in term.deviations(values).items()
+    ]
+    if not rows:
+        return []
+    width = max(map(len, rows))
+    rows.insert(0, ["random effect", "sd", "correlation"][:width])
+    return [align([row + [""] * (width - len(row)) for row in rows])]
 
 
 def posterior_sections(

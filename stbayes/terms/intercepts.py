@@ -48,7 +48,13 @@ class Intercept(ModelTerm):
         return (Weights(name=f"by_{self.column}", variance=variance, loadings=self.name),)
 
     def loadings(self, frame: Frame, rows: np.ndarray, cells: Cells) -> dict[str, Loadings]:
-        return {self.name: Loadings.of_levels(self._labels(frame.table.iloc[rows]))}
+        return {self.name: self.at(frame.table.iloc[rows])}
+
+    def at(self, table: pd.DataFrame) -> Loadings:
+        return Loadings.of_levels(self._labels(table))
+
+    def deviations(self, params: Params) -> dict[str, list[float]]:
+        return {f"{self.column}: Intercept": [float(params[f"{self.column}_var"]) ** 0.5]}
 
     def check(self, cells: Cells, free: Collection[str]) -> None:
         if f"{self.column}_var" in free and cells.loadings[self.name].width < 2:

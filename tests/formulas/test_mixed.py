@@ -59,6 +59,23 @@ def test_terms_are_sorted_by_kind(terms, fixed, groupings, offset):
     check_storable({"formula": formula.text})
 
 
+@pytest.mark.parametrize(
+    ("terms", "intercepts", "slopes"),
+    [
+        ("(k | g)", [], ["(1 + k | g)"]),
+        ("(k - 1 | g) + (1 | g)", ["g"], ["(0 + k | g)"]),
+        ("(log(k) + tow.km || g)", ["g"], ["(0 + log(k) | g)", "(0 + `tow.km` | g)"]),
+        ("(0 + k*(hooks > 60) | g)", [], ["(0 + k + (hooks > 60) + k:(hooks > 60) | g)"]),
+        ("time_varying(k) + spatial_varying(k)", [], ["time_varying(k)", "spatial_varying(k)"]),
+        ("time_varying(k + 1, corr = 'ar1')", [], ["time_varying(1 + k)"]),
+    ],
+)
+def test_slopes_that_vary(terms, intercepts, slopes):
+    formula = mixed(terms)
+    assert formula.intercepts == intercepts and [each.label for each in formula.slopes] == slopes
+    assert Design(formula, TABLE).terms == ["Intercept"] and "k" in formula.covariates
+
+
 def test_the_columns_of_each_kind():
     formula = mixed("k + offset(log(hooks * k)) + (1 | g)")
     assert formula.covariates == ["k"] and formula.offset_columns == ["hooks", "k"]
@@ -68,9 +85,18 @@ def test_the_columns_of_each_kind():
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("(k | g)", r"no random slopes: write \(1 \| g\)"),
-        ("(1 + k || g)", r"no random slopes: write \(1 \| g\)"),
-        ("(1 || g)", r"Write \(1 \| g\)"),
+        ("(0 | g)", r"Write \(1 \| g\)"),
+        ("(1 | g) + (k | g)", r"both let the intercept vary.*\(0 \+ x \| g\)"),
+        ("(k | g/n)", r"write \(k \| g\) \+ \(k \| g_n\)"),
+        ("(s(k) | g)", "cannot hold an offset, a smooth"),
+        ("(offset(k) | g)", "cannot hold an offset, a smooth"),
+        ("spatial_varying(1)", "the lasting field"),
+        ("spatial_varying(k, hooks)", r"spatial_varying\(depth \+ heat\)"),
+        ("spatial_varying(k, corr = 'ar1')", "no argument by name"),
+        ("time_varying(k, type = 'ar1')", "only corr="),
+        ("time_varying(k, corr = 'rw')", "corr = 'ar1' or"),
+        ("time_varying(k) + time_varying(k, corr = 'ar1')", "both let the slope on k vary"),
+        ("g:time_varying(k)", "term of its own"),
         ("(1 | factor(k))", r"Write \(1 \| k\)"),
         ("(1 | g/k)", r"write \(1 \| g\) \+ \(1 \| g_k\)"),
         ("(1 | g:k)", r"write \(1 \| g_k\)"),
@@ -96,7 +122,9 @@ def test_what_is_not_supported_gets_the_spelling_that_is(terms, message):
         mixed(terms)
 
 
-@pytest.mark.parametrize("terms", ["k + offset(hooks)", "k + (1 | g)", "(1 | g)"])
+@pytest.mark.parametrize(
+    "terms", ["k + offset(hooks)", "k + (1 | g)", "(k | g)", "time_varying(k)"]
+)
 def test_other_models_refuse_them(terms):
     with pytest.raises(InputError):
         Formula(f"n ~ {terms}", TABLE)
@@ -121,3 +149,5 @@ def test_offsets_that_have_no_value(terms, table, message):
 def test_a_saved_offset_keeps_to_the_list_of_transforms():
     with pytest.raises(InputError, match="cannot be saved or loaded"):
         check_storable({"formula": "n ~ (1 | g) + offset(np.cumsum(k))"})
+    with pytest.raises(InputError, match="cannot be saved or loaded"):
+        check_storable({"formula": "n ~ (np.cumsum(k) | g)"})

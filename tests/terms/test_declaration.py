@@ -34,16 +34,17 @@ RESPONSES = {
     "binomial": "hits",
 }
 TERMS = "s(cover, k=5) + (1 | crew)"
-# Between them, these two hold every kind of term.
+# Between them, these two hold every kind of term but the slopes below.
 EVERY_TERM = {
     "dense": {"data": VISITED, "repeats": "visits", "terms": [*own_terms(), Waves()]},
     "sparse": {"data": VISITED, "repeats": "visits", "terms": [own_terms()[0], Waves()]}
     | {"mesh": MESH, "time_corr": "ar1"},
 }
+SLOPES = {"right": "(cover | crew) + spatial_varying(cover) + time_varying(cover, corr = 'ar1')"}
 RELATIVES = {
     "separable": {"covariance": "separable", "space_corr": "matern32", "variance": "~ cover"},
-    "walk": {"covariance": "two_field", "time_corr": "random_walk", "anisotropy": True},
-    "walk on a mesh": {"covariance": "sum", "time_corr": "random_walk", "mesh": MESH},
+    "walk": {"covariance": "two_field", "time_corr": "random_walk", "anisotropy": True} | SLOPES,
+    "walk on a mesh": {"covariance": "sum", "time_corr": "random_walk", "mesh": MESH} | SLOPES,
     "units": {"data": VISITED, "repeats": "units", "covariance": "sum"},
     "sparse with no mesh": {
         "covariance": "independent",
@@ -83,7 +84,8 @@ def integrated(model, values):
 
 def check(family, settings):
     settings = {"data": TABLE, "trials": 8 if family == "binomial" else None, **settings}
-    model = stb.SpaceTimeModel(f"{RESPONSES[family]} ~ {TERMS}", family=family, **PLACE, **settings)
+    formula = f"{RESPONSES[family]} ~ {settings.pop('right', TERMS)}"
+    model = stb.SpaceTimeModel(formula, family=family, **PLACE, **settings)
     rng = np.random.default_rng(0)
     for stratum in model.spec.strata.values():
         declared = declare(stratum, with_priors=False, padded=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from stbayes.errors import InputError, check_choice
 from stbayes.formulas.formula import Formula
+from stbayes.formulas.slopes import IN_SPACE, IN_TIME
 from stbayes.geometry.mesh import Mesh
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame, Survey
@@ -16,8 +17,12 @@ from stbayes.terms.custom import CustomWeights
 from stbayes.terms.intercepts import Intercept
 from stbayes.terms.mesh_fields import AsWeights, MeshFields
 from stbayes.terms.product_sum import ProductSum
+from stbayes.terms.random_slopes import by_group
+from stbayes.terms.slope import Covariates
+from stbayes.terms.spatial_varying import SpatialVarying
 from stbayes.terms.structure import Structure
 from stbayes.terms.term import Term, checked_terms
+from stbayes.terms.time_varying import TimeVarying
 from stbayes.terms.visits import Visits
 
 REPEATS = ("visits", "units")
@@ -68,8 +73,17 @@ def on_mesh(structure: Structure, mesh: object, survey: Survey) -> tuple[Structu
 def with_further_terms(
     structure: Structure, frame: Frame, formula: Formula, own: Sequence[Term] | None
 ) -> Structure:
-    """The formula's random intercepts, and then the user's own terms."""
-    terms: list[ModelTerm] = [Intercept.of(name, frame) for name in formula.groupings]
+    """The formula's random intercepts and varying slopes, and then the user's own terms."""
+    terms: list[ModelTerm] = [Intercept.of(name, frame) for name in formula.intercepts]
+    # A table with no surveyed row is refused later.
+    for slopes in formula.slopes if frame.surveyed.any() else ():
+        covariates = Covariates(slopes, formula, frame)
+        if slopes.kind == IN_SPACE:
+            terms += [SpatialVarying.of(each, field_of(structure)) for each in covariates.each]
+        elif slopes.kind == IN_TIME:
+            terms += [TimeVarying.of(each, slopes.corr) for each in covariates.each]
+        else:
+            terms.append(by_group(covariates, Intercept.of(slopes.group, frame)))
     for term in checked_terms(own, frame.table[frame.surveyed]) if own is not None else ():
         if isinstance(term, CustomWeights) and term.term.is_smooth:
             terms.append(term.as_penalised())

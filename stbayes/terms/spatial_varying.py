@@ -1,0 +1,63 @@
+"""spatial_varying(x): a slope that is a spatial field, correlated as the lasting field is."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from stbayes.covariance.parts import Part
+from stbayes.covariance.weights import Field, Weights
+from stbayes.errors import InputError
+from stbayes.runtime import Params
+from stbayes.survey.cells import Cells
+from stbayes.survey.frame import Frame
+from stbayes.survey.loadings import Loadings, labels_of
+from stbayes.terms.mesh_fields import MeshFields
+from stbayes.terms.product_sum import ProductSum
+from stbayes.terms.slope import Covariate, Slope
+
+
+@dataclass(frozen=True)
+class SpatialVarying(Slope):
+    field: ProductSum
+
+    how = "from place to place"
+
+    @classmethod
+    def of(cls, covariate: Covariate, field: ProductSum) -> Self:
+        if field.name == "independent":
+            raise InputError(
+                f"{covariate.term} takes its range from the spatial field, and "
+                "covariance='independent' has none. Leave out covariance=, or that term."
+            )
+        if field.intrinsic:
+            raise InputError(
+                f"{covariate.term} takes its range from the spatial field, and the "
+                f"{field.intrinsic} variogram has none. Use a space_corr such as 'exponential'."
+            )
+        return cls(covariate, field)
+
+    @property
+    def stem(self) -> str:
+        return f"spatial_varying({self.covariate.name})"
+
+    @property
+    def borrowed(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(each.name for each in self.field.parameters)
+
+    def parts(self, params: Params) -> tuple[Part, ...]:
+        name, variance = self.stem, self.variance(params)
+        if not isinstance(self.field, MeshFields):
+            space = self.field.correlation("space", params)
+            return (Field(name=name, variance=variance, loadings=name, space=space),)
+        # A stratum with one time lacks some of the field's parameters, though none in space.
+        every = self.field.parts({**dict.fromkeys(self.borrowed, 0.5), **params})
+        lasting = (p for p in every if isinstance(p, Weights) and p.loadings == "mesh")
+        theta = next(part.theta for part in lasting if part.time is None)
+        return (Weights(name=name, variance=variance, loadings=name, theta=theta),)
+
+    def of_level(self, frame: Frame, rows: np.ndarray, cells: Cells) -> Loadings:
+        if isinstance(self.field, MeshFields):
+            return self.field.loadings(frame, rows, cells)["mesh"]
+        sites = cells.sites[cells.site_index]
+        return Loadings.of_codes(cells.site_index, labels_of(cells.sites), sites)
