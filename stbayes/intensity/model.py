@@ -133,6 +133,11 @@ class IntensityModel(Model[Specification, IntensityFit]):
         first = covariates if by_flight is None else by_flight[0]
         with listening() as of_formula:
             parsed = Formula(formula, with_names_of(first, table, x, y), mixed=True)
+        for slopes in parsed.slopes:
+            raise InputError(
+                f"An IntensityModel has no slopes that vary, so take {slopes.label} out of the "
+                "formula. It takes random intercepts and smooths; SpaceTimeModel takes all three."
+            )
         if parsed.has_offset:
             raise InputError(
                 f"Each plot's area is its effort already, so take {parsed.offsets[0]} out of the "

@@ -116,9 +116,10 @@ def _applicable(model: _Model, changes: Mapping[str, object]) -> dict[str, objec
         str(changes.get("formula", model.spec.formula.text)), model.spec.given, mixed=True
     )
     names = (*choose({**model.arguments, **changes})[1].parameters, "visit_var")
-    names += tuple(f"{name}_var" for name in formula.groupings)
+    names += tuple(f"{name}_var" for name in formula.intercepts)
     smooths = [each.label for each in formula.smooths]
     own = [each.name for each in cast(Any, {**model.arguments, **changes}["terms"]) or ()]
+    own += [each.label for each in formula.slopes]
     for term in (t for each in model.spec.strata.values() for t in each.structure.terms):
         # A smooth by a factor has a curve for each level, in brackets.
         if term.name in (*own, *smooths) or term.name.rpartition("[")[0] in smooths:
