@@ -44,6 +44,7 @@ from stbayes.spacetime.sampling import parameter_draws
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.labels import Part
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
+from stbayes.spacetime.setup.r_arguments import answering_r
 from stbayes.spacetime.setup.settings import Settings, choose, positive_formula
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.spacetime.setup.terms import on_mesh, with_further_terms
@@ -66,8 +67,8 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
 
     Args:
         formula: Such as "count ~ stratum + log(elevation)". It may have offsets, such as
-            "offset(log(effort))", random intercepts, such as "(1 | vessel)", and penalised
-            smooths, such as "s(depth)".
+            "offset(log(effort))", random effects, such as "(1 + depth | vessel)", penalised
+            smooths, such as "s(depth)", "spatial_varying(trend)" and "time_varying(depth)".
         data: One row for each site and time, from pandas, GeoPandas or xarray. A missing response
             means "not surveyed".
         x, y: The columns of coordinates. Leave them out to use a GeoDataFrame's geometry.
@@ -117,6 +118,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             default both parts have the first, which also holds any offset.
     """
 
+    @answering_r
     @explaining_memory()
     def __init__(
         self,
@@ -211,6 +213,7 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
     def _slips(self) -> list[Slip]:
         return [*slips.of_survey(self.spec), *slips.of_strata(self.spec, self.spec.survey.frame)]
 
+    @answering_r
     @float64
     def fit(
         self,

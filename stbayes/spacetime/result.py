@@ -43,6 +43,7 @@ from stbayes.spacetime.prediction.requests import (
     totals_holding,
 )
 from stbayes.spacetime.questions import Question, column_in, key
+from stbayes.spacetime.setup.r_arguments import answering_r
 from stbayes.spacetime.setup.specification import Specification
 from stbayes.survey.frame import Frame
 from stbayes.survey.slips import counts, extrapolation
@@ -75,6 +76,7 @@ class _Asked(NamedTuple):
 
 @own_settings_throughout
 class SpaceTimeResult(Result[Specification]):
+    @answering_r
     @explaining_memory()
     def total(
         self,
