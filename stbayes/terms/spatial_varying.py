@@ -50,10 +50,7 @@ class SpatialVarying(Slope):
         if not isinstance(self.field, MeshFields):
             space = self.field.correlation("space", params)
             return (Field(name=name, variance=variance, loadings=name, space=space),)
-        # A stratum with one time lacks some of the field's parameters, though none in space.
-        every = self.field.parts({**dict.fromkeys(self.borrowed, 0.5), **params})
-        lasting = (p for p in every if isinstance(p, Weights) and p.loadings == "mesh")
-        theta = next(part.theta for part in lasting if part.time is None)
+        theta = self.field.theta(params)
         return (Weights(name=name, variance=variance, loadings=name, theta=theta),)
 
     def of_level(self, frame: Frame, rows: np.ndarray, cells: Cells) -> Loadings:
