@@ -26,10 +26,11 @@ _NARROW = 0.05
 class Covariates:
     """The columns whose slopes vary. Like the formula's own, they learn from the surveyed rows."""
 
-    def __init__(self, slopes: Slopes, formula: Formula, frame: Frame) -> None:
-        surveyed, response = frame.table[frame.surveyed], formula.text.partition("~")[0]
-        self.label = slopes.label
-        self._design = Design(Formula(f"{response}~ {slopes.right_side}", surveyed), surveyed)
+    def __init__(self, slopes: Slopes, frame: Frame) -> None:
+        self.label, surveyed = slopes.label, frame.table[frame.surveyed]
+        # A layout's table has no response.
+        formula = Formula(f"no_response ~ {slopes.right_side}", surveyed.assign(no_response=0))
+        self._design = Design(formula, surveyed)
         self._kept = slice(int(slopes.has_baseline and "1" not in slopes.terms), None)
         self.names, self.surveyed = self._design.terms[self._kept], self.at(surveyed)
         if slopes.terms != ("1",) and not {*self.names} - {INTERCEPT}:

@@ -223,6 +223,11 @@ def test_refusals(terms, settings, message):
         stb.SpaceTimeModel(f"level ~ {terms}", table, **{**TWO, **settings})
 
 
+def test_a_layout_takes_them():
+    layout = stb.SpaceTimeLayout(TOWS.drop(columns="level"), formula=f"~ {TERMS}", **points.PLACE)
+    assert {*SLOPES} <= {*layout.spec.structure.parameters}
+
+
 def test_a_frame_needs_the_covariates(known):
     fit = known.fit()
     with pytest.raises(stb.InputError, match="no column 'depth'"):

@@ -77,7 +77,7 @@ def with_further_terms(
     terms: list[ModelTerm] = [Intercept.of(name, frame) for name in formula.intercepts]
     # A table with no surveyed row is refused later.
     for slopes in formula.slopes if frame.surveyed.any() else ():
-        covariates = Covariates(slopes, formula, frame)
+        covariates = Covariates(slopes, frame)
         if slopes.kind == IN_SPACE:
             terms += [SpatialVarying.of(each, field_of(structure)) for each in covariates.each]
         elif slopes.kind == IN_TIME:
