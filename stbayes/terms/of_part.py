@@ -112,11 +112,17 @@ class OfPart(ModelTerm):
     def derived(self, params: Params) -> dict[str, float]:
         return with_tags(self.term.derived(self._own(params)), self.part)
 
+    def deviations(self, params: Params) -> dict[str, list[float]]:
+        return with_tags(self.term.deviations(self._own(params)), self.part)
+
     def stationary(self, params: Params) -> Kronecker | None:
         return self.term.stationary(self._own(params))
 
     def forecast_variance(self, params: Params, seen: np.ndarray, time: float) -> float:
         return self.term.forecast_variance(self._own(params), seen, time)
+
+    def forecast_scale(self, cells: Cells) -> np.ndarray:
+        return self.term.forecast_scale(cells)
 
     def _own(self, values: Mapping[str, T]) -> dict[str, T]:
         return {own: values[name] for name, own in untagged(values, self.part).items()}
