@@ -1,5 +1,6 @@
 """spatial_varying(x): a slope that is a spatial field, correlated as the lasting field is."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,8 @@ import numpy as np
 from stbayes.covariance.parts import Part
 from stbayes.covariance.weights import Field, Weights
 from stbayes.errors import InputError
-from stbayes.runtime import Params
+from stbayes.parameters import Scales
+from stbayes.runtime import Params, Scalar
 from stbayes.survey.cells import Cells
 from stbayes.survey.frame import Frame
 from stbayes.survey.loadings import Loadings, labels_of
@@ -52,6 +54,14 @@ class SpatialVarying(Slope):
             return (Field(name=name, variance=variance, loadings=name, space=space),)
         theta = self.field.theta(params)
         return (Weights(name=name, variance=variance, loadings=name, theta=theta),)
+
+    def coupled(self, free: Collection[str], pooled: Collection[str]) -> tuple[str, ...]:
+        """At long ranges its variance forms a ridge with the range, as the lasting field's does."""
+        name, coupled = f"{self.stem}_var", self.field.coupled(free, {"space_var"})
+        return (name,) if name in pooled and "space_var" in coupled else ()
+
+    def decay(self, name: str, params: Params, scales: Scales) -> Scalar:
+        return self.field.decay("space_var", params, scales)
 
     def of_level(self, frame: Frame, rows: np.ndarray, cells: Cells) -> Loadings:
         if isinstance(self.field, MeshFields):
