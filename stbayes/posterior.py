@@ -159,6 +159,11 @@ class Posterior(Result[Spec]):
     def _call(self) -> str:
         return provenance.call("sample", **self._sampler.settings)
 
+    @property
+    def _handover(self) -> list[str]:
+        words = "Laplace's approximation failed its check, so NUTS made these draws in its place."
+        return [words] if self.method == "laplace" and self._statistics else []
+
     def _summary_of(self, totals: xr.Dataset) -> Text:
         return self.summary(totals if "draws" in totals else None)
 

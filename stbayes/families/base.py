@@ -72,6 +72,7 @@ class Family(abc.ABC):
     is_latent: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     link_name: ClassVar[str] = "log"
+    has_dear_density: ClassVar[bool] = False  # beside its kernel, as where it is a series
     has_trials: ClassVar[bool] = False  # whether `areas` are numbers of trials
     has_exposure: ClassVar[bool] = True  # whether areas and offsets apply at all
     # With two, η is (2, n) in `given` and `kernel`.

@@ -44,6 +44,7 @@ _POWER = Extra(
 
 class Tweedie(LatentFamily):
     name, parameters, allows_zeros = "tweedie", (_DISPERSION, _POWER), True
+    has_dear_density = True
 
     def check(self, table: pd.DataFrame, name: str, values: np.ndarray) -> None:
         check_not_negative(table, name, values, self.name)

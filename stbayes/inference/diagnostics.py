@@ -11,6 +11,7 @@ from stbayes.inference.sampling import Draws
 
 def review(run: Draws, chains: Mapping[str, np.ndarray]) -> Iterator[str]:
     """What is wrong with a run of either method, given each parameter's draws (chains, draws)."""
+    # Saved results may hold such draws. New ones give way to NUTS.
     if not run.found_mode:
         yield (
             "The search for the posterior's mode did not converge, so do not trust this "

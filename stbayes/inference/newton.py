@@ -44,8 +44,10 @@ Objective = Callable[[np.ndarray], Point]
 class Search:
     """One descent, taken a step at a time."""
 
-    def __init__(self, objective: Objective, start: Point, box: Box) -> None:
-        self._objective, self._box = objective, box
+    def __init__(
+        self, objective: Objective, start: Point, box: Box, tolerance: float = TOLERANCE
+    ) -> None:
+        self._objective, self._box, self._tolerance = objective, box, tolerance
         self.point = start
         self.evaluations = 1
         self._damping = 0.0
@@ -55,7 +57,7 @@ class Search:
     @property
     def converged(self) -> bool:
         # When no step helps any more, the floor is the objective's own rounding error.
-        floor = 1e-3 if self._damping > 1e4 else TOLERANCE
+        floor = 1e-3 if self._damping > 1e4 else self._tolerance
         return self.promise < max(floor, 1e-13 * abs(self.point.value))
 
     @property

@@ -30,6 +30,10 @@ class Tuning(NamedTuple):
     learns_mass: bool
     scores: int = 0  # further coordinates, after the approximation's, that need no whitening
 
+    @classmethod
+    def of(cls, warmup: int, target_accept: float, scores: int = 0) -> "Tuning":
+        return cls(int(warmup), float(target_accept), warmup >= WARMUP_TO_LEARN_MASS, scores)
+
     @property
     def first_step(self) -> int:
         """The number that the chain counts its transitions from.

@@ -13,13 +13,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stbayes.errors import InputError, check_choice, check_count, check_probability
-from stbayes.inference import laplace, nuts
+from stbayes.inference import importance, laplace, nuts
 from stbayes.inference.mixing import LEAST_ESS, Mixing
 from stbayes.inference.surrogate import correction, steering
 from stbayes.inference.surrogate.learning import Learner, SurrogateModel
 from stbayes.inference.target import Target
 from stbayes.progress import Advance, part_of, progress
-from stbayes.runtime import Array, Params, available_memory
+from stbayes.runtime import Array, Params, at_each, available_memory
 
 LAPLACE_NODES, MOST_DRAWS = 256, 1_000_000
 _LIMITS = {"draws": (8, MOST_DRAWS), "warmup": (0, 100_000), "chains": (1, 64), "seed": (0,)}
@@ -116,6 +116,7 @@ class Draws:
     found_mode: bool = True
     effective: float = math.inf  # the effective size of the sample that they were resampled from
     is_learnt: bool = False  # whether Laplace nodes come from the learnt likelihood
+    is_weighed: bool = False  # or else from importance sampling that passed its check
 
     def by_chain(self, name: str, shape: tuple[int, int]) -> np.ndarray:
         return self.nodes[name][np.arange(shape[0] * shape[1]).reshape(shape) % self.count]
@@ -160,25 +161,30 @@ def draw_posterior(
         surrogate = learner.learn(surrogate_model, part_of(advance, share))
     advance = part_of(advance, 1 - share)
     if sampler.method == "laplace":
-        size, effective = math.prod(sampler.shape), math.inf
+        size, is_sound = math.prod(sampler.shape), True
         if (learnt := learner.nodes(surrogate, LAPLACE_NODES) if surrogate else None) is not None:
             positions = learnt[:size]
         elif resample:
             positions, effective = laplace.resample(target, approximation, size, _CANDIDATES, rng)
+            is_sound = effective >= LEAST_ESS / 4
         else:
-            positions = laplace.nodes(approximation, LAPLACE_NODES, rng)[:size]
-        advance(1)
-        nodes = jax.device_get(_values(target, positions))
-        return Draws(
-            nodes, len(positions), {}, approximation.converged, effective, learnt is not None
-        )
+            potential = functools.partial(laplace.potential_at, target)
+            each = functools.partial(at_each, potential, parallel=parallel)
+            weighed = importance.weigh(each, approximation.mode, approximation.root, rng)
+            positions = weighed.positions[weighed.chosen(min(LAPLACE_NODES, size), rng)]
+            is_sound = weighed.is_sound
+        if is_sound:  # If not, NUTS takes over.
+            advance(1)
+            nodes = jax.device_get(_values(target, positions))
+            return Draws(
+                nodes, len(positions), is_learnt=learnt is not None, is_weighed=learnt is None
+            )
 
     wide = Widened(target, 0, functools.partial(steering.Direct, target))
     if widen:
         at_mode = _values(target, approximation.mode[None])
         wide = widen({name: values[0] for name, values in at_mode.items()})
-    warmup = int(sampler.warmup)
-    tuning = nuts.Tuning(warmup, float(sampler.target_accept), warmup >= nuts.WARMUP_TO_LEARN_MASS)
+    tuning = nuts.Tuning.of(sampler.warmup, sampler.target_accept)
 
     def run(advance: Advance) -> Draws:
         nonlocal surrogate
@@ -191,12 +197,12 @@ def draw_posterior(
                 guide = correction.corrected(surrogate, wide.start, rng, parallel)
             found = steering.run_chains(guide, wide.start, tuning, *how)
             if not isinstance(found, steering.Stuck):
-                return _draws_of(target, found)
+                return draws_of(target, found)
             surrogate = learner.learn_near(surrogate, found.position) if left else None
         record = nuts.run_chains(
             wide.target, approximation, tuning._replace(scores=wide.scores), *how
         )
-        return _draws_of(wide.target, record)
+        return draws_of(wide.target, record)
 
     return until_mixed(run, sampler.shape, advance)
 
@@ -229,7 +235,7 @@ def _thinned(runs: Sequence[Draws], shape: tuple[int, int]) -> Draws:
     return Draws(nodes, runs[0].count, statistics)
 
 
-def _draws_of(target: Target, record: dict[str, np.ndarray]) -> Draws:
+def draws_of(target: Target, record: dict[str, np.ndarray]) -> Draws:
     others = {n: np.concatenate(record.pop(n)) for n in [*record] if record[n].ndim > 2}
     positions = others.pop("position")
     return Draws(jax.device_get(_values(target, positions)) | others, len(positions), record)
@@ -238,4 +244,4 @@ def _draws_of(target: Target, record: dict[str, np.ndarray]) -> Draws:
 @jax.jit
 def _values(target: Target, positions: Array) -> dict[str, jax.Array]:
     values = jax.lax.map(target.values, positions)
-    return {name: value for name, value in values.items() if name != "scores"}
+    return {name: value for name, value in values.items() if name not in ("scores", "steps")}

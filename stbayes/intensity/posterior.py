@@ -78,7 +78,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
 
     @property
     def _notes(self) -> list[str]:
-        return super()._notes + self._approximation
+        return super()._notes + self._approximation + self._handover
 
     @property
     def _approximation(self) -> list[str]:
@@ -87,7 +87,7 @@ class IntensityPosterior(IntensityResult, Posterior[Specification]):
             return prior.held(
                 [t for t in self.spec.terms if isinstance(priors[site_name(t)], Flat)]
             )
-        return [APPROXIMATE] if self.method == "laplace" else []
+        return [APPROXIMATE] if self.method == "laplace" and not self._statistics else []
 
     def _sections(self, how: str) -> list[str]:
         terms, free = self.spec.terms, self._thetas.declaration.free

@@ -40,6 +40,11 @@ LEARNT = (
     "This posterior is approximate: it rests on a few hundred values of the likelihood, "
     "interpolated. Confirm a result that matters with method='nuts'."
 )
+_OF_FIELDS = ("surface", "weights", "solved")  # the nodes that are no parameter
+WEIGHED = (
+    "This posterior is approximate: it rests on about a hundred sets of parameters, checked by "
+    "importance sampling. Confirm a result that matters with method='nuts'."
+)
 # Strata are sampled apart. This is how their statistics stand for one joint sampler's.
 _JOINED_BY: dict[str, Callable[..., np.ndarray]] = {
     "diverging": np.any,
@@ -107,7 +112,7 @@ class SpaceTimePosterior(CheckedResult, Posterior[Specification]):
         snapshots = (label for label, stratum in self.spec.strata.items() if stratum.is_snapshot)
         notes = self._problems + [self.spec.in_stratum(n, health.SINGLE_TIME) for n in snapshots]
         notes += self._doubts + health.unsurveyed_levels(self.spec)
-        return notes + self._approximation
+        return notes + self._approximation + self._handover
 
     def _sections(self, how: str) -> list[str]:
         runs = {label: each.draws.statistics for label, each in self._thetas_of.items()}
@@ -159,7 +164,9 @@ class SpaceTimePosterior(CheckedResult, Posterior[Specification]):
     def _log_prior(self) -> xr.Dataset:
         parts = []
         for thetas in self._thetas_of.values():
-            nodes = {name: each for name, each in thetas.draws.nodes.items() if name != "surface"}
+            nodes = {
+                name: each for name, each in thetas.draws.nodes.items() if name not in _OF_FIELDS
+            }
             found = prior.log_densities(thetas.on_device.prior, nodes) if nodes else {}
             parts.append(self._by_site(found, thetas.stratum.design.terms))
         return self.spec.join(parts).fillna(0)
@@ -217,9 +224,12 @@ class SpaceTimePosterior(CheckedResult, Posterior[Specification]):
             return prior.held([term for term, drawn in terms if site_name(term) not in drawn])
         if not any(each.declaration.free or each.stratum.family.is_latent for each in thetas_of):
             return []
-        runs = (each.draws for each in thetas_of)
-        is_learnt = all(run.is_learnt for run in runs if run.count > 1)
-        return [LEARNT if is_learnt else APPROXIMATE] if self.method == "laplace" else []
+        runs = [each.draws for each in thetas_of if not each.draws.statistics]
+        if self.method == "nuts" or not runs:
+            return []
+        if any(run.is_weighed for run in runs):
+            return [WEIGHED]
+        return [LEARNT if all(run.is_learnt for run in runs if run.count > 1) else APPROXIMATE]
 
     def _parameter_draws(self, thetas: ParameterDraws) -> xr.Dataset:
         label, nodes = self._sampler.label, thetas.draws.nodes

@@ -119,9 +119,9 @@ class Cholesky:
     """A factor from `Analysis.factor`. No method changes it, or its own argument."""
 
     def __init__(self, plan: _Plan, stored: np.ndarray) -> None:
-        self._plan, self._stored = plan, stored
-        self._steps = [(each, *each.pivot_and_panel(stored[each.stored])) for each in plan.fronts]
-        diagonal = np.concatenate([[], *(pivot.diagonal() for _, pivot, _ in self._steps)])
+        self._plan, self._stored, self.rank = plan, stored, plan.rank
+        self.steps = [(each, *each.pivot_and_panel(stored[each.stored])) for each in plan.fronts]
+        diagonal = np.concatenate([[], *(pivot.diagonal() for _, pivot, _ in self.steps)])
         self.log_det = 2 * float(np.log(diagonal).sum())
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ class Cholesky:
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """L⁻¹PB, whose columns have the squared norms b′H⁻¹b."""
         work = self._checked(columns).take(self._plan.order, axis=0)
-        for front, pivot, panel in self._steps:
+        for front, pivot, panel in self.steps:
             own = work[front.own]
             lapack.solve_triangle(pivot, own, transposed=True)
             work[front.boundary] -= panel.T @ own
@@ -157,7 +157,7 @@ class Cholesky:
 
     def _backward(self, work: np.ndarray) -> np.ndarray:
         """P′L′⁻¹ times an array that may be overwritten."""
-        for front, pivot, panel in reversed(self._steps):
+        for front, pivot, panel in reversed(self.steps):
             own = work[front.own]
             own -= panel @ work.take(front.boundary, axis=0)
             lapack.solve_triangle(pivot, own)

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
 from stbayes.errors import InputError
-from stbayes.runtime import Array, Scalar, serial_blas
+from stbayes.runtime import Array, Scalar, namespace, serial_blas
 from stbayes.solvers.host import call_host, like
 from stbayes.solvers.sparse.precision import Pattern, Precision, keys_of
 from stbayes.solvers.sparse.registry import Keeper, Registered
@@ -45,9 +45,14 @@ class Gmrf(Registered):
         pattern = self.pattern.rows, self.pattern.columns
         return SparsePrior(*pattern, self.entries, self.token, Keeper(self), self.size)
 
+    @classmethod
+    def q_weights(cls, theta: Theta) -> Array:
+        """w(θ), for NumPy and JAX alike. Q on `pattern` is these times `entries`."""
+        return namespace(*theta).array(theta)
+
     def values(self, theta: Theta) -> np.ndarray:
         """Q on `pattern`."""
-        return np.asarray(theta, float) @ self.entries
+        return np.asarray(self.q_weights(np.asarray(theta, float))) @ self.entries
 
     def slopes(self, theta: Theta) -> np.ndarray:
         """∂Q/∂θ (θ, pattern)."""
@@ -146,3 +151,28 @@ def _solve(output: np.ndarray, token: np.ndarray, theta: np.ndarray, columns: np
     gmrf = Gmrf.find(token)
     found, output[gmrf.size :] = gmrf.solve_for_jax(theta, columns[: gmrf.size].astype(float)), 0
     output[: gmrf.size] = np.nan if found is None else found
+
+
+@jax.custom_jvp
+def log_det_on_host(token: np.int32, theta: Array) -> jax.Array:
+    """log|Q(θ)|, or NaN."""
+    return _log_det_and_slopes(token, theta)[0]
+
+
+@log_det_on_host.defjvp
+def _tangent(
+    primals: tuple[np.int32, Array], tangents: tuple[object, Array]
+) -> tuple[Array, Array]:
+    value, slopes = _log_det_and_slopes(*primals)
+    return value, slopes @ tangents[1]
+
+
+def _log_det_and_slopes(token: np.int32, theta: Array) -> tuple[jax.Array, jax.Array]:
+    return call_host(_log_det, (like(()), like(theta.shape)), token, theta)
+
+
+@serial_blas()
+def _log_det(outputs: tuple[np.ndarray, np.ndarray], token: np.ndarray, theta: np.ndarray) -> None:
+    gmrf = Gmrf.find(token)
+    outputs[0][...] = value = gmrf.log_det(theta)
+    outputs[1][...] = gmrf.log_det_slopes(theta) if math.isfinite(value) else np.nan

@@ -47,9 +47,9 @@ class Spde(Gmrf):
         self.mass = mesh.mass_with(shares)
         in_k = [sparse.diags_array(mesh.mass)]
         in_k += [mesh.stiffness_with(shares, tensor) for tensor in self.tensors]
-        self._pairs, inverse = np.triu_indices(len(in_k)), sparse.diags_array(1 / self.mass)
+        inverse = sparse.diags_array(1 / self.mass)
         in_q = []
-        for i, j in zip(*self._pairs, strict=True):
+        for i, j in zip(*np.triu_indices(len(in_k)), strict=True):
             product = in_k[i] @ inverse @ in_k[j]
             in_q.append(product if i == j else product + product.T)
         places = np.column_stack([mesh.vertices - origin, np.full(size, np.nan)])
@@ -62,10 +62,11 @@ class Spde(Gmrf):
         """Of C and each stiffness in K, for NumPy and JAX alike. θ may be complex."""
         return namespace(*theta).array([1 / theta[0], theta[0] / 2]) / math.sqrt(2 * math.pi)
 
-    def q_weights(self, theta: Theta) -> Array:
-        """Q on `pattern` is these times `entries`."""
-        weights = self.k_weights(theta)
-        return weights[self._pairs[0]] * weights[self._pairs[1]]
+    @classmethod
+    def q_weights(cls, theta: Theta) -> Array:
+        weights = cls.k_weights(theta)
+        first, second = np.triu_indices(len(weights))
+        return weights[first] * weights[second]
 
     def pattern_of(self, matrices: object) -> Pattern:
         return Pattern(keys_of(self._touching @ self._touching), self.places)
@@ -73,9 +74,6 @@ class Spde(Gmrf):
     def on_mesh(self) -> "MeshPrior":
         k = self.neighbours.rows, self.neighbours.columns, self.k_entries.T
         return MeshPrior(self.mass, *k, self.token, Keeper(self), self.k_weights)
-
-    def values(self, theta: Theta) -> np.ndarray:
-        return np.asarray(self.q_weights(np.asarray(theta, float))) @ self.entries
 
     def slopes(self, theta: Theta) -> np.ndarray:
         return _slopes(self.q_weights, theta) @ self.entries

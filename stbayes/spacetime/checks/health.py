@@ -109,8 +109,9 @@ def notes(optimum: Optimum) -> Iterator[str]:
 def sampling_problems(thetas: ParameterDraws, shape: tuple[int, int]) -> Iterator[str]:
     draws = thetas.draws
     chains = {name: draws.by_chain(name, shape) for name in thetas.declaration.free}
-    if "surface" in draws.nodes:
-        chains["the field's mean"] = draws.by_chain("surface", shape).mean(axis=2)
+    for name in draws.nodes.keys() & {"surface", "weights"}:
+        if draws.nodes[name].size:
+            chains["the field's mean"] = draws.by_chain(name, shape).mean(axis=2)
     return diagnostics.review(draws, chains)
 
 

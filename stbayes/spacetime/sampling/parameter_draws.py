@@ -28,12 +28,14 @@ from stbayes.spacetime.estimation.optimum import Optimum
 from stbayes.spacetime.estimation.plausible import matched_sets, plausible_sets
 from stbayes.spacetime.estimation.search import default_starts, interior_start
 from stbayes.spacetime.marginal import Laplace, Marginal, declare
+from stbayes.spacetime.sampling.integrated import Integrated
 from stbayes.spacetime.sampling.limits import (
     SETS,
     SETS_IF_LARGE,
     USUAL_DRAWS,
     is_costly_to_draw,
 )
+from stbayes.spacetime.sampling.sparse import draw_sparse
 from stbayes.spacetime.sampling.surface import SurfaceChain
 from stbayes.spacetime.sampling.whitening import Whitened
 from stbayes.spacetime.setup.stratum import Stratum
@@ -149,6 +151,12 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
     if sampler.method == "prior":
         return from_prior(stratum, declare(stratum, with_priors=True), sampler, number)
     stratum.check_estimable(with_priors=True)
+    if stratum.solver.is_sparse and stratum.family.is_latent:
+        with serial_blas():
+            posterior = Integrated(stratum)
+            seed = np.random.SeedSequence([*sampler.entropy, number, 1])
+            draws, working = draw_sparse(posterior, sampler, seed, advance)
+        return ParameterDraws(stratum, posterior.declaration, draws, sampler, number, working)
     declaration, turn = declare(stratum, with_priors=True), {}
     for each in declaration.parameters:
         if each.is_periodic and each.name not in stratum.priors:
@@ -179,11 +187,10 @@ def sample(stratum: Stratum, sampler: Sampler, number: int, advance: Advance) ->
         # Each factorisation is dear, so the search for the mode starts from the fit's.
         near = interior_start(stratum, declaration, 0, fit.values)
         starts = [_site_values(thetas.on_device, near)]
-        declaration = declaration.started_at(fit.mode)
     target = Target(jax.tree_util.Partial(type(declaration).integrated, declaration), units)
     how = (sampler, thetas.seed("chains"), stratum.cost.suits_parallel_chains, advance)
     with serial_blas(not stratum.cost.threaded):
-        widen = with_field if is_exact else None
+        widen = with_field if isinstance(declaration, Laplace) else None
         surrogate_model = _surrogate_model(stratum, thetas.on_device, sampler)
         thetas.draws = draw_posterior(
             target, starts, *how, widen=widen, surrogate_model=surrogate_model

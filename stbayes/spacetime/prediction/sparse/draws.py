@@ -13,8 +13,8 @@ from stbayes.progress import progress
 from stbayes.runtime import float64, in_parallel, serial_blas
 from stbayes.solvers.sparse.extension import Bridge, new_levels
 from stbayes.solvers.sparse.system import Block
+from stbayes.spacetime.estimation.unknowns import Unknowns, system_of
 from stbayes.spacetime.prediction.requests import Task
-from stbayes.spacetime.prediction.sparse.kriging import Unknowns
 from stbayes.spacetime.prediction.sums import Adder, Piece, Source, Sums
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.variance import scale_at
@@ -31,13 +31,20 @@ class SparseDraws:
 
     @float64
     def __init__(self, thetas: ParameterDraws, unsurveyed: np.ndarray) -> None:
-        self._thetas, stratum, count = thetas, thetas.stratum, thetas.draws.count
-        self.coefficients = np.empty((thetas.size, stratum.matrix.shape[1]))
-        first = Unknowns.of(stratum, thetas.conditional(0))
-        self._system = first.system
-        self._unknowns = np.empty((len(first.mean), thetas.size), _SINGLE)
+        self._thetas, stratum, nodes = thetas, thetas.stratum, thetas.draws.nodes
+        self._system = system_of(thetas.declaration.solver)
         self._covariance = stratum.structure.covariance(thetas.params)
         self._fresh: dict[tuple[int, float], np.ndarray] = {}
+        if "weights" in nodes:  # NUTS drew them.
+            self._unknowns = np.ascontiguousarray(nodes["weights"].T, _SINGLE)
+            self.coefficients = thetas.mean.coefficients(nodes["solved"], nodes)
+        else:
+            self._draw_at_nodes()
+
+    def _draw_at_nodes(self) -> None:
+        thetas, stratum, count = self._thetas, self._thetas.stratum, self._thetas.draws.count
+        self.coefficients = np.empty((thetas.size, stratum.matrix.shape[1]))
+        self._unknowns = np.empty((self._system.pattern.order, thetas.size), _SINGLE)
         with (
             progress("Drawing the fields", count) as advance,
             serial_blas(not stratum.cost.threaded),

@@ -1,59 +1,16 @@
 """Kriging through the terms' weights, in memory that grows with the cells and not their square."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from stbayes.progress import Advance
-from stbayes.solvers.scaled import ScaledSolver
 from stbayes.solvers.sparse.extension import Extension
-from stbayes.solvers.sparse.precision import Precision
-from stbayes.solvers.sparse.solver import SparseSolver
 from stbayes.solvers.sparse.system import System
 from stbayes.spacetime.estimation.conditional import Conditional
+from stbayes.spacetime.estimation.unknowns import Unknowns
 from stbayes.spacetime.prediction.requests import Moments, Task
 from stbayes.spacetime.setup.stratum import Stratum
 from stbayes.spacetime.setup.variance import scale_at
-
-
-class Unknowns(NamedTuple):
-    """Given the data, and β = β̂ + Lξ, they are normal about mean − slopes ξ."""
-
-    system: System
-    mean: np.ndarray  # (N,)
-    slopes: np.ndarray  # (N, q)
-    precision: Precision
-    sd: np.ndarray  # (N,): that of each one's term, which they are in units of
-
-    @classmethod
-    def of(
-        cls, stratum: Stratum, given: Conditional, values: np.ndarray | None = None
-    ) -> "Unknowns":
-        """`values` (n, r) stand in for what the data leave of their mean, and give r means."""
-        solver, factor, design = (
-            given.solver,
-            given.solution.factor,
-            stratum.by_predictor(stratum.matrix),
-        )
-        if isinstance(solver, ScaledSolver):
-            solver, factor = solver.inner, factor.parts.inner
-        assert isinstance(solver, SparseSolver)
-        if values is None:
-            working = given.solution.working
-            data = stratum.response if working is None else np.asarray(working.response)
-            values = (
-                data[: len(design)] - stratum.on_first(stratum.offset) - design @ given.coefficients
-            )
-        state, columns = solver.state(factor), np.column_stack([values, design @ given.root])
-        found = state.unknowns(
-            columns / np.resize(stratum.scale(given.params), len(design))[:, None]
-        )
-        assert state.precision
-        mean, slopes = np.hsplit(found, [values.size // len(design)])
-        return cls(
-            solver.system, mean.reshape(-1, *values.shape[1:]), slopes, state.precision, state.sd
-        )
 
 
 class SparseKriging:
