@@ -35,7 +35,7 @@ class Chebyshev(NamedTuple):
             )
             for _ in low:
                 found = np.tensordot(found, inverse, (0, 1))
-            if all(abs(found.take(-1, axis)).sum() < _MOST_ERROR for axis in range(len(low))):
+            if all(abs(found.take([-2, -1], axis)).sum() < _MOST_ERROR for axis in range(len(low))):
                 return cls(found, low, high)
         return None
 

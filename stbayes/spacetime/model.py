@@ -30,7 +30,7 @@ from stbayes.inference.sampling import Sampler
 from stbayes.parameters import Priors, by_name
 from stbayes.progress import progress
 from stbayes.result import Model
-from stbayes.runtime import Scalar, float64, own_settings, own_settings_throughout
+from stbayes.runtime import Array, Scalar, float64, own_settings, own_settings_throughout
 from stbayes.spacetime.checks import health, slips
 from stbayes.spacetime.checks.variogram import of_strata
 from stbayes.spacetime.estimation.method import estimate
@@ -41,6 +41,7 @@ from stbayes.spacetime.parts.layout import SpaceTimeLayout
 from stbayes.spacetime.posterior import SpaceTimePosterior
 from stbayes.spacetime.ranking import compare, fit_grid
 from stbayes.spacetime.sampling import parameter_draws
+from stbayes.spacetime.sampling.for_users import for_users
 from stbayes.spacetime.sampling.limits import check_can_draw
 from stbayes.spacetime.setup.labels import Part
 from stbayes.spacetime.setup.options import idle_in_fit, idle_in_model
@@ -421,6 +422,18 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
                 (own if label is None else handlers.scope(own, prefix=str(label)))()
 
         return model
+
+    def preconditioned(self, frame: Table | None = None) -> Callable[[], Array]:
+        """The whole model as a part of your own, in the coordinates that NUTS takes on a mesh.
+
+        Build it once, outside your model. Called inside, it samples the parameters and the fields,
+        adds their priors and the survey's likelihood, and returns each row's expected value.
+
+        Args:
+            frame: The rows, at surveyed times, if not the model's own. A grid without the time
+                column gives an array (times, cells).
+        """
+        return for_users(self.spec, frame)
 
     def __repr__(self) -> str:
         frame = self.spec.survey.frame

@@ -5,8 +5,9 @@ With the fields integrated out, this is what importance sampling needs to leave 
 weighted quantiles would not be those of leaving the row out.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,10 @@ from stbayes.errors import quoted, warn
 from stbayes.formulas.formula import Formula
 from stbayes.inference.sampling import Sampler
 from stbayes.posterior import Pointwise
-from stbayes.runtime import Array, Params, float64
+from stbayes.progress import progress
+from stbayes.runtime import Array, Params, float64, in_parallel, pad
 from stbayes.solvers.likelihood import Working, least_squares
+from stbayes.spacetime.estimation.unknowns import system_of
 from stbayes.spacetime.marginal import Laplace, Marginal
 from stbayes.spacetime.prediction.from_prior import FromPrior
 from stbayes.spacetime.prediction.requests import Task
@@ -41,7 +44,10 @@ def of_posterior(
     replicates = np.ones(density.shape)
     for thetas in thetas_of.values():
         stratum, seed = thetas.stratum, thetas.seed("checks")
-        found = thetas.over_draws("Leaving each observation out", _left_out, seed)
+        if "weights" in thetas.draws.nodes:
+            found = _given_weights(thetas, rng)
+        else:
+            found = thetas.over_draws("Leaving each observation out", _left_out, seed)
         own, surfaces = found[0][:, : len(stratum.rows)], found[1][:, : len(stratum.response)]
         if not family.is_latent:
             own = own - np.log(stratum.areas if family.is_linear else stratum.counts)
@@ -55,6 +61,48 @@ def of_posterior(
         slopes = spec.formula.log_slopes(frame.table.iloc[surveyed])
         density += slopes if np.isfinite(slopes).all() else 0
     return Pointwise(density, replicates)
+
+
+def _given_weights(thetas: ParameterDraws, rng: np.random.Generator) -> list[np.ndarray]:
+    """As `_left_out`. Many rows bear on each weight, so only own errors are integrated out."""
+    stratum, nodes, declaration = thetas.stratum, thetas.draws.nodes, thetas.on_device
+    system = system_of(declaration.solver)
+    coefficients = thetas.mean.coefficients(nodes["solved"], nodes)
+    surfaces = coefficients @ stratum.by_predictor(stratum.matrix).T + stratum.on_first(
+        stratum.offset
+    )
+    densities = np.empty((thetas.size, len(stratum.rows)))
+
+    def visit(draws: np.ndarray) -> Iterator[None]:
+        for draw in draws:
+            params = {**stratum.fixed, **(values := thetas.values_at(draw))}
+            covariance, scale = stratum.structure.covariance(params), stratum.scale(params)
+            mixing = tuple(
+                np.array(m) if (m := getattr(p, "mixing", ())) else None for p in covariance.parts
+            )
+            field = system.entries(mixing).design @ nodes["weights"][draw]
+            surfaces[draw] += np.resize(scale, len(field)) * field
+            own = np.hstack([each.diagonal * scale**2 for each in covariance.of_each_predictor()])
+            at = (pad(each, len(declaration.offset)) for each in (surfaces[draw], own))
+            found = _given_surface(declaration, values, *at, bool(stratum.like.diagonal))
+            densities[draw], sds[draw] = np.asarray(found)[: len(stratum.rows)], np.sqrt(own)
+            yield advance(1)
+
+    sds = np.empty(surfaces.shape, np.float32)
+    with progress("Leaving each observation out", thetas.size) as advance:
+        in_parallel(visit, np.array_split(np.arange(thetas.size), 8))
+    return [densities, rng.normal(surfaces, sds)]
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _given_surface(
+    declaration: Laplace, values: Params, surface: Array, variances: Array, has_errors: bool
+) -> Array:
+    seen = declaration.latent(values).seen
+    if not has_errors:
+        return seen.distribution(surface).log_prob(seen.counts)
+    variances = blocks.of_diagonal(jnp.maximum(variances, 1e-12), seen.family.predictors)
+    return seen.family.log_mixed(seen.counts, surface, variances, seen.log_areas, seen.params)
 
 
 def of_prior(spec: Specification, sampler: Sampler, drawn: FromPrior) -> Pointwise:

@@ -27,6 +27,7 @@ def draw_sparse(
     if sampler.method == "laplace" and (found := _by_importance(posterior, sampler, seed, advance)):
         return found
     model = preconditioned(posterior)
+    sampler.check_memory(model.size)
     target = jax.device_put(Target(jax.tree_util.Partial(Preconditioned.recorded, model), {}))
     tuning = nuts.Tuning.of(sampler.warmup, sampler.target_accept, len(model.centre) + model.size)
 
