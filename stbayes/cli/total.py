@@ -35,9 +35,13 @@ def total(
         str,
         under(
             MODEL,
-            "gaussian, poisson, negative_binomial, tweedie, delta_gamma, binomial and others.",
+            "gaussian, poisson, negative_binomial, tweedie, delta_gamma, "
+            "delta_gamma_poisson_link, binomial and others.",
         ),
     ] = "gaussian",
+    positive: Annotated[
+        str | None, under(MODEL, 'The second part of a delta family, as in "~ 1".')
+    ] = None,
     covariance: Annotated[
         str, under(MODEL, "product_sum, sum, separable, two_field or independent.")
     ] = "product_sum",

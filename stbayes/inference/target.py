@@ -32,7 +32,7 @@ class Target:
     would be exponential, which lengthens NUTS's paths and defeats a Gaussian approximation.
     """
 
-    model: Callable[[], None]  # a pytree, so that its data are arguments under `jit`
+    model: Callable[[], object]  # a pytree, so that its data are arguments under `jit`
     units: Params  # typical sizes of sites that range over all real numbers
 
     def potential(self, position: Array) -> jax.Array:

@@ -83,7 +83,7 @@ class Marginal(Declaration, abc.ABC):
         features = [self.on_predictor(loadings[t.name].features.T, t.predictor).T for t in smooths]
         if not features:
             return self.flat_design
-        is_real = jnp.resize(self.rows.is_real, len(self.offset))
+        is_real = jnp.resize(self.rows.is_real, self.offset.shape)
         return jnp.hstack([*features, self.flat_design]) * is_real[:, None]
 
     def distribution(self, values: Params) -> OnSolver:

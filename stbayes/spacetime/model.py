@@ -178,7 +178,11 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
             counts = parsed.response_values(flags.applied(table, surveyed, parsed.response_columns))
             survey = Survey(table, counts, intake.x, intake.y, time, intake, repeats)
             structure, mesh = on_mesh(structure, mesh, survey)
-            other = second and (second, with_further_terms(structure, survey.frame, second, terms))
+            other = (
+                (second, with_further_terms(structure, survey.frame, second, terms))
+                if second
+                else None
+            )
             structure = with_further_terms(structure, survey.frame, first, terms)
             # A saved result must keep its mesh, whatever the default later becomes.
             self.arguments["mesh"] = mesh or self.arguments["mesh"]
@@ -362,7 +366,9 @@ class SpaceTimeModel(Model[Specification, SpaceTimeFit]):
         found = {}
         for label, stratum in self.spec.strata.items():
             rows = np.flatnonzero(self.spec.belongs(label))
-            pieces = {Part(label, name): each for name, each in stratum.parts.items()}
+            pieces: dict[object, Any] = {
+                Part(label, name): each for name, each in stratum.parts.items()
+            }
             for name, each in (pieces or {label: stratum}).items():
                 found[str(name)] = SpaceTimeLayout.of_stratum(each, rows)
         return found if self.spec.strata_column or self.spec.family.parts else found["None"]

@@ -162,7 +162,7 @@ def log_det_on_host(token: np.int32, theta: Array) -> jax.Array:
 @log_det_on_host.defjvp
 def _tangent(
     primals: tuple[np.int32, Array], tangents: tuple[object, Array]
-) -> tuple[Array, Array]:
+) -> tuple[jax.Array, jax.Array]:
     value, slopes = _log_det_and_slopes(*primals)
     return value, slopes @ tangents[1]
 

@@ -193,7 +193,7 @@ class State:
         self.log_det, added = math.nan, system.on_diagonal @ numbers.variances
         diagonal = numbers.noise + (added[0] if len(added) == 1 else np.diag(added)[..., None])
         # A row's 2 × 2 block need not be positive definite, so long as H is.
-        sizes = diagonal if diagonal.ndim == 1 else abs(blocks.determinants(diagonal))
+        sizes = diagonal if diagonal.ndim == 1 else np.abs(blocks.determinants(diagonal))
         is_finite = all(np.isfinite(each).all() for each in jax.tree.leaves(numbers))
         if not (is_finite and sizes.min() > 0 and numbers.variances.min(initial=0) >= 0):
             return

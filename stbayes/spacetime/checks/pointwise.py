@@ -75,7 +75,8 @@ def _given_weights(thetas: ParameterDraws, rng: np.random.Generator) -> list[np.
 
     def visit(draws: np.ndarray) -> Iterator[None]:
         for draw in draws:
-            params = {**stratum.fixed, **(values := thetas.values_at(draw))}
+            values = thetas.values_at(draw)
+            params: Params = {**stratum.fixed, **values}
             covariance, scale = stratum.structure.covariance(params), stratum.scale(params)
             mixing = tuple(
                 np.array(m) if (m := getattr(p, "mixing", ())) else None for p in covariance.parts

@@ -233,7 +233,7 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     surface, weights, _, change, _, (working, solution) = jax.lax.while_loop(
         lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS), advance, first
     )
-    log_det = solution.factor.log_det - jnp.log(abs(blocks.determinants(working.noise))).sum()
+    log_det = solution.factor.log_det - jnp.log(jnp.abs(blocks.determinants(working.noise))).sum()
     value = height(surface, weights) - (log_det + solution.log_pivots.sum()) / 2
     value += seen.log_density(surface) - seen.kernel(surface)
     is_found = (change < 1e-4) & jnp.isfinite(value)

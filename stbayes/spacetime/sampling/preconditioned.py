@@ -98,7 +98,7 @@ class Preconditioned:
         surface = (
             declaration.offset + declaration.mean(values) + declaration.columns @ effects.solved
         )
-        scale = jnp.resize(declaration.scale({**declaration.fixed, **values}), len(surface))
+        scale = jnp.resize(declaration.scale({**declaration.fixed, **values}), (len(surface),))
         surface += scale * self.field(effects, self.design)
         if self.working is not None:
             surface, in_errors = self._with_errors(values, surface, scale, scores[-len(surface) :])
@@ -164,7 +164,8 @@ class Preconditioned:
             mean, ratio = shrinkage(*at)
             found.append(mean + ratio * (jnp.tensordot(steps, slopes, 1) + deviation))
             density += jnp.log(ratio).sum()
-        weights, times = [], self.declaration.rows.cells.times
+        weights: list[Array] = []
+        times = self.declaration.rows.cells.times
         for part, spectrum, turned in zip(self.parts(values), self.spectra, found, strict=False):
             density += spectrum.log_density(part, times, turned)
             weights.append(square_root(part.variance) * spectrum.weights(turned))

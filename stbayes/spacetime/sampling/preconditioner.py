@@ -42,7 +42,8 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
         pairs = zip(system.blocks, spectra, strict=True)
         shape = unknowns.shape[:-1]
         return [
-            s.turned(unknowns[..., b.unknowns].reshape(*shape, b.steps, b.width)) for b, s in pairs
+            np.asarray(s.turned(unknowns[..., b.unknowns].reshape(*shape, b.steps, b.width)))
+            for b, s in pairs
         ]
 
     def means(given: Conditional) -> list[np.ndarray]:

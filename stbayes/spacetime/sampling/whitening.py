@@ -63,7 +63,7 @@ class Whitened:
         """log p(z | θ); the surface, which is linear in the scores; and what is left."""
         solver, latent = self.declaration.solver, self.declaration.latent(values)
         response, noise = working = latent.seen.working(self.around)
-        problem, is_real = latent.given(working), jnp.resize(solver.is_real, len(response))
+        problem, is_real = latent.given(working), jnp.resize(solver.is_real, (len(response),))
         solution = likelihood.least_squares(solver, problem)
 
         def surface_from(scores: Array) -> jax.Array:

@@ -57,7 +57,8 @@ class Labels:
         self, label: Label, argument: str, values: Mapping[str, object] | None
     ) -> dict[str, Any]:
         """One stratum's part of values that may differ between strata."""
-        chosen, (label, part) = {}, apart(label)
+        chosen: dict[str, Any] = {}
+        label, part = apart(label)
         if self._is_joint and part is None:
             for name in self.family.parts:
                 own = self.select(Part(label, name), argument, values)
