@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from scipy import stats
 
 import stbayes as stb
-from tests import plain
+from tests import plain, points
 from tests.surveys import model, simulate
 
 VARIANCES = ("space_var", "space_nugget", "time_var", "time_nugget", "interaction_var", "nugget")
@@ -51,3 +52,29 @@ def chances_of_ranks(seed, method="nuts", draws=200):
     mean, spread = plain.totals(table, params, plain.indicators(table["t"])[:, TIMES])
     below = stats.norm.cdf(np.sort(drawn, axis=0), mean, np.diagonal(spread) ** 0.5)
     return np.diff(below, axis=0, prepend=0, append=1)
+
+
+def ranks_on_mesh(seed, method="nuts", draws=200):
+    """The share of draws below the truth, for each parameter of a count model and for a total."""
+    rng, table, grid = np.random.default_rng(seed), points.tows(90), points.cells([2004])
+    logs = {"space_var": -0.7, "interaction_var": -1.2, "space_range": 1.0, "dispersion": 1.5}
+    truth = {name: rng.lognormal(centre, 0.5) for name, centre in logs.items()}
+    rows = pd.concat([table, grid], ignore_index=True)
+    is_same_year = np.equal.outer(*[rows["year"].to_numpy()] * 2)
+    variances = truth["space_var"] + truth["interaction_var"] * is_same_year
+    covariance = points.on_mesh(rows, truth["space_range"]) * variances
+    field = rng.multivariate_normal(np.zeros(len(rows)), covariance, method="eigh")
+    at_tows, in_cells = np.split(np.exp(rng.normal(1, 0.5) + field), [len(table)])
+    size = truth["dispersion"]
+    table["count"] = rng.negative_binomial(size, size / (size + at_tows))
+
+    priors = {name: dist.LogNormal(centre, 0.5) for name, centre in logs.items()}
+    priors["Intercept"] = dist.Normal(1, 0.5)
+    fields = {"covariance": "two_field", "time_corr": "independent", "mesh": points.MESH}
+    with warnings.catch_warnings(action="ignore", category=stb.StbayesWarning):
+        posterior = stb.SpaceTimeModel(
+            "count ~ 1", table, family="negative_binomial", priors=priors, **fields, **points.PLACE
+        ).sample(method, draws=draws, chains=1, seed=seed)
+        total = posterior.total(frame=grid.drop(columns="vessel"), target="expected")["draws"]
+    ranks = {name: float((posterior.draws[name] < value).mean()) for name, value in truth.items()}
+    return ranks | {"total": float((total < in_cells.sum()).mean())}
