@@ -9,7 +9,7 @@ from scipy import stats
 
 import stbayes as stb
 from stbayes.totals.groups import Groups
-from stbayes.totals.own_level import with_own_level
+from stbayes.totals.own_level import ALONG, with_levels
 from stbayes.totals.results import from_draws, from_moments, on_log_scale
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # xarray's, of concat's defaults
@@ -139,7 +139,8 @@ def test_fits_of_several_years_keep_their_covariance_and_own_levels():
     early = by_hand([100, 110], WITHIN, year=[2010, 2012])
     late = by_hand([130, 150], 2 * WITHIN, year=[2015, 2019])
     groups = Groups.of(pd.DataFrame({"year": [2015, 2019]}), "year")
-    late = with_own_level(late, groups, "year", np.array([-2.0, 3.0]), 3 * WITHIN)
+    late = with_levels(late, groups, "own_level", np.array([-2.0, 3.0]), 3 * WITHIN)
+    late.attrs[ALONG] = "year"
     totals, years = xr.concat([early, late], "year"), [2010, 2012, 2015, 2019]
     for own, last, k in ((False, [130, 150], 2), (True, [128, 153], 3)):
         expected = slope(years, [100, 110, *last], np.kron(np.diag([1, k]), WITHIN))
