@@ -8,7 +8,7 @@ QUICK = "STBAYES_QUICK" in os.environ
 
 tows, grid = stb.datasets.cod(), stb.datasets.cod_grid()
 model = stb.SpaceTimeModel(
-    "density ~ 0 + factor(year)",
+    "density ~ 0 + factor(year) + s(depth)",
     tows,
     x="x",
     y="y",
