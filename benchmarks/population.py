@@ -54,7 +54,7 @@ def sample(key, evidence, guess):
         population.model, target_accept_prob=0.9, dense_mass=True, init_strategy=init_to_median
     )
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=300, num_samples=700, progress_bar=False)
-    mcmc.run(key, evidence, guess, HARVEST)
+    mcmc.run(key, evidence, np.arange(YEARS), guess, HARVEST)
     return mcmc.get_samples()
 
 

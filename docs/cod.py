@@ -18,6 +18,6 @@ for name, index in indices.items():
     print(name, stb.as_table(index).round().to_string(), sep="\n")
 print(results["posterior"].summary(indices["posterior"]))
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-stb.plot_totals(stb.compare_totals(indices), left)
+stb.plot_totals(stb.compare_totals(**indices), left)
 results["fit"].plot_map(ax=right, **cells)
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)

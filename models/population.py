@@ -31,9 +31,13 @@ def project(start: jax.Array, rates: jax.Array, harvest: jax.Array) -> jax.Array
 
 
 def model(
-    totals: xr.Dataset, guess: float, harvest: np.ndarray, plan: np.ndarray | None = None
+    totals: xr.Dataset,
+    at: np.ndarray,
+    guess: float,
+    harvest: np.ndarray,
+    plan: np.ndarray | None = None,
 ) -> None:
-    """`totals` has every year, flown or not, and `harvest` what was taken after each but the last.
+    """The `totals` are `at` these years from the first. `harvest` has every year but the last.
 
     `plan` is the harvest after the last survey, and in each year of a forecast but its last.
     """
@@ -43,24 +47,23 @@ def model(
     with numpyro.plate("step", len(harvest)):
         luck = numpyro.sample("luck", dist.Normal())
     herd = jnp.append(first, project(first, growth + noise * luck, harvest))
-    stb.survey_likelihood("survey", totals, numpyro.deterministic("herd", herd))
+    stb.survey_likelihood("survey", totals, numpyro.deterministic("herd", herd)[at])
     if plan is not None:
         with numpyro.plate("ahead", len(plan)):
             luck = numpyro.sample("future_luck", dist.Normal())
         numpyro.deterministic("forecast", project(herd[-1], growth + noise * luck, plan))
 
 
-def arguments(totals: xr.Dataset, harvest: pd.Series) -> tuple[xr.Dataset, float, np.ndarray]:
-    """The model's, checked. `harvest` has what was taken after each year's survey."""
-    years = totals.get_index(totals["estimate"].dims[0])
-    if totals["estimate"].ndim != 1 or (np.diff(years) != 1).any():
-        raise ValueError(
-            "The model takes one total for each year in turn. Give a year with no survey its rows "
-            "too, with the count blank, as stb.build_frame does."
-        )
-    if (taken := harvest.reindex(years[:-1])).isna().any():
+def arguments(
+    totals: xr.Dataset, harvest: pd.Series
+) -> tuple[xr.Dataset, np.ndarray, float, np.ndarray]:
+    """The model's, checked. `harvest` has what was taken in each year, after any survey."""
+    if totals["estimate"].ndim != 1:
+        raise ValueError("The model takes one total for each year. Pick an area with .sel().")
+    years = totals.get_index(totals["estimate"].dims[0]).to_numpy(int)
+    if (taken := harvest.reindex(range(years.min(), years.max()))).isna().any():
         raise ValueError(f"harvest lacks the years {list(taken.index[taken.isna()])}.")
-    return totals, float(totals["estimate"].median()), taken.to_numpy(float)
+    return totals, years - years.min(), float(totals["estimate"].median()), taken.to_numpy(float)
 
 
 def fit(totals: xr.Dataset, harvest: pd.Series, draws: int = 2000, seed: int = 0) -> MCMC:
@@ -82,7 +85,7 @@ def forecast(
     # One key gives every level the same good and bad years, so they differ by the harvest alone.
     runs = [predictive(jax.random.key(1), *given, np.full(years, level)) for level in levels]
     herds = np.array([np.hstack([run["herd"], run["forecast"]]) for run in runs])
-    first = totals.get_index(totals["estimate"].dims[0])[0]
+    first = totals.get_index(totals["estimate"].dims[0]).min()
     labels = {"harvest": levels, "year": first + np.arange(herds.shape[2])}
     return xr.DataArray(herds, labels, ("harvest", "draw", "year"))
 

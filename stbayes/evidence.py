@@ -17,7 +17,15 @@ from stbayes.runtime import Array, own_settings
 from stbayes.totals.groups import names_of
 from stbayes.totals.intervals import t_value
 from stbayes.totals.joint import as_matrix, needs_covariance, with_own_covariance
-from stbayes.totals.results import ERROR, EVIDENCE, FREEDOM, OWN, critical_value, is_result
+from stbayes.totals.results import (
+    ERROR,
+    EVIDENCE,
+    FREEDOM,
+    MOST_WITH_LEVELS,
+    OWN,
+    critical_value,
+    is_result,
+)
 from stbayes.totals.separate import check_level, joined
 
 # A total that was counted in full is given this CV, since a sampler cannot hit a point.
@@ -86,7 +94,7 @@ class Evidence:
         whitening = vectors * is_new / np.sqrt(values) / errors[:, None]
         constant = np.log(values).sum() / 2 + np.log(errors).sum()
         constant += is_new.sum() * math.log(2 * math.pi) / 2
-        is_amount = (flat("lower")[used] >= 0).all() and (flat("observed")[used] >= 0).all()
+        is_amount = ((flat("observed")[used] >= 0) & (flat("estimate")[used] > -errors)).all()
         bends = is_amount / np.maximum(estimates, errors)
         return cls(like.shape, used, estimates, bends, whitening, np.asarray(constant))
 
@@ -140,4 +148,11 @@ def _checked(totals: xr.Dataset) -> xr.Dataset:
         )
     if totals.attrs.get("method") == "prior":
         raise InputError("These totals are of the prior, and hold no evidence. Use fit().total().")
-    return with_own_covariance(joined(totals, ()))
+    dims = totals["estimate"].dims
+    asked = [size for name, size in totals["covariance"].sizes.items() if name not in dims]
+    if "result" in totals.attrs and len(asked) > 1 and math.prod(asked) > MOST_WITH_LEVELS:
+        raise InputError(
+            f"Over {MOST_WITH_LEVELS} totals borrow from each other, so a flight would count more "
+            "than once. Ask total() for fewer, by merging areas or with weights= for some of them."
+        )
+    return with_own_covariance(joined(totals, dims))

@@ -112,11 +112,18 @@ class Posterior(Result[Spec]):
             blank, {**self._sampler.coords, "row": observed["row"]}, (*_OVER, "row")
         )
 
+        counts = rows
+        # ArviZ knows counts by their type.
+        if is_whole := self._tie == 1 and (observed % 1 == 0).all():
+            observed = observed.astype(np.int64)
+            counts = rows.copy(deep=False, data=np.broadcast_to(np.int64(0), rows.shape))
+
         def over_rows(owner: Any, attribute: str, index: int) -> xr.Dataset:
             def compute() -> np.ndarray:
-                return owner._sampler.in_chains(getattr(owner, attribute)[index])  # noqa: SLF001
+                found = owner._sampler.in_chains(getattr(owner, attribute)[index])  # noqa: SLF001
+                return np.minimum(found, 2.0**62) if index and is_whole else found
 
-            return xr.Dataset({name: deferred(compute, rows)})
+            return xr.Dataset({name: deferred(compute, counts if index else rows)})
 
         groups = {
             "observed_data": observed.assign_attrs(long_name=observed.name).to_dataset(name=name)

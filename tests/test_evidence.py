@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import numpyro
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -11,6 +12,7 @@ from numpyro.infer.util import log_density
 from pytest import approx
 
 import stbayes as stb
+from stbayes.evidence import Evidence
 from tests import plain
 from tests.surveys import PRODUCT_SUM, fixed_fit, floats, model, simulate
 
@@ -133,3 +135,48 @@ def test_refusals(totals):
         density(stb.ratio(totals, 1, 0), 1.0)
     with pytest.raises(stb.InputError, match="all prediction"):
         density(totals.sel(t=4), 1.0)
+    sites = TABLE.merge(pd.DataFrame({"copy": range(5)}), how="cross").eval("x = x + 50 * copy")
+    many = fixed_fit(sites).total(by=["t", "x"]).isel(x=0)
+    with pytest.raises(stb.InputError, match="Over 500 totals"):
+        density(many, np.ones(6))
+
+
+def test_the_skew_does_not_hang_on_the_interval_that_is_shown(totals):
+    wide = totals.assign(lower=totals["lower"] - 1e6)
+    assert density(wide, 1.3 * totals["evidence"].values) == density(
+        totals, 1.3 * totals["evidence"].values
+    )
+
+
+def zones(has_census=False):
+    """One rises and the other falls."""
+    rng = np.random.default_rng(0)
+    table = pd.MultiIndex.from_product([range(5), range(10), range(4)], names=["t", "x", "y"])
+    table = table.to_frame(index=False).assign(zone=lambda t: np.where(t["x"] < 5, "a", "b"))
+    counts = rng.poisson(12 * np.exp(np.where(table["zone"] == "a", 0.15, -0.15) * table["t"]))
+    is_flown = pd.Series(rng.random(200)).groupby([table["t"], table["zone"]]).rank() <= 6
+    is_flown |= has_census & (table["zone"] == "a")
+    table["count"] = np.where(is_flown, counts, np.nan)
+    settings = {"x": "x", "y": "y", "time": "t", "covariance": "independent", "variance": "~ 1"}
+    expansion = 20 * table[table["zone"] == "b"].groupby("t")["count"].mean().values
+    return table, stb.SpaceTimeModel("count ~ zone", table, **settings).fit(), expansion
+
+
+@pytest.mark.parametrize("has_census", [False, True])
+def test_part_of_the_region_borrows_nothing_from_the_rest(has_census):
+    """With independent errors, a zone at its own level is its sample's expansion."""
+    table, fit, expansion = zones(has_census)
+    for part in (
+        fit.total(by=["t", "zone"]).sel(zone="b"),
+        fit.total(weights=table["zone"] == "b"),
+        fit.total(frame=table[table["zone"] == "b"]),
+    ):
+        assert_allclose(Evidence.of(part).estimates, expansion)
+        assert stb.ratio(part, 4, 0)["estimate"] == approx(expansion[4] / expansion[0])
+
+
+def test_surveys_that_were_joined_are_told_of_their_detection():
+    table, detection = zones()[0], stb.Detection(0.7, 0.1, group_size=1)
+    parts = [stb.design_total(each, "count", detection=detection) for _, each in table.groupby("t")]
+    with pytest.warns(stb.StbayesWarning, match="put them in one table"):
+        density(xr.concat(parts, "t"), np.ones(5))

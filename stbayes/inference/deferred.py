@@ -10,8 +10,8 @@ from xarray.core import indexing  # which xarray's guide to writing a backend pr
 
 
 class _Deferred(BackendArray):
-    def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> None:
-        self._compute, self.shape, self.dtype = compute, shape, np.dtype(float)
+    def __init__(self, compute: Callable[[], np.ndarray], like: xr.DataArray) -> None:
+        self._compute, self.shape, self.dtype = compute, like.shape, like.dtype
         self._values: np.ndarray | None = None
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -31,7 +31,7 @@ class _Deferred(BackendArray):
 
 
 def deferred(compute: Callable[[], np.ndarray], like: xr.DataArray) -> xr.DataArray:
-    """With the labels of `like`. ArviZ's users pay only for the groups that they look at."""
-    lazy = indexing.LazilyIndexedArray(_Deferred(compute, like.shape))
+    """With the labels and the type of `like`. ArviZ's users pay only for the groups that they look at."""
+    lazy = indexing.LazilyIndexedArray(_Deferred(compute, like))
     values = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[arg-type]
     return xr.DataArray(xr.Variable(like.dims, values, like.attrs), like.coords)

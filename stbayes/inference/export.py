@@ -37,7 +37,9 @@ def break_ties(
                 values.shape
             )
 
-        groups[group][f"{name}_jittered"] = deferred(jittered, groups[group][name])
+        like = groups[group][name]
+        like = like.copy(deep=False, data=np.broadcast_to(0.0, like.shape))
+        groups[group][f"{name}_jittered"] = deferred(jittered, like)
 
 
 def _is_old() -> bool:

@@ -78,6 +78,18 @@ class Chain:
         }
         return moved, {name: np.array(value) for name, value in record.items()}
 
+    def out_of_resonance(self) -> "Chain":
+        """With a step such that a path cannot double from under half an orbit to a whole one.
+
+        In many round dimensions NUTS would then see no U-turn, and go round and round.
+        """
+        moved, tuned = copy.copy(self), self.state.adapt_state
+        step = float(tuned.step_size)
+        steps = next((n for n in 2 ** np.arange(1, 11) - 1 if n * step > 1.05 * np.pi), 1)
+        shorter = np.float64(min(step, 1.7 * np.pi / steps))
+        moved.state = self.state._replace(adapt_state=tuned._replace(step_size=shorter))
+        return moved
+
     def back_at(self, other: "Chain") -> "Chain":
         """With its own tuning and random numbers."""
         moved, names = copy.copy(self), ("z", "z_grad", "potential_energy")
@@ -100,7 +112,9 @@ def run_chains(
 
     def run(seed: np.random.SeedSequence) -> Iterator[_Record]:
         chain = Chain(target, frame, tuning, np.random.default_rng(seed))
-        for _ in range(length):
+        for number in range(length):
+            if number == tuning.warmup and tuning.scores:
+                chain = chain.out_of_resonance()
             chain, record = chain.after(1)
             yield {**record, "position": chain.position}
             advance(1 / (chains * length))

@@ -355,7 +355,8 @@ class SpaceTimeResult(Result[Specification]):
     def _request(
         self, by: Columns, weights: RowValues | None, table: Table | None, asked: _Asked
     ) -> tuple[Frame, Groups]:
-        frame = frame_to_total(self.spec, table, asked.is_expected, asked.accept)
+        has_no_counts = asked.is_expected or self.method == "prior"
+        frame = frame_to_total(self.spec, table, has_no_counts, asked.accept)
         if table is not None and weights is not None and not isinstance(weights, str):
             given = as_table(table, "frame")
             if np.shape(weights) == (len(given),) and len(given) < len(frame.table):
@@ -422,6 +423,8 @@ class SpaceTimeResult(Result[Specification]):
         request = plan(self.spec, frame, groups, joint, asked.is_expected, keeps_counts)
         request = request._replace(accept=asked.accept, holders=holders)
         result = self._combine(request, asked.level, asked.interval)
+        if self.method == "prior" and self.spec.family.link_name == "log":
+            result["estimate"] = result["median"]  # The mean is that of the few wildest draws.
         if OWN_LEVEL in result:
             result.attrs[ALONG] = str(request.along)
         if asked.is_expected:

@@ -22,6 +22,8 @@ OWN = ("own_level", "own_level_se", "own_level_covariance", "own_level_draws")
 OWN_LEVEL, OWN_SE, OWN_COVARIANCE, OWN_DRAWS = OWN
 # With each total at its own level, where that is not the same. `survey_likelihood` takes these.
 EVIDENCE = ("evidence", "evidence_covariance")
+# Beyond this many totals, only each time has a level of its own.
+MOST_WITH_LEVELS = 500
 MATRICES = ("covariance", ERROR, OWN_COVARIANCE, EVIDENCE[1])
 # Where the frame differs between times, the totals over like frames share this number.
 GROUND = "ground"

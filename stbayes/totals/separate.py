@@ -91,7 +91,9 @@ def joined(totals: xr.Dataset, across: Collection[Hashable]) -> xr.Dataset:
 
     matrix, variances = square("covariance"), flat(variance)
     is_known = np.isfinite(variances)
-    factors = np.where(variances > 0, flat(totals["se"]) ** 2 / variances, 1)
+    factors = np.divide(
+        flat(totals["se"]) ** 2, variances, np.ones(is_known.shape), where=variances > 0
+    )
     # Two totals of one result agree on their covariance, even if each has since been rescaled.
     is_linked = _agree(matrix, variances) | _agree(matrix * factors[:, None], variances * factors)
     if new:
@@ -160,7 +162,7 @@ def _doubts(
     if SOURCES[2] in totals and of_both(flat(SOURCES[2]) > 0).any():
         yield (
             f"{taken}, and so are the errors of their detection. If the surveys share one "
-            "Detection, its error largely cancels in a change, and this interval is too wide. "
+            "Detection, a change is surer than this says, and their common level less sure. "
             "To allow for that, put them in one table, with time=."
         )
     estimate, se = flat("estimate"), flat("se")

@@ -47,7 +47,9 @@ def test_a_harvested_herd(x64):
     table = pd.MultiIndex.from_product([years, range(100)]).to_frame(name=["year", "site"])
     counts = np.concatenate([rng.multinomial(round(n), np.full(100, 0.01)) for n in herd])
     table = table.assign(count=np.where(rng.random(1200) < 0.2, counts, np.nan))
-    totals = stb.design_total(table.reset_index(drop=True), "count", time="year")
+    totals = stb.design_total(table.reset_index(drop=True), "count", time="year").drop_sel(
+        year=2015
+    )
     mcmc = population.fit(totals, harvest, draws=300)
     samples = mcmc.get_samples()
     assert samples["growth"].mean() == pytest.approx(0.1, abs=0.04)

@@ -90,7 +90,7 @@ def _piece(spec: Specification, stratum: Stratum, frame: Frame, rows: np.ndarray
         )
     model, design = preconditioned(Integrated(stratum)), stratum.matrix_at(table)
     mean = stratum.mean_for(model.declaration.coefficients)
-    count, (areas, offset) = len(model.with_solved[1]), stratum.exposure(table, spec.areas(table))
+    count, (areas, offset) = len(model.solved.mean), stratum.exposure(table, spec.areas(table))
     sites = model.declaration.coefficients
     at_zero = mean.coefficients(np.zeros(count), dict.fromkeys(sites, 0.0))
     return _Piece(

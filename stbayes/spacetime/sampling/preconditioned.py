@@ -34,6 +34,7 @@ from stbayes.runtime import Array, Params, Scalar
 from stbayes.solvers.likelihood import Working
 from stbayes.solvers.sparse.root import Root
 from stbayes.spacetime.marginal import Laplace
+from stbayes.spacetime.sampling.solved import Solved
 from stbayes.spacetime.sampling.spectrum import Spectrum
 from stbayes.survey.loadings import Loadings
 
@@ -80,10 +81,10 @@ class Preconditioned:
     spread: Array  # a root of their covariance there
     has_weights: list[tuple[()] | None]  # () for each part of the covariance that has
     spectra: list[Spectrum]
-    shrinkages: list[Shrinkage]  # for each of those, and then for `solved`
-    slopes: list[Array]  # J (d, ...), likewise
+    shrinkages: list[Shrinkage]  # for each of those
+    slopes: list[Array]  # J (d, ...), likewise, and then for the scores of `solved`
     root: Root
-    with_solved: tuple[Array, Array]  # how its scores move the weights, and `solved` itself
+    solved: Solved
     design: Design
     working: Working | None  # for any errors of the rows' own
     constant: Chebyshev | None  # what the family's density adds to its kernel, where that is dear
@@ -124,7 +125,7 @@ class Preconditioned:
     def size(self) -> int:
         """The number of scores."""
         own = 0 if self.working is None else len(self.working.response)
-        return sum(each.mean.size for each in self.shrinkages) + own
+        return len(self.root.places) + len(self.solved.mean) + own
 
     def parts(self, values: Params) -> list[Weights]:
         every = self.declaration.structure.covariance({**self.declaration.fixed, **values}).parts
@@ -148,35 +149,27 @@ class Preconditioned:
         for part, spectrum in zip(self.parts(values), self.spectra, strict=True):
             mixed = sum(each**2 for each in part.mixing) if part.mixing else 1
             yield spectrum.precisions(part, times), part.variance * mixed
-        yield 1.0, self._of_solved(values)
+
+    def penalties(self, values: Params) -> Array:
+        """The variances of the smooths' weights."""
+        return self.declaration.structure.penalties({**self.declaration.fixed, **values})
 
     def _effects(self, values: Params, steps: Array, scores: Array) -> tuple[Effects, Array]:
         """With their log prior density, and the log Jacobian."""
-        count, (moves, own) = len(self.root.places), self.with_solved
-        others = scores[count : count + len(own)]
-        flat, deviations = self.root(scores[:count]) - moves @ others, []
-        for spectrum, shrinkage in zip(self.spectra, self.shrinkages, strict=False):
+        count, times = len(self.root.places), self.declaration.rows.cells.times
+        steps = _REACH * jnp.tanh(steps / _REACH)
+        others = scores[count : count + len(self.solved.mean)] + steps @ self.slopes[-1]
+        solved, others, density = self.solved(self.penalties(values), others)
+        flat, weights = self.root(scores[:count]) - self.solved.moves @ others, list[Array]()
+        every = self.parts(values), self.spectra, self.shrinkages, self.variances(values)
+        for part, spectrum, shrinkage, at, slopes in zip(*every, self.slopes[:-1], strict=True):
             some, flat = jnp.split(flat, [shrinkage.mean.size])
-            deviations.append(spectrum.turned(some.reshape(shrinkage.mean.shape)))
-        steps, found, density = _REACH * jnp.tanh(steps / _REACH), [], jnp.zeros(())
-        every = self.shrinkages, self.variances(values), self.slopes, [*deviations, own @ others]
-        for shrinkage, at, slopes, deviation in zip(*every, strict=True):
+            deviation = spectrum.turned(some.reshape(shrinkage.mean.shape))
             mean, ratio = shrinkage(*at)
-            found.append(mean + ratio * (jnp.tensordot(steps, slopes, 1) + deviation))
-            density += jnp.log(ratio).sum()
-        weights: list[Array] = []
-        times = self.declaration.rows.cells.times
-        for part, spectrum, turned in zip(self.parts(values), self.spectra, found, strict=False):
-            density += spectrum.log_density(part, times, turned)
+            turned = mean + ratio * (jnp.tensordot(steps, slopes, 1) + deviation)
+            density += jnp.log(ratio).sum() + spectrum.log_density(part, times, turned)
             weights.append(square_root(part.variance) * spectrum.weights(turned))
-        penalised = sum(term.size for term in self.declaration.structure.penalised)
-        density -= jnp.sum(found[-1][:penalised] ** 2) / 2
-        return Effects(values, weights, square_root(self._of_solved(values)) * found[-1]), density
-
-    def _of_solved(self, values: Params) -> Array:
-        """The variances of the smooths' weights, and 1 for each flat coefficient."""
-        penalties = self.declaration.structure.penalties({**self.declaration.fixed, **values})
-        return jnp.append(penalties, np.ones(self.declaration.flat_design.shape[1]))
+        return Effects(values, weights, solved), density
 
     def _with_errors(
         self, values: Params, surface: Array, scale: Array, scores: Array

@@ -9,11 +9,11 @@ from stbayes.inference.chebyshev import Chebyshev
 from stbayes.runtime import Array, Params
 from stbayes.solvers.sparse.root import Root
 from stbayes.solvers.sparse.system import System
-from stbayes.spacetime.estimation.conditional import Conditional
 from stbayes.spacetime.estimation.unknowns import Unknowns
 from stbayes.spacetime.marginal import Laplace, declare
 from stbayes.spacetime.sampling.integrated import Integrated
 from stbayes.spacetime.sampling.preconditioned import Design, Preconditioned, Shrinkage
+from stbayes.spacetime.sampling.solved import Solved
 from stbayes.spacetime.sampling.spectrum import Spectrum
 from stbayes.survey.cells import Cells
 from stbayes.survey.loadings import Loadings
@@ -33,9 +33,8 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
     at = Unknowns.of(stratum, given)
     system, parts = at.system, given.covariance.parts
     spectra = [Spectrum.of(b, parts[b.number], stratum.cells.times) for b in system.blocks]  # type: ignore[arg-type]
-    penalties = np.asarray(stratum.structure.penalties(given.params))
-    units = np.sqrt(np.append(penalties, np.ones(exact.flat_design.shape[1])))
-    own = np.asarray(given.solution.root) / np.maximum(units, 1e-300)[:, None]
+    mean, root = np.asarray(given.solution.coefficients), np.asarray(given.solution.root)
+    solved = Solved.of(mean, root, stratum.structure.penalties(given.params), at.slopes)
 
     def in_spectra(unknowns: np.ndarray) -> list[np.ndarray]:
         """Each part's (..., steps, width), from (..., N)."""
@@ -45,11 +44,6 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
             np.asarray(s.turned(unknowns[..., b.unknowns].reshape(*shape, b.steps, b.width)))
             for b, s in pairs
         ]
-
-    def means(given: Conditional) -> list[np.ndarray]:
-        sd = np.sqrt(np.asarray(stratum.structure.penalties(given.params)))
-        solved = np.asarray(given.solution.coefficients) / np.append(sd + 1e-300, units[len(sd) :])
-        return [*in_spectra(Unknowns.of(stratum, given).mean), solved]
 
     working = given.solution.working
     assert working is not None
@@ -64,7 +58,7 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
         shrinkages=[],
         slopes=[],
         root=Root.of(at.precision.cholesky),
-        with_solved=(at.slopes, own),
+        solved=solved,
         design=design_at(system, stratum.cells),
         working=jax.tree.map(lambda x: np.asarray(x)[..., :size], working)
         if stratum.like.diagonal
@@ -73,25 +67,30 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
     )
     rng = np.random.default_rng(0)
     drawn = at.precision.cholesky.draw(rng.normal(size=(len(at.mean), _DRAWS)))
-    drawn -= at.slopes @ rng.normal(size=(len(own), _DRAWS))
-    variances = [
-        *(np.mean(each**2, axis=0) for each in in_spectra(drawn.T)),
-        np.sum(own**2, axis=1),
-    ]
+    drawn -= solved.moves @ rng.normal(size=(len(mean), _DRAWS))
+    variances = [np.mean(each**2, axis=0) for each in in_spectra(drawn.T)]
     shrinkages = [
         Shrinkage(mean, prior, np.maximum(1 / variance - prior, 0), np.maximum(multiplier, 1e-300))
         for mean, variance, (prior, multiplier) in zip(
-            means(given), variances, jax.device_get(_variances(model, values)), strict=True
+            in_spectra(at.mean), variances, jax.device_get(_variances(model, values)), strict=True
         )
     ]
     model = replace(model, shrinkages=shrinkages)
 
     def left(position: np.ndarray) -> list[np.ndarray]:
         values, given = posterior.given(position)
-        pairs = zip(means(given), jax.device_get(_shrunk(model, values)), strict=True)
-        return [np.nan_to_num((mean - shrunk) / ratio) for mean, (shrunk, ratio) in pairs]
+        shrunk, (scores, steps) = jax.device_get(
+            _shrunk(model, values, given.solution.coefficients)
+        )
+        means, moves = (
+            in_spectra(Unknowns.of(stratum, given).mean),
+            in_spectra(solved.moves @ steps),
+        )
+        every = zip(means, shrunk, moves, strict=True)
+        found = [(mean - own) / ratio + move for mean, (own, ratio), move in every]
+        return [np.nan_to_num(each) for each in (*found, scores)]
 
-    slopes = [np.zeros((len(centre), *each.mean.shape)) for each in shrinkages]
+    slopes = [np.zeros((len(centre), *each.mean.shape)) for each in (*shrinkages, solved)]
     for axis, step in enumerate(spread.T):
         for slope, above, below in zip(
             slopes, left(centre + step), left(centre - step), strict=True
@@ -141,5 +140,10 @@ def _variances(model: Preconditioned, values: Params) -> list[tuple[object, obje
 
 
 @jax.jit
-def _shrunk(model: Preconditioned, values: Params) -> list[tuple[Array, Array]]:
-    return [each(*at) for each, at in zip(model.shrinkages, model.variances(values), strict=True)]
+def _shrunk(
+    model: Preconditioned, values: Params, solved: Array
+) -> tuple[list[tuple[Array, Array]], tuple[Array, Array]]:
+    pairs = zip(model.shrinkages, model.variances(values), strict=True)
+    return [each(*at) for each, at in pairs], model.solved.scores_of(
+        model.penalties(values), solved
+    )

@@ -165,6 +165,11 @@ class Stratum:
             is_chosen &= np.bincount(index, self.counts != 0) == 0
         return self.cells.times[is_chosen]
 
+    def suffices(self, codes: np.ndarray, count: int = 0) -> np.ndarray:
+        """Which of these groups of the rows could set a level of their own, and one above zero."""
+        sizes, others = (np.bincount(codes, each, count) for each in (None, self.counts != 0))
+        return (sizes >= _ROWS_FOR_A_LEVEL) & (others > 0)
+
     def holds_only_zeros(self, table: pd.DataFrame) -> np.ndarray:
         """Which rows (n,) lie in a stratum or a level where every count was zero."""
         found = np.full(len(table), self.is_empty)
