@@ -124,7 +124,8 @@ def test_totals_may_be_picked_rescaled_and_joined(totals):
     variance = totals["evidence_covariance"].values[1, 1]
     assert fall(totals.sel(t=1), peak[1]) == approx((peak[1] * np.log(1.1)) ** 2 / variance / 2)
     twice = xr.concat([totals, totals], "survey")
-    assert fall(twice, np.array([peak, peak])) == approx(2 * fall(totals, peak))
+    with pytest.warns(stb.StbayesWarning, match="look like parts of one fit"):
+        assert fall(twice, np.array([peak, peak])) == approx(2 * fall(totals, peak))
     assert np.isfinite(jax.grad(density, 1)(totals, -peak)).all()
 
 
@@ -135,7 +136,7 @@ def test_refusals(totals):
         density(stb.ratio(totals, 1, 0), 1.0)
     with pytest.raises(stb.InputError, match="all prediction"):
         density(totals.sel(t=4), 1.0)
-    sites = TABLE.merge(pd.DataFrame({"copy": range(5)}), how="cross").eval("x = x + 50 * copy")
+    sites = TABLE.merge(pd.DataFrame({"copy": range(6)}), how="cross").eval("x = x + 50 * copy")
     many = fixed_fit(sites).total(by=["t", "x"]).isel(x=0)
     with pytest.raises(stb.InputError, match="Over 500 totals"):
         density(many, np.ones(6))

@@ -31,7 +31,7 @@ class _Deferred(BackendArray):
 
 
 def deferred(compute: Callable[[], np.ndarray], like: xr.DataArray) -> xr.DataArray:
-    """With the labels and the type of `like`. ArviZ's users pay only for the groups that they look at."""
+    """With the labels and type of `like`. ArviZ's users pay only for the groups that they read."""
     lazy = indexing.LazilyIndexedArray(_Deferred(compute, like))
     values = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[arg-type]
     return xr.DataArray(xr.Variable(like.dims, values, like.attrs), like.coords)

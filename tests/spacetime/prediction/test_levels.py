@@ -27,10 +27,15 @@ def surveyed_times(fit):
     return table[table["t"].isin(table.dropna(subset="count")["t"])]
 
 
-def test_own_levels_are_the_totals_of_a_factor_for_the_time(fit):
-    frame, by = surveyed_times(fit), ["t", "zone"]
+@pytest.mark.parametrize(
+    ("part", "levels"), [("zone", "factor(t) * zone"), ("eighth", "factor(t)")]
+)
+def test_own_levels_are_the_totals_of_a_factor_for_each(fit, part, levels, monkeypatch):
+    """An eighth has too few counts for a level of its own."""
+    monkeypatch.setattr("stbayes.spacetime.setup.stratum._ROWS_FOR_A_LEVEL", 4)
+    frame, by = surveyed_times(fit).eval("eighth = site % 8"), ["t", part]
     found = fit.total(by, frame=frame)
-    expected = with_levels(fit, "count ~ cover + factor(t)").total(by, frame=frame)
+    expected = with_levels(fit, f"count ~ cover + {levels}").total(by, frame=frame)
     assert found["own_level"].values == near(expected["estimate"])
     assert found["own_level_covariance"].values == near(expected["covariance"], abs=1e-6)
     assert "own_level" not in expected and "own_level" not in fit.total("zone")
