@@ -66,8 +66,8 @@ def arguments(
     return totals, years - years.min(), float(totals["estimate"].median()), taken.to_numpy(float)
 
 
-def fit(totals: xr.Dataset, harvest: pd.Series, draws: int = 2000, seed: int = 0) -> MCMC:
-    kernel = NUTS(model, target_accept_prob=0.98, dense_mass=True, init_strategy=init_to_median)
+def fit(totals: xr.Dataset, harvest: pd.Series, draws: int = 1500, seed: int = 0) -> MCMC:
+    kernel = NUTS(model, target_accept_prob=0.995, dense_mass=True, init_strategy=init_to_median)
     lengths = {"num_warmup": draws // 2, "num_samples": draws, "num_chains": 2}
     mcmc = MCMC(kernel, **lengths, chain_method="vectorized", progress_bar=False)
     mcmc.run(jax.random.key(seed), *arguments(totals, harvest))
