@@ -34,6 +34,8 @@ running_model = threading.RLock()
 
 # For an outermost `jit`. XLA's older code generator, while it has one, compiles in half the time.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# In a third of that time again, for code that does little arithmetic.
+HASTY_COMPILE = {**QUICK_COMPILE, "xla_backend_optimization_level": 0}
 
 
 # What our code is written for, and what makes a seed give the same draws. Searches and samplers
@@ -141,6 +143,30 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _for_thread(work: Callable[P, R]) -> Callable[P, R]:
+    """A new thread would forget the precision, and the caller's choice of a device."""
+    device = jax.default_device.value
+
+    @float64
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_device(device):
+            return work(*args, **kwargs)
+
+    return wrapped
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do work that only saves time later, beside the block, if there is a core to spare."""
+    if cores() < 2:
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(_for_thread(work))
+        yield
+        done.result()
+
+
 def in_parallel(
     job: Callable[[T], Iterator[R]], items: Iterable[T], parallel: bool = True
 ) -> list[list[R]]:
@@ -148,14 +174,13 @@ def in_parallel(
 
     An error or an interrupt stops every job at its next yield.
     """
-    stop, device = threading.Event(), jax.default_device.value
+    stop = threading.Event()
 
-    @float64
+    @_for_thread
     def run(item: T) -> list[R]:
         if stop.is_set():
             return []
-        with jax.default_device(device):  # A new thread would forget the caller's choice.
-            return list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
+        return list(itertools.takewhile(lambda _: not stop.is_set(), job(item)))
 
     with ThreadPoolExecutor(min(cores(), 4) if parallel else 1) as pool:
         try:

@@ -146,6 +146,7 @@ class MeshPrior:
         """Q⁻¹ = LL′ with L = K⁻¹ √D."""
         return self._solve(theta, jnp.sqrt(self.mass)[:, None] * scores)
 
+    @jax.jit  # Traced once, for its many uses.
     def correlate(self, theta: tuple[Scalar, ...], columns: Array) -> jax.Array:
         return self._solve(theta, self.mass[:, None] * self._solve(theta, columns))
 

@@ -12,6 +12,7 @@ from stbayes.covariance.total import Covariance
 from stbayes.runtime import Array, Params, bucket
 from stbayes.solvers.interface import Factor, Solver
 from stbayes.solvers.likelihood import Solution, Working, least_squares
+from stbayes.spacetime.estimation.compiled import Compiled
 from stbayes.spacetime.estimation.objective import solve_model
 from stbayes.spacetime.marginal import Marginal
 from stbayes.spacetime.setup.mean import Mean
@@ -23,7 +24,7 @@ def _solve(solver: Solver, covariance: Covariance, factor: Factor, columns: Arra
     return solver.solve_precisely(covariance, factor, columns)
 
 
-@jax.jit
+@Compiled
 def _solve_working(declaration: Marginal, values: Params, working: Working) -> Solution:
     solution = least_squares(declaration.solver, declaration.problem(values, working))
     return solution._replace(working=working)
@@ -59,6 +60,14 @@ class Conditional:
         if declaration.family.predictors > 1:  # Its factor is not that of its working data.
             found = _solve_working(declaration, free, found.working)._replace(mode=found.mode)
         return cls.of(declaration, mean, free, found)
+
+    @staticmethod
+    def compile(declaration: Marginal) -> None:
+        """What `at` runs for a latent family."""
+        free, size = dict.fromkeys(declaration.free, np.float64(1)), len(declaration.offset)
+        noise = blocks.of_diagonal(np.ones(size), declaration.family.predictors)
+        _solve_working.lower(declaration, free, Working(np.zeros(size), noise)).compile()
+        solve_model.lower(declaration, free, "reml").compile()
 
     @classmethod
     def of(

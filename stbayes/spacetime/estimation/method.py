@@ -2,13 +2,15 @@
 
 import contextlib
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from stbayes.errors import InputError
 from stbayes.families.latent import LatentFamily
 from stbayes.progress import progress
+from stbayes.runtime import Array, Params
+from stbayes.spacetime.estimation.compiled import Compiled
 from stbayes.spacetime.estimation.optimum import Optimum
-from stbayes.spacetime.marginal import Laplace
+from stbayes.spacetime.marginal import Laplace, Marginal
 from stbayes.spacetime.parts.laplace import laplace_error
 from stbayes.spacetime.setup.labels import Label
 from stbayes.spacetime.setup.specification import Specification
@@ -61,8 +63,13 @@ def fails(optimum: Optimum) -> bool:
         return True
     if not is_prone(stratum):
         return False
-    error = float(laplace_error(declaration.latent(values).seen, optimum.mode, optimum.leverage))
+    error = float(_error(declaration, values, optimum.mode, optimum.leverage))
     return not abs(error) < _MOST_ERROR * _informative_rows(stratum)
+
+
+@Compiled
+def _error(declaration: Marginal, values: Params, mode: Any, leverage: Any) -> Array:
+    return laplace_error(cast(Laplace, declaration).latent(values).seen, mode, leverage)
 
 
 def _informative_rows(stratum: Stratum) -> int:

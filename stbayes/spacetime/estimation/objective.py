@@ -10,8 +10,9 @@ import numpy as np
 from numpyro import handlers
 
 from stbayes.inference.newton import Point
-from stbayes.runtime import QUICK_COMPILE, Array, Params, Scalar, running_model
+from stbayes.runtime import Array, Params, Scalar, running_model
 from stbayes.solvers.likelihood import Problem, Solution, average_information, multiply
+from stbayes.spacetime.estimation.compiled import Compiled
 from stbayes.spacetime.estimation.coordinates import Coordinates
 from stbayes.spacetime.marginal import Laplace, Marginal
 
@@ -28,7 +29,7 @@ def log_likelihood(declaration: Marginal, values: Params, method: str) -> tuple[
     return declaration.log_likelihood(values, method)
 
 
-solve_model = jax.jit(log_likelihood, static_argnames="method")
+solve_model = Compiled(log_likelihood, "method")
 
 
 class Objective:
@@ -47,8 +48,8 @@ class Objective:
         # Until `solve` is called, the last evaluation is kept: it is usually the optimum.
         self._is_searching, self._last = True, dict[bytes, tuple[Array, Solution]]()
 
-    def compile(self) -> None:
-        _evaluate.lower(*self._on_device, self.box.lower, method=self.method).compile()
+    def lower(self) -> jax.stages.Lowered:
+        return _evaluate.lower(*self._on_device, self.box.lower, method=self.method)
 
     def _at(self, position: np.ndarray) -> tuple[Array, tuple[Array, Solution]]:
         return _evaluate(*self._on_device, position, method=self.method)
@@ -80,8 +81,12 @@ class Objective:
     def value(self, position: np.ndarray) -> tuple[float, Solution]:
         """The objective, which under MAP includes the prior, and the solution behind it."""
         if self.is_costly:
-            value, (_, solution) = _value_alone(*self._on_device, position, self.method)
-            return float(value), solution
+            # Conditioning on the data needs this same code, whatever the prior.
+            values = {n: np.float64(v) for n, v in self.coordinates.values(position).items()}
+            kind = "ml" if self.method == "ml" else "reml"
+            density, solution = solve_model(self._on_device[0], values, kind)
+            penalty = _penalty_alone(*self._on_device, position, "map") if self.method == "map" else 0
+            return float(penalty) - float(density), solution
         packed, (_, solution) = self._at(position)
         return float(np.asarray(packed)[0]), solution
 
@@ -97,11 +102,7 @@ def _value(
     return _penalty(declaration, coordinates, at, method) - density, (density, solution)
 
 
-_value_alone = jax.jit(_value, static_argnames="method")
-
-
-@functools.partial(jax.jit, static_argnames="method", compiler_options=QUICK_COMPILE)
-def _evaluate(
+def _with_slopes(
     declaration: Marginal, coordinates: Coordinates, position: Array, method: str
 ) -> tuple[Array, tuple[Array, Solution]]:
     """The value, gradient and curvature, in one array because each transfer has its cost."""
@@ -121,6 +122,9 @@ def _evaluate(
         bend = jnp.diagonal(jax.hessian(penalty)(position))
         curvature += jnp.diag(jnp.maximum(jnp.nan_to_num(bend, posinf=0), 0))
     return jnp.concatenate([value[None], gradient, curvature.ravel()]), (density, solution)
+
+
+_penalty_alone, _evaluate = Compiled(_penalty, "method"), Compiled(_with_slopes, "method")
 
 
 def _scores(declaration: Marginal, values: Params, solution: Solution) -> dict[str, Array]:

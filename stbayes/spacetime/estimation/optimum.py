@@ -1,5 +1,6 @@
 """One stratum's fitted parameters, and how well the data determine them."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from stbayes.inference.newton import Search
 from stbayes.inference.prior_checks import check_has_mode
 from stbayes.parameters import site_name
 from stbayes.progress import Advance, each_of
-from stbayes.runtime import Params, float64, serial_blas
+from stbayes.runtime import Params, float64, meanwhile, serial_blas
 from stbayes.solvers.interface import why_not_plain
 from stbayes.solvers.likelihood import Solution
 from stbayes.spacetime.estimation.conditional import Conditional
@@ -56,7 +57,7 @@ class Optimum:
             self.objective = WeightedSquares(declaration, stratum)
         self.search: Search | None = None
         self.values: dict[str, float] = {}
-        with serial_blas(not stratum.cost.threaded):
+        with serial_blas(not stratum.cost.threaded), self._compiling_ahead():
             if declaration.free:
                 if saved:
                     self.search = self._resume(saved)
@@ -98,6 +99,14 @@ class Optimum:
         position = None if self.search is None else self.search.point.position
         state = {"values": self.values, "position": position, "converged": self.converged}
         return {**state, "corrected": self.stratum.is_corrected}
+
+    def _compiling_ahead(self) -> contextlib.AbstractContextManager[None]:
+        """A costly search leaves a core idle, and totals would otherwise wait for their code."""
+        if not (self.objective.is_costly and self.objective.declaration.free):
+            return contextlib.nullcontext()
+        self.objective.lower()  # Tracing holds the GIL, so the search's own goes first.
+        plain = declare(self.stratum, with_priors=False)
+        return meanwhile(functools.partial(Conditional.compile, plain))
 
     def _resume(self, saved: Mapping[str, Any]) -> Search:
         """The values are the record. The position only spares them a trip through rounding."""

@@ -85,7 +85,8 @@ def _screened(stratum: Stratum, objective: Objective, pilot: Marginal) -> list[P
 
     def work(is_pilot: bool) -> Iterator[Search]:
         if not is_pilot:
-            return objective.compile()
+            objective.lower().compile()
+            return
         with serial_blas():
             found = modes(_starts(stratum, cheap, max(default_starts(stratum), 4)))
             if found:

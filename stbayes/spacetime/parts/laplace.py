@@ -68,6 +68,7 @@ class Observations:
         terms = self.family.kernel(self.counts, self._apart(surface), self.log_areas, self.params)
         return jnp.sum(jnp.where(self.is_real, terms, 0))
 
+    @jax.jit  # Traced once, for its many uses.
     def slopes(self, surface: Array, is_exact: Array | bool = True) -> tuple[Array, Array]:
         """g, and W as `blocks`."""
         slope, bend = jax.linearize(jax.grad(self.kernel), surface)
@@ -169,7 +170,6 @@ def marginal(solver: Solver, latent: Latent, start: Array) -> tuple[Array, Solut
     return _value(latent, solver, mode, skew, correction), solution, working
 
 
-@jax.jit
 def laplace_error(seen: Observations, mode: Array, leverage: Array) -> jax.Array:
     """By how much the plain approximation overstates the log likelihood."""
     return -seen.correction(mode, _variances(leverage, seen.working(mode).noise))

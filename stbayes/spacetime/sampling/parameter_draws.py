@@ -241,6 +241,7 @@ def around(optimum: Optimum, cells: Cells, sampler: Sampler, number: int) -> Par
     is_large = stratum.solver.is_sparse or is_costly_to_draw(stratum, cells, size)
     wanted = (SETS_IF_LARGE if is_large else SETS) * max(size, USUAL_DRAWS) // USUAL_DRAWS
     if stratum.solver.is_sparse:
+        declaration = declaration.started_at(optimum.mode)
         sets = matched_sets(optimum)[:size]
     else:
         sets = plausible_sets(optimum, min(wanted, size, SETS if is_large else size), rng)
