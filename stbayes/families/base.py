@@ -41,6 +41,8 @@ def scaled(fresh: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """The product in the first's precision, and in its memory if it has the product's shape."""
     factor = np.asarray(factor, fresh.dtype)
     fits = np.broadcast_shapes(fresh.shape, factor.shape) == fresh.shape
+    if fits and (factor == 1).all():
+        return fresh
     return np.multiply(fresh, factor, out=fresh if fits else None)
 
 
@@ -156,7 +158,7 @@ class Family(abc.ABC):
         surface = as_floats(surface)
         cap = 40 if surface.dtype == np.float32 else 200
         if np.ndim(variance) == 0 and variance == 0:
-            exponent = np.asarray(np.minimum(surface, cap))
+            exponent = np.asarray(np.clip(surface, -np.inf, cap))  # quicker than `minimum`
         else:
             exponent = np.asarray(surface + np.asarray(variance, surface.dtype) / 2)
             np.minimum(exponent, cap, out=exponent)

@@ -85,7 +85,9 @@ class Objective:
             values = {n: np.float64(v) for n, v in self.coordinates.values(position).items()}
             kind = "ml" if self.method == "ml" else "reml"
             density, solution = solve_model(self._on_device[0], values, kind)
-            penalty = _penalty_alone(*self._on_device, position, "map") if self.method == "map" else 0
+            penalty = (
+                _penalty_alone(*self._on_device, position, "map") if self.method == "map" else 0
+            )
             return float(penalty) - float(density), solution
         packed, (_, solution) = self._at(position)
         return float(np.asarray(packed)[0]), solution

@@ -33,6 +33,11 @@ def bias_at(thetas: ParameterDraws, design: np.ndarray) -> np.ndarray:
     return np.minimum(np.sum(design @ thetas.bias * design, axis=1), 1)
 
 
+def row_means(drawn: np.ndarray) -> np.ndarray:
+    """BLAS is three times as quick as `mean`."""
+    return drawn @ np.ones(drawn.shape[1], drawn.dtype) / drawn.shape[1]
+
+
 class Responder:
     """For one stratum's task. Arrays here are (rows, draws), in float32 or float64."""
 
@@ -56,10 +61,12 @@ class Responder:
             drawn[is_loose] -= loose_rows.excess(self._stratum, design, self._coefficients, some)
         return drawn
 
-    def damping(self, deviations: np.ndarray) -> np.ndarray:
-        if self._family.link_name != "log":
-            return np.zeros(len(deviations))
-        return damping(np.einsum("ij,ij->i", deviations, deviations) / deviations.shape[1])
+    def damping(self, drawn: np.ndarray) -> np.ndarray:
+        if self._family.link_name != "log" or not self._thetas.is_first_order:
+            return np.zeros(len(drawn))
+        # A small variance loses digits this way, but the damping goes with its square.
+        variances = np.vecdot(drawn, drawn) / drawn.shape[1] - row_means(drawn) ** 2
+        return damping(np.maximum(variances, 0))
 
     def tangent(self, centres: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean at one value of its surface, and the slope of that mean's log."""
@@ -76,7 +83,7 @@ class Responder:
             if slopes:
                 halves *= scale_at(self._task.variance_design[rows], slopes, self._params) ** 2
             drawn -= halves.astype(drawn.dtype)
-        if self._ceiling is not None and self._bias.any():
+        if self._ceiling is not None and self._bias[rows].any():
             drawn -= self._bias[rows, None].astype(drawn.dtype)
         if self._ceiling is not None and len(
             high := np.flatnonzero(drawn.max(axis=1) > self._ceiling)

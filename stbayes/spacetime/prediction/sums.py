@@ -15,7 +15,7 @@ from scipy import sparse
 from stbayes.progress import progress
 from stbayes.runtime import in_parallel, serial_blas
 from stbayes.spacetime.prediction.requests import Task
-from stbayes.spacetime.prediction.responses import Responder
+from stbayes.spacetime.prediction.responses import Responder, row_means
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 
 # The scatter of a total of this many cells is drawn as one sum.
@@ -104,15 +104,16 @@ class Adder:
 
     def _sums_of(self, pieces: Sequence[Piece]) -> _Added:
         """The totals that these rows are in, and what the rows add to each of the sums."""
-        rows, surfaces, slopes = pieces[0].rows, [], []
+        rows, surfaces, found = pieces[0].rows, [], {}
         damped, is_drawn = np.zeros(len(rows)), self._is_drawn[rows[0]]
-        for responder, (_, known, fresh, _) in zip(self._responders, pieces, strict=True):
-            known, damping = responder.held(known, rows), np.zeros(len(rows))
-            if self._thetas.is_first_order:
-                centre = known.mean(axis=1)
-                damping = responder.damping(deviations := known - centre[:, None])
-                if fresh is None:
-                    slopes.append((*responder.tangent(centre, rows), deviations))
+        knowns = [
+            r.held(each.known, rows) for r, each in zip(self._responders, pieces, strict=True)
+        ]
+        # What no count says anything of, such as a forecast's field, is too wide to linearise.
+        if self._linearises and all(each.fresh is None for each in pieces):
+            found["flat"] = self._linear_part(knowns, rows)
+        for responder, known, piece in zip(self._responders, knowns, pieces, strict=True):
+            fresh, damping = piece.fresh, responder.damping(known)
             whole = known if fresh is None else known + fresh
             if self._has_scatter and not is_drawn:
                 whole = whole.astype(np.float32, copy=False)  # exp() is then four times as fast.
@@ -125,17 +126,25 @@ class Adder:
             drawn = [r.draw(surface, rows, self._places, pieces[0].first) for r, surface in pairs]
             values = math.prod(drawn[1:], start=drawn[0])
         used, weights = _weights_of(self._task, rows, means.dtype)
-        found = {"values": weights @ values}
+        found["values"] = weights @ values
         if self._has_scatter and not is_drawn:
             found["variances"] = weights.power(2) @ self._variance(factors, pieces[0])
-        self._means[rows] = means.mean(axis=1)
+        self._means[rows] = row_means(means)
         self._short[rows] = self._means[rows] * np.expm1(np.minimum(damped, 200))
-        # What no count says anything of, such as a forecast's field, is too wide to linearise.
-        if self._linearises and len(slopes) == len(pairs):
-            self._centres[rows] = centres = math.prod(value for value, _, _ in slopes)
+        if "flat" in found:
             found["curved"] = weights @ means if is_drawn else found["values"]
-            found["flat"] = sum(_scaled(weights, centres * slope) @ d for _, slope, d in slopes)
         return used, found, len(rows)
+
+    def _linear_part(self, surfaces: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """The totals' tangents at the surfaces' means, less their values there."""
+        pairs = zip(self._responders, surfaces, strict=True)
+        values, slopes = zip(*(r.tangent(row_means(each), rows) for r, each in pairs), strict=True)
+        self._centres[rows] = centres = math.prod(values)
+        flat = sum(
+            _weights_of(self._task, rows, each.dtype, centres * slope)[1] @ each
+            for each, slope in zip(surfaces, slopes, strict=True)
+        )
+        return flat - flat.mean(axis=1, keepdims=True, dtype=float)
 
     def _variance(self, means: Sequence[np.ndarray], piece: Piece) -> np.ndarray:
         """Of a product of independent responses with these means."""
@@ -157,15 +166,11 @@ class Adder:
 
 
 def _weights_of(
-    task: Task, rows: np.ndarray, kind: np.dtype
+    task: Task, rows: np.ndarray, kind: np.dtype, factors: np.ndarray | float = 1
 ) -> tuple[np.ndarray, sparse.csc_array]:
-    """The totals that these rows are in, and their weights (totals, rows)."""
+    """The totals that these rows are in, and their weights (totals, rows) times the factors."""
     own = task.weights[rows]
     used, places = np.unique(own.indices, return_inverse=True)
-    entries = own.data.astype(kind), places, own.indptr
+    data = own.data * np.repeat(np.broadcast_to(factors, rows.shape), np.diff(own.indptr))
+    entries = data.astype(kind), places, own.indptr
     return used, sparse.csc_array(entries, shape=(len(used), len(rows)))
-
-
-def _scaled(weights: sparse.csc_array, factors: np.ndarray) -> sparse.csc_array:
-    data = (weights.data * np.repeat(factors, np.diff(weights.indptr))).astype(weights.dtype)
-    return sparse.csc_array((data, weights.indices, weights.indptr), shape=weights.shape)

@@ -23,7 +23,7 @@ from stbayes.survey.loadings import NO_LEVEL, Loadings, by_covariate
 # Its rounding is far below the draws' own error, and it makes exp() four times as fast.
 _SINGLE = np.float32
 # Work arrays of this many entries stay in the processor's cache.
-_ENTRIES, _BATCH = 2**18, 128
+_ENTRIES, _BATCH = 2**20, 32
 
 
 class SparseDraws:
@@ -55,8 +55,9 @@ class SparseDraws:
                 found, size = Unknowns.of(stratum, given), len(range(node, thetas.size, count))
                 scores = rng.normal(size=(given.root.shape[1], size))
                 drawn = found.precision.cholesky.draw(rng.standard_normal((len(found.mean), size)))
-                drawn += found.mean[:, None] - found.slopes @ scores
-                self._unknowns[:, node::count] = found.sd[:, None] * drawn
+                drawn -= found.slopes @ scores
+                drawn += found.mean[:, None]
+                np.multiply(drawn, found.sd[:, None], out=self._unknowns[:, node::count])
                 self.coefficients[node::count] = given.coefficients + (given.root @ scores).T
                 yield advance(1)
 
@@ -130,7 +131,13 @@ class SparseDraws:
         )
         design = np.linalg.solve(triangle.T, task.design.T).T.astype(kind)
         coefficients = (triangle @ self.coefficients.T).astype(kind)
-        return lambda rows: design[rows] @ coefficients
+
+        def at(rows: np.ndarray) -> np.ndarray:
+            # One time's rows have few of a factor's columns, and `@` is slow with only one.
+            is_used = design[rows].any(axis=0)
+            return np.dot(design[rows][:, is_used], coefficients[is_used])
+
+        return at
 
     def _weights_at(
         self, blocks: Sequence[Block], bridges: dict[Block, Bridge], time: int
