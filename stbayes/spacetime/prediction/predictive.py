@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from stbayes.spacetime.prediction.requests import Request, Task
 from stbayes.spacetime.prediction.responses import densest
 from stbayes.spacetime.prediction.routes import CellDraws, route_of
 from stbayes.spacetime.prediction.soundness import reconcile
+from stbayes.spacetime.prediction.sparse.draws import SparseDraws
+from stbayes.spacetime.prediction.sparse.summaries import NAMES, Summariser
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.labels import Label, apart
 from stbayes.spacetime.setup.specification import Specification
@@ -64,7 +67,11 @@ class Predictive:
         wholes = {}
         if not request.joint and request.groups.count > _MOST_AT_ONCE:
             wholes = {t.stratum: t for t in request.tasks if self._draws(t.stratum).is_large(t)}
-        totals = (self._in_blocks if wholes else self._at_once)(request, level, interval, wholes)
+        if wholes and interval != "normal" and self._is_of_single_cells(request):
+            totals = self._one_by_one(request, level)
+        else:
+            add_up = self._in_blocks if wholes else self._at_once
+            totals = add_up(request, level, interval, wholes)
         check_finite(totals, request.groups)
         return totals
 
@@ -227,6 +234,27 @@ class Predictive:
         if label not in self._central:
             self._central[label] = influence.central(self._thetas_of[label])
         return self._central[label]
+
+    def _is_of_single_cells(self, request: Request) -> bool:
+        """Whether these are predictions on a mesh that need nothing but their own draws."""
+        cells, tasks = np.zeros(request.groups.count), request.tasks
+        for task, *_ in self._spec.wholes((task.stratum, task) for task in tasks):
+            cells[task.totals] += np.bincount(task.weights.indices, minlength=len(task.totals))
+        is_sparse = all(self._spec.strata[task.stratum].solver.is_sparse for task in tasks)
+        is_plain = not (self._spec.family.is_linear or request.surveyed)
+        is_unchecked = "row" in request.groups.coords and "family" in request.accept
+        return is_sparse and is_plain and is_unchecked and cells.max() <= 1
+
+    def _one_by_one(self, request: Request, level: float) -> xr.Dataset:
+        groups, observed = request.groups, request.observed
+        figures = np.outer([name != "se" for name in NAMES], observed)
+        for tasks in self._spec.wholes((task.stratum, task) for task in request.tasks):
+            parts = [cast(SparseDraws, self._draws(task.stratum)) for task in tasks]
+            figures[:, tasks[0].totals] += Summariser(parts, tasks, level)().draws.T
+        found = {**dict(zip(NAMES, figures, strict=True)), "observed": observed}
+        return xr.Dataset(
+            {n: groups.label(v) for n, v in found.items()}, attrs={"level": float(level)}
+        )
 
     def _in_blocks(
         self, request: Request, level: float, interval: str | None, wholes: Mapping[Label, Task]

@@ -49,7 +49,7 @@ class Source(NamedTuple):
     batches: Iterable[list[Callable[[], Piece]]]  # a batch's pieces may be drawn side by side
 
 
-_Added: TypeAlias = tuple[np.ndarray, dict[str, np.ndarray], int]
+Added: TypeAlias = tuple[np.ndarray, dict[str, np.ndarray], int]
 
 
 class Adder:
@@ -79,7 +79,7 @@ class Adder:
                 added = in_parallel(self._add_up, zip(*batches, strict=True))
                 for used, found, count in itertools.chain(*added):
                     for name in found.keys() - sums.keys():
-                        sums[name] = np.zeros((len(task.totals), self._thetas.size))
+                        sums[name] = np.zeros((len(task.totals), found[name].shape[1]))
                     for name, values in found.items():
                         sums[name][used] += values
                     advance(count)
@@ -95,14 +95,14 @@ class Adder:
         linearised = draws - sums.get("curved", 0) + flat
         return Sums(draws, self._means, linearised, self._short @ task.weights)
 
-    def _add_up(self, draws: Sequence[Callable[[], Piece]]) -> Iterator[_Added]:
+    def _add_up(self, draws: Sequence[Callable[[], Piece]]) -> Iterator[Added]:
         pieces = [draw() for draw in draws]
         is_drawn = self._is_drawn[pieces[0].rows]
         for chosen in filter(np.any, (is_drawn, ~is_drawn)):
             some = (Piece(*(x if x is None else x[chosen] for x in each)) for each in pieces)  # type: ignore[arg-type]
             yield self._sums_of(pieces if chosen.all() else list(some))
 
-    def _sums_of(self, pieces: Sequence[Piece]) -> _Added:
+    def _sums_of(self, pieces: Sequence[Piece]) -> Added:
         """The totals that these rows are in, and what the rows add to each of the sums."""
         rows, surfaces, found = pieces[0].rows, [], {}
         damped, is_drawn = np.zeros(len(rows)), self._is_drawn[rows[0]]
