@@ -116,7 +116,7 @@ class LatentFamily(Family):
         own = {each.name: np.asarray(params[each.name], mean.dtype) for each in self.parameters}
         most = np.finfo(mean.dtype).max
         with np.errstate(over="ignore"):
-            return np.minimum(self.variance(np.minimum(mean, most**0.5 / 2), own), most)
+            return np.clip(self.variance(np.clip(mean, 0, most**0.5 / 2), own), 0, most)
 
     def tails_in_blocks(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
         """`tails` in bounded memory, however many nodes it takes for each row."""

@@ -157,7 +157,7 @@ def _source(
         errors = errors if (counts == 1).all() else np.repeat(errors, counts, axis=0)
         if slopes := thetas.stratum.structure.log_sd:
             errors *= scale_at(task.variance_design[rows], slopes, thetas.own_params)
-        surface = task.design[rows] @ coefficients.T
+        surface = np.dot(task.design[rows], coefficients.T)  # `@` is slow with one column.
         if thetas.stratum.family.predictors == 1:
             return Piece(rows, np.add(surface, errors, out=surface))
         first, second = np.hsplit(errors, 2)

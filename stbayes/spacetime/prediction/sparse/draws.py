@@ -15,6 +15,7 @@ from stbayes.solvers.sparse.extension import Bridge, new_levels
 from stbayes.solvers.sparse.system import Block
 from stbayes.spacetime.estimation.unknowns import Unknowns, system_of
 from stbayes.spacetime.prediction.requests import Task
+from stbayes.spacetime.prediction.scores import quick_scores
 from stbayes.spacetime.prediction.sums import Adder, Piece, Source, Sums
 from stbayes.spacetime.sampling.parameter_draws import ParameterDraws
 from stbayes.spacetime.setup.variance import scale_at
@@ -54,7 +55,7 @@ class SparseDraws:
                 given, rng = thetas.conditional(node), self._rng("unknowns", node)
                 found, size = Unknowns.of(stratum, given), len(range(node, thetas.size, count))
                 scores = rng.normal(size=(given.root.shape[1], size))
-                drawn = found.precision.cholesky.draw(rng.standard_normal((len(found.mean), size)))
+                drawn = found.precision.cholesky.draw(quick_scores(rng, (len(found.mean), size)))
                 drawn -= found.slopes @ scores
                 drawn += found.mean[:, None]
                 np.multiply(drawn, found.sd[:, None], out=self._unknowns[:, node::count])
@@ -102,9 +103,7 @@ class SparseDraws:
                     fresh.append(self._new_levels(block, new.take(rows)))
             if np.any(rough := covariance.diagonal):
                 rng = self._rng("rough", points[rows[0]], rows[0])
-                fresh.append(
-                    np.sqrt(rough, dtype=_SINGLE) * rng.standard_normal((len(rows), size), _SINGLE)
-                )
+                fresh.append(np.sqrt(rough, dtype=_SINGLE) * quick_scores(rng, (len(rows), size)))
             if slopes := stratum.structure.log_sd:
                 for errors in (*known, *fresh):
                     errors *= scale_at(task.variance_design[rows], slopes, params)

@@ -91,7 +91,7 @@ class Anchors:
         if self.has_field:
             in_space = np.asarray(drawn.space.between(self.sites, self.sites))
             field = square_root(in_time[CORRELATED]) @ scores(len(self.sites), len(times))
-            field = np.tensordot(factorised(in_space.copy(), _JITTER).T, field, 1)
+            field = np.tensordot(np.triu(factorised(in_space.copy(), _JITTER)).T, field, 1)
             errors += field[site, time]
         errors += math.sqrt(given.covariance.diagonal) * scores(len(seen))
         if self._is_expected:
@@ -126,12 +126,11 @@ def square_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def factorised(correlations: np.ndarray, jitter: float) -> np.ndarray:
-    """U, with U′U the matrix. It is overwritten."""
-    correlations *= 1 - jitter
+    """U, with U′U the matrix, in place. The lower triangle is neither read nor written."""
     correlations.ravel()[:: len(correlations) + 1] += jitter
     if not lapack.cholesky(correlations):
         raise InputError(
             "The spatial correlation is not positive definite over this frame. Use a space_corr "
             "such as 'exponential'."
         )
-    return np.triu(correlations)
+    return correlations

@@ -13,6 +13,7 @@ from stbayes.covariance.correlations import Correlation
 from stbayes.covariance.kronecker import CORRELATED, INDEPENDENT
 from stbayes.runtime import in_parallel
 from stbayes.solvers import lapack
+from stbayes.spacetime.prediction.scores import quick_scores
 from stbayes.spacetime.prediction.tiled.accuracy import check
 from stbayes.spacetime.prediction.tiled.anchors import (
     SINGLE,
@@ -117,10 +118,12 @@ class TiledField:
         sites, split = self._sites[np.concatenate([tile.given, tile.members])], len(tile.given)
         scores = self._in_time(CORRELATED, tile.members).reshape(len(tile.members), -1)
         values, weights, distances = np.empty_like(scores), [], None
+        factor, is_upper = np.zeros((len(sites),) * 2), ~np.tri(len(sites), k=-1, dtype=bool)
         for space, start, end in zip(self._spaces, self._ends, self._ends[1:], strict=False):
             if distances is None or space.anisotropy is not None:
-                distances = space.distances(sites, sites)
-            factor = factorised(np.array(space(distances)), JITTER)
+                distances = space.distances(sites, sites)[is_upper]
+            factor[is_upper] = space(distances)
+            factorised(factor, JITTER)
             lapack.solve_triangle(factor[:split, :split], factor[:split, split:])
             weights.append(factor[:split, split:].T.astype(SINGLE))
             root = factor[split:, split:].T.astype(SINGLE)
@@ -141,7 +144,7 @@ class TiledField:
             effects = design[rows] @ weights.reshape(len(weights), -1)
             errors += effects.reshape(errors.shape)[:, self._nodes]
         if self._own.any():
-            errors += self._own * self._rng(2, sites).standard_normal(errors.shape, SINGLE)
+            errors += self._own * quick_scores(self._rng(2, sites), errors.shape)
         return rows, errors.reshape(len(rows), self._shape[0] * self._shape[2]).take(
             self._order, axis=1
         )
@@ -151,7 +154,7 @@ class TiledField:
         root, shape = self._roots[kind], (len(sites), *self._shape)
         if not root.any():
             return np.zeros(shape, SINGLE)
-        scores = self._rng(int(kind == CORRELATED), sites).standard_normal(shape, SINGLE)
+        scores = quick_scores(self._rng(int(kind == CORRELATED), sites), shape)
         return root @ scores if len(self._times) > 1 else np.multiply(root, scores, out=scores)
 
     def _arranged(self, draws: np.ndarray) -> np.ndarray:
