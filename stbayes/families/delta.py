@@ -84,7 +84,7 @@ class ZeroOrPositive(Family):
     def predict(
         self, rng: np.random.Generator, surface: Surface, params: Params, level: float
     ) -> np.ndarray:
-        def respond(drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def respond(rng: np.random.Generator, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
             amounts = self._positive.respond(rng, drawn, surface.areas[rows], params)
             return amounts * (rng.random(drawn.shape) < self._chance[rows])
 

@@ -13,10 +13,10 @@ from scipy.special import ndtri
 
 from stbayes.families.base import Family, Surface, as_floats
 from stbayes.parameters import Extra
-from stbayes.runtime import Array, Params, Scalar
+from stbayes.runtime import Array, Params, Scalar, at_each
 
 # Equally likely values of a standard normal.
-SCORES = ndtri((np.arange(200)[:, None] + 0.5) / 200)
+SCORES, _MANY_SCORES = (ndtri((np.arange(n)[:, None] + 0.5) / n) for n in (200, 2000))
 # Jeffreys's prior for a rate or a chance is worth half an event.
 HALF = 0.5
 
@@ -54,15 +54,19 @@ def drawn_interval(
     rng: np.random.Generator,
     surface: Surface,
     level: float,
-    respond: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    respond: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """The ends (2, n), from `respond(draws of η on some rows, those rows)`."""
-    ends, sd = np.empty((2, len(surface.mean))), np.sqrt(surface.variance)
-    sd, chances = np.broadcast_to(sd, surface.mean.shape), [(1 - level) / 2, (1 + level) / 2]
-    for rows in np.array_split(np.arange(len(sd)), 1 + len(sd) // 1000):
-        drawn = surface.mean[rows] + sd[rows] * rng.normal(size=(2000, len(rows)))
-        ends[:, rows] = np.quantile(respond(drawn, rows), chances, 0, method="nearest")
-    return ends
+    """The ends (2, n), from `respond(a generator, draws of η on some rows, those rows)`."""
+    sd = np.broadcast_to(np.sqrt(surface.variance), surface.mean.shape)
+    blocks, seed = np.array_split(np.arange(len(sd)), 1 + len(sd) // 250), rng.integers(2**62)
+    ranks = np.rint((len(_MANY_SCORES) - 1) * np.array([1 - level, 1 + level]) / 2).astype(int)
+
+    def ends(block: int) -> np.ndarray:
+        rows, own = blocks[block], np.random.default_rng([seed, block])
+        drawn = respond(own, surface.mean[rows] + sd[rows] * _MANY_SCORES, rows)
+        return np.sort(drawn, axis=0)[ranks]
+
+    return np.hstack(at_each(ends, range(len(blocks)), len(blocks) > 1))
 
 
 class LatentFamily(Family):
@@ -120,7 +124,11 @@ class LatentFamily(Family):
 
     def tails_in_blocks(self, values: np.ndarray, surface: Surface, params: Params) -> np.ndarray:
         """`tails` in bounded memory, however many nodes it takes for each row."""
-        return np.hstack([self.tails(values[i], part, params) for i, part in surface.blocks(4096)])
+
+        def of(block: tuple[slice, Surface]) -> np.ndarray:
+            return self.tails(values[block[0]], block[1], params)
+
+        return np.hstack(at_each(of, surface.blocks(2048), len(values) > 2048))
 
     def fitted(self, surface: Surface) -> np.ndarray:
         return surface.lognormal_mean
@@ -140,7 +148,7 @@ class LatentFamily(Family):
     def predict(
         self, rng: np.random.Generator, surface: Surface, params: Params, level: float
     ) -> np.ndarray:
-        def respond(drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        def respond(rng: np.random.Generator, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
             return self.respond(rng, drawn, surface.areas[rows], params)
 
         se = self.residual_variance(surface, params) ** 0.5

@@ -22,11 +22,12 @@ class Summariser(Adder):
 
     def _sums_of(self, pieces: Sequence[Piece]) -> Added:
         used, found, count = super()._sums_of(pieces)
-        found["values"].sort()  # In single precision, that is far quicker than `quantile`.
-        draws = found["values"].astype(float, copy=False)
+        (draws := found["values"]).sort()  # In single precision, that is quicker than `quantile`.
         last = draws.shape[1] - 1
         share, rank = np.modf(self._chances * last)
         low, high = (draws[:, np.minimum(rank.astype(int) + step, last)] for step in (0, 1))
+        widths = np.maximum(draws[:, -1] - draws[:, 0], 1e-30)
         draws -= (mean := row_means(draws))[:, None]
-        se = np.sqrt(np.vecdot(draws, draws) / last)
+        draws *= 1 / widths[:, None]  # or their squares might overflow
+        se = widths * np.sqrt(np.vecdot(draws, draws) / last)
         return used, {"values": np.column_stack([mean, se, low + share * (high - low)])}, count
