@@ -12,7 +12,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # On the sparse solver NumPy does the rest, so plain code costs only some microseconds a row.
-MOST_HASTY_ROWS = 8000
+MOST_HASTY_ROWS = 20_000
 
 
 class Compiled(Generic[P, R]):

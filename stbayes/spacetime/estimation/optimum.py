@@ -19,7 +19,6 @@ from stbayes.runtime import Params, float64, meanwhile, serial_blas
 from stbayes.solvers.interface import why_not_plain
 from stbayes.solvers.likelihood import Solution
 from stbayes.spacetime.estimation.conditional import Conditional
-from stbayes.spacetime.estimation.coordinates import Coordinates
 from stbayes.spacetime.estimation.least_squares import WeightedSquares
 from stbayes.spacetime.estimation.objective import Objective, solve_model
 from stbayes.spacetime.estimation.search import find_optimum, peak_of
@@ -147,9 +146,7 @@ class Optimum:
         inside = np.flatnonzero(np.array(is_inside) & (guide > 1e-8)).tolist()
         if not inside:
             return errors
-        with serial_blas(not self.stratum.cost.threaded):
-            rows = each_of("Standard errors", inside)
-            hessian = np.array([self._gradient_change(i)[inside] for i in rows])
+        hessian = self._hessian(inside)
         if not np.isfinite(hessian).all():
             return errors
         scale = guide[inside] ** -0.5
@@ -162,20 +159,40 @@ class Optimum:
                 errors[name] = math.sqrt(np.sum(slope[~is_flat] ** 2 / values[~is_flat]))
         return errors
 
+    def _hessian(self, inside: list[int]) -> np.ndarray:
+        """Where each row is dear, the coefficients' own block is the search's X′PX.
+
+        That leaves out only how they bend Laplace's determinant, and other errors hardly feel it.
+        """
+        assert self.search is not None
+        hessian, objective = self.search.point.curvature.copy(), self.objective
+        measured = [i for i in inside if i < len(self.stratum.free) or not objective.is_costly]
+        with serial_blas(not self.stratum.cost.threaded):
+            rows = [self._gradient_change(i) for i in each_of("Standard errors", measured)]
+        if measured:
+            hessian[:, measured], hessian[measured] = np.transpose(rows), rows
+        return hessian[np.ix_(inside, inside)]
+
     def _gradient_change(self, index: int) -> np.ndarray:
-        """One row of the Hessian, by central differences of the exact gradient."""
+        """One row of the Hessian, by differences of the exact gradient."""
         assert self.search is not None
         point, box = self.search.point, self.objective.box
         step = np.zeros_like(point.position)
         step[index] = min(1e-4 * point.curvature[index, index] ** -0.5, 1e-3)
         high = np.minimum(point.position + step, box.upper)
         low = np.maximum(point.position - step, box.lower)
-        return (self.objective(high).gradient - self.objective(low).gradient) / (high - low)[index]
+        below = point if self.objective.is_costly else self.objective(low)
+        return (self.objective(high).gradient - below.gradient) / (high - below.position)[index]
 
     def _slopes(self, position: np.ndarray) -> np.ndarray:
         """The derivative (k, k) of each parameter in each coordinate."""
-        slopes = _jacobian(self.objective.coordinates, position)
-        return np.array([slopes[name] for name in self.objective.coordinates.names])
+        coordinates = self.objective.coordinates
+        steps = 1e-6 * np.maximum(abs(position), 1e-3)
+        high, low = (
+            np.array([[*coordinates.values(at).values()] for at in position + np.diag(each)], float)
+            for each in (steps, -steps)
+        )
+        return (high - low).T / (2 * steps)
 
     def condition(self, values: Params, solution: Solution) -> Conditional:
         """What the data tell at these values, given the objective's solution there."""
@@ -199,8 +216,3 @@ class Optimum:
         shrink = np.linalg.cholesky(np.linalg.inv(information))
         shrunk = replace(flat, root=flat.root @ shrink, correction=flat.correction @ shrink)
         return replace(shrunk, weights=mode.weights, coefficients=mode.coefficients)
-
-
-@jax.jit
-def _jacobian(coordinates: Coordinates, position: np.ndarray) -> dict[str, np.ndarray]:
-    return jax.jacfwd(coordinates.values)(position)
