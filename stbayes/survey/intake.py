@@ -77,7 +77,7 @@ class Intake:
             plain[list(self.columns)] = moved
         if self._plane is None and moved is None:
             return plain
-        places = self._places(table if moved is None else plain)
+        places = (self._places if is_own else self._places_once)(table if moved is None else plain)
         if is_own:
             self._sites = places
         elif moved is not None or self.columns[0] is None:
@@ -162,6 +162,19 @@ class Intake:
         shapes = self._plane.polygons(layer) if self._has_polygons else self._plane.place(layer)
         centres = shapely.get_coordinates(shapely.centroid(shapes))
         return np.column_stack([centres, shapely.area(shapes)])
+
+    def _places_once(self, table: pd.DataFrame) -> np.ndarray:
+        """As `_places`, for a frame that may list one grid again for each time."""
+        if self.columns[0] is not None:
+            keys = self._points(table) @ np.array([1, 1j])
+        else:
+            keys = np.fromiter(map(id, self._layer(table).geometries), np.uint64)
+        codes = pd.factorize(keys, use_na_sentinel=False)[0]
+        first = np.unique(codes, return_index=True)[1]
+        # Messages name rows by their positions if their labels repeat.
+        if not len(first) or not (table.index.is_unique or first[-1] < len(first)):
+            return self._places(table)
+        return self._places(table.iloc[first])[codes]
 
     def _on_sites(self, table: pd.DataFrame, found: np.ndarray) -> np.ndarray:
         """A site that comes back through another system must still find its count."""
