@@ -40,3 +40,14 @@ def test_a_notebook_gets_one_bar_with_the_time_left(monkeypatch):
     for _ in module.each_of("Fitting", [1]):
         work(lambda: True)
     assert "left" in output.getvalue() and "Counting" not in output.getvalue()
+
+
+def test_a_log_gets_a_line_now_and_then(monkeypatch):
+    clock = iter([0, 19, 30, 49, 60, 90])
+    monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(sys, "stderr", output := io.StringIO())
+    list(module.each_of("Sampling", range(5)))
+    assert output.getvalue() == (
+        "Sampling: 40%, 00:30 so far, about 00:45 left\n"
+        "Sampling: 80%, 01:00 so far, about 00:15 left\n"
+    )
