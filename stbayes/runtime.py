@@ -17,6 +17,7 @@ import numpy as np
 import threadpoolctl
 
 from stbayes.errors import check_count, explaining_memory
+from stbayes.interrupts import interruptible
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -93,7 +94,7 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64():
+        with jax.enable_x64(), interruptible():
             return function(*args, **kwargs)
 
     return explaining_memory()(own_settings(wrapped))

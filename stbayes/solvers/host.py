@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stbayes import interrupts
 from stbayes.runtime import on_cpu
 
 Step = Callable[..., None]
@@ -126,6 +127,7 @@ def _register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, obj
     ]
 
     @ctypes.CFUNCTYPE(c_void_p, POINTER(_Call))
+    @interrupts.shielded
     def handler(pointer: Any) -> int | None:
         try:
             call = pointer.contents
@@ -142,7 +144,9 @@ def _register(step: Step, layout: Any, kinds: Sequence[_Kind]) -> tuple[str, obj
                 np.ndarray(shape, kind, memory.from_address(buffer.contents.data or 1))
                 for buffer, (memory, shape, kind) in zip(buffers, types, strict=True)
             )
+            interrupts.check()
             _run(step, *layout.unflatten(arrays))
+            interrupts.check()
             return None
         except BaseException as error:
             message = f"{type(error).__name__}: {error}".encode()
