@@ -103,3 +103,12 @@ def test_a_host_step_is_quiet_on_every_route(route, monkeypatch, x64):
     with warnings.catch_warnings(action="error"), np.errstate(all="raise"):
         found = np.asarray(call(np.array([[0.0, 1.0], [-1.0, np.e]]))["log"])
     assert_allclose(found, [[-np.inf, 0], [np.nan, 1]], rtol=1e-14)
+
+
+@pytest.mark.parametrize(("cores", "expected"), [(1, []), (2, [np.float64])])
+def test_work_meanwhile_takes_only_a_spare_core(cores, expected, monkeypatch):
+    monkeypatch.setattr(runtime, "cores", lambda: cores)
+    found = []
+    with runtime.meanwhile(lambda: found.append(jax.dtypes.canonicalize_dtype(float))):
+        pass
+    assert found == expected

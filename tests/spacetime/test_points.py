@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import special, stats
 
 import stbayes as stb
 from stbayes.families.registry import FAMILIES
+from stbayes.spacetime.prediction import predictive
 from tests import chance, points
 from tests.families import laws
 from tests.surveys import floats
@@ -208,6 +210,33 @@ def test_the_report_maps_the_grid(delta, tmp_path):
     page = delta.report(tmp_path, delta.total(frame=grid, target="expected"), frame=grid)
     assert "mesh of 36 vertices" in page.read_text("utf-8")
     assert len(pd.read_csv(tmp_path / "predictions.csv")) == 3 * 36
+
+
+@pytest.mark.parametrize("name", ["tweedie", "delta"])
+def test_many_cells_are_predicted_as_few_are(name, request, monkeypatch):
+    fit, cells = request.getfixturevalue(name), GRID[::9]
+    plain = fit.predict(cells, 0.8, target="expected")
+    rows = pd.concat([TOWS[:3], cells.assign(year=2002, swept=1.0)])
+    monkeypatch.setattr(predictive, "_MOST_AT_ONCE", 10)
+    monkeypatch.delattr(predictive.Predictive, "_at_once")
+    xr.testing.assert_allclose(fit.predict(cells, 0.8, target="expected"), plain, rtol=1e-4)
+    realised = fit.predict(rows)
+    for name in ("estimate", "lower", "median", "upper"):
+        assert (realised[name][:3] == TOWS["catch"][:3]).all()
+    assert not realised["se"][:3].any() and realised["se"][3:].all()
+
+
+def test_standard_errors_on_a_mesh_are_those_of_the_whole_hessian(tweedie, x64):
+    optimum = tweedie.optima[None]
+    objective, position = optimum.objective, optimum.search.point.position
+    steps = 1e-4 * np.eye(len(position))
+    hessian = [objective(position + s).gradient - objective(position - s).gradient for s in steps]
+    slopes = jax.jit(jax.jacfwd(objective.coordinates.values))(position)
+    covariance = np.linalg.inv(np.array(hessian) / 2e-4)
+    for name, error in floats(tweedie.params_se).items():
+        if name in slopes:
+            slope = np.asarray(slopes[name])
+            assert error == pytest.approx((slope @ covariance @ slope) ** 0.5, rel=0.01), name
 
 
 def test_a_field_that_vanishes_is_no_failure():

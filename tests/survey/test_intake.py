@@ -8,6 +8,8 @@ import pytest
 import shapely
 
 import stbayes as stb
+from stbayes.geometry.shapes import Plane
+from stbayes.survey.intake import Intake
 from tests import photos
 from tests.survey.slips import cases
 from tests.surveys import PRODUCT_SUM, fixed_fit, near, simulate
@@ -129,3 +131,24 @@ def test_crs_never_turns_a_projected_layer_into_degrees():
     assert photos.model(plots, region, crs=4326, knots=(0, 0), fixed=None).plots[
         "area"
     ].values == pytest.approx(0.16)
+
+
+@pytest.mark.filterwarnings("ignore::stbayes.StbayesWarning")
+@pytest.mark.parametrize("has_geometry", [False, True])
+def test_a_grid_that_is_repeated_is_projected_once(has_geometry, monkeypatch):
+    grid = pd.DataFrame({"lon": [-150.0, -150.1, -150.3], "lat": [61.0, 61.2, 61.1]})
+    columns = (None, None) if has_geometry else ("lon", "lat")
+    if has_geometry:
+        squares = shapely.box(*grid.values.T, *(grid.values + 0.05).T)
+        grid = geopandas.GeoDataFrame(geometry=squares, crs=4326)
+    intake, sizes, place = Intake(grid, *columns, None, None, None, []), [], Plane.place
+    order, once = [1, 1, 0, 2, 0, 2], intake(grid)
+
+    def counted(plane, layer):
+        sizes.append(len(layer.geometries))
+        return place(plane, layer)
+
+    monkeypatch.setattr(Plane, "place", counted)
+    repeated = intake(grid.iloc[order].reset_index(drop=True))
+    pd.testing.assert_frame_equal(repeated, once.iloc[order].reset_index(drop=True))
+    assert sizes == [3]
