@@ -1,5 +1,6 @@
 """What the benchmarks share: surveys, clocks and the table of results."""
 
+import multiprocessing
 import os
 import platform
 import resource
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -124,8 +126,8 @@ def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return statistics.median(clock(work) for _ in range(repeats))
 
 
-def unit(size: int) -> float:
-    """U(n): LAPACK's dpotrf + dpotri in place, on whichever of one thread or all is faster."""
+def unit(size: int, alone: bool = False) -> float:
+    """U(n): LAPACK's dpotrf + dpotri in place, on one thread or, unless alone, all if faster."""
     matrix = np.asfortranarray(np.eye(size) + 0.5)
     work = np.empty_like(matrix)
 
@@ -137,7 +139,7 @@ def unit(size: int) -> float:
         )
         return time.perf_counter() - start
 
-    threaded = statistics.median(once() for _ in range(5))
+    threaded = np.inf if alone else statistics.median(once() for _ in range(5))
     time.sleep(0.2)  # until the idle BLAS threads stop spinning
     with threadpool_limits(1):
         return min(threaded, statistics.median(once() for _ in range(5)))
@@ -148,6 +150,13 @@ def in_turn(work: Callable[[], Any], yardstick: Callable[[], Any]) -> tuple[floa
     clock(work)
     rounds = [(median_seconds(yardstick, 1), clock(work)) for _ in range(7)]
     return statistics.median(t for _, t in rounds), statistics.median(t / u for u, t in rounds)
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    """With no compiled code, so that compiling and peak memory are that work's own."""
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def run_r(code: str, table: pd.DataFrame) -> list[str]:

@@ -33,27 +33,16 @@ def predictions(count: int) -> Work:
     )
 
 
-def cod(count: int) -> Work:
-    tows = stb.read_table(common.data_file("trawl/pcod.csv")).sample(count, random_state=0)
-    formula = "log1p(density) ~ factor(year)"
-    return lambda: stb.SpaceTimeModel(formula, tows, x="X", y="Y", time="year").fit
-
-
 def panel(sites: int) -> Work:
     return lambda: common.simulated_model(sites, 1000, sites * 1000).fit
 
 
 # The work, its sizes, and the targets for those in U(1000).
 CASES: dict[str, tuple[Callable[[int], Work], dict[int, str]]] = {
-    "poisson": (
-        functools.partial(total, "poisson", True),
-        {4500: "250", 9000: "", 90_000: "1,500"},
-    ),
     "counts": (functools.partial(total, "negative_binomial", False), {9000: "", 90_000: ""}),
     "lattice": (functools.partial(total, "gaussian", True), {25_000: "", 250_000: "400"}),
     "scattered": (functools.partial(total, "gaussian", False), {25_000: "", 250_000: ""}),
     "predictions": (predictions, {50_000: "", 500_000: "300"}),
-    "cod": (cod, {214: "", 2143: "300"}),
     "panel": (panel, {100: "", 1000: ""}),
 }
 

@@ -1,59 +1,18 @@
-"""Surveys of points on a mesh: the cod against sdmTMB's times, and how time grows with size.
+"""Surveys of points on a mesh: how time and memory grow with size.
 
-Usage: points.py [cod] [large] [growth]
+Usage: points.py [large] [growth]
 """
 
 import functools
-import multiprocessing
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import common
 import numpy as np
 import pandas as pd
-from dense import unit
 
 import stbayes as stb
 
 TWO = {"x": "x", "y": "y", "covariance": "two_field", "time_corr": "independent"}
-# sdmTMB 0.7.4 on two cores, in U(1000); and the share of that which is the target.
-SDMTMB = {"coarse": (950, 1 / 4), "fine": (2500, 1 / 2)}
-
-
-def in_new_process(work, *arguments):
-    """So that compiling and peak memory are that case's own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
-
-
-def time_cod(size: str) -> tuple[float, float, float]:
-    warnings.simplefilter("ignore", stb.StbayesWarning)  # The coarse mesh is too coarse.
-    files = (common.data_file(f"trawl/{size}_{name}.csv") for name in ("vertices", "triangles"))
-    mesh, tows, grid = (
-        stb.Mesh(*map(pd.read_csv, files)),
-        stb.datasets.cod(),
-        stb.datasets.cod_grid(),
-    )
-
-    def work() -> None:
-        settings = {**TWO, "time": "year", "family": "tweedie", "mesh": mesh}
-        fit = stb.SpaceTimeModel("density ~ 0 + factor(year)", tows, **settings).fit()
-        if size == "coarse":
-            fit.total(frame=grid, weights="area", target="expected")
-
-    first = common.clock(work)
-    units, seconds = np.array([(unit(1000), common.clock(work)) for _ in range(5)]).T
-    return first, np.median(seconds), np.median(seconds / units)
-
-
-def cod() -> None:
-    common.heading("case", "first call", "once compiled", "ratio", "sdmTMB", "target")
-    for size, (theirs, share) in SDMTMB.items():
-        first, seconds, ratio = in_new_process(time_cod, size)
-        case = f"{size} mesh, fit" + " and totals" * (size == "coarse")
-        figures = f"{first:.1f} s", f"{seconds:.1f} s", f"{ratio:.0f} U"
-        common.row(case, *figures, f"{theirs} U", f"{theirs * share:.0f} U")
 
 
 def time_simulated(
@@ -92,7 +51,7 @@ def simulated(cases: list[tuple[str, int, int, int, str]], repeats: int) -> None
     sizes = ("family", "tows", "years", "vertices", "time_corr")
     common.heading(*sizes, "fit", "totals", "peak memory", "worst error")
     for case in cases:
-        fit, total, memory, error = in_new_process(time_simulated, *case, repeats)
+        fit, total, memory, error = common.in_new_process(time_simulated, *case, repeats)
         common.row(*case, f"{fit:.1f} s", f"{total:.1f} s", f"{memory:.1f} GB", f"{error:.1%}")
 
 
@@ -109,5 +68,5 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["cod", "large", "growth"]:
-        {"cod": cod, "large": large, "growth": growth}[name]()
+    for name in sys.argv[1:] or ["large", "growth"]:
+        {"large": large, "growth": growth}[name]()
