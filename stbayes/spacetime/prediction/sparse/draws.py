@@ -55,7 +55,7 @@ class SparseDraws:
                 given, rng = thetas.conditional(node), self._rng("unknowns", node)
                 found, size = Unknowns.of(stratum, given), len(range(node, thetas.size, count))
                 scores = rng.normal(size=(given.root.shape[1], size))
-                drawn = found.precision.cholesky.draw(quick_scores(rng, (len(found.mean), size)))
+                drawn = found.precision.cholesky.draw(rng.standard_normal((len(found.mean), size)))
                 drawn -= found.slopes @ scores
                 drawn += found.mean[:, None]
                 np.multiply(drawn, found.sd[:, None], out=self._unknowns[:, node::count])
