@@ -26,7 +26,8 @@ def with_grounds(
     """
     cells, labels = frame.cells, groups.coords[along]
     index = labels.get_indexer(frame.table[along])
-    times = np.bincount(np.unique([index, cells.time_index], axis=1)[0], minlength=len(labels))
+    pairs = np.unique(index * len(cells.times) + cells.time_index)
+    times = np.bincount(pairs // len(cells.times), minlength=len(labels))
     places = cells.points[:, :2] / (np.ptp(cells.sites, axis=0).max() or 1)
     moments = np.vstack([np.ones(len(index)), places.T]) / times[index]
     is_like = _are_alike(np.array([np.bincount(index, each * sizes) for each in moments]))

@@ -93,6 +93,7 @@ def _screened(stratum: Stratum, objective: Objective, pilot: Marginal) -> list[P
                 best = min(found, key=lambda search: search.point.value)
                 yield from found + modes(_probes(stratum, cheap, best))
 
+    cheap.lower()  # Tracing holds the GIL, so the code that is needed first goes first.
     kept: list[Point] = []
     points = (search.point for search in in_parallel(work, (True, False))[0])
     for point in sorted(points, key=lambda point: point.value):

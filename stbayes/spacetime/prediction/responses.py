@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+import pandas as pd
 
 from stbayes.families.poisson_link import FIRST
 from stbayes.spacetime.prediction import forecasts, loose_rows
@@ -160,7 +161,7 @@ class Responder:
     @functools.cached_property
     def _highest(self) -> np.ndarray:
         """For each draw, the highest mean that the covariates give a surveyed row."""
-        design = np.unique(self._stratum.matrix, axis=0)
+        design = pd.DataFrame(self._stratum.matrix).drop_duplicates().to_numpy()
         if not (is_loose := self._are_loose(design)).all():
             design = design[~is_loose]
         blocks = np.array_split(design, 1 + len(design) // 500)
