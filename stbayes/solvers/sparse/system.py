@@ -221,11 +221,14 @@ class State:
         if math.isfinite(log_det) and (precision := system.pattern.factor(values)):
             self.precision, self.log_det = precision, log_det + precision.cholesky.log_det
 
+    def loads(self, columns: np.ndarray) -> np.ndarray:
+        """Z′WB."""
+        return self.sd[:, None] * (self._entries.design.T @ blocks.times(self.weights, columns))
+
     def unknowns(self, columns: np.ndarray) -> np.ndarray:
         """H⁻¹Z′WB: their mean, were each column the data."""
         assert self.precision
-        loads = self._entries.design.T @ blocks.times(self.weights, columns)
-        return self.precision.cholesky.solve(self.sd[:, None] * loads)
+        return self.precision.cholesky.solve(self.loads(columns))
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         fitted = self._entries.design @ (self.sd[:, None] * self.unknowns(columns))

@@ -19,6 +19,7 @@ class Unknowns(NamedTuple):
     system: System
     mean: np.ndarray  # (N,)
     slopes: np.ndarray  # (N, q)
+    loads: np.ndarray  # the precision times the slopes
     precision: Precision
     sd: np.ndarray  # (N,): that of each one's term, which they are in units of
 
@@ -42,14 +43,12 @@ class Unknowns(NamedTuple):
                 data[: len(design)] - stratum.on_first(stratum.offset) - design @ given.coefficients
             )
         state, columns = solver.state(factor), np.column_stack([values, design @ given.root])
-        found = state.unknowns(
-            columns / np.resize(stratum.scale(given.params), len(design))[:, None]
-        )
+        loads = state.loads(columns / np.resize(stratum.scale(given.params), len(design))[:, None])
         assert state.precision
-        mean, slopes = np.hsplit(found, [values.size // len(design)])
-        return cls(
-            solver.system, mean.reshape(-1, *values.shape[1:]), slopes, state.precision, state.sd
-        )
+        count = values.size // len(design)
+        mean, slopes = np.hsplit(state.precision.cholesky.solve(loads), [count])
+        mean = mean.reshape(-1, *values.shape[1:])
+        return cls(solver.system, mean, slopes, loads[:, count:], state.precision, state.sd)
 
 
 def system_of(solver: Solver) -> System:

@@ -52,9 +52,12 @@ class Shrinkage(NamedTuple):
 
     def __call__(self, prior: Scalar, variance: Scalar) -> tuple[Array, Array]:
         """ρ r² m, and r."""
-        growth = variance / self.variance
-        squared = (self.prior + self.data) / (prior + growth * self.data)
-        return square_root(growth) * squared * self.mean, jnp.sqrt(squared)
+        squared = (self.prior + self.data) / (prior + variance / self.variance * self.data)
+        return self.growth(variance) * squared * self.mean, jnp.sqrt(squared)
+
+    def growth(self, variance: Scalar) -> Scalar:
+        """ρ."""
+        return square_root(variance / self.variance)
 
 
 class Effects(NamedTuple):
@@ -158,18 +161,24 @@ class Preconditioned:
         """With their log prior density, and the log Jacobian."""
         count, times = len(self.root.places), self.declaration.rows.cells.times
         steps = _REACH * jnp.tanh(steps / _REACH)
-        others = scores[count : count + len(self.solved.mean)] + steps @ self.slopes[-1]
-        solved, others, density = self.solved(self.penalties(values), others)
-        flat, weights = self.root(scores[:count]) - self.solved.moves @ others, list[Array]()
+        others, k = scores[count : count + len(self.solved.mean)], len(self.solved.sd)
+        drift = steps @ self.slopes[-1]
+        smooths, own, density = self.solved.smooths(self.penalties(values), others[:k] + drift[:k])
+        others = jnp.append(own, others[k:])
+        flat = rest = self.root(scores[:count]) - self.solved.moves @ others
+        weights, unknowns = list[Array](), [jnp.zeros(0)]
         every = self.parts(values), self.spectra, self.shrinkages, self.variances(values)
         for part, spectrum, shrinkage, at, slopes in zip(*every, self.slopes[:-1], strict=True):
-            some, flat = jnp.split(flat, [shrinkage.mean.size])
+            some, rest = jnp.split(rest, [shrinkage.mean.size])
             deviation = spectrum.turned(some.reshape(shrinkage.mean.shape))
             mean, ratio = shrinkage(*at)
             turned = mean + ratio * (jnp.tensordot(steps, slopes, 1) + deviation)
             density += jnp.log(ratio).sum() + spectrum.log_density(part, times, turned)
-            weights.append(square_root(part.variance) * spectrum.weights(turned))
-        return Effects(values, weights, solved), density
+            weights.append(square_root(part.variance) * (plain := spectrum.weights(turned)))
+            unknowns.append(shrinkage.growth(at[1]) * jnp.ravel(plain))
+        others = others.at[k:].add(drift[k:])
+        coefficients = self.solved.coefficients(others, jnp.concatenate(unknowns) - flat)
+        return Effects(values, weights, jnp.append(smooths, coefficients)), density
 
     def _with_errors(
         self, values: Params, surface: Array, scale: Array, scores: Array

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stbayes.inference.chebyshev import Chebyshev
@@ -34,7 +35,7 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
     system, parts = at.system, given.covariance.parts
     spectra = [Spectrum.of(b, parts[b.number], stratum.cells.times) for b in system.blocks]  # type: ignore[arg-type]
     mean, root = np.asarray(given.solution.coefficients), np.asarray(given.solution.root)
-    solved = Solved.of(mean, root, stratum.structure.penalties(given.params), at.slopes)
+    solved = Solved.of(mean, root, stratum.structure.penalties(given.params), at)
 
     def in_spectra(unknowns: np.ndarray) -> list[np.ndarray]:
         """Each part's (..., steps, width), from (..., N)."""
@@ -79,14 +80,9 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
 
     def left(position: np.ndarray) -> list[np.ndarray]:
         values, given = posterior.given(position)
-        shrunk, (scores, steps) = jax.device_get(
-            _shrunk(model, values, given.solution.coefficients)
-        )
-        means, moves = (
-            in_spectra(Unknowns.of(stratum, given).mean),
-            in_spectra(solved.moves @ steps),
-        )
-        every = zip(means, shrunk, moves, strict=True)
+        unknowns, solution = Unknowns.of(stratum, given).mean, given.solution.coefficients
+        shrunk, (scores, moved) = jax.device_get(_shrunk(model, values, solution, unknowns))
+        every = zip(in_spectra(unknowns), shrunk, in_spectra(moved), strict=True)
         found = [(mean - own) / ratio + move for mean, (own, ratio), move in every]
         return [np.nan_to_num(each) for each in (*found, scores)]
 
@@ -141,9 +137,10 @@ def _variances(model: Preconditioned, values: Params) -> list[tuple[object, obje
 
 @jax.jit
 def _shrunk(
-    model: Preconditioned, values: Params, solved: Array
+    model: Preconditioned, values: Params, solved: Array, unknowns: Array
 ) -> tuple[list[tuple[Array, Array]], tuple[Array, Array]]:
-    pairs = zip(model.shrinkages, model.variances(values), strict=True)
-    return [each(*at) for each, at in pairs], model.solved.scores_of(
-        model.penalties(values), solved
-    )
+    pairs = [*zip(model.shrinkages, model.variances(values), strict=True)]
+    growth = [jnp.full(each.mean.size, each.growth(at[1])) for each, at in pairs]
+    unknowns = unknowns * jnp.concatenate([jnp.zeros(0), *growth])
+    scores = model.solved.scores_of(model.penalties(values), solved, unknowns)
+    return [each(*at) for each, at in pairs], scores
