@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
@@ -70,4 +71,6 @@ def left_out_scores(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed log weights that add up to 1 along the last axis, and their k."""
-    return _statistics().psislw(-log_ratios)  # It takes log likelihoods, which it negates.
+    with np.errstate(all="ignore"):  # A tail of equal weights has no shape, and stays as it is.
+        logs, shape = _statistics().psislw(-log_ratios)  # It negates what it takes.
+    return np.where(np.isnan(logs), special.log_softmax(log_ratios, axis=-1), logs), shape
