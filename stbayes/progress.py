@@ -49,7 +49,8 @@ class _Log:
                 return
             self._due, share = elapsed + max(LOG_SECONDS, elapsed / 4), self._done / self._total
             past, left = (tqdm.format_interval(elapsed * each) for each in (1, 1 / share - 1))
-            line = f"{self._description}: {share:.0%}, {past} so far, about {left} left"
+            line = f"{self._description}: {share:.0%}, {past} so far"
+            line += f", about {left} left" * (share > 0.2)  # Until then it is mostly compiling.
             with contextlib.suppress(
                 OSError
             ):  # A full disk or a closed pipe must not end the work.

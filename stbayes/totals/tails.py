@@ -12,8 +12,7 @@ from stbayes.totals.groups import Groups
 FAR_ABOVE = 3.0
 TEMPERED_ABOVE = 2.0
 _MOST_IN_TAIL = 0.05
-# In the draws' standard deviations: a shortfall that an interval bears, and one that is warned of.
-_HARMLESS, _FAR_SHORT = 0.5, 2.0
+_FAR_SHORT = 2.0  # In the draws' standard deviations: a shortfall that is warned of.
 DELTA_METHOD = "delta method"
 
 
@@ -59,10 +58,13 @@ def to_first_order(
 ) -> xr.Dataset:
     """With the `se` and `covariance` of linearised draws (draws, k).
 
-    The interval stays the draws'. It reaches further where they fall well short of the posterior.
+    The interval stays the draws'. Its far limit grows by the share that they fall short of the
+    posterior's mean, so that it holds under either estimator.
     """
     covariance = np.atleast_2d(np.cov(linearised, rowvar=False))
-    excess = np.maximum(abs(shortfall) - _HARMLESS * totals["se"].values.ravel(), 0)
+    estimate, lower, upper = (abs(totals[n].values.ravel()) for n in ("estimate", "lower", "upper"))
+    limit = np.where(shortfall < 0, lower, upper)
+    excess = abs(shortfall) * np.clip(limit / np.maximum(estimate, 1e-300), 1, 2)
     return totals.assign(
         se=groups.label(np.diagonal(covariance) ** 0.5),
         covariance=groups.label_pairs(covariance),
