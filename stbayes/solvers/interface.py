@@ -121,6 +121,11 @@ class Solver(Rows, abc.ABC, Generic[Parts]):
         return jnp.where(is_real[:, None] & is_real, matrix, jnp.eye(len(matrix)))
 
     @property
+    def has_dear_factor(self) -> bool:
+        """Whether a factorisation costs as much as tens of solves, and more than compiling them."""
+        return False
+
+    @property
     def measured_cost(self) -> Cost | None:
         """For a solver whose cost is known only once it is built."""
         return None

@@ -12,6 +12,10 @@ from scipy import special, stats
 
 import stbayes as stb
 from stbayes.families.registry import FAMILIES
+from stbayes.solvers.sparse import solver, system
+from stbayes.spacetime.estimation.objective import solve_model
+from stbayes.spacetime.estimation.search import interior_start
+from stbayes.spacetime.marginal import declare
 from stbayes.spacetime.prediction import predictive
 from tests import chance, points
 from tests.families import laws
@@ -237,6 +241,24 @@ def test_standard_errors_on_a_mesh_are_those_of_the_whole_hessian(tweedie, x64):
         if name in slopes:
             slope = np.asarray(slopes[name])
             assert error == pytest.approx((slope @ covariance @ slope) ** 0.5, rel=0.01), name
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", ["tweedie", "delta_gamma_poisson_link"])
+def test_steps_that_reuse_a_factor_find_the_same_mode(family, monkeypatch, x64):
+    found, states, state = [], [], system.State
+    monkeypatch.setattr(system, "State", lambda *given: states.append(1) or state(*given))
+    for flops in (np.inf, 0):
+        monkeypatch.setattr(solver, "DEAR_FLOPS", flops)
+        states.clear()
+        stratum = model(family).spec.strata[None]
+        declaration = declare(stratum, with_priors=False)
+        values = interior_start(stratum, declaration, 0)
+        density, solution = solve_model(declaration, values, "reml")
+        found.append((float(density), np.asarray(solution.mode), len(states)))
+    assert found[1][0] == pytest.approx(found[0][0], abs=1e-7)
+    assert found[1][1] == pytest.approx(found[0][1], abs=1e-7)
+    assert found[1][2] < found[0][2]
 
 
 def test_a_field_that_vanishes_is_no_failure():

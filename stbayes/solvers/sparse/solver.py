@@ -14,6 +14,8 @@ from stbayes.solvers.sparse.registry import Keeper
 from stbayes.solvers.sparse.system import Numbers, State, System
 from stbayes.survey.cells import Cells
 
+DEAR_FLOPS = 4e9
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -27,14 +29,18 @@ class SparseSolver(Solver[Numbers]):
 
     token: np.int32
     keeper: Keeper = field(metadata={"static": True})
+    is_large: bool = field(metadata={"static": True})
 
     @classmethod
     def build(cls, cells: Cells, padded: bool, like: Covariance | None = None) -> "SparseSolver":
         assert like is not None
         system = System(cells, like)
-        return cls(
-            cls.laid_out(cells, padded), np.asarray(len(cells)), system.token, Keeper(system)
-        )
+        rows = cls.laid_out(cells, padded), np.asarray(len(cells))
+        return cls(*rows, system.token, Keeper(system), system.pattern.analysis.flops > DEAR_FLOPS)
+
+    @property
+    def has_dear_factor(self) -> bool:
+        return self.is_large
 
     @staticmethod
     def cost(size: Size) -> Cost:

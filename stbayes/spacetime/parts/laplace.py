@@ -124,6 +124,7 @@ class _Mode(NamedTuple):
 
 # The surface and its weights, the point to expand about, the last change, the steps, the solution.
 _State: TypeAlias = tuple[Array, Array, Array, Scalar, int, tuple[Working, Solution]]
+_Chord: TypeAlias = tuple[Array, Array, Scalar]  # the first two of those, and the last change
 
 
 class _Skew(NamedTuple):
@@ -199,9 +200,31 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     def height(surface: Array, weights: Array) -> jax.Array:
         return seen.kernel(surface) - weights @ (surface - latent.loc) / 2
 
+    def floor_of(surface: Array, weights: Array) -> jax.Array:
+        found = height(surface, weights)
+        return found - 1e-9 * (1 + jnp.abs(found))
+
     def solve(around: Array, is_exact: Array | bool = True) -> tuple[Working, Solution]:
         working = seen.working(around, is_exact)
         return working, least_squares(solver, latent.given(working))
+
+    def refined(surface: Array, weights: Array, noise: Array, solution: Solution) -> _Chord:
+        """Further steps on the same factor, for as long as they climb and shrink quickly."""
+
+        def step(state: _Chord) -> _Chord:
+            surface, weights, last = state
+            move = blocks.times(noise, jax.grad(seen.kernel)(surface))
+            response = (surface + move) * jnp.tile(seen.is_real, seen.family.predictors)
+            rest = response - latent.loc
+            solved = solver.solve(solution.factor, rest[:, None])[:, 0]
+            solved -= solution.correction @ (rest @ solution.correction)
+            target = response - blocks.times(noise, solved)
+            change = jnp.abs(target - surface).max()
+            is_good = (change < 0.6 * last) & (height(target, solved) >= floor_of(surface, weights))
+            pick = partial(jnp.where, is_good)
+            return pick(target, surface), pick(solved, weights), pick(change, 0)
+
+        return jax.lax.while_loop(lambda s: s[2] > _TOLERANCE, step, (surface, weights, jnp.inf))
 
     def advance(state: _State) -> _State:
         surface, weights, around, last, count, _ = state
@@ -212,13 +235,15 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
             moved = weights + length * (solution.weights - weights)
             return surface + length * (target - surface), moved
 
-        floor = height(surface, weights)
-        floor -= 1e-9 * (1 + jnp.abs(floor))
+        floor = floor_of(surface, weights)
         length = jax.lax.while_loop(
             lambda t: (t > 1e-9) & ~(height(*at(t)) >= floor), lambda t: t / 2, 1.0
         )
         change = jnp.abs(target - around).max()
-        moved = *at(length), at(length)[0]
+        reached = at(length)
+        if solver.has_dear_factor:
+            reached = refined(*reached, working.noise, solution)[:2]
+        moved = *reached, reached[0]
         if seen.family.predictors > 1:
             # The last step must be an exact one, and one that failed is taken again as the other.
             has_failed = is_exact & ~(
