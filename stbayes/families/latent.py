@@ -58,7 +58,7 @@ def drawn_interval(
 ) -> np.ndarray:
     """The ends (2, n), from `respond(a generator, draws of η on some rows, those rows)`."""
     sd = np.broadcast_to(np.sqrt(surface.variance), surface.mean.shape)
-    blocks, seed = np.array_split(np.arange(len(sd)), 1 + len(sd) // 250), rng.integers(2**62)
+    blocks, seed = np.array_split(np.arange(len(sd)), 1 + len(sd) // 250), int(rng.integers(2**62))
     ranks = np.rint((len(_MANY_SCORES) - 1) * np.array([1 - level, 1 + level]) / 2).astype(int)
 
     def ends(block: int) -> np.ndarray:

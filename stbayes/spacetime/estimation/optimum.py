@@ -179,6 +179,7 @@ class Optimum:
         point, box = self.search.point, self.objective.box
         step = np.zeros_like(point.position)
         step[index] = min(1e-4 * point.curvature[index, index] ** -0.5, 1e-3)
+        step *= 10 if self.objective.is_costly else 1  # One side alone feels rounding more.
         high = np.minimum(point.position + step, box.upper)
         low = np.maximum(point.position - step, box.lower)
         below = point if self.objective.is_costly else self.objective(low)
