@@ -34,7 +34,9 @@ from stbayes.solvers.likelihood import Problem, Solution, Working, least_squares
 _MOST_STEPS, _TOLERANCE, _LEAST_WEIGHT = 60, 1e-8, 1e-9
 # Of a block's pivots, which rounding would swamp: as they are, and when made positive definite.
 _LEAST_PIVOTS = 1e-7, 1e-4
-# A block is made so until Newton's steps are shorter than this.
+# Dividing by such pivots leaves rounding of nearly this size in every step.
+_BLOCK_TOLERANCE, _ROUNDING = 1e-6, 1e-5
+# A block is made positive definite until Newton's steps are shorter than this.
 _NEAR = 0.5
 # A trapezoid rule in asinh of a standard score: fine near the mode, and ten deviations wide.
 _GRID = np.linspace(-3, 3, 49)[:, None]
@@ -196,6 +198,7 @@ def at_best_coefficients(solver: Solver, latent: Latent, start: Array) -> Latent
 def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
     """Newton's method with step-halving on log p(y | η) − ½ a′(η − loc), with Σa = η − loc − Xβ."""
     seen = latent.seen
+    tolerance = _TOLERANCE if seen.family.predictors == 1 else _BLOCK_TOLERANCE
 
     def height(surface: Array, weights: Array) -> jax.Array:
         return seen.kernel(surface) - weights @ (surface - latent.loc) / 2
@@ -221,10 +224,12 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
             target = response - blocks.times(noise, solved)
             change = jnp.abs(target - surface).max()
             is_good = (change < 0.6 * last) & (height(target, solved) >= floor_of(surface, weights))
-            pick = partial(jnp.where, is_good)
-            return pick(target, surface), pick(solved, weights), pick(change, 0)
+            return jax.tree.map(
+                partial(jnp.where, is_good), (target, solved, change), (*state[:2], 0)
+            )
 
-        return jax.lax.while_loop(lambda s: s[2] > _TOLERANCE, step, (surface, weights, jnp.inf))
+        first: _Chord = (surface, weights, jnp.inf)
+        return jax.lax.while_loop(lambda s: s[2] > tolerance / 3, step, first)
 
     def advance(state: _State) -> _State:
         surface, weights, around, last, count, _ = state
@@ -251,12 +256,13 @@ def _find_mode(solver: Solver, latent: Latent, start: Array) -> _Mode:
             )
             moved = jax.tree.map(partial(jnp.where, has_failed), (surface, weights, around), moved)
             change = jnp.where(has_failed, _NEAR, jnp.where(is_exact, change, change + 1e-3))
-        return *moved, change, count + 1, (working, solution)
+        is_rounding = (last <= change) & (change < _ROUNDING)
+        return *moved, jnp.where(is_rounding, 0, change), count + 1, (working, solution)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, start))
     first: _State = (latent.loc, jnp.zeros_like(start), start, _NEAR / 2, 0, blank)
     surface, weights, _, change, _, (working, solution) = jax.lax.while_loop(
-        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS), advance, first
+        lambda state: (state[3] > tolerance) & (state[4] < _MOST_STEPS), advance, first
     )
     log_det = solution.factor.log_det - jnp.log(jnp.abs(blocks.determinants(working.noise))).sum()
     value = height(surface, weights) - (log_det + solution.log_pivots.sum()) / 2
