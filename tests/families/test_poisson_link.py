@@ -1,5 +1,7 @@
 """The Poisson-link delta families, and a second formula. test_declaration.py has the likelihood."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy import optimize, stats
 import stbayes as stb
 from stbayes.families.base import Surface
 from stbayes.families.registry import FAMILIES
+from stbayes.spacetime.sampling.parameter_draws import _bias
 from tests import chance
 from tests.surveys import floats
 from tests.terms.cases import PLACE
@@ -176,3 +179,14 @@ def test_the_pollock_against_sdmtmb(data_folder):
     assert_allclose(
         index["se"] / index["estimate"], [0.0766, 0.0692, 0.0606, 0.0943, 0.0562], rtol=0.15
     )
+
+
+def test_repeated_columns_leave_the_bias_that_of_a_mean():
+    years = np.eye(41)[np.arange(15_000) % 41]
+    design = SimpleNamespace(matrix=np.hstack([years, years]), terms=range(82))
+    family, observed = FAMILIES["delta_gamma_poisson_link"], np.ones(len(years))
+    stratum = SimpleNamespace(family=family, design=design, matrix=design.matrix, observed=observed)
+    optimum = SimpleNamespace(stratum=stratum, params={"dispersion": 2.0})
+    rows = design.matrix[:41]
+    expected = family.clumping(optimum.params) / years.sum(axis=0)
+    assert np.diagonal(rows @ _bias(optimum) @ rows.T) == pytest.approx(expected)

@@ -266,6 +266,8 @@ def _bias(optimum: Optimum) -> np.ndarray:
     bias, count = np.zeros((stratum.matrix.shape[1],) * 2), len(stratum.design.terms)
     if isinstance(family, LatentFamily):
         design = stratum.design.matrix[family.informs(stratum.observed)]
-        root = np.linalg.pinv(np.linalg.qr(design, mode="r"))
+        # Two linear predictors repeat their columns, and rounding must not pass for a difference.
+        norms = np.maximum(np.linalg.norm(design, axis=0), 1e-100)
+        root = np.linalg.pinv(np.linalg.qr(design / norms, mode="r"), 1e-10) / norms[:, None]
         bias[:count, :count] = float(family.clumping(optimum.params)) * root @ root.T
     return bias
