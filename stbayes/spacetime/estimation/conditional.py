@@ -58,6 +58,7 @@ class Conditional:
             return cls.of(declaration, mean, free, _solve_working(declaration, free, working))
         found = solve_model(declaration, free, "reml")[1]
         if declaration.family.predictors > 1:  # Its factor is not that of its working data.
+            assert found.working
             found = _solve_working(declaration, free, found.working)._replace(mode=found.mode)
         return cls.of(declaration, mean, free, found)
 

@@ -49,10 +49,12 @@ class Objective:
         self._is_searching, self._last = True, dict[bytes, tuple[Array, Solution]]()
 
     def lower(self) -> jax.stages.Lowered:
-        return _evaluate.lower(*self._on_device, self.box.lower, method=self.method)
+        declaration, coordinates = self._on_device
+        return _evaluate.lower(declaration, coordinates, self.box.lower, method=self.method)
 
     def _at(self, position: np.ndarray) -> tuple[Array, tuple[Array, Solution]]:
-        return _evaluate(*self._on_device, position, method=self.method)
+        declaration, coordinates = self._on_device
+        return _evaluate(declaration, coordinates, position, method=self.method)
 
     def __call__(self, position: np.ndarray) -> Point:
         self.evaluations += 1
@@ -83,10 +85,13 @@ class Objective:
         if self.is_costly:
             # Conditioning on the data needs this same code, whatever the prior.
             values = {n: np.float64(v) for n, v in self.coordinates.values(position).items()}
+            declaration, coordinates = self._on_device
             kind = "ml" if self.method == "ml" else "reml"
-            density, solution = solve_model(self._on_device[0], values, kind)
+            density, solution = solve_model(declaration, values, kind)
             penalty = (
-                _penalty_alone(*self._on_device, position, "map") if self.method == "map" else 0
+                _penalty_alone(declaration, coordinates, position, "map")
+                if self.method == "map"
+                else 0
             )
             return float(penalty) - float(density), solution
         packed, (_, solution) = self._at(position)

@@ -144,7 +144,7 @@ class Adder:
             _weights_of(self._task, rows, each.dtype, centres * slope)[1] @ each
             for each, slope in zip(surfaces, slopes, strict=True)
         )
-        return flat - flat.mean(axis=1, keepdims=True, dtype=float)
+        return flat - np.mean(flat, axis=1, keepdims=True, dtype=float)
 
     def _variance(self, means: Sequence[np.ndarray], piece: Piece) -> np.ndarray:
         """Of a product of independent responses with these means."""
