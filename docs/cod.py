@@ -1,4 +1,4 @@
-"""Draws docs/cod.png, and prints the two indices that docs/points.md compares."""
+"""Draws docs/cod.png."""
 
 from pathlib import Path
 
@@ -7,17 +7,11 @@ import matplotlib.pyplot as plt
 import stbayes as stb
 
 tows, grid = stb.datasets.cod(), stb.datasets.cod_grid()
-fields = {"family": "tweedie", "covariance": "two_field", "time_corr": "independent", "mesh": True}
-model = stb.SpaceTimeModel(
-    "density ~ 0 + factor(year) + s(depth)", tows, x="x", y="y", time="year", **fields
-)
-results = {"fit": model.fit(), "posterior": model.sample()}
-cells = {"frame": grid, "target": "expected"}
-indices = {name: each.total(weights="area", **cells) for name, each in results.items()}
-for name, index in indices.items():
-    print(name, stb.as_table(index).round().to_string(), sep="\n")
-print(results["posterior"].summary(indices["posterior"]))
+fields = {"covariance": "two_field", "time_corr": "independent", "mesh": True}
+fit = stb.SpaceTimeModel(
+    "density ~ 0 + factor(year)", tows, x="x", y="y", time="year", family="tweedie", **fields
+).fit()
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-stb.plot_totals(stb.compare_totals(**indices), left)
-results["fit"].plot_map(ax=right, **cells)
+stb.plot_totals(fit.total(frame=grid, weights="area", target="expected"), left)
+fit.plot_map(ax=right, frame=grid, target="expected")
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=90)

@@ -16,7 +16,7 @@ model = stb.SpaceTimeModel(
     family="tweedie",
     covariance="two_field",
     time_corr="independent",
-    mesh=stb.make_mesh(tows, "x", "y", vertices=200) if QUICK else True,
+    mesh=stb.make_mesh(tows, "x", "y", cutoff=16 if QUICK else 6),
 )
 fit = model.fit(draws=500 if QUICK else 4000)
 print(fit.summary())
