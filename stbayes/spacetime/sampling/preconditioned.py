@@ -166,7 +166,7 @@ class Preconditioned:
         smooths, own, density = self.solved.smooths(self.penalties(values), others[:k] + drift[:k])
         others = jnp.append(own, others[k:])
         flat = rest = self.root(scores[:count]) - self.solved.moves @ others
-        weights, unknowns = list[Array](), [jnp.zeros(0)]
+        weights, unknowns = list[Array](), list[Array]([jnp.zeros(0)])
         every = self.parts(values), self.spectra, self.shrinkages, self.variances(values)
         for part, spectrum, shrinkage, at, slopes in zip(*every, self.slopes[:-1], strict=True):
             some, rest = jnp.split(rest, [shrinkage.mean.size])

@@ -86,7 +86,7 @@ def preconditioned(posterior: Integrated) -> Preconditioned:
         found = [(mean - own) / ratio + move for mean, (own, ratio), move in every]
         return [np.nan_to_num(each) for each in (*found, scores)]
 
-    slopes = [np.zeros((len(centre), *each.mean.shape)) for each in (*shrinkages, solved)]
+    slopes = [np.zeros((len(centre), *m.shape)) for m in (*in_spectra(at.mean), mean)]
     for axis, step in enumerate(spread.T):
         for slope, above, below in zip(
             slopes, left(centre + step), left(centre - step), strict=True
