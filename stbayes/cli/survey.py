@@ -40,8 +40,9 @@ class Roles(NamedTuple):
         formula = Formula(settings["formula"], header, mixed=True)
         used = [*formula.covariates, *formula.offset_columns, *for_totals]
         used += [settings[name] for name in ("area", "strata", "trials")]
-        if str(settings["variance"]).strip().startswith("~"):
-            used += Formula(f"{formula.response} {settings['variance']}", header).covariates
+        for text in (str(settings[name]).strip() for name in ("variance", "positive")):
+            if right := text.partition("~")[2]:
+                used += Formula(f"{formula.response} ~{right}", header, mixed=True).covariates
         needed = [name for name in dict.fromkeys(used) if name and name != settings["time"]]
         others = [settings[name] for name in ("x", "y", "time", "surveyed") if settings[name]]
         others += [*formula.groupings, *covariates_of(settings["detection"])]

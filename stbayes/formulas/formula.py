@@ -338,8 +338,9 @@ def bare_names(text: str) -> list[str]:
 
 def check_storable(arguments: Mapping[str, object]) -> None:
     """Refuse a formula that goes beyond the fixed list of transforms. Nothing is evaluated."""
-    variance = arguments.get("variance")
-    for text in (str(arguments["formula"]), f"response {variance or '~ 1'}"):
+    variance, positive = arguments.get("variance"), str(arguments.get("positive") or "~ 1")
+    second = f"response ~{positive.partition('~')[2]}"
+    for text in (str(arguments["formula"]), f"response {variance or '~ 1'}", second):
         found = _read(text, mixed=True)
         others = [*found.further, *(each.ends for each in found.smooths if each.ends)]
         for each in (found.response, *found.variables.values(), *found.offsets.values(), *others):

@@ -113,7 +113,7 @@ def methods(
         errors += f", separately for each {spec.strata_column}"
     model = (
         f"The model's table has {len(frame.table):,} rows, of which {frame.surveyed.sum():,} were "
-        f"surveyed. We fitted the {kind} mixed model {spec.formula.text}, with {errors}."
+        f"surveyed. We fitted the {kind} mixed model {spec.formulas}, with {errors}."
     )
     for label, stratum in spec.strata.items():
         if stratum.own_spreads:
@@ -271,7 +271,7 @@ def _title(spec: Specification) -> str:
         "" if spec.family.is_linear else f", {spec.family.name} with a {spec.family.link_name} link"
     )
     detection = "" if spec.detection is None else f"\n{detection_line(spec.detection)}"
-    return f"Model: {spec.formula.text}{per_area}{family}{detection}"
+    return f"Model: {spec.formulas}{per_area}{family}{detection}"
 
 
 def _describe(spec: Specification, label: Label, stratum: Stratum) -> str:

@@ -66,6 +66,32 @@ def test_a_barrier_anisotropy_and_two_ranges(run):
     assert [year["se"] for year in json.loads(printed)] == pytest.approx(totals["se"].values)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::stbayes.StbayesWarning")
+def test_a_poisson_link_whose_second_part_has_its_own_formula(tmp_path, capsys):
+    tows = TOWS.assign(catch=points.tows(150)["catch"])
+    tows.to_csv(path := tmp_path / "catches.csv", index=False)
+    stb.make_grid(REGION, 2).assign(depth=0.5).to_csv(grid := tmp_path / "cells.csv", index=False)
+    given = {**FIELDS, "family": "delta_gamma_poisson_link", "positive": "~ depth"}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items()]
+    with pytest.raises(SystemExit, match="0"):
+        main(
+            [
+                "total",
+                str(path),
+                "--formula=catch ~ 1",
+                f"--frame={grid}",
+                "--json",
+                "--mesh",
+                *flags,
+            ]
+        )
+    fit = stb.SpaceTimeModel("catch ~ 1", tows, mesh=True, **given).fit()
+    assert "catch ~ 1 (the positive part: ~ depth)" in fit.summary()
+    printed = [year["estimate"] for year in json.loads(capsys.readouterr().out)]
+    assert printed == pytest.approx(fit.total(frame=pd.read_csv(grid))["estimate"].values, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -151,3 +151,5 @@ def test_a_saved_offset_keeps_to_the_list_of_transforms():
         check_storable({"formula": "n ~ (1 | g) + offset(np.cumsum(k))"})
     with pytest.raises(InputError, match="cannot be saved or loaded"):
         check_storable({"formula": "n ~ (np.cumsum(k) | g)"})
+    with pytest.raises(InputError, match="cannot be saved or loaded"):
+        check_storable({"formula": "n ~ 1", "positive": "n ~ np.cumsum(k)"})

@@ -40,6 +40,7 @@ def test_the_defaults_are_near_the_published_total(seals, knots):
         assert fit.converged and fit.total()["estimate"] == pytest.approx(4012, rel=0.04)
 
 
+@pytest.mark.long
 def test_resolution_and_units_change_nothing(seals):
     def total(*layers, **settings):
         return floats(stb.IntensityModel("counts ~ 1", *layers, **settings).fit().total())

@@ -6,6 +6,7 @@ import pytest
 
 import stbayes as stb
 from models import (
+    cod_population,
     imperfect_detection,
     pooled_regions,
     population,
@@ -13,6 +14,7 @@ from models import (
     two_species,
     zero_inflated,
 )
+from tests import points
 
 
 @pytest.mark.slow
@@ -58,3 +60,19 @@ def test_a_harvested_herd(x64):
     low, high = population.risks(herds, herd[-1], 2023)["below at the end"]
     assert low < 0.05 and high > 0.9
     assert len(population.plot(herds, totals, herd[-1]).axes) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::stbayes.StbayesWarning")
+def test_a_stock_that_its_field_drives(x64):
+    """The stock's dynamics are loose, so its biomass must be near the survey's own index."""
+    tows = points.tows(240)[["x", "y", "year", "catch"]].rename(columns={"catch": "density"})
+    grid = points.cells([2001])[["x", "y"]].assign(area=6.25)
+    biomass = cod_population.analyse(tows, grid, points.MESH, draws=200).get_samples()["biomass"]
+    settings = {"covariance": "two_field", "time_corr": "independent", "mesh": points.MESH}
+    fit = stb.SpaceTimeModel(
+        "density ~ 0 + factor(year)", tows, family="tweedie", **settings, **points.PLACE
+    ).fit()
+    index = fit.total(frame=grid, weights="area", target="expected")
+    assert (abs(np.median(biomass, axis=0) - index["estimate"]) < index["se"]).all()
+    assert np.std(biomass, axis=0) == pytest.approx(index["se"].values, rel=0.4)

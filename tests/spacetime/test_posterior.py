@@ -183,6 +183,7 @@ def test_default_priors_are_free_of_units(table):
         assert float(after[name]) == approx(factor * float(before[name]), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_poor_run_warns_and_the_summary_shows_it(table):
     with pytest.warns(stb.StbayesWarning) as caught:
         posterior = model(table).sample(draws=30, warmup=20, target_accept=0.05)

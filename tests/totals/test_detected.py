@@ -193,6 +193,7 @@ def test_plots_against_refits():
 
 
 @pytest.mark.filterwarnings("ignore:The Laplace approximation fits")
+@pytest.mark.long
 def test_plots_by_every_route_scale_with_a_constant():
     seen, present = (photos.model(photos.simulate(), detection=d) for d in (None, COLLARS))
     for route in (lambda m: m.fit().mean(), lambda m: m.sample("laplace").total(), "design"):

@@ -44,8 +44,10 @@ class Specification(Labels):
         self.given = given  # the user's table, with any geometry
         self.flag = flag  # the column that says which of its rows were surveyed
         self.survey, self.formula, self.structure = survey, settings.formula, settings.structure
+        self.formulas = self.formula.text  # in words
         if settings.positive:
-            self.formula = settings.formula.reading_also(settings.positive[0])
+            self.formula = settings.formula.reading_also(second := settings.positive[0])
+            self.formulas += f" (the positive part: ~{second.text.partition('~')[2]})"
         self.area, self.strata_column, self.family = area, strata, settings.family
         frame = survey.frame
         surveyed = np.flatnonzero(frame.surveyed)

@@ -111,6 +111,7 @@ def test_predictive_draws_have_the_models_spread(table):
     chance.assert_gaussian(totals, 50 * weights.sum(axis=0), whole)
 
 
+@pytest.mark.long
 def test_loo_pit_is_the_quantile_of_leaving_each_row_out(table):
     """With the nugget free, over a grid of it."""
     fixed = {name: value for name, value in PRODUCT_SUM.items() if name != "nugget"}
