@@ -155,12 +155,11 @@ def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
 
 
 @pytest.mark.long
-def test_an_unsurveyed_time_brings_a_note_on_the_priors(table):
+def test_a_stratum_that_missed_a_survey_leans_on_its_priors(table):
     table["count"] = table["count"].mask((table["zone"] == "west") & (table["t"] == 4))
-    notes = model(table, strata="zone").sample("laplace").notes
-    assert [note[:17] for note in notes if "sensitive to the priors on time_var" in note] == [
-        "In stratum 'west'"
-    ]
+    posterior = model(table, strata="zone").sample("laplace")
+    found = posterior.diagnostics(posterior.total(by=["t", "zone"]))["prior_sensitivity"]
+    assert found.sel(t=4, zone="west") == found.max() > 0.3
 
 
 def test_laplace_with_nothing_free_is_not_called_approximate(table):
