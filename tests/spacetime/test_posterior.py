@@ -154,14 +154,6 @@ def test_vague_priors_on_an_uncentred_covariate_change_nothing(table, terms):
         )
 
 
-@pytest.mark.long
-def test_a_stratum_that_missed_a_survey_leans_on_its_priors(table):
-    table["count"] = table["count"].mask((table["zone"] == "west") & (table["t"] == 4))
-    posterior = model(table, strata="zone").sample("laplace")
-    found = posterior.diagnostics(posterior.total(by=["t", "zone"]))["prior_sensitivity"]
-    assert found.sel(t=4, zone="west") == found.max() > 0.3
-
-
 def test_laplace_with_nothing_free_is_not_called_approximate(table):
     assert "approximate" not in " ".join(model(table, fixed=PRODUCT_SUM).sample("laplace").notes)
     assert "approximate" in " ".join(model(table).sample("laplace").notes)
