@@ -70,13 +70,18 @@ def test_the_change_of_variables_is_exact(case, monkeypatch):
     assert np.ptp(gaps) < 1e-3
 
 
-@pytest.mark.long
-def test_draws_agree_with_a_plain_importance_sampler(tmp_path):
-    """Of the declared model, from its prior. So few counts leave Laplace's method well off."""
+def few_counts():
     table, fixed = survey(4, times=(0, 1)), {"space_range": 2.0, "interaction_var": 0.2}
     priors = {"Intercept": dist.Normal(1, 0.5), "space_var": dist.LogNormal(-1, 0.7)}
     settings = {"family": "poisson", "time_corr": "independent", "fixed": fixed, "priors": priors}
     model = stb.SpaceTimeModel("count ~ 1", table, **FIELDS, **settings)
+    return model, table, fixed
+
+
+@pytest.mark.long
+def test_draws_agree_with_a_plain_importance_sampler(tmp_path):
+    """Of the declared model, from its prior. So few counts leave Laplace's method well off."""
+    model, table, fixed = few_counts()
     seen, rng, count = table.dropna(), np.random.default_rng(0), 200_000
     stratum = model.spec.strata[None]
     lasting, changing = (
@@ -139,10 +144,7 @@ def test_importance_sampling_mends_a_fair_proposal_and_rejects_a_hopeless_one():
 
 @pytest.mark.long
 def test_draws_that_fail_their_check_give_way_to_nuts(monkeypatch):
-    table, fixed = survey(4, times=(0, 1)), {"space_range": 2.0, "interaction_var": 0.2}
-    priors = {"Intercept": dist.Normal(1, 0.5), "space_var": dist.LogNormal(-1, 0.7)}
-    settings = {"family": "poisson", "time_corr": "independent", "fixed": fixed, "priors": priors}
-    model = stb.SpaceTimeModel("count ~ 1", table, **FIELDS, **settings)
+    model = few_counts()[0]
     quick = model.sample("laplace", draws=900)
     assert "checked by importance sampling" in " ".join(quick.notes)
     monkeypatch.setattr(importance, "_LEAST", 1000)
