@@ -33,8 +33,9 @@ def test_a_factor_for_each_total_is_warned_of(totals):
 def test_a_sum_over_both_sides_keeps_its_covariance(totals):
     summed = totals.sum(["zone", "zone_other"], keep_attrs=True)
     with pytest.warns(stb.StbayesWarning, match="does not match"):
-        found = stb.difference(summed, 8, 0)
-    assert found["se"] == approx(stb.difference(model(simulate()).fit().total(), 8, 0)["se"])
+        found = stb.difference(summed, 8, 0, own_level=False)  # which each zone has by itself
+    whole = model(simulate()).fit().total()
+    assert found["se"] == approx(stb.difference(whole, 8, 0, own_level=False)["se"])
 
 
 @pytest.mark.parametrize(
