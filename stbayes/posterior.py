@@ -16,7 +16,7 @@ import xarray as xr
 from stbayes.errors import InputError, listing, unheard, warn
 from stbayes.inference import diagnostics, export, prior
 from stbayes.inference.deferred import deferred
-from stbayes.inference.mixing import Mixing, left_out_scores, monte_carlo_error
+from stbayes.inference.mixing import Mixing, left_out_scores, monte_carlo_error, untied
 from stbayes.inference.plates import CannotDrawError
 from stbayes.inference.sampling import Sampler
 from stbayes.output.contents import NOTE, PASSED, Verdict
@@ -121,7 +121,9 @@ class Posterior(Result[Spec]):
         def over_rows(owner: Any, attribute: str, index: int) -> xr.Dataset:
             def compute() -> np.ndarray:
                 found = owner._sampler.in_chains(getattr(owner, attribute)[index])  # noqa: SLF001
-                return np.minimum(found, 2.0**62) if index and is_whole else found
+                if not index:
+                    return untied(found)
+                return np.minimum(found, 2.0**62) if is_whole else found
 
             return xr.Dataset({name: deferred(compute, counts if index else rows)})
 

@@ -69,8 +69,13 @@ def left_out_scores(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return scores, shapes
 
 
+def untied(logs: np.ndarray) -> np.ndarray:
+    """ArviZ 1.x refuses a tail of equal weights, which draws that share their parameters give."""
+    return logs + 1e-10 * np.random.default_rng(0).random(logs.shape)
+
+
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed log weights that add up to 1 along the last axis, and their k."""
-    with np.errstate(all="ignore"):  # A tail of equal weights has no shape, and stays as it is.
-        logs, shape = _statistics().psislw(-log_ratios)  # It negates what it takes.
+    with np.errstate(all="ignore"):  # A tail that has no shape stays as it is.
+        logs, shape = _statistics().psislw(-untied(log_ratios))  # It negates what it takes.
     return np.where(np.isnan(logs), special.log_softmax(log_ratios, axis=-1), logs), shape
